@@ -1,0 +1,62 @@
+"""Errors and notices about a user's input, and the small checks that raise them."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+
+
+class AlohaError(ValueError):
+    """Bad input. The message names the cause and the fix."""
+
+
+class NotApplicableError(AlohaError):
+    """A policy is not defined for the scenario."""
+
+
+class AlohaWarning(UserWarning):
+    """The work went on, but there is something to know about its result."""
+
+
+def notice(message: str) -> None:
+    warnings.warn(message, AlohaWarning, stacklevel=3)
+
+
+def unknown(what: str, name: object, choices: Iterable[str]) -> AlohaError:
+    """The error for a name that is not among `choices`, with the closest one as a hint."""
+    known = list(choices)
+    close = difflib.get_close_matches(str(name).lower(), known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    listed = ", ".join(known if len(known) <= 20 else [*known[:3], "...", known[-1]])
+    return AlohaError(f"Unknown {what} {name!r}.{hint} Choose from: {listed}.")
+
+
+def choose(what: str, name: object, choices: Collection[str]) -> str:
+    """The one of the lower-case `choices` that `name` spells, in any letter case."""
+    if isinstance(name, str) and name.strip().lower() in choices:
+        return name.strip().lower()
+    raise unknown(what, name, choices)
+
+
+def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
+        raise AlohaError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+    if high is not None and int(value) > high:
+        raise AlohaError(f"{name} is {int(value):,}, above the limit of {high:,}. Use a smaller value.")
+    return int(value)
+
+
+def real_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(float(value)) < math.inf:
+        raise AlohaError(f"{name} must be a finite number, not {value!r}.")
+    if not low <= float(value) <= high:
+        span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise AlohaError(f"{name} must be {span}, not {value!r}.")
+    return float(value)
+
+
+def positive_number(name: str, value: object, high: float = math.inf) -> float:
+    if real_number(name, value) <= 0:
+        raise AlohaError(f"{name} must be above 0, not {value!r}.")
+    return real_number(name, value, 0, high)

@@ -1,0 +1,20 @@
+"""Size limits. Each is checked before the memory that it guards is allocated."""
+
+from aloha_env.errors import AlohaError
+
+USERS = 10_000
+CHANNEL_STATES = 256
+BUFFER_SIZE = 10_000
+SNR_DB = 100.0
+SOLVER_STATES = 500_000
+SOLVER_TRANSITIONS = 30_000_000
+THRESHOLD_VECTORS = 5_000
+TABLE_ENTRIES = 30_000_000
+BATCHED_USERS = 20_000_000
+TEXT_FILE_BYTES = 64 * 2**20
+POLICY_FILE_BYTES = 256 * 2**20
+
+
+def require(what: str, amount: int, limit: int, fix: str) -> None:
+    if amount > limit:
+        raise AlohaError(f"Too many {what}: {amount:,}, and the limit is {limit:,}. {fix}")

@@ -1,0 +1,120 @@
+"""What the PettingZoo and the batched environment share: arguments, state, and a checked step."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aloha_env import limits, spaces
+from aloha_env.arrays import Array, FloatArray, IntArray
+from aloha_env.errors import AlohaError, real_number, whole_number
+from aloha_env.model import compile_scenario
+from aloha_env.scenario import Scenario
+from aloha_env.stepping import ROUNDING, reset_networks, step_networks
+from aloha_env.streams import start_counters
+
+DEFAULT_MAX_CYCLES = 10_000
+
+
+def start_networks(scenario: Scenario, networks: int, seed: int | None) -> tuple[IntArray, Array]:
+    """The first observations, (networks, K, 5), and the counters of a seed's networks."""
+    check_batch(scenario, networks)
+    model = compile_scenario(scenario)
+    state = np.empty((networks, scenario.num_users, 5), np.int64)
+    counters = start_counters(seed, networks)
+    reset_networks(state, counters, model.users, model.guide, model.cumulative)
+    return state, counters
+
+
+def check_batch(scenario: Scenario, networks: int) -> None:
+    users = networks * scenario.num_users
+    limits.require("users in one batch", users, limits.BATCHED_USERS, "Use fewer networks or runs.")
+
+
+def action_error(scenario: Scenario, user: int, action: Any, where: str = "") -> AlohaError | None:
+    """What is wrong with one user's action, if anything."""
+    try:
+        values = np.asarray(action)
+    except (ValueError, TypeError, RuntimeError):
+        values = np.empty(0)
+    if values.shape != (2,) or values.dtype.kind not in "biuf":
+        return AlohaError(f"The action of user_{user}{where} must be two numbers, (threshold, power), not {action!r}.")
+    highs = (scenario.users[user].channel.num_states, scenario.peak_power)
+    for name, value, high in zip(("threshold", "power"), values.tolist(), highs, strict=True):
+        if not -ROUNDING <= value <= high * (1.0 + ROUNDING):
+            fault = "NaN" if np.isnan(value) else f"negative ({value:g})" if value < 0 else f"too high ({value:g})"
+            return AlohaError(f"The {name} of user_{user}{where} is {fault}. It must lie in [0, {high:g}].")
+    return None
+
+
+class Networks:
+    """Independent copies of one scenario that step together."""
+
+    def __init__(
+        self, scenario: Scenario, count: int, max_cycles: int, power_price: ArrayLike | None, local_ratio: float
+    ) -> None:
+        check_batch(scenario, count)
+        self.scenario = scenario
+        self.possible_agents = spaces.agent_names(scenario)
+        self.max_cycles = max_cycles
+        self.power_price = 0.5 / scenario.power_budget if power_price is None else power_price
+        self.local_ratio = real_number("local_ratio", local_ratio, 0, 1)
+        self.state_space = spaces.state_space(scenario)
+        self._shape = (count, scenario.num_users)
+        self._model = compile_scenario(scenario)
+        self._state: IntArray | None = None
+        self._counters = np.empty(0, np.uint64)
+        self._cycles = 0
+
+    @property
+    def max_cycles(self) -> int:
+        """The number of slots after which an episode is truncated."""
+        return self._max_cycles
+
+    @max_cycles.setter
+    def max_cycles(self, slots: int) -> None:
+        self._max_cycles = whole_number("max_cycles", slots, 1)
+
+    @property
+    def power_price(self) -> FloatArray:
+        """(K,): what a unit of power costs each user, ξ. Assign one number, or one for each user."""
+        return self._prices.copy()
+
+    @power_price.setter
+    def power_price(self, price: ArrayLike) -> None:
+        prices, users = np.asarray(price), self.scenario.num_users
+        valid = prices.dtype.kind in "iuf" and prices.shape in ((), (users,))
+        if not valid or not (np.isfinite(prices) & (prices >= 0)).all():
+            raise AlohaError(f"power_price must be a finite number of at least 0, or {users} of them, not {price!r}.")
+        self._prices = np.full(users, prices, np.float64)
+
+    def raw_observations(self) -> IntArray:
+        """(networks, K, 5): what the users see now, whatever wrappers make of it."""
+        return self._running().copy()
+
+    def _running(self) -> IntArray:
+        if self._state is None:
+            raise RuntimeError("The environment has not started. Call reset() first.")
+        return self._state
+
+    def _restart(self, seed: int | None) -> IntArray:
+        if seed is not None or self._state is None:
+            self._state, self._counters = start_networks(self.scenario, self._shape[0], seed)
+        else:
+            reset_networks(self._state, self._counters, self._model.users, self._model.guide, self._model.cumulative)
+        self._cycles = 0
+        return self._state.copy()
+
+    def _advance(self, actions: Array) -> tuple[Array, Array]:
+        """Play one slot from (networks, K, 2) actions, and return its events and amounts."""
+        events = np.empty((5, *self._shape), np.bool_)
+        amounts = np.empty((3, *self._shape))
+        bad = step_networks(
+            self._state, self._counters, actions, self._prices, self.local_ratio, events, amounts, *self._model
+        )
+        if bad >= 0:
+            network, user = divmod(bad, self._shape[1])
+            where = f" in network {network}" if self._shape[0] > 1 else ""
+            raise action_error(self.scenario, user, actions[network, user], where) or AlohaError("Bad action.")
+        self._cycles += 1
+        return events, amounts
