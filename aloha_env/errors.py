@@ -5,6 +5,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Collection, Iterable
+from typing import Any
 
 
 class AlohaError(ValueError):
@@ -13,6 +14,13 @@ class AlohaError(ValueError):
 
 class NotApplicableError(AlohaError):
     """A policy is not defined for the scenario."""
+
+
+class MissingExtraError(ImportError):
+    """A feature needs packages that are not installed."""
+
+    def __init__(self, feature: str, extra: str) -> None:
+        super().__init__(f'{feature} needs the `{extra}` extra. In the checkout, run: pip install ".[{extra}]"')
 
 
 class AlohaWarning(UserWarning):
@@ -37,6 +45,12 @@ def choose(what: str, name: object, choices: Collection[str]) -> str:
     if isinstance(name, str) and name.strip().lower() in choices:
         return name.strip().lower()
     raise unknown(what, name, choices)
+
+
+def invalid(what: str, error: Any) -> AlohaError:
+    """The first problem of a Pydantic validation error."""
+    problem = error.errors()[0]
+    return AlohaError(f"{what} {'.'.join(map(str, problem['loc']))}: {problem['msg']}.")
 
 
 def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:

@@ -151,11 +151,11 @@ class Scenario:
             raise unknown("scenario setting", key, arguments)
         return Scenario(**{**arguments, **changes})
 
-    def accelerated(self, arrival_probability: float = 0.02) -> "Scenario":
+    def accelerated(self, arrival_probability: float = 0.005) -> "Scenario":
         """The same network with a longer slot, so that its queues move more often per slot.
 
         The load and the fading per slot stay the same. While queues still move far more slowly than
-        channels, mean queues and powers barely change, so a search or a learner needs fewer slots.
+        channels, mean queues and powers change little, so a search or a learner needs fewer slots.
         """
         fastest = max(kind.arrival_rate for kind in self.kinds) * self.slot_seconds
         factor = min(arrival_probability / max(fastest, 1e-12), 0.99 / self._busiest_slot)

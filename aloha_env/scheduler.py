@@ -32,16 +32,17 @@ class SchedulerSimulator:
     def __init__(
         self, scheduler: Scheduler, scenario: Scenario, runs: int, seed: int, threads: int | None = None
     ) -> None:
-        if scheduler.scenario != scenario:
-            raise NotApplicableError(f"The scheduler was made for {scheduler.scenario}, not for {scenario}.")
-        self._scheduler, self._threads = scheduler, thread_count(threads)
+        made_for = scheduler.scenario
+        if (made_for.users, made_for.buffer_size) != (scenario.users, scenario.buffer_size):
+            raise NotApplicableError(f"The scheduler was made for {made_for}, not for {scenario}.")
+        self._scheduler, self._scenario, self._threads = scheduler, scenario, thread_count(threads)
         self._state, self._counters = start_networks(scenario, runs, seed)
         self._turns = np.zeros(runs, np.int64)
 
     def run(self, slots: int) -> Totals:
         runs, users = self._state.shape[:2]
         sums = np.zeros((5, runs, users))
-        scenario = self._scheduler.scenario
+        scenario = self._scenario
         rule = (scenario.kind_of_user, self._scheduler.priority, self._scheduler.power)
         model = compile_scenario(scenario)
 

@@ -1,0 +1,17 @@
+"""Wrappers for learning. Each takes a parallel or a batched environment and returns one of the same kind."""
+
+from aloha_env.wrappers.actions import discrete_actions, multi_discrete_actions, normalized_actions
+from aloha_env.wrappers.base import Transform, wrap
+from aloha_env.wrappers.observations import one_hot_observations
+from aloha_env.wrappers.rewards import adaptive_power_price, dense_reward
+
+__all__ = [
+    "Transform",
+    "adaptive_power_price",
+    "dense_reward",
+    "discrete_actions",
+    "multi_discrete_actions",
+    "normalized_actions",
+    "one_hot_observations",
+    "wrap",
+]

@@ -1,0 +1,105 @@
+"""Action spaces that learners handle well. Each is the same for all users, so they can share a network."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, MultiDiscrete
+from numpy.typing import ArrayLike
+
+from aloha_env.arrays import Array, FloatArray, IntArray
+from aloha_env.channel import number_array
+from aloha_env.errors import AlohaError
+from aloha_env.scenario import Scenario
+from aloha_env.stepping import ROUNDING
+from aloha_env.wrappers.base import Transform, wrap
+
+
+def _power_levels(scenario: Scenario, powers: ArrayLike | None) -> FloatArray:
+    """0, then the given powers. The default is seven levels from K·P0 / 4 to 4·K·P0."""
+    if powers is None:
+        levels = np.minimum(scenario.num_users * scenario.power_budget * np.geomspace(0.25, 4, 7), scenario.peak_power)
+    else:
+        levels = number_array("powers", powers, 1)
+        if levels.min() <= 0 or levels.max() > scenario.peak_power:
+            raise AlohaError(f"powers must be above 0 and at most the peak power, {scenario.peak_power:g}.")
+    return np.append(0.0, levels).astype(np.float32)
+
+
+def _refuse(actions: Array, fits: Array, allowed: str) -> None:
+    if not fits.all():
+        network, user = np.argwhere(~fits)[0][:2]
+        raise AlohaError(f"The action of user_{user} is {actions[network, user]}. It must be {allowed}.")
+
+
+def _indices(actions: Array, sizes: ArrayLike) -> IntArray:
+    fits = (actions >= 0) & (actions < np.asarray(sizes)) & (actions == np.floor(actions))
+    _refuse(actions, fits, f"whole, at least 0 and below {sizes}")
+    return actions.astype(np.intp)
+
+
+class _ActionTransform(Transform):
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        inner = self.action_spaces[0]
+        if not isinstance(inner, Box) or inner.low.any():
+            raise AlohaError("The actions are wrapped already. Use one action wrapper, after power_only if any.")
+        self._power_only = inner.shape == (1,)
+        self._silent = np.array([user.channel.num_states for user in self.scenario.users])
+
+    def _joined(self, threshold: Array, power: Array) -> Array:
+        return power[..., None] if self._power_only else np.stack([threshold, power], axis=-1, dtype=np.float32)
+
+
+class _Discrete(_ActionTransform):
+    def __init__(self, env: Any, powers: ArrayLike | None) -> None:
+        super().__init__(env)
+        self._powers = _power_levels(self.scenario, powers)
+        self.action_spaces = [Discrete(len(self._powers)) for _ in self.action_spaces]
+
+    def actions(self, actions: Array, seen: IntArray) -> Array:
+        level = _indices(actions, len(self._powers))
+        return self._joined(np.where(level == 0, self._silent, 0), self._powers[level])
+
+
+class _MultiDiscrete(_ActionTransform):
+    def __init__(self, env: Any, powers: ArrayLike | None) -> None:
+        super().__init__(env)
+        if self._power_only:
+            raise AlohaError("The power-only task has no threshold to choose. Use discrete_actions.")
+        self._powers = _power_levels(self.scenario, powers)
+        self._sizes = np.array([self._silent.max() + 1, len(self._powers)])
+        self.action_spaces = [MultiDiscrete(self._sizes) for _ in self.action_spaces]
+
+    def actions(self, actions: Array, seen: IntArray) -> Array:
+        chosen = _indices(actions, self._sizes)
+        return self._joined(np.minimum(chosen[..., 0], self._silent), self._powers[chosen[..., 1]])
+
+
+class _Normalized(_ActionTransform):
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        typical = self.scenario.num_users * self.scenario.power_budget
+        self._curve = max(math.log2(self.scenario.peak_power / typical), 1.0)
+        self.action_spaces = [Box(-1.0, 1.0, space.shape, np.float32) for space in self.action_spaces]
+
+    def actions(self, actions: Array, seen: IntArray) -> Array:
+        _refuse(actions, np.abs(actions) <= 1 + ROUNDING, "within [-1, 1]")
+        unit = (np.clip(actions, -1.0, 1.0) + 1.0) / 2
+        threshold = np.minimum(np.floor(unit[..., 0] * (self._silent + 1)), self._silent)
+        return self._joined(threshold, self.scenario.peak_power * unit[..., -1] ** self._curve)
+
+
+def discrete_actions(env: Any, powers: ArrayLike | None = None) -> Any:
+    """Action 0 stays silent, and action i attempts at `powers[i - 1]` whatever the channel state."""
+    return wrap(env, _Discrete(env, powers))
+
+
+def multi_discrete_actions(env: Any, powers: ArrayLike | None = None) -> Any:
+    """(threshold, power level), where level 0 is no power and level i is `powers[i - 1]`."""
+    return wrap(env, _MultiDiscrete(env, powers))
+
+
+def normalized_actions(env: Any) -> Any:
+    """Actions in [-1, 1]. The thresholds get equal shares of it; power follows a curve through K·P0 at 0."""
+    return wrap(env, _Normalized(env))

@@ -1,0 +1,128 @@
+"""A wrapper is written once, as a transform of batched arrays, and then fitted to either environment."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import Space
+from numpy.typing import ArrayLike
+from pettingzoo import ParallelEnv
+from pettingzoo.utils import BaseParallelWrapper
+
+from aloha_env.arrays import Array, IntArray
+from aloha_env.errors import AlohaError, unknown
+from aloha_env.networks import Networks
+from aloha_env.parallel import Infos, Step, in_agent_order
+from aloha_env.vector import BatchStep, numeric_actions
+
+
+class Transform:
+    """Override what changes. Arrays are shaped (networks, users, ...), and spaces are listed by user.
+
+    `seen` is the raw observations on which the users acted, whatever other wrappers made of them.
+    """
+
+    def __init__(self, env: Any) -> None:
+        base = getattr(env, "unwrapped", None)
+        parallel = isinstance(env, ParallelEnv)
+        if not isinstance(base, Networks) or not (parallel or hasattr(env, "num_users")):
+            raise AlohaError(f"Wrap aloha_v0.parallel_env() or aloha_v0.vector_env(), not {type(env).__name__}.")
+        self.base, self.scenario = base, base.scenario
+        names = base.possible_agents
+        self.observation_spaces: list[Any] = list(map(env.observation_space, names)) if parallel else env.observation_spaces
+        self.action_spaces: list[Any] = list(map(env.action_space, names)) if parallel else env.action_spaces
+
+    def observations(self, observations: Array) -> Array:
+        return observations
+
+    def actions(self, actions: Array, seen: IntArray) -> Array:
+        """The actions for the environment inside."""
+        return actions
+
+    def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
+        return rewards
+
+
+def wrap(env: Any, transform: Transform) -> Any:
+    return ParallelWrapper(env, transform) if isinstance(env, ParallelEnv) else VectorWrapper(env, transform)
+
+
+def transforms_of(env: Any) -> Iterator[Transform]:
+    """The transforms around an environment, outermost first."""
+    while isinstance(env, ParallelWrapper | VectorWrapper):
+        yield env.transform
+        env = env.env
+
+
+class _Forwarding:
+    """Assigning one of the environment's settings on a wrapper reaches the environment."""
+
+    env: Any
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("max_cycles", "power_price"):
+            setattr(self.env, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "env":
+            raise AttributeError(name)
+        return getattr(self.env, name)
+
+
+class VectorWrapper(_Forwarding):
+    def __init__(self, env: Any, transform: Transform) -> None:
+        self.env, self.transform = env, transform
+        self.observation_spaces, self.action_spaces = transform.observation_spaces, transform.action_spaces
+        self._action_shape = (env.num_envs, env.num_users, *self.action_spaces[0].shape)
+
+    def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        observations, infos = self.env.reset(seed=seed, options=options)
+        return self.transform.observations(observations), infos
+
+    def step(self, actions: ArrayLike) -> BatchStep:
+        seen = self.transform.base.raw_observations()
+        inner = self.transform.actions(numeric_actions(actions, self._action_shape), seen)
+        observations, rewards, terminations, truncations, infos = self.env.step(inner)
+        if "final_obs" in infos:
+            infos["final_obs"] = self.transform.observations(infos["final_obs"])
+        rewards = self.transform.rewards(rewards, seen, infos)
+        return self.transform.observations(observations), rewards, terminations, truncations, infos
+
+
+class ParallelWrapper(_Forwarding, BaseParallelWrapper):
+    def __init__(self, env: Any, transform: Transform) -> None:
+        super().__init__(env)
+        self.transform = transform
+        self._names = list(env.possible_agents)
+        self.observation_spaces = dict(zip(self._names, transform.observation_spaces, strict=True))
+        self.action_spaces = dict(zip(self._names, transform.action_spaces, strict=True))
+
+    def observation_space(self, agent: str) -> Space[Any]:
+        if agent not in self.observation_spaces:
+            raise unknown("agent", agent, self._names)
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Space[Any]:
+        if agent not in self.action_spaces:
+            raise unknown("agent", agent, self._names)
+        return self.action_spaces[agent]
+
+    def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[dict[str, Any], Infos]:
+        observations, infos = self.env.reset(seed=seed, options=options)
+        return self._observed(observations), infos
+
+    def step(self, actions: Mapping[str, Any]) -> Step:
+        names = self._names
+        seen = self.unwrapped.require_episode().copy()
+        shape = (1, len(names), *self.action_spaces[names[0]].shape)
+        inner = self.transform.actions(numeric_actions([in_agent_order(actions, names)], shape), seen)
+        observations, rewards, terminations, truncations, infos = self.env.step(dict(zip(names, inner[0], strict=True)))
+        batched = {key: np.array([[infos[name][key] for name in names]]) for key in infos[names[0]]}
+        shaped = self.transform.rewards(np.array([[rewards[name] for name in names]]), seen, batched)
+        return self._observed(observations), dict(zip(names, shaped[0].tolist(), strict=True)), terminations, truncations, infos
+
+    def _observed(self, observations: Mapping[str, Array]) -> dict[str, Array]:
+        batch = self.transform.observations(np.array([[observations[name] for name in self._names]]))
+        return dict(zip(self._names, batch[0], strict=True))

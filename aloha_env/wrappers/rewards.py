@@ -1,0 +1,63 @@
+"""Rewards that a learner can feel in every slot, and a price that steers it to the power budget."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from aloha_env.arrays import QUEUE, Array, IntArray
+from aloha_env.errors import AlohaError, positive_number, real_number, whole_number
+from aloha_env.wrappers.base import Transform, wrap
+
+
+class _DenseReward(Transform):
+    def __init__(self, env: Any, queue_exponent: float) -> None:
+        super().__init__(env)
+        exponent = real_number("queue_exponent", queue_exponent, 0, 4)
+        self._weights = np.arange(self.scenario.buffer_size + 1.0) ** exponent / self.scenario.service_scale
+
+    def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
+        own = self._weights[seen[..., QUEUE]] * infos["expected_service"] - self.base.power_price * infos["power_spent"]
+        local = self.base.local_ratio
+        return (1 - local) * own.mean(axis=1, keepdims=True) + local * own
+
+
+class _AdaptivePrice(Transform):
+    def __init__(self, env: Any, step_size: float, interval: int, pool_identical: bool) -> None:
+        super().__init__(env)
+        if not self.base.power_price.all():
+            raise AlohaError("The adaptive price moves by factors, so start it from a power_price above 0.")
+        self._step_size = positive_number("step_size", step_size, 1)
+        self._interval = whole_number("interval", interval, 1)
+        self._group = self.scenario.kind_of_user if pool_identical else np.arange(self.scenario.num_users)
+        self._energy, self._slots = np.zeros(self.scenario.num_users), 0
+
+    def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
+        self._energy += infos["power_spent"].sum(axis=0)
+        self._slots += len(rewards)
+        if self._slots >= self._interval:
+            budget = self.scenario.power_budget
+            power = np.bincount(self._group, self._energy) / (np.bincount(self._group) * self._slots)
+            factor = np.exp(self._step_size * np.minimum(power / budget - 1, 1.0))[self._group]
+            self.base.power_price = np.clip(self.base.power_price * factor, 1e-6 / budget, 1e6 / budget)
+            self._energy, self._slots = np.zeros_like(self._energy), 0
+        return rewards
+
+
+def dense_reward(env: Any, queue_exponent: float = 0.5) -> Any:
+    """Reward the team's mean of Q^queue_exponent · log2(1 + P·H) · [decoded, Q > 0] − ξ·P.
+
+    This optimises queue-weighted throughput, in bit/s/Hz, less the cost of power. It stands in for
+    the mean queue and is not the same thing, so score a policy with `evaluate`, never by its return.
+    """
+    return wrap(env, _DenseReward(env, queue_exponent))
+
+
+def adaptive_power_price(env: Any, step_size: float = 0.05, interval: int = 4096, pool_identical: bool = False) -> Any:
+    """Take dual steps on each user's price ξ, which the raw and the dense reward both use.
+
+    After every `interval` slots, summed over networks, ξ is multiplied by
+    exp(step_size · min(mean power / budget − 1, 1)). Prices outlast `reset`. Apply this wrapper after
+    `dense_reward`. With `pool_identical`, identical users share a price, which suits a shared policy.
+    """
+    return wrap(env, _AdaptivePrice(env, step_size, interval, pool_identical))

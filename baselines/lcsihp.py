@@ -1,0 +1,24 @@
+"""The paper's thresholds without its power control."""
+
+import numpy as np
+
+from aloha_env.baselines.power import on_budget, require_symmetric
+from aloha_env.policies.phases import PhaseChain
+from aloha_env.policies.thresholds import threshold_rule
+from aloha_env.scenario_files import ScenarioLike, load_scenario
+from aloha_env.tables import Table, TablePolicy
+
+
+def lcsihp_fixed_power(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0) -> TablePolicy:
+    """Baseline 2: LCSIHP thresholds and constant power."""
+    loaded = load_scenario(scenario)
+    require_symmetric(loaded, "lcsihp-fixed-power")
+    rule = threshold_rule(loaded)
+    context = rule.successor[None, None]  # the context is the next threshold itself
+    thresholds = np.arange(len(rule.successor)).reshape(-1, 1, 1, 1)
+    share = PhaseChain(loaded, rule, kind=0).attempt_probability()
+
+    def table(kind: int, budget: float) -> Table:
+        return Table(context, thresholds, min(budget / share, loaded.peak_power))
+
+    return on_budget(loaded, table, calibrate, effort)

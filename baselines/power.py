@@ -1,0 +1,51 @@
+"""How baselines spread their budget over the channel states."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+from aloha_env.arrays import FloatArray
+from aloha_env.errors import NotApplicableError
+from aloha_env.policies.calibration import calibrated
+from aloha_env.policies.water_filling import water_filling
+from aloha_env.scenario import Scenario
+from aloha_env.tables import Table, TablePolicy
+
+PowerRule = Callable[[FloatArray, FloatArray, float, float], FloatArray]
+"""(gains, share of all slots with an attempt in each state, budget, peak power) to the power in each state."""
+
+
+def constant_power(gains: FloatArray, shares: FloatArray, budget: float, peak_power: float) -> FloatArray:
+    return np.full(len(gains), min(budget / shares.sum(), peak_power))
+
+
+def water_filled_power(gains: FloatArray, shares: FloatArray, budget: float, peak_power: float) -> FloatArray:
+    def excess(level: float) -> float:
+        return float(shares @ water_filling(level, gains, peak_power)) - budget
+
+    full = 2 * (peak_power + 1 / gains[0])
+    return water_filling(full if excess(full) <= 0 else brentq(excess, 0, full, xtol=1e-14), gains, peak_power)
+
+
+def on_budget(
+    scenario: Scenario,
+    table: Callable[[int, float], Table],
+    calibrate: bool,
+    effort: float,
+    initial_memory: object = None,
+) -> TablePolicy:
+    """The policy from `table(kind, saturated budget)`. That budget is the knob that calibration turns."""
+
+    def build(knobs: FloatArray) -> TablePolicy:
+        tables = [table(kind, knob * scenario.power_budget) for kind, knob in enumerate(knobs)]
+        return TablePolicy(scenario, tables, initial_memory=initial_memory)
+
+    return calibrated(build, scenario, effort) if calibrate else build(np.ones(len(scenario.kinds)))
+
+
+def require_symmetric(scenario: Scenario, policy: str) -> None:
+    if not scenario.is_symmetric:
+        raise NotApplicableError(
+            f"{policy} does not apply to {scenario.name}: it needs identical users. Use bsp for unequal ones."
+        )

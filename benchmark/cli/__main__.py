@@ -1,0 +1,3 @@
+from aloha_env.benchmark.cli import main
+
+main()

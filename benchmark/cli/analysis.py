@@ -1,0 +1,150 @@
+"""Commands that look at one scenario."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from aloha_env.benchmark.cli import options
+from aloha_env.benchmark.cli.console import plus_minus, print_json, print_table, working
+from aloha_env.benchmark.records import provenance
+from aloha_env.builtin_scenarios import DEFAULT_SCENARIO
+from aloha_env.files import make_folder
+from aloha_env.scenario_files import load_scenario, scenario_to_dict, scenario_to_toml
+
+_POLICY_HELP = "A built-in policy's name, a policy file, or module:factory."
+_HEADINGS = {
+    "mean_queue": "mean queue",
+    "delay_seconds": "delay (s)",
+    "throughput": "packets/s",
+    "drop_probability": "drops",
+    "mean_power": "power",
+}
+
+
+def _metric_table(title: str, first_column: str, rows: Mapping[str, Mapping[str, Any]]) -> None:
+    body = [
+        [name, *(plus_minus(row[key]) for key in _HEADINGS), "yes" if row["feasible"] else "NO"] for name, row in rows.items()
+    ]
+    print_table(f"{title} (95% intervals)", [first_column, *_HEADINGS.values(), "feasible"], body)
+
+
+def benchmark(
+    scenario: options.ScenarioName = DEFAULT_SCENARIO,
+    snr_db: options.SnrDb = None,
+    system: options.System = None,
+    policy: Annotated[list[str] | None, Option(help=f"{_POLICY_HELP} Repeat it to compare your own choice.")] = None,
+    out: Annotated[Path | None, Option(help="Also save JSON, CSV and a plot in this folder.")] = None,
+    seed: options.Seed = 0,
+    calibrate: options.Calibrate = True,
+    effort: options.Effort = 1.0,
+    runs: options.Runs = None,
+    slots: options.Slots = None,
+    warmup: options.Warmup = None,
+    threads: options.Threads = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compare the paper's policy, its baselines and stronger policies on one scenario."""
+    with working():
+        from aloha_env.benchmark.comparison import compare
+
+        loaded = load_scenario(scenario, snr_db=snr_db, system=system)
+        if out is not None:
+            make_folder(out)
+        lengths = {"runs": runs, "slots": slots, "warmup": warmup}
+        comparison = compare(policy, loaded, seed=seed, calibrate=calibrate, effort=effort, threads=threads, **lengths)
+        if out is not None:
+            comparison.save(out)
+    document = comparison.to_dict()
+    if as_json:
+        return print_json("benchmark", document)
+    _metric_table(str(loaded), "policy", {row["policy"]: row for row in document["rows"]})
+    print(f"Lower bound on the mean queue: {comparison.lower_bound:.3f}. Power budget: {loaded.power_budget:.4g}.")
+    for reason in comparison.skipped.values():
+        print(reason)
+    if out is not None:
+        print(f"Saved benchmark.json, benchmark.csv and benchmark.png in {out}.")
+
+
+def evaluate(
+    policy: Annotated[str, Option(help=_POLICY_HELP)] = "reference",
+    scenario: Annotated[str | None, Option(help=f"{options.SCENARIO_HELP} Default: a policy file's own, or symmetric-5.")] = None,
+    snr_db: options.SnrDb = None,
+    system: options.System = None,
+    seed: options.Seed = 0,
+    calibrate: options.Calibrate = True,
+    effort: options.Effort = 1.0,
+    runs: options.Runs = None,
+    slots: options.Slots = None,
+    warmup: options.Warmup = None,
+    threads: options.Threads = None,
+    as_json: options.Json = False,
+) -> None:
+    """Measure one policy, for each user and overall."""
+    with working():
+        from aloha_env.benchmark import evaluation
+
+        lengths = {"runs": runs, "slots": slots, "warmup": warmup}
+        result = evaluation.evaluate(
+            policy, scenario, snr_db=snr_db, system=system, seed=seed, calibrate=calibrate, effort=effort, threads=threads, **lengths
+        )
+    document = {**provenance(result.scenario), "policy": policy, **result.to_dict()}
+    if as_json:
+        return print_json("evaluation", document)
+    users = {f"user_{index}": user for index, user in enumerate(document["users"])}
+    _metric_table(f"{policy} on {result.scenario}", "user", {**users, "overall": document})
+    plan, budget = result.plan, result.scenario.power_budget
+    print(f"{plan.runs} runs of {plan.slots:,} slots after {plan.warmup:,} of warm-up. Power budget: {budget:.4g}.")
+
+
+def solve(
+    scenario: options.ScenarioName = DEFAULT_SCENARIO,
+    snr_db: options.SnrDb = None,
+    system: options.System = None,
+    as_json: options.Json = False,
+) -> None:
+    """Solve the paper's reduced model, which describes the dominant system, and print what it predicts."""
+    with working():
+        from aloha_env import policies
+
+        loaded = load_scenario(scenario, snr_db=snr_db, system=system)
+        users = [asdict(prediction) for prediction in policies.solve(loaded)]
+    if as_json:
+        return print_json("solution", {**provenance(loaded), "users": users})
+    rows = [[f"user_{index}", *(f"{value:.6g}" for value in user.values())] for index, user in enumerate(users)]
+    title = f"The reduced model of {loaded.replace(system='dominant')}"
+    print_table(title, ["user", "multiplier", "mean queue", "drops", "power"], rows)
+
+
+def bound(
+    scenario: options.ScenarioName = DEFAULT_SCENARIO,
+    snr_db: options.SnrDb = None,
+    system: options.System = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compute a lower bound on the mean queue of every policy within the power budget."""
+    with working():
+        from aloha_env.policies import lower_bound
+
+        loaded = load_scenario(scenario, snr_db=snr_db, system=system)
+        value = lower_bound(loaded)
+    if as_json:
+        return print_json("bound", {**provenance(loaded), "lower_bound": value})
+    print(f"Lower bound on the mean queue for {loaded}: {value:.5g}")
+
+
+def scenario(
+    name: Annotated[str | None, Argument(help=options.SCENARIO_HELP)] = None,
+    source: Annotated[str, Option("--scenario", help="The same as the argument.")] = DEFAULT_SCENARIO,
+    snr_db: options.SnrDb = None,
+    system: options.System = None,
+    as_json: options.Json = False,
+) -> None:
+    """Print a scenario as TOML: a built-in one to start from, or your own as it was read."""
+    with working():
+        loaded = load_scenario(name or source, snr_db=snr_db, system=system)
+    if as_json:
+        return print_json("scenario", scenario_to_dict(loaded))
+    print(scenario_to_toml(loaded), end="")

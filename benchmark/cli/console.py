@@ -1,0 +1,72 @@
+"""What commands print. Results go to standard output; progress, notices and errors to standard error."""
+
+import json
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from aloha_env import progress
+from aloha_env.errors import AlohaError, AlohaWarning, MissingExtraError
+from aloha_env.files import stamped
+
+
+def tell(message: str) -> None:
+    """Print to standard error. A message may quote somebody's file, so control characters are shown, not sent."""
+    print("".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in message), file=sys.stderr)
+
+
+@contextmanager
+def working() -> Iterator[None]:
+    """Show progress and notices, turn bad input into exit status 2, and keep standard output clean."""
+    console = Console(stderr=True)
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    display = Progress(*columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4)
+    told: set[str] = set()
+
+    def show(message: object, *_: Any, **__: Any) -> None:
+        if str(message) not in told:
+            told.add(str(message))
+            tell(f"Note: {message}")
+
+    try:
+        with redirect_stdout(sys.stderr), warnings.catch_warnings(), display, progress.shown_on(display):
+            warnings.simplefilter("always", AlohaWarning)
+            warnings.showwarning = show
+            yield
+    except (AlohaError, MissingExtraError) as error:
+        tell(f"Error: {error}")
+        raise typer.Exit(2) from error
+
+
+def print_json(kind: str, content: Mapping[str, Any]) -> None:
+    print(json.dumps(stamped(kind, content), indent=1, allow_nan=False))
+
+
+def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> None:
+    """The first `left` columns are text and the others numbers. No cell is ever cut short or read as markup."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for position, column in enumerate(columns):
+        table.add_column(column, justify="left" if position < left else "right", no_wrap=True)
+    for row in rows:
+        table.add_row(*map(Text, row))
+    console = Console(width=1000, highlight=False)
+    console.print(Text(title, style="bold"))
+    console.print(table)
+
+
+def plus_minus(estimate: Mapping[str, Any]) -> str:
+    """A value and half its 95% interval, to the digits that the interval supports."""
+    if estimate["value"] is None:
+        return "infinite"
+    half = (estimate["ci95"][1] - estimate["ci95"][0]) / 2
+    digits = next((places for places in range(6) if half * 10**places >= 3), 6 if half > 1e-9 else 3)
+    return f"{estimate['value']:.{digits}f} ± {half:.{digits}f}"

@@ -1,0 +1,146 @@
+"""Commands that run for minutes."""
+
+import shlex
+import sys
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from aloha_env.benchmark.cli import options
+from aloha_env.benchmark.cli.console import plus_minus, print_json, print_table, tell, working
+from aloha_env.benchmark.records import provenance
+from aloha_env.builtin_scenarios import DEFAULT_SCENARIO
+from aloha_env.errors import AlohaError
+from aloha_env.scenario_files import load_scenario
+
+
+def _parse_settings(assignments: list[str]) -> dict[str, Any]:
+    settings = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise AlohaError(f"--set takes KEY=VALUE, such as gamma=0.95, not {assignment!r}.")
+        try:
+            settings[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            settings[key.strip()] = text
+    return settings
+
+
+def train(
+    out: options.Out,
+    scenario: Annotated[str | None, Option(help=f"{options.SCENARIO_HELP} Default: symmetric-5.")] = None,
+    snr_db: options.SnrDb = None,
+    system: options.System = None,
+    algorithm: Annotated[str | None, Option(help="ppo (the default), dqn or a2c.")] = None,
+    steps: Annotated[int | None, Option(help="Agent-steps to train for.")] = None,
+    settings: Annotated[list[str] | None, Option("--set", help="KEY=VALUE: change a tuned setting. Repeatable.")] = None,
+    seed: Annotated[int | None, Option(help="The training seed. Default: 0.")] = None,
+    resume: Annotated[bool, Option("--resume", help="Continue the run in --out from its last checkpoint.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Train an agent with Stable-Baselines3, export it to OUT/policy.npz, and evaluate it."""
+    with working():
+        from aloha_env import training
+        from aloha_env.benchmark.evaluation import evaluate
+        from aloha_env.training.run_folder import RunFolder
+
+        changes = _parse_settings(settings or []) | ({} if steps is None else {"steps": steps})
+        try:
+            if resume:
+                stored = RunFolder(out).read_config()
+                asked = load_scenario(scenario or stored.scenario, snr_db=snr_db, system=system)
+                recipe = stored.recipe.changed(**changes)
+                same = (asked, recipe, (algorithm or recipe.algorithm).lower()) == (stored.scenario, stored.recipe, recipe.algorithm)
+                if not same or seed not in (None, stored.seed):
+                    raise AlohaError(f"The run in {out} has other settings. Resume with --out alone, or start a new run.")
+                policy = training.resume(out)
+            else:
+                loaded = load_scenario(scenario or DEFAULT_SCENARIO, snr_db=snr_db, system=system)
+                recipe = training.load_recipe(algorithm or "ppo", **changes)
+                policy = training.train(out, loaded, recipe, seed or 0, shlex.join(["aloha-env", *sys.argv[1:]]))
+        except KeyboardInterrupt:
+            if RunFolder(out).config.exists():
+                tell(f"Stopped. Continue with: aloha-env train --out {shlex.quote(str(out))} --resume")
+            raise
+        result = evaluate(policy, policy.scenario).to_dict()
+    if as_json:
+        return print_json("evaluation", {**provenance(policy.scenario), "policy": str(out / "policy.npz"), **result})
+    verdict = "feasible" if result["feasible"] else "over the power budget"
+    print(f"Saved {out / 'policy.npz'}. Mean queue on {policy.scenario}: {plus_minus(result['mean_queue'])}, {verdict}.")
+
+
+def sweep(
+    out: options.Out,
+    scenario: Annotated[list[str] | None, Option(help=f"{options.SCENARIO_HELP} Repeatable.")] = None,
+    snr_db: Annotated[list[float] | None, Option(help="Repeatable.")] = None,
+    system: Annotated[list[str] | None, Option(help="actual or dominant. Repeatable.")] = None,
+    policy: Annotated[list[str] | None, Option(help="A name, a policy file, or train:ALGORITHM. Repeatable.")] = None,
+    training_seed: Annotated[list[int] | None, Option(help="For train: policies. Repeatable.")] = None,
+    steps: Annotated[int | None, Option(help="Agent-steps for train: policies.")] = None,
+    seed: options.Seed = 0,
+    effort: options.Effort = 1.0,
+    workers: Annotated[int | None, Option(help="Local processes. Default: one for each core.")] = None,
+    ray: options.Ray = False,
+    as_json: options.Json = False,
+) -> None:
+    """Evaluate every combination of the options. Run it again to resume."""
+    with working():
+        from aloha_env.benchmark import sweeps
+
+        axes = (scenario or [DEFAULT_SCENARIO], policy or ["reference"], snr_db or (None,), system or (None,))
+        cells = sweeps.grid(*axes, training_seed or [0], seed=seed, effort=effort, steps=steps)
+        records = sweeps.sweep(cells, out, ray, workers)
+    if as_json:
+        return print_json("sweep", {"rows": records})
+    rows = [
+        [
+            str(cell.scenario),
+            cell.policy + ("" if cell.training_seed is None else f", seed {cell.training_seed}"),
+            *(("does not apply", "") if "skipped" in r else (plus_minus(r["mean_queue"]), "yes" if r["feasible"] else "NO")),
+        ]
+        for cell, r in zip(cells, records, strict=True)
+    ]
+    print_table(f"Saved sweep.json and sweep.csv in {out}", ["scenario", "policy", "mean queue", "feasible"], rows, left=2)
+
+
+def reproduce(
+    out: options.Out,
+    quick: Annotated[bool, Option("--quick", help="Four SNRs and shorter runs.")] = False,
+    seed: options.Seed = 0,
+    ray: options.Ray = False,
+) -> None:
+    """Redraw the paper's result figures from 0 to 30 dB, with their data. Run it again to resume."""
+    with working():
+        from aloha_env.benchmark import reproduction
+
+        names = reproduction.reproduce(out, quick, seed, ray)
+    print(f"Saved in {out}, each with a CSV file: {', '.join(names)}.")
+
+
+def speed(
+    repeats: Annotated[int, Option(help="Interleaved repeats behind each median.")] = 9,
+    scaling: Annotated[bool, Option(help="Also measure scaling, memory and start-up.")] = True,
+    as_json: options.Json = False,
+) -> None:
+    """Time each way of stepping beside a peer, in the same run. Use an otherwise idle machine."""
+    with working():
+        from aloha_env.benchmark.speed import measure_speed
+        from aloha_env.benchmark.speed_scaling import measure_scaling
+
+        document = measure_speed(repeats) | (measure_scaling(repeats) if scaling else {})
+    if as_json:
+        return print_json("speed", document)
+    rows = [
+        [r["path"], r["peer"], r["unit"], f"{r['rate']:,.0f}", f"{r['peer_rate']:,.0f}", f"{r['ratio']:.2f}", f"{r['target']:g}"]
+        for r in document["rows"]
+    ]
+    print_table("symmetric-5, per second", ["path", "peer", "unit", "ours", "the peer's", "ratio", "target"], rows, left=3)
+    for reason in document["skipped"]:
+        print(reason)
+    if scaling:
+        print()
+        rows = [[r["what"], r["setting"], f"{r['value']:.3g} {r['unit']}"] for r in document["scaling"]]
+        print_table("Scaling and start-up", ["what", "setting", "measured"], rows, left=2)

@@ -1,0 +1,76 @@
+"""Several policies on one scenario, with the same fading and traffic."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from aloha_env import progress
+from aloha_env.benchmark.evaluation import Evaluation, evaluate
+from aloha_env.benchmark.names import policy_kind
+from aloha_env.benchmark.records import flat_row, provenance
+from aloha_env.builtin_scenarios import DEFAULT_SCENARIO
+from aloha_env.errors import NotApplicableError
+from aloha_env.files import PathLike, make_folder, write_csv, write_json
+from aloha_env.policies import lower_bound
+from aloha_env.scenario import Scenario
+from aloha_env.scenario_files import ScenarioLike, load_scenario
+
+DEFAULT_POLICIES = (
+    "reference",
+    "binary-scheduling",
+    "lcsihp-fixed-power",
+    "variable-rate",
+    "bsp",
+    "p-persistent",
+    "tdma",
+    "ppo",
+    "channel-holding",
+)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    scenario: Scenario
+    results: dict[str, Evaluation]
+    """By policy, shortest mean queue first."""
+    skipped: dict[str, str]
+    """Why each policy that does not apply was left out."""
+    lower_bound: float
+
+    def to_dict(self) -> dict[str, Any]:
+        rows = [{"policy": name, **result.to_dict()} for name, result in self.results.items()]
+        if reference := self.results.get("reference"):
+            for row, result in zip(rows, self.results.values(), strict=True):
+                row["queue_minus_reference"] = result.queue_difference(reference).to_dict()
+        return {**provenance(self.scenario), "lower_bound": self.lower_bound, "rows": rows, "skipped": self.skipped}
+
+    def save(self, out: PathLike) -> None:
+        """Write benchmark.json, benchmark.csv and benchmark.png."""
+        from aloha_env.benchmark.bars import Bar, queue_bars
+        from aloha_env.plotting import save_figure
+
+        folder, document = make_folder(out), self.to_dict()
+        write_json(folder / "benchmark.json", "benchmark", document)
+        write_csv(folder / "benchmark.csv", [flat_row(row) for row in document["rows"]])
+        bars = [
+            Bar(name, r.mean_queue.value, r.mean_queue.low, r.mean_queue.high, r.feasible) for name, r in self.results.items()
+        ]
+        save_figure(queue_bars(str(self.scenario), bars, self.lower_bound), folder / "benchmark.png")
+
+
+def compare(policies: Sequence[str] | None = None, scenario: ScenarioLike = DEFAULT_SCENARIO, **options: Any) -> Comparison:
+    """Evaluate each policy with `evaluate`'s options. Of the default ones, those that do not apply are skipped."""
+    loaded = load_scenario(scenario, snr_db=options.pop("snr_db", None), system=options.pop("system", None))
+    names = [n.strip().lower() if policy_kind(n) == "name" else n for n in policies or DEFAULT_POLICIES]
+    results, skipped = {}, {}
+    with progress.task("Comparing policies", len(names)) as advance:
+        for name in dict.fromkeys(names):
+            try:
+                results[name] = evaluate(name, loaded, **options)
+            except NotApplicableError as error:
+                if policies:
+                    raise
+                skipped[name] = str(error)
+            advance(1)
+    ordered = dict(sorted(results.items(), key=lambda item: item[1].mean_queue.value))
+    return Comparison(loaded, ordered, skipped, lower_bound(loaded))

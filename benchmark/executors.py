@@ -1,0 +1,77 @@
+"""Run independent jobs on local cores or on Ray. Both yield (index, result) as jobs finish."""
+
+import importlib.util
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+from unittest import mock
+
+from joblib import Parallel, delayed, parallel_config
+
+from aloha_env.errors import MissingExtraError
+
+_J = TypeVar("_J")
+_R = TypeVar("_R")
+
+
+def _in_worker(work: Callable[[_J], _R], index: int, job: _J) -> tuple[int, _R]:
+    os.environ["ALOHA_ENV_THREADS"] = "1"  # the other cores have jobs of their own
+    return index, work(job)
+
+
+def run_locally(work: Callable[[_J], _R], jobs: Sequence[_J], workers: int) -> Iterator[tuple[int, _R]]:
+    if min(workers, len(jobs)) <= 1:
+        yield from enumerate(map(work, jobs))
+        return
+    with parallel_config("loky", inner_max_num_threads=1):
+        pool = Parallel(min(workers, len(jobs)), return_as="generator_unordered", batch_size=1)
+        yield from pool(delayed(_in_worker)(work, index, job) for index, job in enumerate(jobs))
+
+
+def require_ray() -> None:
+    if importlib.util.find_spec("ray") is None:
+        raise MissingExtraError("A sweep on Ray", "ray")
+
+
+@contextmanager
+def ray_session(cpus: int | None = None) -> Iterator[Any]:
+    """Yield `ray`, connected to what is running already, or to RAY_ADDRESS, or else to a private instance.
+
+    The private one listens on 127.0.0.1 and has no dashboard or usage statistics. Ray reads the setting
+    that keeps it on loopback when it is imported, so enter this before importing Ray yourself.
+    """
+    require_ray()
+    private = not os.environ.get("RAY_ADDRESS")
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    if private:
+        os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # despite its name, on every system
+    import ray
+
+    if ray.is_initialized():
+        yield ray
+        return
+    if private:
+        # Even with both switched off, Ray starts a dashboard process whose statistics module asks cloud
+        # metadata servers where it is running. Tasks and actors do not need that process.
+        with mock.patch("ray._private.node.Node.start_api_server"):
+            ray.init("local", num_cpus=cpus, include_dashboard=False, _node_ip_address="127.0.0.1", logging_level="error")
+    else:
+        ray.init(logging_level="error")
+    try:
+        yield ray
+    finally:
+        ray.shutdown()
+
+
+def run_on_ray(work: Callable[[_J], _R], jobs: Sequence[_J], workers: int) -> Iterator[tuple[int, _R]]:
+    with ray_session(workers) as ray:
+        remote = ray.remote(num_cpus=1)(_in_worker)
+        waiting = [remote.remote(work, index, job) for index, job in enumerate(jobs)]
+        try:
+            while waiting:
+                (done,), waiting = ray.wait(waiting)
+                yield ray.get(done)
+        finally:
+            for job in waiting:
+                ray.cancel(job, force=True)

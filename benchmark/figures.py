@@ -1,0 +1,105 @@
+"""The paper's result figures from sweep records, and a picture of its policy."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from aloha_env.arrays import ACK
+from aloha_env.plotting import COLOURS, new_figure
+from aloha_env.policies.reference import reduced_models
+from aloha_env.policies.thresholds import threshold_rule
+from aloha_env.scenario import Scenario
+
+SYMMETRIC_POLICIES = ("reference", "binary-scheduling", "lcsihp-fixed-power", "variable-rate")
+WITHOUT_CAPTURE = "symmetric-10"
+
+Picture = tuple[Figure, list[dict[str, Any]]]
+_AXES = {
+    "mean_queue": "delay: mean queue (packets)",
+    "throughput": "throughput (packets/s per user)",
+    "drop_probability": "drop probability",
+}
+
+
+class _Curve(NamedTuple):
+    label: str
+    scenario: str
+    policy: str
+    colour: str
+    style: str
+    kind: int | None = None
+
+
+def result_figures(records: Sequence[dict[str, Any]]) -> dict[str, Picture]:
+    def policies(scenario: str) -> list[_Curve]:
+        styles = ("o-", "s-", "^-", "x:")  # variable-rate lies on binary-scheduling, so it is dotted
+        colours = (*COLOURS[:3], "black")
+        return [_Curve(p, scenario, p, c, s) for p, c, s in zip(SYMMETRIC_POLICIES, colours, styles, strict=True)]
+
+    def kinds(scenario: str, labels: Sequence[str]) -> list[_Curve]:
+        return [
+            _Curve(f"{policy}, {label}", scenario, policy, COLOURS[kind], style, kind)
+            for policy, style in (("reference", "o-"), ("bsp", "x--"))
+            for kind, label in enumerate(labels)
+        ]
+
+    networks = [_Curve(f"{p}, network", "asymmetric-2", p, "black", s) for p, s in (("reference", "-"), ("bsp", "--"))]
+    plain = _Curve("reference, no capture", WITHOUT_CAPTURE, "reference", COLOURS[3], "d--")
+    groups = [f"w = {weight:g}" for weight in np.linspace(0, 1, 5)]
+    plans = {
+        "symmetric-delay": ("mean_queue", policies("symmetric-5")),
+        "symmetric-throughput": ("throughput", policies("symmetric-5")),
+        "symmetric-drops": ("drop_probability", policies("symmetric-5")),
+        "asymmetric-2-delay": ("mean_queue", kinds("asymmetric-2", ["user_0", "user_1"]) + networks),
+        "asymmetric-10-delay": ("mean_queue", kinds("asymmetric-10", groups)),
+        "capture-delay": ("mean_queue", [*policies("capture-10"), plain]),
+    }
+    return {name: _curves(records, metric, curves) for name, (metric, curves) in plans.items()}
+
+
+def _curves(records: Sequence[dict[str, Any]], metric: str, curves: Sequence[_Curve]) -> Picture:
+    figure, axes = new_figure(f"{curves[0].scenario}, with 95% bands", columns=2, size=(10, 3.8), sharey=True)
+    rows = []
+    for axis, system in zip(axes, ("dominant", "actual"), strict=True):
+        for curve in curves:
+            points = []
+            for record in records:
+                about = record["scenario"]
+                if (about["name"], about["system"], record["policy"]) == (curve.scenario, system, curve.policy):
+                    estimate = (record if curve.kind is None else record["kinds"][curve.kind])[metric]
+                    points.append((about["snr_db"], estimate["value"], *estimate["ci95"]))
+            snr, value, low, high = zip(*points, strict=True)
+            axis.plot(snr, value, curve.style, color=curve.colour, ms=4, lw=1.3, label=curve.label)
+            axis.fill_between(snr, low, high, color=curve.colour, alpha=0.2, lw=0)
+            columns = ("snr_db", metric, f"{metric}_low", f"{metric}_high")
+            rows += [{"system": system, "curve": curve.label, **dict(zip(columns, p, strict=True))} for p in points]
+        axis.set(title=f"{system} system", xlabel="power budget (dB)")
+    axes[0].set_ylabel(_AXES[metric])
+    axes[0].set_ylim(bottom=0)
+    figure.legend(handles=axes[0].get_lines(), loc="outside right center", frameon=False, fontsize=9)
+    return figure, rows
+
+
+def policy_figure(scenario: Scenario) -> Picture:
+    """For a symmetric scenario: the thresholds by feedback, and the reduced model's water level by queue length."""
+    figure, (left, right) = new_figure(f"The reference policy for {scenario.name}", columns=2, size=(10, 3.8))
+    table = threshold_rule(scenario).successor
+    rows = []
+    for heard, name in enumerate(("idle", "ACK", "collision")):
+        left.plot(table[:-1, heard], "o-", color=COLOURS[heard], ms=4, label=f"after {name}")
+        rows += [{"panel": "threshold", "curve": name, "x": x, "y": int(y)} for x, y in enumerate(table[:-1, heard])]
+    left.set(title="LCSIHP thresholds", xlabel="previous threshold", ylabel="next threshold", xticks=range(len(table) - 1))
+    start, queues = table[-1, 0], range(1, scenario.buffer_size + 1)
+    for colour, snr in zip(COLOURS, (0, 10, 20, 30), strict=False):
+        setting = scenario.replace(snr_db=snr)
+        levels = reduced_models(setting)[0].water_levels()[start, ACK, 1, 1:, table[start, ACK]] / setting.power_budget
+        right.plot(queues, levels, "o-", color=colour, ms=4, label=f"{snr} dB")
+        rows += [{"panel": "water_level", "curve": f"{snr} dB", "x": x, "y": float(y)} for x, y in zip(queues, levels, strict=True)]
+    right.set(title=f"Water level after a user's own ACK at threshold {start}", xlabel="queue length", xticks=queues)
+    right.set_ylabel("water level / power budget")
+    right.set_ylim(bottom=0)
+    left.legend()
+    right.legend()
+    return figure, rows

@@ -1,0 +1,109 @@
+"""Policies by name, from a file, or from a Python factory."""
+
+import importlib
+import os
+import re
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from aloha_env import aloha_v0, baselines, policies
+from aloha_env.builtin_scenarios import DEFAULT_SCENARIO
+from aloha_env.errors import AlohaError, choose
+from aloha_env.files import PathLike
+from aloha_env.policy import Policy
+from aloha_env.scenario import Scenario
+from aloha_env.scenario_files import ScenarioLike
+from aloha_env.scheduler import Scheduler
+from aloha_env.simulation import AnyPolicy, blamed_on_policy
+from aloha_env.single_user import SingleUserEnv
+from aloha_env.table_files import load_policy
+from aloha_env.wrappers import dense_reward
+
+PolicyLike = AnyPolicy | PathLike
+
+# Each builder takes (scenario, calibrate, effort).
+POLICIES: dict[str, Callable[[Scenario, bool, float], AnyPolicy]] = {
+    "reference": policies.reference_policy,
+    "binary-scheduling": baselines.binary_scheduling,
+    "lcsihp-fixed-power": baselines.lcsihp_fixed_power,
+    "variable-rate": baselines.variable_rate,
+    "bsp": baselines.bsp,
+    "p-persistent": baselines.p_persistent,
+    "tdma": baselines.tdma,
+    "ppo": lambda scenario, calibrate, effort: policies.pretrained_ppo(scenario),
+    "channel-holding": policies.channel_holding,
+    "channel-holding-memory": partial(policies.channel_holding, memory=True),
+    "max-weight": policies.max_weight,
+}
+
+_FACTORY = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
+
+
+def policy_kind(text: PathLike) -> str:
+    """Whether `text` is a built-in "name", a policy "file" or a Python "factory"."""
+    if not isinstance(text, str):
+        return "file"
+    if text.strip().lower() in POLICIES:
+        return "name"
+    if os.path.isfile(text):
+        return "file"
+    if _FACTORY.fullmatch(text) and not text.endswith(".npz"):
+        return "factory"
+    if ".py:" in text:
+        raise AlohaError(f"Name a factory as module:factory, from the module's folder, not as {text!r}.")
+    if Path(text).suffix or len(Path(text).parts) > 1:
+        return "file"
+    choose("policy", text, POLICIES)
+    return "name"
+
+
+def import_factory(text: str) -> Policy:
+    """Import `module:factory`, looking in the current folder first. This runs the module's code."""
+    module, _, attribute = text.partition(":")
+    if module.endswith(".py"):
+        raise AlohaError(f"Leave out the .py: write {module[:-3]}:{attribute}.")
+    if os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())
+    with blamed_on_policy(f"importing {text}"):
+        found: Any = importlib.import_module(module)
+        for part in attribute.split("."):
+            found = getattr(found, part)
+    if not callable(found):
+        raise AlohaError(f"{text} must be a class or a function that takes (scenario, user).")
+    return found
+
+
+def resolve_policy(policy: PolicyLike, scenario: Scenario, calibrate: bool = True, effort: float = 1.0) -> AnyPolicy:
+    """Calibration applies to built-in names. Files, factories and objects run as they are."""
+    if not isinstance(policy, str | os.PathLike):
+        if not (callable(policy) or isinstance(policy, Scheduler)):
+            raise AlohaError(
+                f"A policy is a name, a file, or something to call with (scenario, user), not {policy!r}. "
+                "Pass an agent's class, not an instance."
+            )
+        return policy
+    kind = policy_kind(policy)
+    if kind == "name":
+        return POLICIES[choose("policy", policy, POLICIES)](scenario, calibrate, effort)
+    return load_policy(policy) if kind == "file" else import_factory(str(policy))
+
+
+def single_user_env(
+    scenario: ScenarioLike = DEFAULT_SCENARIO,
+    others: PolicyLike = "reference",
+    user: int = 0,
+    dense: bool = False,
+    **arguments: Any,
+) -> SingleUserEnv:
+    """What `gymnasium.make("aloha_env/SingleUser-v0")` calls. Other arguments go to `parallel_env`."""
+    env = aloha_v0.parallel_env(scenario, **arguments)
+    policy = resolve_policy(others, env.scenario)
+    if isinstance(policy, Scheduler):
+        raise AlohaError("A centralised scheduler cannot share the channel with a learner. Choose another policy.")
+    return SingleUserEnv(dense_reward(env) if dense else env, policy, user)
+
+
+single_user_env.metadata = SingleUserEnv.metadata  # type: ignore[attr-defined]  # Gymnasium reads the render modes here

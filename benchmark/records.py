@@ -1,0 +1,24 @@
+"""Results as JSON values and as flat CSV rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aloha_env.scenario import Scenario
+from aloha_env.scenario_files import scenario_to_dict
+from aloha_env.version import ENVIRONMENT_VERSION, __version__
+
+
+def provenance(scenario: Scenario) -> dict[str, Any]:
+    """The keys that say what a result is about, and what made it."""
+    return {"package_version": __version__, "environment": ENVIRONMENT_VERSION, "scenario": scenario_to_dict(scenario)}
+
+
+def flat_row(record: Mapping[str, Any]) -> dict[str, Any]:
+    """The record's plain values, with three columns for each estimate. Lists and tables are left out."""
+    row = {}
+    for key, value in record.items():
+        if isinstance(value, Mapping) and "ci95" in value:
+            row |= {key: value["value"], f"{key}_low": value["ci95"][0], f"{key}_high": value["ci95"][1]}
+        elif not isinstance(value, Mapping | list):
+            row[key] = value
+    return row

@@ -1,0 +1,152 @@
+"""Each way of stepping, timed beside a peer in the same run."""
+
+import importlib
+import importlib.util
+import pkgutil
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from aloha_env import aloha_v0, progress
+from aloha_env.arrays import Array
+from aloha_env.errors import whole_number
+from aloha_env.policies import reference_policy
+from aloha_env.scenario import Scenario
+from aloha_env.scenario_files import load_scenario
+from aloha_env.simulation import simulator
+from aloha_env.tables import TablePolicy
+from aloha_env.totals import thread_count
+
+Work = Callable[[], float]
+"""Does about a tenth of a second's work, and returns how many units it did."""
+
+_BATCH = 4096
+_ENDLESS = 10**12
+_RECORDED_STEPS = 64
+
+
+def median_rates(works: Sequence[Work], repeats: int) -> list[float]:
+    """Units a second. The works take turns, so that a noisy moment hits them all. The first round warms up."""
+    rates: list[list[float]] = [[] for _ in works]
+    with progress.shown_on(None):
+        for _ in range(whole_number("repeats", repeats, 1) + 1):
+            for work, measured in zip(works, rates, strict=True):
+                start = time.perf_counter()
+                units = work()
+                measured.append(units / (time.perf_counter() - start))
+    return [statistics.median(measured[1:]) for measured in rates]
+
+
+def fused_work(policy: TablePolicy, scenario: Scenario, threads: int = 1, user_slots: float = 6e7) -> Work:
+    runs = simulator(policy, scenario, 8, seed=0, threads=threads)
+    slots = int(user_slots / (8 * scenario.num_users))
+    return lambda: runs.run(slots).slots * 8 * scenario.num_users
+
+
+def _replay(env: Any, actions: Sequence[Any], rounds: int, units_per_step: int) -> Work:
+    """Step through actions that were made beforehand, so that only the environment is timed."""
+
+    def work() -> float:
+        for _ in range(rounds):
+            for action in actions:
+                env.step(action)
+        return rounds * len(actions) * units_per_step
+
+    return work
+
+
+def _reference_actions(policy: TablePolicy, networks: int) -> tuple[Any, list[Array]]:
+    """A batched environment whose queues have filled, and a stretch of the reference's actions in it."""
+    scenario = policy.scenario
+    env = aloha_v0.vector_env(networks, scenario, max_cycles=_ENDLESS)
+    observations, _ = env.reset(seed=0)
+    for _ in range(3000):
+        observations = env.step(np.zeros((networks, scenario.num_users, 2), np.float32))[0]
+    agents, recorded = [policy(scenario, user) for user in range(scenario.num_users)], []
+    for _ in range(_RECORDED_STEPS):
+        recorded.append(np.stack([agent.act(observations[:, user]) for user, agent in enumerate(agents)], axis=1))
+        observations = env.step(recorded[-1])[0]
+    return env, recorded
+
+
+def _parallel_work(policy: TablePolicy, units_per_step: int) -> Work:
+    env = aloha_v0.parallel_env(policy.scenario, max_cycles=_ENDLESS)
+    env.reset(seed=0)
+    actions = [dict(zip(env.agents, joint[0], strict=True)) for joint in _reference_actions(policy, 1)[1]]
+    return _replay(env, actions, 200, units_per_step)
+
+
+def _spread_work() -> Work:
+    modules = pkgutil.iter_modules(importlib.import_module("mpe2").__path__)
+    name = max(module.name for module in modules if module.name.startswith("simple_spread_v"))
+    env = importlib.import_module(f"mpe2.{name}").parallel_env(N=5, max_cycles=_ENDLESS)
+    env.reset(seed=0)
+    actions = [{agent: env.action_space(agent).sample() for agent in env.agents} for _ in range(_RECORDED_STEPS)]
+    return _replay(env, actions, 3, 1)
+
+
+def _cartpole_work() -> Work:
+    env = gymnasium.make("CartPole-v1").unwrapped
+    env.reset(seed=0)
+
+    def work() -> float:
+        for step in range(15_000):
+            if env.step(step & 1)[2]:
+                env.reset()
+        return 15_000
+
+    return work
+
+
+def _vector_cartpole_work() -> Work:
+    env = gymnasium.make_vec("CartPole-v1", _BATCH, vectorization_mode="vector_entry_point")
+    env.reset(seed=0)
+    return _replay(env, [env.action_space.sample() for _ in range(_RECORDED_STEPS)], 8, _BATCH)
+
+
+def _uniform_work() -> Work:
+    random, numbers = np.random.default_rng(0), np.empty(65_536)
+    return lambda: sum(random.random(out=numbers).size for _ in range(1000))
+
+
+def _rollout_works() -> tuple[Work, Work]:
+    from aloha_env.training.rollout_speed import rollout_works
+
+    return rollout_works()
+
+
+def measure_speed(repeats: int = 9) -> dict[str, Any]:
+    """One row for each path, with its rate, its peer's, their ratio and the ratio that we aim for."""
+    whole_number("repeats", repeats, 1)
+    scenario = load_scenario("symmetric-5")
+    policy, users = reference_policy(scenario, effort=0.1), scenario.num_users
+    # (path, peer, unit, target, modules that it needs, what makes our work and the peer's)
+    races: list[tuple[str, str, str, float, list[str], Callable[[], tuple[Work, Work]]]] = [
+        ("parallel_env", "MPE2 simple_spread", "steps", 40, ["mpe2"], lambda: (_parallel_work(policy, 1), _spread_work())),
+        ("parallel_env", "CartPole-v1", "agent-steps", 2, [], lambda: (_parallel_work(policy, users), _cartpole_work())),
+        (
+            *("vector_env", "vectorised CartPole", "agent-steps", 3, []),
+            lambda: (_replay(*_reference_actions(policy, _BATCH), 6, _BATCH * users), _vector_cartpole_work()),
+        ),
+        ("fused, 1 thread", "NumPy uniform", "user-slots", 0.7, [], lambda: (fused_work(policy, scenario), _uniform_work())),
+        (
+            *("fused, 2 threads", "fused, 1 thread", "user-slots", 1.8, []),
+            lambda: (fused_work(policy, scenario, 2, 2e8), fused_work(policy, scenario, 1, 2e8)),
+        ),
+        ("AlohaVecEnv", "SuperSuit", "agent-steps", 3, ["stable_baselines3", "tensorboard", "supersuit"], _rollout_works),
+    ]
+    rows, skipped = [], []
+    with progress.task("Timing", len(races)) as advance:
+        for path, peer, unit, target, needs, works in races:
+            if missing := [module for module in needs if importlib.util.find_spec(module) is None]:
+                skipped.append(f"Skipped {path} against {peer}: {', '.join(missing)} not installed.")
+            else:
+                ours, theirs = median_rates(works(), repeats)
+                rates = {"rate": ours, "peer_rate": theirs, "ratio": ours / theirs, "target": target}
+                rows.append({"path": path, "peer": peer, "unit": unit, **rates})
+            advance(1)
+    return {"cores": thread_count(), "repeats": repeats, "rows": rows, "skipped": skipped}

@@ -1,0 +1,72 @@
+"""Confidence intervals and tests. The independent unit is always the run."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from aloha_env.arrays import Array
+
+POWER_TOLERANCE = 0.01
+_FALSE_ALARMS = 0.01
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value with its 95% interval. The value is infinite where a ratio's denominator was never seen."""
+
+    value: float
+    low: float
+    high: float
+    standard_error: float
+
+    def to_dict(self) -> dict[str, Any]:
+        if not math.isfinite(self.value):
+            return {"value": None, "ci95": [None, None]}
+        return {"value": self.value, "ci95": [self.low, self.high]}
+
+    def __str__(self) -> str:
+        return f"{self.value:.4g} ± {(self.high - self.low) / 2:.2g}"
+
+
+def mean_estimate(samples: Array) -> Estimate:
+    """Student's interval for the mean of (runs,) samples."""
+    return _around(float(samples.mean()), samples)
+
+
+def ratio_estimate(numerators: Array, denominators: Array) -> Estimate:
+    """The ratio of two sums, with the delta method's interval. 0/0 is 0."""
+    if not denominators.any():
+        value = math.inf if numerators.any() else 0.0
+        return Estimate(value, value, value, 0.0)
+    ratio = float(numerators.sum() / denominators.sum())
+    return _around(ratio, (numerators - ratio * denominators) / denominators.mean())
+
+
+def _around(value: float, samples: Array) -> Estimate:
+    error = float(samples.std(ddof=1)) / math.sqrt(len(samples))
+    half = float(stdtrit(len(samples) - 1, 0.975)) * error
+    return Estimate(value, value - half, value + half, error)
+
+
+def _margin(samples: Array, false_alarms: float) -> Array:
+    """How far the mean of each column may stray upwards by chance, with Bonferroni's correction."""
+    runs, columns = samples.shape
+    return stdtrit(runs - 1, 1 - false_alarms / columns) * samples.std(axis=0, ddof=1) / math.sqrt(runs)
+
+
+def over_budget(power: Array, budget: float) -> Array:
+    """(K,): whose (runs, K) mean powers exceed the budget by more than 1%, beyond sampling error.
+
+    Each user gets a one-sided t-test at level 1% / K. A policy with every user right at the tolerance
+    is therefore failed at most once in a hundred times, however many users it has.
+    """
+    return power.mean(axis=0) - _margin(power, _FALSE_ALARMS) > budget * (1 + POWER_TOLERANCE)
+
+
+def has_drifted(early: Array, late: Array) -> bool:
+    """Whether some user's (runs, K) mean queue changed by over 1% of itself, at two-sided level 0.1%."""
+    change = late - early
+    return bool((np.abs(change.mean(axis=0)) - _margin(change, 0.0005) > 0.01 * late.mean(axis=0)).any())

@@ -1,0 +1,167 @@
+"""One user's queue beside a Markov environment that it cannot influence, and its optimal power control.
+
+The reference's reduced MDP and the relaxed MDP behind the lower bound are both of this kind.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import brentq
+from scipy.sparse.linalg import splu
+
+from aloha_env import limits
+from aloha_env.arrays import FloatArray, IntArray
+from aloha_env.errors import AlohaError
+from aloha_env.policies.water_filling import water_filling
+from aloha_env.scenario import Scenario, User
+
+_MOST_ITERATIONS = 100
+# The queue is emptied once in this many arrivals. That is far too rare to show in a result, yet it bounds
+# the values of a long overloaded buffer, whose two ends would otherwise be astronomically far apart.
+_ARRIVALS_PER_RESTART = 1e9
+_PRICE_RANGE = 25.0  # the search on ξ stays within this many powers of e of 1/P0
+
+
+@dataclass(frozen=True, eq=False)
+class Chances:
+    """The ways in which a user may come to transmit. Each array has one value for each chance."""
+
+    source: IntArray
+    """The phase before the slot."""
+    target: IntArray
+    """The phase after it, if the attempt succeeds."""
+    probability: FloatArray
+    """Of getting this chance, given the source."""
+    success: FloatArray
+    """Of being decoded."""
+    gain: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """An optimal policy for the cost Q + ξ·P + ν·[P > 0], with its long-run averages."""
+
+    multiplier: float
+    power: FloatArray
+    """(N + 1, chances)."""
+    packet_value: FloatArray
+    """(N + 1, phases): V(Q) − V(Q − 1), and 0 for an empty queue."""
+    occupancy: FloatArray
+    """(N + 1, phases): the stationary law."""
+    average_cost: float
+    mean_power: float
+    airtime: float
+
+    @property
+    def mean_queue(self) -> float:
+        return float(self.occupancy.sum(axis=1) @ np.arange(len(self.occupancy)))
+
+
+def check_size(scenario: Scenario, phases: int, phase_transitions: int) -> None:
+    levels = scenario.buffer_size + 1
+    fix = "Use a smaller buffer or fewer channel states."
+    limits.require("solver states", levels * phases, limits.SOLVER_STATES, fix)
+    limits.require("solver transitions", levels * phase_transitions, limits.SOLVER_TRANSITIONS, fix)
+
+
+class QueueMDP:
+    """States are (Q, phase). `kernel` is the phases' irreducible transition matrix. The arrival rate is above 0.
+
+    The queue moves once in about a thousand slots, where value iteration crawls. So this is policy
+    iteration, with one sparse factorisation a step.
+    """
+
+    def __init__(self, scenario: Scenario, user: User, kernel: sparse.csr_array, chances: Chances) -> None:
+        self._scenario, self._chances = scenario, chances
+        self._levels, self._phases = scenario.buffer_size + 1, kernel.shape[0]
+        check_size(scenario, self._phases, kernel.nnz)
+        size = self._levels * self._phases
+        arrival = user.arrival_rate * scenario.slot_seconds
+        stay = np.append(np.full(self._levels - 1, 1 - arrival), 1.0)
+        queue = sparse.diags_array([stay, np.full(self._levels - 1, arrival)], offsets=[0, 1])
+        unserved = (sparse.eye_array(size) * (1 + arrival / _ARRIVALS_PER_RESTART) - sparse.kron(queue, kernel)).tocoo()
+        offsets = np.arange(1, self._levels)[:, None] * self._phases
+        sources, targets = (offsets + chances.source).ravel(), (offsets + chances.target).ravel()
+        rows = np.concatenate([unserved.row, sources, sources])
+        columns = np.concatenate([unserved.col, targets, targets - self._phases])
+        # The first state's relative value is 0, which frees its column for the average cost.
+        self._kept = columns != 0
+        self._rows = np.concatenate([rows[self._kept], np.arange(size)])
+        self._columns = np.concatenate([columns[self._kept], np.zeros(size, int)])
+        self._unserved = unserved.data
+        self._by_source = sparse.csr_array(
+            (chances.probability, (chances.source, np.arange(len(chances.source)))),
+            shape=(self._phases, len(chances.source)),
+        )
+        self._first_guess = np.outer(np.arange(self._levels), np.ones(self._phases)) / arrival
+
+    def solve(self, price: float, slot_price: float = 0.0, start: Solution | None = None) -> Solution:
+        """The optimal policy for a power price ξ and a price ν on each slot used. A `start` nearby saves steps."""
+        power = self._improve(self._first_guess if start is None else start.packet_value, price, slot_price)
+        last_cost = math.inf
+        for _ in range(_MOST_ITERATIONS + 2 * self._levels):
+            solution = self._evaluate(power, price, slot_price)
+            better = self._improve(solution.packet_value, price, slot_price)
+            change = np.abs(better - power).max(initial=0.0) / max(better.max(initial=0.0), 1e-300)
+            stalled = change < 1e-4 and solution.average_cost >= last_cost
+            if change < 1e-7 or stalled:
+                return solution
+            power, last_cost = better, solution.average_cost
+        raise AlohaError(f"Policy iteration did not converge for {self._scenario}. Try a smaller buffer.")
+
+    def solve_on_budget(self, slot_price: float = 0.0, tolerance: float = 1e-7, start: Solution | None = None) -> Solution:
+        """Search ξ until the mean power is the budget. If it cannot be spent, ξ ends up negligible."""
+        budget = self._scenario.power_budget
+        solutions: dict[float, Solution] = {}
+
+        def excess(log_price: float) -> float:
+            if log_price not in solutions:
+                nearest = solutions[min(solutions, key=lambda point: abs(point - log_price))] if solutions else start
+                solutions[log_price] = self.solve(math.exp(log_price), slot_price, nearest)
+            return solutions[log_price].mean_power / budget - 1
+
+        lowest = -math.log(budget) - _PRICE_RANGE
+        near = max(math.log(0.5 / budget if start is None else start.multiplier), lowest)
+        step = math.copysign(0.25, excess(near))
+        while excess(near + step) * step > 0:
+            near, step = near + step, 2 * step
+            if near <= lowest:
+                return solutions[near]
+        brentq(excess, near, near + step, xtol=tolerance)
+        # Where the power jumps across the budget, take the side that keeps it.
+        return solutions[min(point for point in solutions if excess(point) <= 10 * tolerance)]
+
+    def _service(self, power: FloatArray) -> FloatArray:
+        return self._chances.success * self._scenario.service_scale * np.log2(1 + power * self._chances.gain)
+
+    def _improve(self, packet_value: FloatArray, price: float, slot_price: float) -> FloatArray:
+        value = packet_value[:, self._chances.target]
+        level = water_level(self._scenario, self._chances.success, value, price)
+        power = water_filling(level, self._chances.gain, self._scenario.peak_power)
+        if slot_price > 0:
+            power *= value * self._service(power) - price * power > slot_price
+        return power
+
+    def _evaluate(self, power: FloatArray, price: float, slot_price: float) -> Solution:
+        size = self._levels * self._phases
+        departure = (self._chances.probability * self._service(power))[1:].ravel()
+        values = np.concatenate([self._unserved, departure, -departure])[self._kept]
+        matrix = sparse.csc_array((np.append(values, np.ones(size)), (self._rows, self._columns)), (size, size))
+        factors = splu(matrix)
+        spent, used = (self._by_source @ power.T).T, (self._by_source @ (power.T > 0)).T
+        cost = np.arange(self._levels)[:, None] + price * spent + slot_price * used
+        relative = factors.solve(cost.ravel())
+        average, relative[0] = float(relative[0]), 0.0
+        relative = relative.reshape(cost.shape)
+        occupancy = np.maximum(factors.solve(np.eye(1, size)[0], trans="T"), 0.0).reshape(cost.shape)
+        occupancy /= occupancy.sum()
+        packet_value = np.diff(relative, axis=0, prepend=relative[:1])
+        mean_power, airtime = float((occupancy * spent).sum()), float((occupancy * used).sum())
+        return Solution(price, power, packet_value, occupancy, average, mean_power, airtime)
+
+
+def water_level(scenario: Scenario, success: FloatArray, packet_value: FloatArray, price: float) -> FloatArray:
+    """The level at which the last unit of power buys just its price ξ in service."""
+    return success * packet_value * (scenario.service_scale / (price * math.log(2)))

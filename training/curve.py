@@ -1,0 +1,24 @@
+"""The picture of a training run."""
+
+from collections.abc import Mapping, Sequence
+
+from aloha_env.files import PathLike
+from aloha_env.plotting import COLOURS, new_figure, save_figure
+from aloha_env.scenario import Scenario
+
+
+def plot_curve(path: PathLike, curve: Sequence[Mapping[str, float]], scenario: Scenario, name: str, reference: float | None) -> None:
+    figure, (queue, power) = new_figure(f"{name} on {scenario}", columns=2, size=(9, 3.6))
+    steps = [point["steps"] / 1e6 for point in curve]
+    queue.plot(steps, [point["mean_queue"] for point in curve], "o-", ms=3, color=COLOURS[0], label=name)
+    if reference is not None:
+        queue.axhline(reference, color="black", ls="--", label="reference")
+    queue.set(ylabel="mean queue (packets)", ylim=(0, 1.03 * scenario.buffer_size))
+    power.plot(steps, [p["mean_power"] / scenario.power_budget for p in curve], "o-", ms=3, color=COLOURS[0])
+    power.axhline(1, color="black", ls=":", label="budget")
+    power.set_ylabel("mean power / budget, before calibration")
+    power.set_ylim(bottom=0, top=max(1.3, power.get_ylim()[1]))
+    for axis in (queue, power):
+        axis.set_xlabel("agent-steps (millions)")
+        axis.legend()
+    save_figure(figure, path)

@@ -1,0 +1,115 @@
+"""What to train and how: the settings, and the environment and model that they describe."""
+
+import tomllib
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from aloha_env import aloha_v0, wrappers
+from aloha_env.errors import AlohaError, choose, invalid, unknown
+from aloha_env.policies import power_only
+from aloha_env.scenario import Scenario
+from aloha_env.training.vec_env import AlohaVecEnv
+
+ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
+_ON_POLICY = ("learning_rate", "n_steps", "gamma", "gae_lambda", "ent_coef", "vf_coef", "max_grad_norm", "normalize_advantage")
+# A run folder may come from somebody else, so only these reach a model's constructor.
+_MODEL_SETTINGS = {
+    "ppo": (*_ON_POLICY, "batch_size", "n_epochs", "clip_range", "target_kl"),
+    "a2c": (*_ON_POLICY, "use_rms_prop", "rms_prop_eps"),
+    "dqn": (
+        *("learning_rate", "buffer_size", "learning_starts", "batch_size", "gamma", "tau", "train_freq"),
+        *("gradient_steps", "target_update_interval", "max_grad_norm", "n_steps"),
+        *("exploration_fraction", "exploration_initial_eps", "exploration_final_eps"),
+    ),
+}
+
+
+class Recipe(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    algorithm: Literal["ppo", "a2c", "dqn"]
+    steps: int = Field(ge=1)
+    """Agent-steps in all."""
+    agents: int = Field(ge=2, le=1_000_000)
+    """About this many users act in each step, spread over networks."""
+    hidden: list[int] = Field(max_length=8)
+    reward: Literal["dense", "raw"]
+    task: Literal["full", "power-only"]
+    queue_exponent: float = Field(ge=0, le=4)
+    arrival_probability: float = Field(ge=0, le=1)
+    """Training runs on `scenario.accelerated(arrival_probability)`. 0 keeps the true slot length."""
+    price_step: float = Field(ge=0, le=1)
+    """The dual step on the power price. 0 keeps the price fixed."""
+    checkpoints: int = Field(ge=1, le=1000)
+    model: dict[str, bool | int | float]
+
+    def changed(self, **changes: Any) -> "Recipe":
+        """A copy in which each change sets a field, or else a setting of the model."""
+        values = self.model_dump()
+        fields = [key for key in values if key not in ("algorithm", "model")]
+        for key, value in changes.items():
+            if key not in (known := [*fields, *_MODEL_SETTINGS[self.algorithm]]):
+                raise unknown("training setting", key, known)
+            (values if key in fields else values["model"])[key] = value
+        return checked_recipe(values)
+
+
+def checked_recipe(values: object) -> Recipe:
+    try:
+        recipe = Recipe.model_validate(values)
+    except ValidationError as error:
+        raise invalid("Bad training setting", error) from error
+    for key, value in recipe.model.items():
+        choose(f"{recipe.algorithm} setting", key, _MODEL_SETTINGS[recipe.algorithm])
+        if value < 0:
+            raise AlohaError(f"Bad training setting {key}: it must not be negative.")
+    if not all(1 <= width <= 4096 for width in recipe.hidden):
+        raise AlohaError("Bad training setting hidden: each layer's width must lie between 1 and 4096.")
+    return recipe
+
+
+def load_recipe(algorithm: str = "ppo", **changes: Any) -> Recipe:
+    """The tuned settings of an algorithm. See `Recipe.changed` for the changes."""
+    algorithm = choose("algorithm", algorithm, ALGORITHMS)
+    tuned = tomllib.loads((Path(__file__).parent / "recipes.toml").read_text(encoding="utf-8"))
+    values = {**tuned["common"], **tuned[algorithm], "algorithm": algorithm}
+    return checked_recipe(values).changed(**changes)
+
+
+def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
+    """One endless episode: a reset would empty queues that take thousands of slots to fill again."""
+    networks = max(round(recipe.agents / scenario.num_users), 1)
+    env = aloha_v0.vector_env(networks, scenario.accelerated(recipe.arrival_probability), max_cycles=2**62)
+    if recipe.task == "power-only":
+        env = power_only(env)
+    env = wrappers.discrete_actions(env)
+    env = wrappers.one_hot_observations(env, previous_threshold=recipe.task == "power-only")
+    if recipe.reward == "dense":
+        env = wrappers.dense_reward(env, recipe.queue_exponent)
+    if recipe.price_step > 0:
+        env = wrappers.adaptive_power_price(env, recipe.price_step, interval=32 * networks, pool_identical=True)
+    return AlohaVecEnv(env)
+
+
+def make_model(recipe: Recipe, env: AlohaVecEnv, seed: int) -> BaseAlgorithm:
+    """The learning rate falls linearly to zero."""
+    settings: dict[str, Any] = dict(recipe.model)
+    first_rate = settings.pop("learning_rate")
+    network = {"net_arch": list(recipe.hidden), "activation_fn": torch.nn.ReLU}
+    try:
+        return ALGORITHMS[recipe.algorithm](
+            "MlpPolicy",
+            env,
+            learning_rate=lambda remaining: first_rate * max(remaining, 0.0),
+            policy_kwargs=network,
+            seed=seed,
+            device="cpu",
+            **settings,
+        )
+    except (AssertionError, TypeError, ValueError) as error:
+        raise AlohaError(f"Stable-Baselines3 refused the training settings: {error}") from error

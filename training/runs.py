@@ -1,0 +1,141 @@
+"""A training run from start to exported policy."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import configure
+
+from aloha_env import progress
+from aloha_env.errors import AlohaError, whole_number
+from aloha_env.files import PathLike, write_csv
+from aloha_env.policies import reference_policy
+from aloha_env.scenario import Scenario
+from aloha_env.scenario_files import ScenarioLike, load_scenario
+from aloha_env.simulation import settling_slots, simulator
+from aloha_env.streams import derive_seed
+from aloha_env.table_files import load_policy, save_policy
+from aloha_env.tables import TablePolicy
+from aloha_env.training.checkpoints import load_checkpoint, save_checkpoint
+from aloha_env.training.curve import plot_curve
+from aloha_env.training.export import check_exportable, export_policy
+from aloha_env.training.recipes import Recipe, load_recipe, make_env, make_model
+from aloha_env.training.run_folder import RunConfig, RunFolder
+
+_CURVE_RUNS = 8
+_CURVE_USER_SLOTS = 4e7
+
+
+def train(
+    out: PathLike, scenario: ScenarioLike = "symmetric-5", recipe: Recipe | None = None, seed: int = 0, command: str | None = None
+) -> TablePolicy:
+    """Train in the new folder `out`, and return the calibrated policy, which is also in `out/policy.npz`.
+
+    `command` is recorded as the way to repeat the run.
+    """
+    config = RunConfig(load_scenario(scenario), recipe or load_recipe(), whole_number("seed", seed, 0), command)
+    folder = RunFolder(out)
+    folder.require_unused()
+    with _torch_settings():
+        model = _new_model(config)  # bad settings fail here, before anything is written
+        with folder.locked():
+            folder.require_unused()
+            folder.write_config(config)
+            return _finish(folder, config, model)
+
+
+def resume(out: PathLike) -> TablePolicy:
+    """Continue a run from its last checkpoint, with its own settings. A finished run is left as it is."""
+    folder = RunFolder(out)
+    config = folder.read_config()
+    with folder.locked(), _torch_settings():
+        return load_policy(folder.policy) if folder.policy.exists() else _finish(folder, config, _new_model(config))
+
+
+@contextmanager
+def _torch_settings() -> Iterator[None]:
+    """One thread: the networks are too small to gain from more, and results then ignore the core count."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _new_model(config: RunConfig) -> Any:
+    seed = derive_seed("training", config.seed) % 2**32
+    model = make_model(config.recipe, make_env(config.recipe, config.scenario), seed)
+    check_exportable(model, config.scenario)
+    return model
+
+
+def _finish(folder: RunFolder, config: RunConfig, model: Any) -> TablePolicy:
+    curve = []
+    if checkpoint := folder.latest_checkpoint():
+        curve = load_checkpoint(checkpoint, model)
+        model.set_random_seed(derive_seed(f"training from {model.num_timesteps}", config.seed) % 2**32)
+    steps = config.recipe.steps
+    model.set_logger(configure(str(folder.path / "tensorboard"), ["tensorboard"]))
+    try:
+        with progress.task(f"Training {config.recipe.algorithm}", steps) as advance:
+            advance(model.num_timesteps)
+            recorder = _Recorder(folder, config, curve, advance)
+            model.learn(max(steps - model.num_timesteps, 0), recorder, reset_num_timesteps=False)
+    finally:
+        model.logger.close()
+    policy = export_policy(model, scenario=config.scenario)
+    policy = replace(policy, metadata={"command": config.command, "seed": config.seed, "recipe": config.recipe.model_dump()})
+    save_policy(policy, folder.policy)
+    return policy
+
+
+def _true_metrics(policy: TablePolicy, scenario: Scenario) -> dict[str, float]:
+    """A short simulation of the true scenario, on seeds that evaluation never uses."""
+    slots = max(int(_CURVE_USER_SLOTS / (_CURVE_RUNS * scenario.num_users)), 1000)
+    runs = simulator(policy, scenario, _CURVE_RUNS, derive_seed("learning curve"))
+    runs.run(min(settling_slots(scenario), slots))
+    totals = runs.run(slots)
+    return {"mean_queue": float(totals.queue.mean() / slots), "mean_power": float(totals.energy.mean() / slots)}
+
+
+class _Recorder(BaseCallback):
+    """At even intervals, between updates: measures the true metrics, logs them, and saves a checkpoint."""
+
+    def __init__(self, folder: RunFolder, config: RunConfig, curve: list[dict[str, float]], advance: Callable[[float], None]) -> None:
+        super().__init__()
+        self._folder, self._config, self._curve, self._advance = folder, config, curve, advance
+        self._reference: float | None
+        try:
+            self._reference = _true_metrics(reference_policy(config.scenario, effort=0.1), config.scenario)["mean_queue"]
+        except AlohaError:  # a scenario may be beyond the solver's limits and still be fine to learn in
+            self._reference = None
+
+    def _on_step(self) -> bool:
+        self._advance(self.model.n_envs)
+        return True
+
+    def _on_rollout_start(self) -> None:
+        interval = self._config.recipe.steps / self._config.recipe.checkpoints
+        if not self._curve or self.model.num_timesteps // interval > self._curve[-1]["steps"] // interval:
+            self._record()
+
+    def _on_training_end(self) -> None:
+        self._record()
+
+    def _record(self) -> None:
+        steps, scenario, folder = self.model.num_timesteps, self._config.scenario, self._folder
+        if not self._curve or self._curve[-1]["steps"] < steps:
+            with progress.shown_on(None):
+                point = _true_metrics(export_policy(self.model, scenario=scenario, calibrate=False), scenario)
+            point["power_price"] = float(self.training_env.get_attr("power_price", 0)[0].mean())
+            self._curve.append({"steps": steps, **point})
+            save_checkpoint(folder.checkpoint(steps), self.model, self._curve)
+            for key, value in point.items():
+                self.logger.record(f"true/{key}", value)
+            self.logger.dump(steps)
+        write_csv(folder.path / "curve.csv", [{**point, "steps": int(point["steps"])} for point in self._curve])
+        plot_curve(folder.path / "curve.png", self._curve, scenario, self._config.recipe.algorithm, self._reference)

@@ -1,0 +1,81 @@
+"""The batched environment as a Stable-Baselines3 `VecEnv`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from aloha_env.arrays import Array
+from aloha_env.errors import AlohaError
+
+
+class AlohaVecEnv(VecEnv):
+    """Every user of every network is one environment to the learner, so all share its parameters.
+
+    Environment i is user `i % K` of network `i // K`. A step's infos stay empty apart from what
+    Stable-Baselines3 needs when an episode ends, because filling thousands of dicts would cost more
+    than the step. `last_infos` holds the batched environment's infos for callbacks.
+    """
+
+    def __init__(self, env: Any) -> None:
+        if not hasattr(env, "num_users"):
+            raise AlohaError(f"AlohaVecEnv needs aloha_v0.vector_env(), wrapped or not, but got {type(env).__name__}.")
+        for spaces in (env.observation_spaces, env.action_spaces):
+            if any(space != spaces[0] for space in spaces):
+                raise AlohaError(
+                    "Users with different numbers of channel states cannot share a network as they are. "
+                    "Apply one_hot_observations and an action wrapper first."
+                )
+        self.env = env
+        self.last_infos: dict[str, Array] = {}
+        self._actions = np.empty(0)
+        super().__init__(env.num_envs * env.num_users, env.observation_spaces[0], env.action_spaces[0])
+
+    def _flat(self, batch: Array) -> Array:
+        return batch.reshape(self.num_envs, *batch.shape[2:])
+
+    def reset(self) -> Array:
+        observations, _ = self.env.reset(seed=self._seeds[0])
+        self._reset_seeds()
+        self._reset_options()
+        return self._flat(observations)
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = np.asarray(actions)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        shape = (self.env.num_envs, self.env.num_users, *(self.action_space.shape or ()))
+        observations, rewards, _, truncations, self.last_infos = self.env.step(self._actions.reshape(shape))
+        infos: list[dict[str, Any]]
+        if "final_obs" in self.last_infos:
+            finals = self._flat(self.last_infos["final_obs"])
+            infos = [{"terminal_observation": final, "TimeLimit.truncated": True} for final in finals]
+        else:
+            infos = [{} for _ in range(self.num_envs)]
+        return self._flat(observations), self._flat(rewards).astype(np.float32), self._flat(truncations), infos
+
+    def close(self) -> None:
+        self.env.close()
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        self._require_all(indices)
+        setattr(self.env, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        """Call the batched environment's method once, and repeat its result for every environment."""
+        self._require_all(indices)
+        return [getattr(self.env, method_name)(*args, **kwargs)] * self.num_envs
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def get_images(self) -> Sequence[Array | None]:
+        return [None] * self.num_envs
+
+    def _require_all(self, indices: VecEnvIndices) -> None:
+        if set(self._get_indices(indices)) != set(range(self.num_envs)):
+            raise AlohaError("All environments live in one batch, so they change together. Leave out `indices`.")
