@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_env import slot
-from aloha_env.arrays import Array, IntArray
+from aloha_env.arrays import Array, FloatArray, IntArray
 from aloha_env.compiled import kernel
 from aloha_env.model import ARRIVAL_LIMIT, DOMINANT, FIRST_ROW, PEAK_POWER, SERVICE_SCALE, compile_scenario
 from aloha_env.scenario import Scenario
@@ -34,6 +34,8 @@ class Automaton(NamedTuple):
     The next choice lies one `stride` further, and is due when the policy's draw passes `last_draw`."""
     thresholds: IntArray
     """The threshold of each entry."""
+    received: FloatArray
+    """The received power P·H of each entry."""
     start: IntArray
     """(K,): the offset of each user's first context."""
     stride: IntArray
@@ -45,7 +47,7 @@ def compile_policy(policy: TablePolicy, scenario: Scenario) -> Automaton:
     policy.check(scenario)
     model = compile_scenario(scenario)
     first_users, role_of_user = policy.roles(scenario)
-    blocks, thresholds, starts, strides = [], [], [0], []
+    blocks, thresholds, received, starts, strides = [], [], [], [0], []
     for user in first_users:
         states = scenario.users[user].channel.num_states
         context, *arrays = policy.tables[policy.table_of_user[user]].expanded(scenario.buffer_size, states)
@@ -64,11 +66,13 @@ def compile_policy(policy: TablePolicy, scenario: Scenario) -> Automaton:
         _apply_slot_rule(*flat, gains, scenario.buffer_size, arrival_limit, model.constants)
         blocks.append(flat[0])
         thresholds.append(flat[1])
+        received.append((block["power_spent"] * gains).ravel())
         strides.append(block[0].size)
         starts.append(starts[-1] + block.size)
     return Automaton(
         np.concatenate(blocks),
         np.concatenate(thresholds),
+        np.concatenate(received),
         np.array(starts)[role_of_user],
         np.array(strides)[role_of_user],
         any(table.shape[3] > 1 for table in policy.tables),

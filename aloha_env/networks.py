@@ -62,6 +62,7 @@ class Networks:
         self.state_space = spaces.state_space(scenario)
         self._shape = (count, scenario.num_users)
         self._model = compile_scenario(scenario)
+        self._flat_model = self._model._replace(users=self._model.users.ravel())
         self._state: IntArray | None = None
         self._counters = np.empty(0, np.uint64)
         self._cycles = 0
@@ -107,11 +108,10 @@ class Networks:
 
     def _advance(self, actions: Array) -> tuple[Array, Array]:
         """Play one slot from (networks, K, 2) actions, and return its events and amounts."""
-        events = np.empty((5, *self._shape), np.bool_)
+        events = np.zeros((5, *self._shape), np.bool_)
         amounts = np.empty((3, *self._shape))
-        bad = step_networks(
-            self._state, self._counters, actions, self._prices, self.local_ratio, events, amounts, *self._model
-        )
+        state, outputs = self._running().ravel(), (events.ravel(), amounts.ravel())
+        bad = step_networks(state, self._counters, actions.ravel(), self._prices, self.local_ratio, *outputs, *self._flat_model)
         if bad >= 0:
             network, user = divmod(bad, self._shape[1])
             where = f" in network {network}" if self._shape[0] > 1 else ""

@@ -48,7 +48,7 @@ class SchedulerSimulator:
 
         def play(run: int, count: int) -> None:
             state, counter, own = self._state[[run]], self._counters[[run]], sums[:, run].copy()
-            scratch = (np.empty((1, users, 2)), np.empty((5, 1, users), np.bool_), np.empty((3, 1, users)))
+            scratch = (np.empty((1, users, 2)), np.zeros((5, 1, users), np.bool_), np.empty((3, 1, users)), np.zeros(users))
             self._turns[run] = _play(state, counter, own, self._turns[run], count, *scratch, *rule, *model)
             self._state[run], self._counters[run], sums[:, run] = state[0], counter[0], own
 
@@ -66,6 +66,7 @@ def _play(
     actions: Array,
     events: Array,
     amounts: Array,
+    prices: Array,
     kinds: Array,
     priority: Array,
     power: Array,
@@ -75,6 +76,8 @@ def _play(
     guide: Array,
     cumulative: Array,
 ) -> int:
+    flat_state, flat_actions, flat_users = state.reshape(-1), actions.reshape(-1), users.reshape(-1)
+    flat_events, flat_amounts = events.reshape(-1), amounts.reshape(-1)
     for _ in range(slots):
         winner, best = -1, 0.0
         for k in range(len(users)):
@@ -86,11 +89,12 @@ def _play(
         if winner >= 0:
             actions[0, winner, 0] = 0.0
             actions[0, winner, 1] = power[kinds[winner], state[0, winner, QUEUE], state[0, winner, STATE]]
-        step_network(0, state, counter, actions, events, amounts, users, constants, gains, guide, cumulative)
+        step_network(0, flat_state, counter, flat_actions, prices, 0.0, flat_events, flat_amounts, flat_users, constants, gains, guide, cumulative)
         for k in range(len(users)):
             sums[1, k] += amounts[POWER_SPENT, 0, k]
             sums[2, k] += events[ARRIVAL, 0, k]
             sums[3, k] += events[DROP, 0, k]
             sums[4, k] += events[DEPARTURE, 0, k]
+            events[ARRIVAL, 0, k] = events[DROP, 0, k] = events[DEPARTURE, 0, k] = False
         turn = turn + 1 if turn + 1 < len(users) else 0
     return turn

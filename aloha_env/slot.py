@@ -28,10 +28,8 @@ def feedback(attempt_count: int) -> int:
 @inlined
 def is_decoded(heard: int, received: float, all_received: float, capture_margin: float) -> bool:
     """Whether an attempt gets through. `received` is its P·H, and a margin of 0 means no capture."""
-    if heard == ACK:
-        return True
-    if capture_margin == 0.0:
-        return False
+    if capture_margin == 0.0 or heard != COLLISION:
+        return heard == ACK
     interference = all_received - received
     return capture_margin * math.log1p(received) <= math.log1p(received / (1.0 + interference))
 

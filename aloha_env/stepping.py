@@ -4,7 +4,6 @@ A network's state is its users' observations, (K, 5), and its random counter. Ea
 64-bit draw a slot: the high half moves its channel, and the low half decides its queue.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -53,11 +52,19 @@ def in_range(value: Any, high: Any) -> Any:
 
 
 @inlined
+def _at(row: Any, width: int, column: int) -> Any:
+    """An index into a flat array. Unsigned, so that Numba need not test it for being negative."""
+    return np.uint64(row) * np.uint64(width) + np.uint64(column)
+
+
+@inlined
 def step_network(
     network: int,
     state: Array,
     counters: Array,
     actions: Array,
+    prices: Array,
+    local_ratio: float,
     events: Array,
     amounts: Array,
     users: Array,
@@ -66,43 +73,55 @@ def step_network(
     guide: Array,
     cumulative: Array,
 ) -> None:
-    """Play one slot in place. `events` is (5, networks, K) and `amounts` is (3, networks, K)."""
-    n = np.uint64(network)
+    """Play one slot in place. `events` must come in without arrivals, drops or departures.
+
+    The arrays are flat, which saves index arithmetic: `state` from (networks, K, 5), `actions` from
+    (networks, K, 2), `events` from (5, networks, K), `amounts` from (3, networks, K), `users` from (K, 3).
+    """
+    count, plane = len(prices), len(prices) * len(counters)
     dominant, peak_power = constants[DOMINANT] != 0.0, constants[PEAK_POWER]
     buffer_size, margin = np.int64(constants[BUFFER_SIZE]), constants[CAPTURE_MARGIN]
-    attempt_count, all_received = 0, 0.0
-    for k in range(np.uint64(len(users))):
-        threshold = min(math.ceil(actions[n, k, 0]), users[k, NUM_STATES])
-        power = min(max(np.float64(actions[n, k, 1]), 0.0), peak_power)
-        attempt = slot.attempts(state[n, k, STATE], threshold, state[n, k, QUEUE], power, dominant)
+    attempt_count, all_received, all_costs = 0, 0.0, 0.0
+    for k in range(count):
+        i = network * count + k
+        queue, channel_state = state[_at(i, 5, QUEUE)], state[_at(i, 5, STATE)]
+        threshold = min(np.int64(np.ceil(actions[_at(i, 2, 0)])), users[_at(k, 3, NUM_STATES)])
+        power = min(max(np.float64(actions[_at(i, 2, 1)]), 0.0), peak_power)
+        attempt = slot.attempts(channel_state, threshold, queue, power, dominant)
         spent = power * attempt
         attempt_count += attempt
-        all_received += spent * gains[np.uint64(users[k, FIRST_ROW] + state[n, k, STATE])]
-        state[n, k, PREVIOUS_THRESHOLD] = threshold
-        events[ATTEMPT, n, k] = attempt
-        amounts[POWER_SPENT, n, k] = spent
+        if margin != 0.0:
+            all_received += spent * gains[np.uint64(users[_at(k, 3, FIRST_ROW)] + channel_state)]
+        all_costs += slot.cost(queue, spent, prices[np.uint64(k)])
+        state[_at(i, 5, PREVIOUS_STATE)] = channel_state
+        state[_at(i, 5, PREVIOUS_THRESHOLD)] = threshold
+        events[_at(ATTEMPT, plane, i)] = attempt
+        amounts[_at(POWER_SPENT, plane, i)] = spent
     heard = slot.feedback(attempt_count)
-    counter = counters[n]
-    for k in range(np.uint64(len(users))):
-        queue, first = state[n, k, QUEUE], users[k, FIRST_ROW]
-        row = np.uint64(first + state[n, k, STATE])
-        received = amounts[POWER_SPENT, n, k] * gains[row]
-        decoded = slot.is_decoded(heard, received, all_received, margin) & events[ATTEMPT, n, k]
+    team_reward = 0.0 - (1.0 - local_ratio) * all_costs / count
+    counter = counters[np.uint64(network)]
+    for k in range(count):
+        i = network * count + k
+        queue, first = state[_at(i, 5, QUEUE)], users[_at(k, 3, FIRST_ROW)]
+        row, spent = np.uint64(first + state[_at(i, 5, STATE)]), amounts[_at(POWER_SPENT, plane, i)]
+        amounts[_at(REWARD, plane, i)] = team_reward - local_ratio * slot.cost(queue, spent, prices[np.uint64(k)])
+        received = spent * gains[row]
+        decoded = slot.is_decoded(heard, received, all_received, margin) & events[_at(ATTEMPT, plane, i)]
         service = slot.service(queue, received, constants[SERVICE_SCALE]) if decoded else 0.0
+        events[_at(DECODED, plane, i)] = decoded
+        amounts[_at(EXPECTED_SERVICE, plane, i)] = service
         counter += INCREMENT
         bits = scramble(counter)
-        arrival_limit = np.uint64(users[k, ARRIVAL_LIMIT])
-        queue, arrival, drop, departure = slot.queue_event(queue, buffer_size, low_half(bits), arrival_limit, service)
-        state[n, k, QUEUE] = queue
-        state[n, k, PREVIOUS_STATE] = state[n, k, STATE]
-        state[n, k, FEEDBACK] = heard
-        state[n, k, STATE] = slot.next_state(row, high_half(bits), guide, cumulative) - first
-        events[DECODED, n, k] = decoded
-        events[ARRIVAL, n, k] = arrival
-        events[DROP, n, k] = drop
-        events[DEPARTURE, n, k] = departure
-        amounts[EXPECTED_SERVICE, n, k] = service
-    counters[n] = counter
+        state[_at(i, 5, FEEDBACK)] = heard
+        state[_at(i, 5, STATE)] = slot.next_state(row, high_half(bits), guide, cumulative) - first
+        arrival_limit = np.uint64(users[_at(k, 3, ARRIVAL_LIMIT)])
+        if low_half(bits) < slot.event_limit(arrival_limit, service):
+            queue, arrival, drop, departure = slot.queue_event(queue, buffer_size, low_half(bits), arrival_limit, service)
+            state[_at(i, 5, QUEUE)] = queue
+            events[_at(ARRIVAL, plane, i)] = arrival
+            events[_at(DROP, plane, i)] = drop
+            events[_at(DEPARTURE, plane, i)] = departure
+    counters[np.uint64(network)] = counter
 
 
 @kernel
@@ -121,21 +140,12 @@ def step_networks(
     cumulative: Array,
 ) -> int:
     """Step every network and return -1, or change nothing and return the flat index of a bad action."""
-    count = np.uint64(len(users))
-    for n in range(np.uint64(len(state))):
-        for k in range(count):
-            threshold_fits = in_range(actions[n, k, 0], users[k, NUM_STATES])
-            if not (threshold_fits & in_range(actions[n, k, 1], constants[PEAK_POWER])):
-                return np.int64(n * count + k)  # type: ignore[return-value]
-    team_share = (1.0 - local_ratio) / len(users)
-    for n in range(np.uint64(len(state))):
-        for k in range(count):
-            amounts[REWARD, n, k] = state[n, k, QUEUE]
-        step_network(n, state, counters, actions, events, amounts, users, constants, gains, guide, cumulative)
-        total = 0.0
-        for k in range(count):
-            amounts[REWARD, n, k] = slot.cost(amounts[REWARD, n, k], amounts[POWER_SPENT, n, k], prices[k])
-            total += amounts[REWARD, n, k]
-        for k in range(count):
-            amounts[REWARD, n, k] = 0.0 - (team_share * total + local_ratio * amounts[REWARD, n, k])
+    k = 0
+    for i in range(len(actions) // 2):
+        threshold_fits = in_range(actions[_at(i, 2, 0)], users[_at(k, 3, NUM_STATES)])
+        if not (threshold_fits & in_range(actions[_at(i, 2, 1)], constants[PEAK_POWER])):
+            return i
+        k = k + 1 if k + 1 < len(prices) else 0
+    for n in range(len(counters)):
+        step_network(n, state, counters, actions, prices, local_ratio, events, amounts, users, constants, gains, guide, cumulative)
     return -1

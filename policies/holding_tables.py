@@ -1,7 +1,7 @@
 """Channel holding as a family of tables with a few dozen parameters.
 
 A user is always in one *situation*, which follows from the feedback and from whether it attempted.
-In each it attempts if its channel beats a cutoff that falls with its queue, and water-fills its power.
+In each it attempts if its channel beats a cutoff that depends on its queue, and water-fills its power.
 A low cutoff for the last winner and a high one for everybody else make the winner hold the channel.
 """
 
@@ -38,19 +38,22 @@ MEMORYLESS = {
     "bystander": Situation(1.5, *_PLAIN),
 }
 # Memory counts idle slots, so that cutoffs can fall step by step, and keeps roles through a collision.
+# It also recalls how the channel was won, which tells how many others are waiting for it.
 WITH_MEMORY = {
-    "free": Situation(0.3, ("free twice", "waiting", "bystander"), ("holding", "collided")),
-    "free twice": Situation(0.0, ("free longer", "waiting", "bystander"), ("holding", "collided")),
-    "free longer": Situation(-0.3, ("free longer", "waiting", "bystander"), ("holding", "collided")),
+    "free": Situation(0.0, ("free twice", "waiting", "bystander"), ("holding", "collided")),
+    "free twice": Situation(-0.4, ("free longer", "waiting", "bystander"), ("holding", "collided")),
+    "free longer": Situation(-0.8, ("free longer", "waiting", "bystander"), ("holding alone", "collided")),
     "holding": Situation(-1.0, ("released", "waiting", "bystander"), ("holding", "challenged")),
-    "released": Situation(0.3, ("free twice", "waiting", "bystander"), ("holding", "collided")),
-    "waiting": Situation(1.5, ("free", "waiting", "bystander"), ("holding", "challenging")),
+    "holding alone": Situation(-1.6, ("released", "waiting", "bystander"), ("holding alone", "challenged")),
+    "holding in a crowd": Situation(-0.8, ("released", "waiting", "bystander"), ("holding in a crowd", "challenged")),
+    "released": Situation(0.3, ("free twice", "waiting", "bystander"), ("holding alone", "collided")),
+    "waiting": Situation(1.8, ("free", "waiting", "bystander"), ("holding", "challenging")),
     "challenged": Situation(2.0, ("free", "waiting", "bystander"), ("holding", "collided")),
-    "challenging": Situation(-0.3, ("retrying", "waiting", "bystander"), ("holding", "collided")),
-    "collided": Situation(0.7, ("retrying", "waiting", "bystander"), ("holding", "collided")),
-    "retrying": Situation(0.3, ("free", "waiting", "bystander"), ("holding", "collided")),
-    "bystander": Situation(2.0, ("standing by", "waiting", "bystander"), ("holding", "collided")),
-    "standing by": Situation(1.0, ("free", "waiting", "bystander"), ("holding", "collided")),
+    "challenging": Situation(-0.8, ("retrying", "waiting", "bystander"), ("holding", "collided")),
+    "collided": Situation(0.6, ("retrying", "waiting", "bystander"), ("holding in a crowd", "collided")),
+    "retrying": Situation(0.0, ("free", "waiting", "bystander"), ("holding in a crowd", "collided")),
+    "bystander": Situation(2.0, ("standing by", "waiting", "bystander"), ("holding in a crowd", "collided")),
+    "standing by": Situation(0.8, ("free", "waiting", "bystander"), ("holding in a crowd", "collided")),
 }
 
 
@@ -88,9 +91,9 @@ class HoldingFamily:
         own = situations.T[:, :, None, None]
         start = np.array([situation.cutoff for situation in self._situations.values()])[:, None, None]
         cutoff = ndtri(1 - 1 / (users + 1)) - 0.3 + start + shift + own[CUTOFF]
-        cutoff = cutoff - (0.5 + own[QUEUE_SLOPE]) * backlog - own[QUEUE_BEND] * bend / 2
+        cutoff = cutoff - own[QUEUE_SLOPE] * backlog - own[QUEUE_BEND] * bend / 2
         attempt = np.clip(0.5 + (score - cutoff) / (0.5 * np.exp(np.clip(2 * own[LOG_SOFTNESS], -9, 9))), 0, 1)
-        log_level = own[LOG_LEVEL] + (0.5 + shape[0]) * backlog + shape[1] * bend / 2 + shape[2] * (backlog == 1)
+        log_level = own[LOG_LEVEL] + shape[0] * backlog + shape[1] * bend / 2 + shape[2] * (backlog == 1)
         typical = users * scenario.power_budget + 1 / channel.gains[-1]
         power = water_filling(level * typical * np.exp(log_level), channel.gains, scenario.peak_power)
         attempt = attempt * (queue > 0) * (power > 0)

@@ -1,5 +1,6 @@
 """What to train and how: the settings, and the environment and model that they describe."""
 
+import math
 import tomllib
 from pathlib import Path
 from typing import Any, Literal
@@ -41,6 +42,7 @@ class Recipe(BaseModel):
     reward: Literal["dense", "raw"]
     task: Literal["full", "power-only"]
     queue_exponent: float = Field(ge=0, le=4)
+    room_exponent: float = Field(ge=0, le=4)
     arrival_probability: float = Field(ge=0, le=1)
     """Training runs on `scenario.accelerated(arrival_probability)`. 0 keeps the true slot length."""
     price_step: float = Field(ge=0, le=1)
@@ -84,13 +86,16 @@ def load_recipe(algorithm: str = "ppo", **changes: Any) -> Recipe:
 def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
     """One endless episode: a reset would empty queues that take thousands of slots to fill again."""
     networks = max(round(recipe.agents / scenario.num_users), 1)
-    env = aloha_v0.vector_env(networks, scenario.accelerated(recipe.arrival_probability), max_cycles=2**62)
+    # The dense reward's first price makes K·P0 the best power, which is about what a lone transmitter can afford.
+    price = 1 / (scenario.num_users * scenario.power_budget * math.log(2)) if recipe.reward == "dense" else None
+    fast = scenario.accelerated(recipe.arrival_probability)
+    env = aloha_v0.vector_env(networks, fast, max_cycles=2**62, power_price=price)
     if recipe.task == "power-only":
         env = power_only(env)
     env = wrappers.discrete_actions(env)
     env = wrappers.one_hot_observations(env, previous_threshold=recipe.task == "power-only")
     if recipe.reward == "dense":
-        env = wrappers.dense_reward(env, recipe.queue_exponent)
+        env = wrappers.dense_reward(env, recipe.queue_exponent, recipe.room_exponent)
     if recipe.price_step > 0:
         env = wrappers.adaptive_power_price(env, recipe.price_step, interval=32 * networks, pool_identical=True)
     return AlohaVecEnv(env)

@@ -11,10 +11,12 @@ from aloha_env.wrappers.base import Transform, wrap
 
 
 class _DenseReward(Transform):
-    def __init__(self, env: Any, queue_exponent: float) -> None:
+    def __init__(self, env: Any, queue_exponent: float, room_exponent: float) -> None:
         super().__init__(env)
-        exponent = real_number("queue_exponent", queue_exponent, 0, 4)
-        self._weights = np.arange(self.scenario.buffer_size + 1.0) ** exponent / self.scenario.service_scale
+        queue = np.arange(1.0, self.scenario.buffer_size + 1)
+        weights = queue ** real_number("queue_exponent", queue_exponent, 0, 4)
+        weights *= queue[::-1] ** real_number("room_exponent", room_exponent, 0, 4)
+        self._weights = np.append(0.0, weights / weights.mean()) / self.scenario.service_scale
 
     def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
         own = self._weights[seen[..., QUEUE]] * infos["expected_service"] - self.base.power_price * infos["power_spent"]
@@ -44,13 +46,16 @@ class _AdaptivePrice(Transform):
         return rewards
 
 
-def dense_reward(env: Any, queue_exponent: float = 0.5) -> Any:
-    """Reward the team's mean of Q^queue_exponent · log2(1 + P·H) · [decoded, Q > 0] − ξ·P.
+def dense_reward(env: Any, queue_exponent: float = 0.0, room_exponent: float = 0.0) -> Any:
+    """Reward the team's mean of w(Q) · rate − ξ·P, where rate is log2(1 + P·H) if a packet is decoded, else 0.
 
-    This optimises queue-weighted throughput, in bit/s/Hz, less the cost of power. It stands in for
-    the mean queue and is not the same thing, so score a policy with `evaluate`, never by its return.
+    w(Q) is proportional to Q^queue_exponent · (N + 1 − Q)^room_exponent, and averages 1 over Q = 1..N.
+    With both exponents 1 it is what a departure saves in future queueing when service just matches arrivals.
+
+    This optimises weighted throughput less the cost of power. It stands in for the mean queue and is
+    not the same thing, so score a policy with `evaluate`, never by its return.
     """
-    return wrap(env, _DenseReward(env, queue_exponent))
+    return wrap(env, _DenseReward(env, queue_exponent, room_exponent))
 
 
 def adaptive_power_price(env: Any, step_size: float = 0.05, interval: int = 4096, pool_identical: bool = False) -> Any:

@@ -1,0 +1,46 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from hypothesis import settings
+from typer.testing import CliRunner
+
+from aloha_env.benchmark.cli import app
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+class Command:
+    """Runs `aloha-env` in this process."""
+
+    def __call__(self, *arguments, status=0):
+        result = CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    def json(self, *arguments, status=0):
+        return json.loads(self(*arguments, "--json", status=status).stdout)
+
+    def error(self, *arguments):
+        result = self(*arguments, status=2)
+        assert result.stdout == ""
+        return result.stderr
+
+
+@pytest.fixture
+def cli():
+    return Command()
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Runs a new interpreter in an empty folder, and returns what it printed."""
+
+    def run(*arguments, **options):
+        done = subprocess.run([sys.executable, *map(str, arguments)], cwd=tmp_path, capture_output=True, text=True, **options)
+        assert done.returncode == 0, done.stderr[-3000:]
+        return done.stdout
+
+    return run
