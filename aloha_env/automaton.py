@@ -61,7 +61,10 @@ def compile_policy(policy: TablePolicy, scenario: Scenario) -> Automaton:
         following = context[next_memory, np.arange(states), threshold]
         block["next_context"] = starts[-1] + following * ((scenario.buffer_size + 1) * states)
         first = model.users[user, FIRST_ROW]
-        gains, arrival_limit = model.gains[first : first + states], np.uint64(model.users[user, ARRIVAL_LIMIT])
+        gains, arrival_limit = (
+            model.gains[first : first + states],
+            np.uint64(model.users[user, ARRIVAL_LIMIT]),
+        )
         flat = (block.ravel(), threshold.ravel(), power.ravel())
         _apply_slot_rule(*flat, gains, scenario.buffer_size, arrival_limit, model.constants)
         blocks.append(flat[0])

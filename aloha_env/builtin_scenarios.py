@@ -22,6 +22,9 @@ BUILTIN_SCENARIOS: dict[str, Callable[[], dict[str, Any]]] = {
     "symmetric-5": lambda: {"users": _identical(5, 1.0), "buffer_size": 5},
     "symmetric-5-fast": lambda: {"users": _identical(5, 1.0), "buffer_size": 5, "slot_seconds": 0.02},
     "asymmetric-2": lambda: {"users": [User(_blend(0), 2.0), User(_blend(1), 2.0)], "buffer_size": 5},
-    "asymmetric-10": lambda: {"users": [User(_blend(user // 2 / 4), 0.4) for user in range(10)], "buffer_size": 10},
+    "asymmetric-10": lambda: {
+        "users": [User(_blend(user // 2 / 4), 0.4) for user in range(10)],
+        "buffer_size": 10,
+    },
     "capture-10": lambda: {"users": _identical(10, 0.4), "buffer_size": 10, "capture_margin": 0.9},
 }

@@ -126,5 +126,7 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, object]]) -> None:
     writer = csv.DictWriter(text, [*(rows[0] if rows else ()), "format_version"], lineterminator="\n")
     writer.writeheader()
     for row in rows:
-        writer.writerow({**{key: _inert(cell) for key, cell in row.items()}, "format_version": FORMAT_VERSION})
+        writer.writerow(
+            {**{key: _inert(cell) for key, cell in row.items()}, "format_version": FORMAT_VERSION}
+        )
     write_atomically(path, text.getvalue())

@@ -208,9 +208,13 @@ def _play(
         first = np.uint64(0)
         while first < np.uint64(count):
             if is_random:  # two copies of the loop, so that neither carries the test
-                heard, may_move = _decide(own, heard, first, draws, choice_draws, entries, True, guide, cumulative)
+                heard, may_move = _decide(
+                    own, heard, first, draws, choice_draws, entries, True, guide, cumulative
+                )
             else:
-                heard, may_move = _decide(own, heard, first, draws, choice_draws, entries, False, guide, cumulative)
+                heard, may_move = _decide(
+                    own, heard, first, draws, choice_draws, entries, False, guide, cumulative
+                )
             slots -= 1
             if may_move:
                 _move_queues(own, heard, slots, first, draws, entries, received, users, constants)

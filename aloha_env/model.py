@@ -48,7 +48,11 @@ def compile_scenario(scenario: Scenario) -> Model:
             guide[row] = np.where(low == high, first + low, UNDECIDED)
     first_row = dict(zip(channels, starts, strict=False))
     users = [
-        (u.channel.num_states, first_row[u.channel], int(u.arrival_rate * scenario.slot_seconds * RESOLUTION + 0.5))
+        (
+            u.channel.num_states,
+            first_row[u.channel],
+            int(u.arrival_rate * scenario.slot_seconds * RESOLUTION + 0.5),
+        )
         for u in scenario.users
     ]
     constants = [
@@ -58,4 +62,6 @@ def compile_scenario(scenario: Scenario) -> Model:
         scenario.service_scale,
         scenario.peak_power,
     ]
-    return Model(*map(frozen, (np.array(users, np.int64), np.array(constants), gains, guide.ravel(), cumulative)))
+    return Model(
+        *map(frozen, (np.array(users, np.int64), np.array(constants), gains, guide.ravel(), cumulative))
+    )

@@ -48,7 +48,12 @@ class SchedulerSimulator:
 
         def play(run: int, count: int) -> None:
             state, counter, own = self._state[[run]], self._counters[[run]], sums[:, run].copy()
-            scratch = (np.empty((1, users, 2)), np.zeros((5, 1, users), np.bool_), np.empty((3, 1, users)), np.zeros(users))
+            scratch = (
+                np.empty((1, users, 2)),
+                np.zeros((5, 1, users), np.bool_),
+                np.empty((3, 1, users)),
+                np.zeros(users),
+            )
             self._turns[run] = _play(state, counter, own, self._turns[run], count, *scratch, *rule, *model)
             self._state[run], self._counters[run], sums[:, run] = state[0], counter[0], own
 
@@ -89,7 +94,21 @@ def _play(
         if winner >= 0:
             actions[0, winner, 0] = 0.0
             actions[0, winner, 1] = power[kinds[winner], state[0, winner, QUEUE], state[0, winner, STATE]]
-        step_network(0, flat_state, counter, flat_actions, prices, 0.0, flat_events, flat_amounts, flat_users, constants, gains, guide, cumulative)
+        step_network(
+            0,
+            flat_state,
+            counter,
+            flat_actions,
+            prices,
+            0.0,
+            flat_events,
+            flat_amounts,
+            flat_users,
+            constants,
+            gains,
+            guide,
+            cumulative,
+        )
         for k in range(len(users)):
             sums[1, k] += amounts[POWER_SPENT, 0, k]
             sums[2, k] += events[ARRIVAL, 0, k]

@@ -72,17 +72,20 @@ def read_sheet(path: PathLike, decimal: str | None = None) -> Sheet:
 def _tidy(line: str) -> str:
     if not line.isascii():
         line = unicodedata.normalize("NFKC", line).replace("\u2212", "-").replace("\u200b", "")
-    return "" if re.match(r"""\s*"?(# |##|#$|#[a-z]|sep=."?\s*$)""", line) else line
+    return "" if re.match(r"""[\s,;]*$|\s*"?(# |##|#$|#[a-z]|sep=."?\s*$)""", line) else line
 
 
 def _delimiter(path: PathLike, lines: list[Row], decimal: str | None) -> str:
     """The delimiter that most of the last lines use. Titles and headers come first, so they have no say."""
     sample = [row.cells[0] for row in lines[-_SAMPLED_LINES:] if re.search(r"\d", row.cells[0])]
-    bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in sample]
+    bare = [re.sub(r'"[^"]*"', '"0"', line).strip(" ") for line in sample]
     for delimiter in "\t;|":
         if 2 * sum(delimiter in line for line in bare) > len(bare):
             return delimiter
-    spaced = sum(re.search(r"\d +[-+.]?\d", line) is not None and len(line.split()) > line.count(",") - 1 for line in bare)
+    spaced = sum(
+        re.search(r"\d +[-+.]?\d", line) is not None and len(line.split()) > line.count(",") - 1
+        for line in bare
+    )
     if 2 * spaced > len(bare) and all(is_number(line.split()[-1]) for line in bare[-2:] if line):
         return " "
     if decimal is None and _may_be_one_column(bare):

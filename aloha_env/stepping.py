@@ -104,7 +104,9 @@ def step_network(
         i = network * count + k
         queue, first = state[_at(i, 5, QUEUE)], users[_at(k, 3, FIRST_ROW)]
         row, spent = np.uint64(first + state[_at(i, 5, STATE)]), amounts[_at(POWER_SPENT, plane, i)]
-        amounts[_at(REWARD, plane, i)] = team_reward - local_ratio * slot.cost(queue, spent, prices[np.uint64(k)])
+        amounts[_at(REWARD, plane, i)] = team_reward - local_ratio * slot.cost(
+            queue, spent, prices[np.uint64(k)]
+        )
         received = spent * gains[row]
         decoded = slot.is_decoded(heard, received, all_received, margin) & events[_at(ATTEMPT, plane, i)]
         service = slot.service(queue, received, constants[SERVICE_SCALE]) if decoded else 0.0
@@ -116,7 +118,9 @@ def step_network(
         state[_at(i, 5, STATE)] = slot.next_state(row, high_half(bits), guide, cumulative) - first
         arrival_limit = np.uint64(users[_at(k, 3, ARRIVAL_LIMIT)])
         if low_half(bits) < slot.event_limit(arrival_limit, service):
-            queue, arrival, drop, departure = slot.queue_event(queue, buffer_size, low_half(bits), arrival_limit, service)
+            queue, arrival, drop, departure = slot.queue_event(
+                queue, buffer_size, low_half(bits), arrival_limit, service
+            )
             state[_at(i, 5, QUEUE)] = queue
             events[_at(ARRIVAL, plane, i)] = arrival
             events[_at(DROP, plane, i)] = drop
@@ -147,5 +151,19 @@ def step_networks(
             return i
         k = k + 1 if k + 1 < len(prices) else 0
     for n in range(len(counters)):
-        step_network(n, state, counters, actions, prices, local_ratio, events, amounts, users, constants, gains, guide, cumulative)
+        step_network(
+            n,
+            state,
+            counters,
+            actions,
+            prices,
+            local_ratio,
+            events,
+            amounts,
+            users,
+            constants,
+            gains,
+            guide,
+            cumulative,
+        )
     return -1

@@ -28,7 +28,10 @@ class AlohaVectorEnv(Networks):
     The other arguments are those of `aloha_v0.parallel_env`.
     """
 
-    metadata: ClassVar[dict[str, Any]] = {"name": ENVIRONMENT_VERSION, "autoreset_mode": AutoresetMode.SAME_STEP}
+    metadata: ClassVar[dict[str, Any]] = {
+        "name": ENVIRONMENT_VERSION,
+        "autoreset_mode": AutoresetMode.SAME_STEP,
+    }
     render_mode = None
 
     def __init__(
@@ -61,7 +64,9 @@ class AlohaVectorEnv(Networks):
         """Each user's own space, the same in every network."""
         return [spaces.action_space(self.scenario, user) for user in range(self.num_users)]
 
-    def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(
+        self, seed: int | None = None, options: Mapping[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
         """Start every network. Network 0 follows `parallel_env` with the same seed."""
         return self._restart(seed), {}
 
@@ -102,5 +107,7 @@ def numeric_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
     except ValueError as error:
         raise AlohaError(f"The actions must make an array of shape {shape}, but differ in length.") from error
     if joint.shape != shape or joint.dtype.kind not in "biuf":
-        raise AlohaError(f"The actions must be numbers in shape {shape}, not {joint.dtype} in shape {joint.shape}.")
+        raise AlohaError(
+            f"The actions must be numbers in shape {shape}, not {joint.dtype} in shape {joint.shape}."
+        )
     return joint

@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from aloha_env.baselines.power import PowerRule, constant_power, on_budget, require_symmetric, water_filled_power
+from aloha_env.baselines.power import (
+    PowerRule,
+    constant_power,
+    on_budget,
+    require_symmetric,
+    water_filled_power,
+)
 from aloha_env.channel import Channel
 from aloha_env.policies.thresholds import first_best, log_alone
 from aloha_env.scenario import Scenario
@@ -49,6 +55,8 @@ def _policy(scenario: Scenario, rule: PowerRule, calibrate: bool, effort: float)
     def table(kind: int, budget: float) -> Table:
         channel = scenario.kinds[kind].channel
         shares = channel.stationary * (np.arange(channel.num_states) >= thresholds[kind])
-        return Table(0, thresholds[kind], rule(channel.gains, shares, budget, scenario.peak_power).reshape(1, 1, -1, 1))
+        return Table(
+            0, thresholds[kind], rule(channel.gains, shares, budget, scenario.peak_power).reshape(1, 1, -1, 1)
+        )
 
     return on_budget(scenario, table, calibrate, effort)

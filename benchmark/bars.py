@@ -23,12 +23,24 @@ def queue_bars(title: str, bars: Sequence[Bar], lower_bound: float) -> Figure:
     for position, bar in enumerate(bars):
         colour = COLOURS[1] if bar.name == "reference" else COLOURS[0] if bar.ranked else "#bbbbbb"
         spread = [[max(bar.value - bar.low, 0)], [max(bar.high - bar.value, 0)]]
-        axis.barh(position, bar.value, 0.7, xerr=spread, color=colour, hatch=None if bar.ranked else "//", ec="white")
+        axis.barh(
+            position,
+            bar.value,
+            0.7,
+            xerr=spread,
+            color=colour,
+            hatch=None if bar.ranked else "//",
+            ec="white",
+        )
         axis.text(bar.high + 0.015 * longest, position, f"{bar.value:.2f}", va="center", fontsize=9)
     axis.axvline(lower_bound, color="black", ls="--", lw=1.2, label=f"lower bound, {lower_bound:.3f}")
     names = [bar.name if len(bar.name) <= 32 else bar.name[:31] + "…" for bar in bars]
     axis.set_yticks(range(len(bars)), names, parse_math=False)
-    axis.set(xlabel="mean queue (packets), with 95% interval", xlim=(0, 1.1 * longest), ylim=(len(bars) - 0.4, -0.6))
+    axis.set(
+        xlabel="mean queue (packets), with 95% interval",
+        xlim=(0, 1.1 * longest),
+        ylim=(len(bars) - 0.4, -0.6),
+    )
     axis.grid(False, axis="y")
     figure.legend(loc="outside lower right", frameon=False)
     return figure

@@ -42,7 +42,12 @@ class Comparison:
         if reference := self.results.get("reference"):
             for row, result in zip(rows, self.results.values(), strict=True):
                 row["queue_minus_reference"] = result.queue_difference(reference).to_dict()
-        return {**provenance(self.scenario), "lower_bound": self.lower_bound, "rows": rows, "skipped": self.skipped}
+        return {
+            **provenance(self.scenario),
+            "lower_bound": self.lower_bound,
+            "rows": rows,
+            "skipped": self.skipped,
+        }
 
     def save(self, out: PathLike) -> None:
         """Write benchmark.json, benchmark.csv and benchmark.png."""
@@ -53,12 +58,15 @@ class Comparison:
         write_json(folder / "benchmark.json", "benchmark", document)
         write_csv(folder / "benchmark.csv", [flat_row(row) for row in document["rows"]])
         bars = [
-            Bar(name, r.mean_queue.value, r.mean_queue.low, r.mean_queue.high, r.feasible) for name, r in self.results.items()
+            Bar(name, r.mean_queue.value, r.mean_queue.low, r.mean_queue.high, r.feasible)
+            for name, r in self.results.items()
         ]
         save_figure(queue_bars(str(self.scenario), bars, self.lower_bound), folder / "benchmark.png")
 
 
-def compare(policies: Sequence[str] | None = None, scenario: ScenarioLike = DEFAULT_SCENARIO, **options: Any) -> Comparison:
+def compare(
+    policies: Sequence[str] | None = None, scenario: ScenarioLike = DEFAULT_SCENARIO, **options: Any
+) -> Comparison:
     """Evaluate each policy with `evaluate`'s options. Of the default ones, those that do not apply are skipped."""
     loaded = load_scenario(scenario, snr_db=options.pop("snr_db", None), system=options.pop("system", None))
     names = [n.strip().lower() if policy_kind(n) == "name" else n for n in policies or DEFAULT_POLICIES]

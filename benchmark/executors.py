@@ -55,7 +55,13 @@ def ray_session(cpus: int | None = None) -> Iterator[Any]:
         # Even with both switched off, Ray starts a dashboard process whose statistics module asks cloud
         # metadata servers where it is running. Tasks and actors do not need that process.
         with mock.patch("ray._private.node.Node.start_api_server"):
-            ray.init("local", num_cpus=cpus, include_dashboard=False, _node_ip_address="127.0.0.1", logging_level="error")
+            ray.init(
+                "local",
+                num_cpus=cpus,
+                include_dashboard=False,
+                _node_ip_address="127.0.0.1",
+                logging_level="error",
+            )
     else:
         ray.init(logging_level="error")
     try:

@@ -76,7 +76,9 @@ def import_factory(text: str) -> Policy:
     return found
 
 
-def resolve_policy(policy: PolicyLike, scenario: Scenario, calibrate: bool = True, effort: float = 1.0) -> AnyPolicy:
+def resolve_policy(
+    policy: PolicyLike, scenario: Scenario, calibrate: bool = True, effort: float = 1.0
+) -> AnyPolicy:
     """Calibration applies to built-in names. Files, factories and objects run as they are."""
     if not isinstance(policy, str | os.PathLike):
         if not (callable(policy) or isinstance(policy, Scheduler)):
@@ -102,7 +104,9 @@ def single_user_env(
     env = aloha_v0.parallel_env(scenario, **arguments)
     policy = resolve_policy(others, env.scenario)
     if isinstance(policy, Scheduler):
-        raise AlohaError("A centralised scheduler cannot share the channel with a learner. Choose another policy.")
+        raise AlohaError(
+            "A centralised scheduler cannot share the channel with a learner. Choose another policy."
+        )
     return SingleUserEnv(dense_reward(env) if dense else env, policy, user)
 
 

@@ -10,7 +10,11 @@ from aloha_env.version import ENVIRONMENT_VERSION, __version__
 
 def provenance(scenario: Scenario) -> dict[str, Any]:
     """The keys that say what a result is about, and what made it."""
-    return {"package_version": __version__, "environment": ENVIRONMENT_VERSION, "scenario": scenario_to_dict(scenario)}
+    return {
+        "package_version": __version__,
+        "environment": ENVIRONMENT_VERSION,
+        "scenario": scenario_to_dict(scenario),
+    }
 
 
 def flat_row(record: Mapping[str, Any]) -> dict[str, Any]:

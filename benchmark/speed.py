@@ -68,7 +68,9 @@ def _reference_actions(policy: TablePolicy, networks: int) -> tuple[Any, list[Ar
         observations = env.step(np.zeros((networks, scenario.num_users, 2), np.float32))[0]
     agents, recorded = [policy(scenario, user) for user in range(scenario.num_users)], []
     for _ in range(_RECORDED_STEPS):
-        recorded.append(np.stack([agent.act(observations[:, user]) for user, agent in enumerate(agents)], axis=1))
+        recorded.append(
+            np.stack([agent.act(observations[:, user]) for user, agent in enumerate(agents)], axis=1)
+        )
         observations = env.step(recorded[-1])[0]
     return env, recorded
 
@@ -85,7 +87,9 @@ def _spread_work() -> Work:
     name = max(module.name for module in modules if module.name.startswith("simple_spread_v"))
     env = importlib.import_module(f"mpe2.{name}").parallel_env(N=5, max_cycles=_ENDLESS)
     env.reset(seed=0)
-    actions = [{agent: env.action_space(agent).sample() for agent in env.agents} for _ in range(_RECORDED_STEPS)]
+    actions = [
+        {agent: env.action_space(agent).sample() for agent in env.agents} for _ in range(_RECORDED_STEPS)
+    ]
     return _replay(env, actions, 3, 1)
 
 
@@ -126,18 +130,49 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
     policy, users = reference_policy(scenario, effort=0.1), scenario.num_users
     # (path, peer, unit, target, modules that it needs, what makes our work and the peer's)
     races: list[tuple[str, str, str, float, list[str], Callable[[], tuple[Work, Work]]]] = [
-        ("parallel_env", "MPE2 simple_spread", "steps", 40, ["mpe2"], lambda: (_parallel_work(policy, 1), _spread_work())),
-        ("parallel_env", "CartPole-v1", "agent-steps", 2, [], lambda: (_parallel_work(policy, users), _cartpole_work())),
+        (
+            "parallel_env",
+            "MPE2 simple_spread",
+            "steps",
+            40,
+            ["mpe2"],
+            lambda: (_parallel_work(policy, 1), _spread_work()),
+        ),
+        (
+            "parallel_env",
+            "CartPole-v1",
+            "agent-steps",
+            2,
+            [],
+            lambda: (_parallel_work(policy, users), _cartpole_work()),
+        ),
         (
             *("vector_env", "vectorised CartPole", "agent-steps", 3, []),
-            lambda: (_replay(*_reference_actions(policy, _BATCH), 6, _BATCH * users), _vector_cartpole_work()),
+            lambda: (
+                _replay(*_reference_actions(policy, _BATCH), 6, _BATCH * users),
+                _vector_cartpole_work(),
+            ),
         ),
-        ("fused, 1 thread", "NumPy uniform", "user-slots", 0.7, [], lambda: (fused_work(policy, scenario), _uniform_work())),
+        (
+            "fused, 1 thread",
+            "NumPy uniform",
+            "user-slots",
+            0.7,
+            [],
+            lambda: (fused_work(policy, scenario), _uniform_work()),
+        ),
         (
             *("fused, 2 threads", "fused, 1 thread", "user-slots", 1.8, []),
             lambda: (fused_work(policy, scenario, 2, 2e8), fused_work(policy, scenario, 1, 2e8)),
         ),
-        ("AlohaVecEnv", "SuperSuit", "agent-steps", 3, ["stable_baselines3", "tensorboard", "supersuit"], _rollout_works),
+        (
+            "AlohaVecEnv",
+            "SuperSuit",
+            "agent-steps",
+            3,
+            ["stable_baselines3", "tensorboard", "supersuit"],
+            _rollout_works,
+        ),
     ]
     rows, skipped = [], []
     with progress.task("Timing", len(races)) as advance:

@@ -46,18 +46,30 @@ def measure_scaling(repeats: int = 9) -> dict[str, Any]:
 
     with progress.task("Measuring scaling"):
         # The total traffic stays that of symmetric-5.
-        networks = [base.replace(users=[User(base.users[0].channel, 5 / count)] * count) for count in (5, 50, 1000)]
+        networks = [
+            base.replace(users=[User(base.users[0].channel, 5 / count)] * count) for count in (5, 50, 1000)
+        ]
         works = [fused_work(reference_policy(network, calibrate=False), network) for network in networks]
         for network, rate in zip(networks, median_rates(works, repeats), strict=True):
             note("fused cost of a user-slot", f"K = {network.num_users}", 1e9 / rate, "ns")
         if sys.platform == "linux":
             for slots in (100_000, 100_000_000):
-                note("peak memory of a process", f"{slots:,} slots", int(_python("-c", _PEAK_MEMORY, str(slots))) / 1024, "MB")
+                note(
+                    "peak memory of a process",
+                    f"{slots:,} slots",
+                    int(_python("-c", _PEAK_MEMORY, str(slots))) / 1024,
+                    "MB",
+                )
         for snr_db in (10, 30):
             buffers = [base.replace(buffer_size=size, snr_db=snr_db) for size in (5, 25, 50, 100)]
-            for scenario, rate in zip(buffers, median_rates([partial(_solve, s) for s in buffers], 1), strict=True):
+            for scenario, rate in zip(
+                buffers, median_rates([partial(_solve, s) for s in buffers], 1), strict=True
+            ):
                 note(f"solver at {snr_db} dB", f"N = {scenario.buffer_size}", 1 / rate, "s")
-        starts = [partial(_start, "-m", "aloha_env.benchmark.cli", "--help"), partial(_start, "-c", _FIRST_STEP)]
+        starts = [
+            partial(_start, "-m", "aloha_env.benchmark.cli", "--help"),
+            partial(_start, "-c", _FIRST_STEP),
+        ]
         for setting, rate in zip(("aloha-env --help", "first step"), median_rates(starts, few), strict=True):
             note("new process, warm cache", setting, 1 / rate, "s")
     return {"scaling": rows}

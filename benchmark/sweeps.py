@@ -16,7 +16,14 @@ from aloha_env.benchmark import executors
 from aloha_env.benchmark.evaluation import evaluate
 from aloha_env.benchmark.names import policy_kind
 from aloha_env.benchmark.records import flat_row, provenance
-from aloha_env.errors import AlohaError, AlohaWarning, NotApplicableError, notice, positive_number, whole_number
+from aloha_env.errors import (
+    AlohaError,
+    AlohaWarning,
+    NotApplicableError,
+    notice,
+    positive_number,
+    whole_number,
+)
 from aloha_env.files import PathLike, make_folder, read_json, write_atomically, write_csv, write_json
 from aloha_env.scenario import Scenario
 from aloha_env.scenario_files import ScenarioLike, load_scenario
@@ -42,7 +49,14 @@ class Cell:
     def key(self) -> str:
         """Changes with anything that could change the result, so that a stale cell is never reused."""
         digest = hashlib.sha256(self.policy_file or b"")
-        about = [provenance(self.scenario), self.policy, self.seed, self.effort, self.training_seed, self.recipe]
+        about = [
+            provenance(self.scenario),
+            self.policy,
+            self.seed,
+            self.effort,
+            self.training_seed,
+            self.recipe,
+        ]
         digest.update(json.dumps(about, sort_keys=True).encode())
         return digest.hexdigest()[:20]
 
@@ -63,22 +77,32 @@ def grid(
     A policy is a built-in name, a policy file, or "train:ppo", "train:a2c" or "train:dqn", which is
     trained once for each training seed, for `steps` agent-steps if given.
     """
-    common: dict[str, Any] = {"seed": whole_number("seed", seed, 0), "effort": positive_number("effort", effort, 1e4)}
+    common: dict[str, Any] = {
+        "seed": whole_number("seed", seed, 0),
+        "effort": positive_number("effort", effort, 1e4),
+    }
     variants: list[dict[str, Any]] = []
     for policy in policies:
         if policy.startswith(_TRAIN):
             training = importlib.import_module("aloha_env.training")
-            recipe = training.load_recipe(policy.removeprefix(_TRAIN), **({} if steps is None else {"steps": steps}))
+            recipe = training.load_recipe(
+                policy.removeprefix(_TRAIN), **({} if steps is None else {"steps": steps})
+            )
             seeds = [whole_number("training seed", s, 0) for s in training_seeds]
             variants += [{"policy": policy, "training_seed": s, "recipe": recipe.model_dump()} for s in seeds]
         elif (kind := policy_kind(policy)) == "factory":
-            raise AlohaError(f"A sweep cannot send the code of {policy} to its workers. Save it with `tabulate`, or use `evaluate`.")
+            raise AlohaError(
+                f"A sweep cannot send the code of {policy} to its workers. Save it with `tabulate`, or use `evaluate`."
+            )
         elif kind == "file":
             variants.append({"policy": policy, "policy_file": policy_to_bytes(load_policy(policy))})
         else:
             variants.append({"policy": policy.strip().lower()})
     settings = itertools.product(map(load_scenario, scenarios), snrs_db, systems, variants)
-    return [Cell(load_scenario(s, snr_db=snr, system=system), **variant, **common) for s, snr, system, variant in settings]
+    return [
+        Cell(load_scenario(s, snr_db=snr, system=system), **variant, **common)
+        for s, snr, system, variant in settings
+    ]
 
 
 def run_cell(cell: Cell) -> tuple[dict[str, Any], bytes | None]:
@@ -92,19 +116,37 @@ def run_cell(cell: Cell) -> tuple[dict[str, Any], bytes | None]:
                 from aloha_env.training import Recipe, train
 
                 with tempfile.TemporaryDirectory() as folder:
-                    trained = policy_to_bytes(train(folder, cell.scenario, Recipe(**cell.recipe), cell.training_seed or 0))
+                    trained = policy_to_bytes(
+                        train(folder, cell.scenario, Recipe(**cell.recipe), cell.training_seed or 0)
+                    )
             data = trained or cell.policy_file
-            result = evaluate(policy_from_bytes(data) if data else cell.policy, cell.scenario, seed=cell.seed, effort=cell.effort)
+            result = evaluate(
+                policy_from_bytes(data) if data else cell.policy,
+                cell.scenario,
+                seed=cell.seed,
+                effort=cell.effort,
+            )
         except NotApplicableError as error:
             return {**record, "skipped": str(error)}, None
         except AlohaError as error:
             return {**record, "error": str(error)}, None
-    kinds = [result.of_users(cell.scenario.kind_of_user == kind).to_dict() for kind in range(len(cell.scenario.kinds))]
+    kinds = [
+        result.of_users(cell.scenario.kind_of_user == kind).to_dict()
+        for kind in range(len(cell.scenario.kinds))
+    ]
     notices = [str(item.message) for item in caught if issubclass(item.category, AlohaWarning)]
-    return {**record, **result.to_dict(), "kinds": kinds, "run_queues": result.run_queues.tolist(), "notices": notices}, trained
+    return {
+        **record,
+        **result.to_dict(),
+        "kinds": kinds,
+        "run_queues": result.run_queues.tolist(),
+        "notices": notices,
+    }, trained
 
 
-def sweep(cells: Sequence[Cell], out: PathLike, ray: bool = False, workers: int | None = None) -> list[dict[str, Any]]:
+def sweep(
+    cells: Sequence[Cell], out: PathLike, ray: bool = False, workers: int | None = None
+) -> list[dict[str, Any]]:
     """Run the cells that `out` does not hold yet, and return a record for each cell, in order.
 
     The records also go to sweep.json and sweep.csv. They are the same on local cores and on Ray.
@@ -130,7 +172,9 @@ def sweep(cells: Sequence[Cell], out: PathLike, ray: bool = False, workers: int 
                 notice(f"{cell.policy} on {cell.scenario}: {message}")
             advance(1)
     if failures:
-        raise AlohaError(f"{len(failures)} cell(s) failed, and the others are saved. The first: {failures[0]}")
+        raise AlohaError(
+            f"{len(failures)} cell(s) failed, and the others are saved. The first: {failures[0]}"
+        )
     records = [read_json(folder / f"{cell.key}.json", "sweep-cell") for cell in cells]
     write_json(folder.parent / "sweep.json", "sweep", {"rows": records}, indent=None)
     write_csv(folder.parent / "sweep.csv", [_row(record) for record in records if "skipped" not in record])

@@ -67,7 +67,9 @@ class PhaseChain:
         for phases, weight in self.classes:
             balance = (self.kernel[phases][:, phases].T - sparse.eye_array(len(phases))).tocsr()
             system = sparse.vstack([sparse.csr_array(np.ones((1, len(phases)))), balance[1:]], format="csc")
-            share += weight * float(np.atleast_1d(spsolve(system, np.eye(1, len(phases))[0])) @ self._attempting[phases])
+            share += weight * float(
+                np.atleast_1d(spsolve(system, np.eye(1, len(phases))[0])) @ self._attempting[phases]
+            )
         return share
 
 
@@ -83,7 +85,9 @@ def recurrent_classes(kernel: sparse.csr_array, start: FloatArray) -> list[tuple
     entering = start.copy()
     if len(transient):
         leaving = kernel[transient]
-        visits = spsolve((sparse.eye_array(len(transient)) - leaving[:, transient]).T.tocsc(), start[transient])
+        visits = spsolve(
+            (sparse.eye_array(len(transient)) - leaving[:, transient]).T.tocsc(), start[transient]
+        )
         entering += leaving.T @ np.atleast_1d(visits)
     weights = np.array([max(entering[phases].sum(), 0.0) for phases in members])
     return list(zip(members, (weights / weights.sum()).tolist(), strict=True))

@@ -15,7 +15,9 @@ class _PowerOnly(Transform):
     def __init__(self, env: Any) -> None:
         super().__init__(env)
         if not self.scenario.is_symmetric:
-            raise NotApplicableError(f"The power-only task does not apply to {self.scenario.name}: LCSIHP needs identical users.")
+            raise NotApplicableError(
+                f"The power-only task does not apply to {self.scenario.name}: LCSIHP needs identical users."
+            )
         inner = self.action_spaces[0]
         if not isinstance(inner, Box) or inner.shape != (2,) or inner.low.any():
             raise AlohaError("power_only needs the raw actions. Apply it before any action wrapper.")
@@ -23,7 +25,9 @@ class _PowerOnly(Transform):
         self.action_spaces = [Box(space.low[1:], space.high[1:]) for space in self.action_spaces]
 
     def actions(self, actions: Array, seen: IntArray) -> Array:
-        return np.stack([self._thresholds[seen[..., PREVIOUS_THRESHOLD], seen[..., FEEDBACK]], actions[..., 0]], -1)
+        return np.stack(
+            [self._thresholds[seen[..., PREVIOUS_THRESHOLD], seen[..., FEEDBACK]], actions[..., 0]], -1
+        )
 
 
 def power_only(env: Any) -> Any:

@@ -9,15 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
-from scipy.sparse.linalg import splu
 
 from aloha_env import limits
 from aloha_env.arrays import FloatArray, IntArray
 from aloha_env.errors import AlohaError
+from aloha_env.policies.poisson import Solver, TwoScaleSolver, solve_directly
 from aloha_env.policies.water_filling import water_filling
 from aloha_env.scenario import Scenario, User
 
 _MOST_ITERATIONS = 100
+_MOST_PHASES_FOR_DIRECT = 256
 # The queue is emptied once in this many arrivals. That is far too rare to show in a result, yet it bounds
 # the values of a long overloaded buffer, whose two ends would otherwise be astronomically far apart.
 _ARRIVALS_PER_RESTART = 1e9
@@ -67,13 +68,16 @@ def check_size(scenario: Scenario, phases: int, phase_transitions: int) -> None:
 
 
 class QueueMDP:
-    """States are (Q, phase). `kernel` is the phases' irreducible transition matrix. The arrival rate is above 0.
+    """States are (Q, phase). `kernel` is the phases' irreducible transition matrix, and `states` is
+    the channel state in each phase. The arrival rate is above 0.
 
     The queue moves once in about a thousand slots, where value iteration crawls. So this is policy
-    iteration, with one sparse factorisation a step.
+    iteration.
     """
 
-    def __init__(self, scenario: Scenario, user: User, kernel: sparse.csr_array, chances: Chances) -> None:
+    def __init__(
+        self, scenario: Scenario, user: User, kernel: sparse.csr_array, chances: Chances, states: IntArray
+    ) -> None:
         self._scenario, self._chances = scenario, chances
         self._levels, self._phases = scenario.buffer_size + 1, kernel.shape[0]
         check_size(scenario, self._phases, kernel.nnz)
@@ -81,20 +85,18 @@ class QueueMDP:
         arrival = user.arrival_rate * scenario.slot_seconds
         stay = np.append(np.full(self._levels - 1, 1 - arrival), 1.0)
         queue = sparse.diags_array([stay, np.full(self._levels - 1, arrival)], offsets=[0, 1])
-        unserved = (sparse.eye_array(size) * (1 + arrival / _ARRIVALS_PER_RESTART) - sparse.kron(queue, kernel)).tocoo()
+        restart = arrival / _ARRIVALS_PER_RESTART
+        self._unserved = sparse.csr_array(sparse.eye_array(size) * (1 + restart) - sparse.kron(queue, kernel))
         offsets = np.arange(1, self._levels)[:, None] * self._phases
         sources, targets = (offsets + chances.source).ravel(), (offsets + chances.target).ravel()
-        rows = np.concatenate([unserved.row, sources, sources])
-        columns = np.concatenate([unserved.col, targets, targets - self._phases])
-        # The first state's relative value is 0, which frees its column for the average cost.
-        self._kept = columns != 0
-        self._rows = np.concatenate([rows[self._kept], np.arange(size)])
-        self._columns = np.concatenate([columns[self._kept], np.zeros(size, int)])
-        self._unserved = unserved.data
+        self._served = (np.concatenate([sources, sources]), np.concatenate([targets, targets - self._phases]))
         self._by_source = sparse.csr_array(
             (chances.probability, (chances.source, np.arange(len(chances.source)))),
             shape=(self._phases, len(chances.source)),
         )
+        self._solver: Solver = solve_directly
+        if self._phases > _MOST_PHASES_FOR_DIRECT:
+            self._solver = TwoScaleSolver(kernel, states, self._levels, arrival)
         self._first_guess = np.outer(np.arange(self._levels), np.ones(self._phases)) / arrival
 
     def solve(self, price: float, slot_price: float = 0.0, start: Solution | None = None) -> Solution:
@@ -111,14 +113,20 @@ class QueueMDP:
             power, last_cost = better, solution.average_cost
         raise AlohaError(f"Policy iteration did not converge for {self._scenario}. Try a smaller buffer.")
 
-    def solve_on_budget(self, slot_price: float = 0.0, tolerance: float = 1e-7, start: Solution | None = None) -> Solution:
+    def solve_on_budget(
+        self, slot_price: float = 0.0, tolerance: float = 1e-7, start: Solution | None = None
+    ) -> Solution:
         """Search ξ until the mean power is the budget. If it cannot be spent, ξ ends up negligible."""
         budget = self._scenario.power_budget
         solutions: dict[float, Solution] = {}
 
         def excess(log_price: float) -> float:
             if log_price not in solutions:
-                nearest = solutions[min(solutions, key=lambda point: abs(point - log_price))] if solutions else start
+                nearest = (
+                    solutions[min(solutions, key=lambda point: abs(point - log_price))]
+                    if solutions
+                    else start
+                )
                 solutions[log_price] = self.solve(math.exp(log_price), slot_price, nearest)
             return solutions[log_price].mean_power / budget - 1
 
@@ -147,21 +155,20 @@ class QueueMDP:
     def _evaluate(self, power: FloatArray, price: float, slot_price: float) -> Solution:
         size = self._levels * self._phases
         departure = (self._chances.probability * self._service(power))[1:].ravel()
-        values = np.concatenate([self._unserved, departure, -departure])[self._kept]
-        matrix = sparse.csc_array((np.append(values, np.ones(size)), (self._rows, self._columns)), (size, size))
-        factors = splu(matrix)
+        matrix = self._unserved + sparse.csr_array(
+            (np.append(departure, -departure), self._served), (size, size)
+        )
         spent, used = (self._by_source @ power.T).T, (self._by_source @ (power.T > 0)).T
         cost = np.arange(self._levels)[:, None] + price * spent + slot_price * used
-        relative = factors.solve(cost.ravel())
-        average, relative[0] = float(relative[0]), 0.0
-        relative = relative.reshape(cost.shape)
-        occupancy = np.maximum(factors.solve(np.eye(1, size)[0], trans="T"), 0.0).reshape(cost.shape)
-        occupancy /= occupancy.sum()
+        occupancy, relative = (part.reshape(cost.shape) for part in self._solver(matrix, cost.ravel()))
+        average = float((occupancy * cost).sum())
         packet_value = np.diff(relative, axis=0, prepend=relative[:1])
         mean_power, airtime = float((occupancy * spent).sum()), float((occupancy * used).sum())
         return Solution(price, power, packet_value, occupancy, average, mean_power, airtime)
 
 
-def water_level(scenario: Scenario, success: FloatArray, packet_value: FloatArray, price: float) -> FloatArray:
+def water_level(
+    scenario: Scenario, success: FloatArray, packet_value: FloatArray, price: float
+) -> FloatArray:
     """The level at which the last unit of power buys just its price ξ in service."""
     return success * packet_value * (scenario.service_scale / (price * math.log(2)))

@@ -39,7 +39,9 @@ def python(tmp_path):
     """Runs a new interpreter in an empty folder, and returns what it printed."""
 
     def run(*arguments, **options):
-        done = subprocess.run([sys.executable, *map(str, arguments)], cwd=tmp_path, capture_output=True, text=True, **options)
+        done = subprocess.run(
+            [sys.executable, *map(str, arguments)], cwd=tmp_path, capture_output=True, text=True, **options
+        )
         assert done.returncode == 0, done.stderr[-3000:]
         return done.stdout
 

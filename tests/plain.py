@@ -40,16 +40,22 @@ class PlainNetwork:
         for user in self.scenario.users:
             first, second = self.draw()
             before = pick(stationary(user.channel.transitions), first)
-            self.observations.append([0, before, len(user.channel.gains), 0, pick(user.channel.transitions[before], second)])
+            self.observations.append(
+                [0, before, len(user.channel.gains), 0, pick(user.channel.transitions[before], second)]
+            )
 
     def step(self, actions):
         """Returns each user's cost at the default price, and its infos."""
         scenario, beta = self.scenario, self.scenario.capture_margin
         sent = {}
-        for k, ((queue, *_, state), (threshold, power)) in enumerate(zip(self.observations, actions, strict=True)):
+        for k, ((queue, *_, state), (threshold, power)) in enumerate(
+            zip(self.observations, actions, strict=True)
+        ):
             if state >= math.ceil(threshold) and (scenario.system == "dominant" or (queue > 0 and power > 0)):
                 sent[k] = float(power)
-        signal = {k: power * scenario.users[k].channel.gains[self.observations[k][4]] for k, power in sent.items()}
+        signal = {
+            k: power * scenario.users[k].channel.gains[self.observations[k][4]] for k, power in sent.items()
+        }
         costs, infos = [], []
         for k, user in enumerate(scenario.users):
             queue, *_, state = self.observations[k]
@@ -77,17 +83,28 @@ class PlainNetwork:
                 }
             )
             following = pick(user.channel.transitions[state], fading)
-            self.observations[k] = [queue + arrival - drop - departure, state, math.ceil(actions[k][0]), min(len(sent), 2), following]
+            self.observations[k] = [
+                queue + arrival - drop - departure,
+                state,
+                math.ceil(actions[k][0]),
+                min(len(sent), 2),
+                following,
+            ]
         return costs, infos
 
 
 def two_slots(channels):
     """Every (states before, states now) of stationary users, with its probability."""
     moves = [
-        [(i, j, stationary(c.transitions)[i] * p) for (i, j), p in np.ndenumerate(c.transitions) if p > 0] for c in channels
+        [(i, j, stationary(c.transitions)[i] * p) for (i, j), p in np.ndenumerate(c.transitions) if p > 0]
+        for c in channels
     ]
     for combination in itertools.product(*moves):
-        yield np.array([m[0] for m in combination]), np.array([m[1] for m in combination]), math.prod(m[2] for m in combination)
+        yield (
+            np.array([m[0] for m in combination]),
+            np.array([m[1] for m in combination]),
+            math.prod(m[2] for m in combination),
+        )
 
 
 def count_table(channels, before, now):

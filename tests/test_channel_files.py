@@ -30,7 +30,9 @@ HABITS = {
     ).encode(),
     "title in a code page": lambda text: ("Mesures été 2024, site 3\n\n" + text).encode("cp1252"),
     "empty rows": lambda text: ("\n" + text.replace("\n", "\n,,,\n") + "\n\n").encode(),
-    "padding": lambda text: "".join(f", {line.replace(',', ' , ')},,\n" for line in text.splitlines()).encode(),
+    "padding": lambda text: "".join(
+        f", {line.replace(',', ' , ')},,\n" for line in text.splitlines()
+    ).encode(),
     "separator line": lambda text: ("sep=;\n# a comment\n" + text.replace(",", ";")).encode(),
 }
 
@@ -53,7 +55,9 @@ def test_tables_give_the_same_channel_however_they_were_saved(layout, habit, sav
 def test_spaces_separate_too_and_gains_may_come_from_outside(saved):
     assert read_channel(saved(LAYOUTS["gains above"].replace(",", "  "))) == CHANNEL
     assert read_channel(saved(ROWS), gains=[0.1, 1, 10]) == CHANNEL
-    assert read_channel(saved("gain,1,2,3\n" + "".join(f"s,{row}\n" for row in ROWS.split()))).gains.tolist() == [1, 2, 3]
+    assert read_channel(
+        saved("gain,1,2,3\n" + "".join(f"s,{row}\n" for row in ROWS.split()))
+    ).gains.tolist() == [1, 2, 3]
     with pytest.raises(AlohaError, match="differ"):
         read_channel(saved(LAYOUTS["gains above"]), gains=[1, 2, 4])
 
@@ -69,15 +73,21 @@ def test_rounded_rows_are_rescaled_with_a_notice(saved):
     [
         (ROWS, "line 1: found no gains"),
         ("1,2,3\n" + ROWS, "line 1: found no gains"),
-        ("gain,0,1,2\n1,0.75,0.25,0\n2,0.2,0.5,0.3\n3,0,0.4,0.6\n", "line 1: found no gains"),
+        ("gain,0,1,2\n1,0.75,0.25,0\n2,0.2,0.5,0.3\n3,0,0.4,0.6\n", "line 1: found two different lists"),
         ("0.1,1,10\n0.75,0.25,0\n0.2,0.5\n0,0.4,0.6\n", "line 3: .*different number of cells"),
         ("0.1,1,10\n0.75,0.25,0\n0.2,,0.8\n0,0.4,0.6\n", "line 3: a cell is empty"),
         ("0.1,1,10\n0.75,0.25,0\n0.2,O.5,0.3\n0,0.4,0.6\n", "line 3: 'O.5' is not a number"),
         ("0.1,1,10\n0.75,0.25,0\n0.2,0.5,0.1\n0,0.4,0.6\n", "line 3 sums to 0.8"),
         ("0.1,1,10\n0.75,0.2,0\n0.25,0.5,0.4\n0,0.3,0.6\n", "line 2 sums to 0.95"),
-        ("0,1;1;1.000\n0,75;0,25;0\n0,2;0,5;0,3\n0;0,4;0,6\n", "line 1: '1.000' has a different decimal mark"),
+        (
+            "0,1;1;1.000\n0,75;0,25;0\n0,2;0,5;0,3\n0;0,4;0,6\n",
+            "line 1: '1.000' has a different decimal mark",
+        ),
         (",0.1,1,20\n0.1,0.75,0.25,0\n1,0.2,0.5,0.3\n10,0,0.4,0.6\n", "line 1: .*two different lists"),
-        ("Levels in dB\nx,a,b,c\ngain,3,6,9\n" + "".join(f"s,{row}\n" for row in ROWS.split()), "line 1: .*mentions dB"),
+        (
+            "Levels in dB\nx,a,b,c\ngain,3,6,9\n" + "".join(f"s,{row}\n" for row in ROWS.split()),
+            "line 1: .*mentions dB",
+        ),
         ("0.1,1,10\n" + ROWS + "the end\n", "line 5"),
         ("0.1,1,10\n1,0,0\n0.2,0.5,0.3\n0,0.4,0.6\n", "not irreducible"),
         ("", "is empty"),
@@ -137,6 +147,8 @@ def test_paths_are_relative_to_the_scenario_file(tmp_path):
     trace = np.random.default_rng(0).normal(0, 5, 500)
     np.savetxt(tmp_path / "data" / "trace.csv", trace)
     users = ['"data/table.csv"', "'data\\table.csv'", '{ trace = "data/trace.csv", states = 4, unit = "dB" }']
-    (tmp_path / "net.toml").write_text("buffer_size = 2\n" + "".join(f"[[users]]\narrival_rate = 1\nchannel = {u}\n" for u in users))
+    (tmp_path / "net.toml").write_text(
+        "buffer_size = 2\n" + "".join(f"[[users]]\narrival_rate = 1\nchannel = {u}\n" for u in users)
+    )
     channels = [user.channel for user in load_scenario(str(tmp_path / "net.toml")).users]
     assert channels == [CHANNEL, CHANNEL, fit_channel(trace, 4, "db")]

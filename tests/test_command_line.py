@@ -12,7 +12,9 @@ def test_the_main_job(cli, tmp_path):
     printed = cli("benchmark", "--out", tmp_path).stdout
     document = json.loads((tmp_path / "benchmark.json").read_text())
     table = list(csv.DictReader((tmp_path / "benchmark.csv").read_text().splitlines()))
-    assert {"reference", "binary-scheduling", "tdma", "ppo", "channel-holding"} <= {row["policy"] for row in document["rows"]}
+    assert {"reference", "binary-scheduling", "tdma", "ppo", "channel-holding"} <= {
+        row["policy"] for row in document["rows"]
+    }
     for row, flat in zip(document["rows"], table, strict=True):
         low, high = row["mean_queue"]["ci95"]
         assert row["policy"] in printed

@@ -28,7 +28,11 @@ EDGE_CASES = {
 def check_trajectories(scenario, seed, slots):
     policy = random_policy(scenario, seed)
     plain = PlainNetwork(scenario, seed)
-    parallel, turns, batch = aloha_v0.parallel_env(scenario), aloha_v0.env(scenario), aloha_v0.vector_env(3, scenario)
+    parallel, turns, batch = (
+        aloha_v0.parallel_env(scenario),
+        aloha_v0.env(scenario),
+        aloha_v0.vector_env(3, scenario),
+    )
     fused = FusedSimulator(policy, scenario, 3, seed)
     observations, seen = parallel.reset(seed=seed)[0], batch.reset(seed=seed)[0]
     turns.reset(seed=seed)
@@ -41,7 +45,9 @@ def check_trajectories(scenario, seed, slots):
         costs, expected = plain.step(actions[0])
         totals = fused.run(1)
         assert np.array_equal(totals.queue, seen[..., 0])
-        observations, rewards, _, _, infos = parallel.step(dict(zip(parallel.agents, actions[0], strict=True)))
+        observations, rewards, _, _, infos = parallel.step(
+            dict(zip(parallel.agents, actions[0], strict=True))
+        )
         seen, batch_rewards, _, _, batch_infos = batch.step(actions)
         for user, name in enumerate(parallel.agents):
             turns.step(actions[0, user])
@@ -49,7 +55,12 @@ def check_trajectories(scenario, seed, slots):
             assert infos[name] == {key: values[0, user] for key, values in batch_infos.items()}
             assert rewards[name] == batch_rewards[0, user] == pytest.approx(-np.mean(costs))
         assert turns.rewards == rewards
-        for total, key in (("energy", "power_spent"), ("arrivals", "arrival"), ("drops", "drop"), ("departures", "departure")):
+        for total, key in (
+            ("energy", "power_spent"),
+            ("arrivals", "arrival"),
+            ("drops", "drop"),
+            ("departures", "departure"),
+        ):
             assert np.array_equal(getattr(totals, total), batch_infos[key])
 
 
@@ -67,13 +78,17 @@ def test_trajectories_agree_on_arbitrary_networks(scenario, seed):
 def test_packets_are_conserved(scenario, seed):
     fused = FusedSimulator(random_policy(scenario, seed), scenario, 4, seed)
     totals = fused.run(3000)
-    assert np.array_equal(totals.arrivals - totals.drops - totals.departures, fused.raw_observations()[..., 0])
+    assert np.array_equal(
+        totals.arrivals - totals.drops - totals.departures, fused.raw_observations()[..., 0]
+    )
 
 
 @given(scenarios(), st.integers(0, 1000))
 def test_long_fused_runs_equal_python_agents(scenario, seed):
     policy = random_policy(scenario, seed)
-    fused, python = (simulator(p, scenario, 2, seed).run(700) for p in (policy, lambda s, user: policy(s, user)))
+    fused, python = (
+        simulator(p, scenario, 2, seed).run(700) for p in (policy, lambda s, user: policy(s, user))
+    )
     for name in ("queue", "energy", "arrivals", "drops", "departures"):
         assert np.array_equal(getattr(fused, name), getattr(python, name))
 
@@ -104,7 +119,9 @@ def test_fading_and_traffic_ignore_the_policy():
     first, second = (FusedSimulator(policy, scenario, 5, 3) for policy in policies)
     arrivals = first.run(5000).arrivals
     assert np.array_equal(arrivals, second.run(5000).arrivals)
-    assert np.array_equal(arrivals, simulator(max_weight(scenario, calibrate=False), scenario, 5, 3).run(5000).arrivals)
+    assert np.array_equal(
+        arrivals, simulator(max_weight(scenario, calibrate=False), scenario, 5, 3).run(5000).arrivals
+    )
     assert np.array_equal(first.raw_observations()[..., 4], second.raw_observations()[..., 4])
 
 
@@ -121,7 +138,12 @@ def test_draws_follow_their_laws_and_are_independent():
         assert counts[flow == 0].sum() == 0
         assert stats.chisquare(counts[flow > 0], flow[flow > 0] * 40_000).pvalue > 1e-3
     move = last[..., 4] - last[..., 1]
-    for a, b in ((arrivals[-1], move), (arrivals[-1], arrivals[-2]), (move[:, 0], move[:, 1]), (move[1:], move[:-1])):
+    for a, b in (
+        (arrivals[-1], move),
+        (arrivals[-1], arrivals[-2]),
+        (move[:, 0], move[:, 1]),
+        (move[1:], move[:-1]),
+    ):
         assert stats.chi2_contingency(stats.contingency.crosstab(a.ravel(), b.ravel()).count).pvalue > 1e-3
     assert stats.binomtest(int(np.sum(arrivals)), 400_000, 0.3).pvalue > 1e-3
 

@@ -27,9 +27,13 @@ def play(env, slots=30):
 
 # The checker objects to MultiDiscrete observations as such, and to users who differ.
 @pytest.mark.filterwarnings("ignore:Observation space for each agent probably should be")
-@pytest.mark.filterwarnings("ignore:Agents have different", "ignore:(Observation|State) numpy array is all zeros")
+@pytest.mark.filterwarnings(
+    "ignore:Agents have different", "ignore:(Observation|State) numpy array is all zeros"
+)
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("scenario", ["symmetric-5", "capture-10", busy([FLAT, TWO, PAPER]), busy([FLAT])], ids=str)
+@pytest.mark.parametrize(
+    "scenario", ["symmetric-5", "capture-10", busy([FLAT, TWO, PAPER]), busy([FLAT])], ids=str
+)
 def test_pettingzoos_own_checks(scenario):
     module = types.SimpleNamespace(
         env=lambda **options: aloha_v0.env(scenario, **options),
@@ -63,7 +67,11 @@ def test_unseeded_copies_diverge():
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 def test_a_copy_made_mid_episode_continues_identically(clone):
-    env, batch, turns = aloha_v0.parallel_env(BUSY, render_mode="rgb_array"), aloha_v0.vector_env(2, BUSY), aloha_v0.env(BUSY)
+    env, batch, turns = (
+        aloha_v0.parallel_env(BUSY, render_mode="rgb_array"),
+        aloha_v0.vector_env(2, BUSY),
+        aloha_v0.env(BUSY),
+    )
     for each in (env, batch, turns):
         each.reset(seed=0)
     play(env), env.render(), batch.step(np.ones((2, 3, 2))), turns.step((0, 5))
@@ -140,7 +148,9 @@ BAD_ACTIONS = [
     ((10.1, 1), "threshold of user_1.* too high"),
     ((1, np.inf), "power of user_1.* too high"),
 ]
-MALFORMED = [(action, "user_1 must be two numbers") for action in (None, 3, (1, 2, 3), ("1", "2"), [[1, 2]], (1, None))]
+MALFORMED = [
+    (action, "user_1 must be two numbers") for action in (None, 3, (1, 2, 3), ("1", "2"), [[1, 2]], (1, None))
+]
 
 
 @pytest.mark.parametrize(("action", "message"), BAD_ACTIONS + MALFORMED)
@@ -172,7 +182,12 @@ def test_a_bad_action_changes_no_network_of_a_batch(action, message):
 
 def test_missing_and_unknown_agents_and_wrong_order():
     env, batch, turns = aloha_v0.parallel_env(BUSY), aloha_v0.vector_env(2, BUSY), aloha_v0.env(BUSY)
-    for early in (lambda: env.step(everyone(env)), env.state, lambda: batch.step(np.ones((2, 3, 2))), lambda: turns.step((0, 1))):
+    for early in (
+        lambda: env.step(everyone(env)),
+        env.state,
+        lambda: batch.step(np.ones((2, 3, 2))),
+        lambda: turns.step((0, 1)),
+    ):
         with pytest.raises(RuntimeError, match="reset"):
             early()
     env.reset(seed=0), batch.reset(seed=0)
@@ -193,13 +208,17 @@ def test_missing_and_unknown_agents_and_wrong_order():
 def test_an_action_just_outside_the_box_is_clipped():
     env = aloha_v0.parallel_env(BUSY, system="dominant")
     env.reset(seed=0)
-    observations, *_, infos = env.step({"user_0": (-1e-7, 600.0001), "user_1": (10.000001, 1), "user_2": (0, -1e-7)})
+    observations, *_, infos = env.step(
+        {"user_0": (-1e-7, 600.0001), "user_1": (10.000001, 1), "user_2": (0, -1e-7)}
+    )
     assert [observations[name][2] for name in env.agents] == [0, 10, 0]
     assert [infos[name]["power_spent"] for name in env.agents] == [600, 0, 0]
 
 
 @pytest.mark.parametrize(
-    "options", [{"max_cycles": 0}, {"power_price": -1}, {"local_ratio": 2}, {"snr_db": np.nan}, {"system": "real"}], ids=str
+    "options",
+    [{"max_cycles": 0}, {"power_price": -1}, {"local_ratio": 2}, {"snr_db": np.nan}, {"system": "real"}],
+    ids=str,
 )
 def test_bad_arguments_are_named(options):
     with pytest.raises(AlohaError, match=next(iter(options))):
@@ -260,4 +279,6 @@ def test_the_single_user_plays_among_the_given_policy():
     env = aloha_v0.parallel_env(BUSY, max_cycles=30)
     single.reset(seed=5), env.reset(seed=5)
     for step in play(env):
-        assert data_equivalence(single.step(np.array([3, 20], np.float32)), tuple(part["user_2"] for part in step))
+        assert data_equivalence(
+            single.step(np.array([3, 20], np.float32)), tuple(part["user_2"] for part in step)
+        )

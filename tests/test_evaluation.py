@@ -5,7 +5,16 @@ import pytest
 from networks import FLAT, FOUR, PAPER, THREE, assert_close, busy
 from scipy import optimize
 
-from aloha_env import AlohaError, AlohaWarning, Table, TablePolicy, aloha_v0, baselines, load_scenario, simulation
+from aloha_env import (
+    AlohaError,
+    AlohaWarning,
+    Table,
+    TablePolicy,
+    aloha_v0,
+    baselines,
+    load_scenario,
+    simulation,
+)
 from aloha_env.benchmark import evaluate
 from aloha_env.benchmark.names import POLICIES
 from aloha_env.benchmark.statistics import mean_estimate, over_budget, ratio_estimate
@@ -24,7 +33,9 @@ def test_intervals_cover_the_truth_95_times_in_100():
     arrivals = rng.poisson(200, (2000, 12))
     ratios = [ratio_estimate(rng.binomial(row, 0.3), row) for row in arrivals]
     for estimates, truth in ((ratios, 0.3), ([mean_estimate(row) for row in arrivals], 200)):
-        assert np.mean([e.low <= truth <= e.high for e in estimates]) == pytest.approx(0.95, abs=4 * (0.95 * 0.05 / 2000) ** 0.5)
+        assert np.mean([e.low <= truth <= e.high for e in estimates]) == pytest.approx(
+            0.95, abs=4 * (0.95 * 0.05 / 2000) ** 0.5
+        )
 
 
 @pytest.mark.parametrize("users", [1, 200])
@@ -44,7 +55,10 @@ def test_feasibility_has_a_tolerance_of_one_percent_for_each_user(power, feasibl
 
 @pytest.mark.parametrize("policy", ["p-persistent", "max-weight"])
 def test_results_do_not_depend_on_the_number_of_threads(policy):
-    results = [evaluate(policy, SMALL, calibrate=False, effort=0.02, threads=threads).to_dict() for threads in (1, 2, 5)]
+    results = [
+        evaluate(policy, SMALL, calibrate=False, effort=0.02, threads=threads).to_dict()
+        for threads in (1, 2, 5)
+    ]
     assert results[0] == results[1] == results[2]
     assert results[0] != evaluate(policy, SMALL, calibrate=False, effort=0.02, seed=1).to_dict()
 
@@ -104,17 +118,29 @@ def test_every_policy_spends_each_users_budget_and_stays_above_the_bound(name, s
         assert_close(user.mean_power, 10, other_error=0.03)
 
 
-@pytest.mark.parametrize("name", ["reference", "bsp", "tdma", "p-persistent", "channel-holding", "max-weight"])
+@pytest.mark.parametrize(
+    "name", ["reference", "bsp", "tdma", "p-persistent", "channel-holding", "max-weight"]
+)
 @pytest.mark.parametrize(
     "scenario",
-    [busy([PAPER], 2), busy([FLAT] * 2, 2), busy([THREE] * 2, 2, 1), busy([THREE] * 2, 0), busy([THREE] * 2, [0, 2])],
+    [
+        busy([PAPER], 2),
+        busy([FLAT] * 2, 2),
+        busy([THREE] * 2, 2, 1),
+        busy([THREE] * 2, 0),
+        busy([THREE] * 2, [0, 2]),
+    ],
     ids=["K=1", "J=1", "N=1", "no traffic", "one user without traffic"],
 )
 def test_edge_cases_run_and_keep_the_budget(scenario, name):
     result = evaluate(name, scenario, effort=0.01)
     assert result.feasible
     for user, metrics in zip(scenario.users, result.users, strict=True):
-        assert_close(metrics.throughput, user.arrival_rate * (1 - metrics.drop_probability.value), 0.01 * user.arrival_rate)
+        assert_close(
+            metrics.throughput,
+            user.arrival_rate * (1 - metrics.drop_probability.value),
+            0.01 * user.arrival_rate,
+        )
 
 
 @pytest.mark.parametrize("name", ["binary-scheduling", "variable-rate", "bsp", "tdma", "p-persistent"])
@@ -125,7 +151,9 @@ def test_uncalibrated_baselines_spend_the_budget_when_saturated(name):
 def test_water_filling_is_the_best_use_of_the_budget():
     power = baselines.tdma(SMALL, calibrate=False).tables[0].power[0, 0, :, 0]
     budget = optimize.LinearConstraint(THREE.stationary / 3, 0, 10)
-    best = optimize.minimize(lambda p: -THREE.stationary @ np.log1p(p * THREE.gains), np.full(3, 30), constraints=budget, tol=1e-14)
+    best = optimize.minimize(
+        lambda p: -THREE.stationary @ np.log1p(p * THREE.gains), np.full(3, 30), constraints=budget, tol=1e-14
+    )
     assert power == pytest.approx(best.x, rel=1e-3)
 
 
@@ -134,7 +162,9 @@ def test_tdma_takes_turns_by_index():
     policy, observations = baselines.tdma(env.scenario, calibrate=False), env.reset(seed=0)[0]
     agents = {name: policy(env.scenario, user) for user, name in enumerate(env.agents)}
     for slot in range(9):
-        observations, *_, infos = env.step({name: agent.act(observations[name]) for name, agent in agents.items()})
+        observations, *_, infos = env.step(
+            {name: agent.act(observations[name]) for name, agent in agents.items()}
+        )
         assert [name for name in infos if infos[name]["attempt"]] == [f"user_{slot % 3}"]
 
 
@@ -162,7 +192,11 @@ def test_ppo_refuses_what_it_was_not_trained_for():
 
 
 def agent_class(act):
-    return type("Agent", (), {"__init__": lambda self, scenario, user: None, "act": lambda self, observation: act(observation)})
+    return type(
+        "Agent",
+        (),
+        {"__init__": lambda self, scenario, user: None, "act": lambda self, observation: act(observation)},
+    )
 
 
 def test_an_agent_that_writes_into_its_observation_changes_nothing():

@@ -24,7 +24,9 @@ def test_stationary_laws(name):
 
 @pytest.mark.parametrize("users", LCSIHP)
 def test_lcsihp_tables(users):
-    assert {previous: lcsihp_thresholds(PAPER, users)[previous].tolist() for previous in LCSIHP[users]} == LCSIHP[users]
+    assert {
+        previous: lcsihp_thresholds(PAPER, users)[previous].tolist() for previous in LCSIHP[users]
+    } == LCSIHP[users]
 
 
 @pytest.mark.parametrize("snr_db", SYMMETRIC_5)
@@ -33,10 +35,15 @@ def test_symmetric_5_analysis(snr_db):
     assert_predicts(solve(scenario)[0], expected["reduced_model"])
     assert lower_bound(scenario) == pytest.approx(expected["lower_bound"], rel=1e-4)
     for name, threshold in expected["fixed_thresholds"].items():
-        assert getattr(baselines, name.replace("-", "_"))(scenario, calibrate=False).tables[0].threshold.item() == threshold
+        assert (
+            getattr(baselines, name.replace("-", "_"))(scenario, calibrate=False).tables[0].threshold.item()
+            == threshold
+        )
 
 
-@pytest.mark.parametrize("case", ["dominant_uncalibrated", "actual_uncalibrated", "actual_on_budget", "dominant_on_budget"])
+@pytest.mark.parametrize(
+    "case", ["dominant_uncalibrated", "actual_uncalibrated", "actual_on_budget", "dominant_on_budget"]
+)
 @pytest.mark.parametrize("snr_db", SYMMETRIC_5)
 def test_symmetric_5_simulation(snr_db, case):
     system, _, mode = case.partition("_")
@@ -60,7 +67,9 @@ def test_asymmetric_2_thresholds():
 @pytest.mark.parametrize("snr_db", [10, 20, 30])
 def test_asymmetric_2(snr_db):
     scenario, expected = load_scenario("asymmetric-2", snr_db=snr_db, system="dominant"), ASYMMETRIC_2[snr_db]
-    assert [table.threshold.item() for table in baselines.bsp(scenario, calibrate=False).tables] == expected["bsp_thresholds"]
+    assert [table.threshold.item() for table in baselines.bsp(scenario, calibrate=False).tables] == expected[
+        "bsp_thresholds"
+    ]
     result = evaluate("reference", scenario, calibrate=False, **LENGTHS)
     for user, prediction in enumerate(solve(scenario)):
         assert_predicts(prediction, expected["reduced_model"][user])

@@ -88,7 +88,10 @@ def snapshot(folder):
 def shifted(name, *shifts):
     """An entry whose training seeds have the reference's runs plus a shift."""
     base = next(result for result in Board().entry("reference").results if result.task == TASK)
-    changes = [{"run_queues": (np.array(base.run_queues) + s).tolist(), "policy_sha256": f"{i:064x}"} for i, s in enumerate(shifts)]
+    changes = [
+        {"run_queues": (np.array(base.run_queues) + s).tolist(), "policy_sha256": f"{i:064x}"}
+        for i, s in enumerate(shifts)
+    ]
     return Entry(name=name, results=[base.model_copy(update=change) for change in changes])
 
 
@@ -113,10 +116,15 @@ def test_the_shipped_board():
     assert rows(Board(), "symmetric-5-20db")["channel-holding"]["mean_queue"]["value"] <= 0.34
 
 
-@pytest.mark.parametrize(("name", "task"), [("ppo", TASK), ("channel-holding", TASK), ("reference", TASK), ("dqn", "symmetric-5")])
+@pytest.mark.parametrize(
+    ("name", "task"), [("ppo", TASK), ("channel-holding", TASK), ("reference", TASK), ("dqn", "symmetric-5")]
+)
 def test_shipped_entries_verify(name, task, cli):
     assert cli.json("leaderboard", "verify", name, "--task", task)["verified"]
-    assert cli.json("leaderboard", "verify", name, "--task", task, "--seed", 5)["checks"][0]["outcome"] == "consistent"
+    assert (
+        cli.json("leaderboard", "verify", name, "--task", task, "--seed", 5)["checks"][0]["outcome"]
+        == "consistent"
+    )
 
 
 def test_scores_ties_and_the_interquartile_mean(tmp_path):
@@ -132,7 +140,9 @@ def test_scores_ties_and_the_interquartile_mean(tmp_path):
     table, bound = rows(board), standings(board)[TASK]["lower_bound"]
     gap = table["reference"]["mean_queue"]["value"] - bound
     assert [table[name]["rank"] for name in ("good", "twin", "a hair worse")] == [1, 1, 3]
-    assert [table[name]["score"]["value"] for name in ("good", "bad", "seeds")] == pytest.approx([3 / gap, -1 / gap, 0.3 / gap])
+    assert [table[name]["score"]["value"] for name in ("good", "bad", "seeds")] == pytest.approx(
+        [3 / gap, -1 / gap, 0.3 / gap]
+    )
     assert table["seeds"]["score"]["ci95"][1] > 1 / gap
     assert "good" not in rows(board, "overall")
 
@@ -152,7 +162,9 @@ def test_adding_listing_and_verifying_a_file(tmp_path, cli):
     listed = {row["name"]: row for row in cli.json("leaderboard", "list", *board)["tasks"][TASK]["rows"]}
     assert (listed["mine"]["seeds"], listed["mine"]["class"]) == (2, "with memory")
     assert listed["reference"]["rank"]
-    assert [c["outcome"] for c in cli.json("leaderboard", "verify", "mine", *board)["checks"]] == ["identical"] * 2
+    assert [c["outcome"] for c in cli.json("leaderboard", "verify", "mine", *board)["checks"]] == [
+        "identical"
+    ] * 2
 
     path = next(board[1].glob("entries/mine-*"))
     honest, document = path.read_text(), json.loads(path.read_text())
@@ -174,7 +186,10 @@ def test_adding_listing_and_verifying_a_file(tmp_path, cli):
 
 
 def test_starving_a_user_is_visible(tmp_path):
-    save_policy(TablePolicy(TASKS[TASK].scenario, [Table(0, 7, 40), Table(0, 10, 0)], [0, 0, 0, 0, 1]), tmp_path / "p.npz")
+    save_policy(
+        TablePolicy(TASKS[TASK].scenario, [Table(0, 7, 40), Table(0, 10, 0)], [0, 0, 0, 0, 1]),
+        tmp_path / "p.npz",
+    )
     leaderboard.add(Board(tmp_path), "unfair", [tmp_path / "p.npz"])
     row = rows(Board(tmp_path))["unfair"]
     assert row["worst_user_queue"] == 5 > row["mean_queue"]["value"]
@@ -190,7 +205,9 @@ def test_misbehaving_policies_get_no_false_rank_and_leave_the_board_alone(tmp_pa
     table, before = rows(Board("board")), snapshot(tmp_path / "board")
     assert table["Vandal"] == {**table["Honest"], "name": "Vandal"}
     assert table["Honest"]["rank"]
-    assert [(table[name]["rank"], table[name]["status"]) for name in ("Spender", "Gambler")] == [(None, "infeasible")] * 2
+    assert [(table[name]["rank"], table[name]["status"]) for name in ("Spender", "Gambler")] == [
+        (None, "infeasible")
+    ] * 2
     for name, message in (("NotANumber", "NaN"), ("Raising", "oops"), ("Exiting", "SystemExit")):
         assert message in cli.error(*arguments(name))
     assert snapshot(tmp_path / "board") == before
@@ -209,7 +226,10 @@ def test_an_entry_never_runs_code_by_itself(tmp_path, cli):
     assert "Unknown policy" in cli.error("leaderboard", "verify", "mine")
     assert not (tmp_path / "imported").exists()
     path.write_text(honest)
-    assert cli.json("leaderboard", "verify", "mine", "--policy", "my_agents:Honest")["checks"][0]["outcome"] == "identical"
+    assert (
+        cli.json("leaderboard", "verify", "mine", "--policy", "my_agents:Honest")["checks"][0]["outcome"]
+        == "identical"
+    )
 
 
 class Page(html.parser.HTMLParser):
@@ -237,11 +257,17 @@ def test_names_stay_text_everywhere(tmp_path, cli):
     assert (page.tags.count("script"), page.tags.count("img")) == (1, 7)
     assert all(source.startswith(("#", "data:")) for source in page.sources)
     assert {"script", "a", "em"}.isdisjoint(markdown.tags)
-    assert "'=SUM(A1)" in {row["name"] for row in csv.DictReader((tmp_path / "site/leaderboard.csv").read_text().splitlines())}
-    assert set(names) <= {result["name"] for result in json.loads((tmp_path / "site/leaderboard.json").read_text())["results"]}
+    assert "'=SUM(A1)" in {
+        row["name"] for row in csv.DictReader((tmp_path / "site/leaderboard.csv").read_text().splitlines())
+    }
+    assert set(names) <= {
+        result["name"] for result in json.loads((tmp_path / "site/leaderboard.json").read_text())["results"]
+    }
     listed = cli("leaderboard", "list", "--board", tmp_path / "board").stdout
     assert all(name in listed for name in names)
-    assert "printable" in cli.error("leaderboard", "add", "a\x1b[2J", "--policy", "tdma", "--board", tmp_path / "board")
+    assert "printable" in cli.error(
+        "leaderboard", "add", "a\x1b[2J", "--policy", "tdma", "--board", tmp_path / "board"
+    )
 
 
 def test_writers_at_once_lose_nothing(tmp_path):
@@ -257,7 +283,9 @@ def test_writers_at_once_lose_nothing(tmp_path):
     assert len(Board(tmp_path).entry("shared").results) == 8
 
 
-@pytest.mark.parametrize("existing", [False, True], ids=["while creating the board", "while replacing an entry"])
+@pytest.mark.parametrize(
+    "existing", [False, True], ids=["while creating the board", "while replacing an entry"]
+)
 def test_a_kill_in_mid_write_loses_no_entry(existing, tmp_path):
     if existing:
         Board(tmp_path).store(shifted("mine", 0.1), {}, "new")
@@ -276,7 +304,11 @@ def test_a_damaged_entry_is_left_out_and_left_alone(tmp_path):
     board = Board(tmp_path)
     board.store(shifted("mine", 0.1), {}, "new")
     path = next(tmp_path.glob("entries/mine-*"))
-    for damage in (path.read_text().replace("0" * 64, "../../secret"), path.read_text().replace('"run_queues": [', '"run_queues": [NaN,'), "{"):
+    for damage in (
+        path.read_text().replace("0" * 64, "../../secret"),
+        path.read_text().replace('"run_queues": [', '"run_queues": [NaN,'),
+        "{",
+    ):
         path.write_text(damage)
         with pytest.warns(AlohaWarning, match="Left out"):
             assert board.entries() == Board().entries()

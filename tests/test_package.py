@@ -66,13 +66,30 @@ def installed(tmp_path_factory):
         shutil.copy(ROOT / name, folder / "source")
     run = {"check": True, "capture_output": True, "cwd": folder}
     subprocess.run([sys.executable, "-m", "build", "--no-isolation", "--outdir", "dist", "source"], **run)
-    subprocess.run([sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", "site", *folder.glob("dist/*.whl")], **run)
+    subprocess.run(
+        [
+            sys.executable,
+            "-m",
+            "pip",
+            "install",
+            "--no-deps",
+            "--no-index",
+            "--target",
+            "site",
+            *folder.glob("dist/*.whl"),
+        ],
+        **run,
+    )
     return folder / "site"
 
 
 def test_the_wheel_holds_every_file_under_one_name(installed):
     def files(folder):
-        return {path.relative_to(folder) for path in folder.rglob("*") if path.is_file() and "__pycache__" not in path.parts}
+        return {
+            path.relative_to(folder)
+            for path in folder.rglob("*")
+            if path.is_file() and "__pycache__" not in path.parts
+        }
 
     assert {path.name for path in installed.iterdir() if path.suffix != ".dist-info"} == {"aloha_env", "bin"}
     for layer in LAYERS:
@@ -88,7 +105,9 @@ def test_a_read_only_wheel_without_torch_runs_beside_a_users_own_modules(install
         shutil.rmtree(cache)
         cache.touch()
     (tmp_path / "blocked").touch()
-    homes = {name: str(tmp_path / "blocked" / "home") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+    homes = {
+        name: str(tmp_path / "blocked" / "home") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
+    }
     script = f"""
 import sys
 sys.modules.update(torch=None, stable_baselines3=None, ray=None)

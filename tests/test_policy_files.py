@@ -10,7 +10,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from networks import THREE, TWO, busy, random_policy, scenarios
 
-from aloha_env import AlohaError, Table, TablePolicy, baselines, files, limits, load_policy, save_policy, tabulate
+from aloha_env import (
+    AlohaError,
+    Table,
+    TablePolicy,
+    baselines,
+    files,
+    limits,
+    load_policy,
+    save_policy,
+    tabulate,
+)
 from aloha_env.benchmark import evaluate
 from aloha_env.spaces import all_observations
 from aloha_env.table_files import policy_from_bytes, policy_to_bytes
@@ -63,7 +73,10 @@ def test_a_saved_policy_is_the_same_policy(scenario, seed):
         (altered(initial_memory=np.array([0, 1])), "memory"),
         (altered(table_of_user=np.array([0, 1])), "need 2 tables"),
         (altered(table_of_user=np.array([0])), "each of the 2 users"),
-        (altered(power_0=np.ones((9000, 1, 1, 1)), threshold_0=np.ones((1, 9000, 1, 1), int)), "Too many table entries"),
+        (
+            altered(power_0=np.ones((9000, 1, 1, 1)), threshold_0=np.ones((1, 9000, 1, 1), int)),
+            "Too many table entries",
+        ),
         (with_header(format_version=2), "Upgrade"),
         (with_header(environment="aloha_v9"), "Upgrade"),
         (with_header(scenario=[]), "Expected a table"),
@@ -88,7 +101,9 @@ def test_a_pickle_inside_is_never_run(tmp_path):
 def test_sizes_are_checked_before_unpacking(monkeypatch):
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive, archive.open("power_0.npy", "w") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+        )
     with pytest.raises(AlohaError, match="declares more data"):
         policy_from_bytes(buffer.getvalue())
     monkeypatch.setattr(limits, "POLICY_FILE_BYTES", 100_000)
@@ -122,7 +137,11 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
 
 
 def test_a_table_refuses_a_scenario_that_it_does_not_fit():
-    for other, message in ((busy([THREE] * 3), "has 3"), (busy([TWO] * 2), "threshold above"), (SCENARIO.replace(snr_db=-9), "peak")):
+    for other, message in (
+        (busy([THREE] * 3), "has 3"),
+        (busy([TWO] * 2), "threshold above"),
+        (SCENARIO.replace(snr_db=-9), "peak"),
+    ):
         with pytest.raises(AlohaError, match=message):
             evaluate(policy_from_bytes(GOOD), other)
     with pytest.raises(AlohaError, match="five whole numbers"):

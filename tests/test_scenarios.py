@@ -95,7 +95,9 @@ def test_other_bad_input(tmp_path, monkeypatch):
     with pytest.raises(AlohaError, match="must be a Channel"):
         User("paper-1", 1.0)
     with pytest.raises(AlohaError, match="may not name a file"):
-        scenario_from_dict({**scenario_to_dict(busy([TWO])), "users": [{"arrival_rate": 1, "channel": "x.csv"}]})
+        scenario_from_dict(
+            {**scenario_to_dict(busy([TWO])), "users": [{"arrival_rate": 1, "channel": "x.csv"}]}
+        )
     monkeypatch.setattr(limits, "TEXT_FILE_BYTES", 20)
     with pytest.raises(AlohaError, match="Too many bytes"):
         from_text(tmp_path, MINIMAL)
@@ -103,11 +105,17 @@ def test_other_bad_input(tmp_path, monkeypatch):
 
 def test_channel_models_in_a_file(tmp_path):
     def channel(spec):
-        return from_text(tmp_path, "slot_seconds = 0.002\n" + MINIMAL.replace('"paper-1"', spec)).users[0].channel
+        return (
+            from_text(tmp_path, "slot_seconds = 0.002\n" + MINIMAL.replace('"paper-1"', spec))
+            .users[0]
+            .channel
+        )
 
     assert channel('{ model = "Rayleigh", doppler_hz = 5, states = 8 }') == rayleigh_channel(5, 0.002, 8)
     assert channel('{ model = "iid", states = 4, mean_gain = 2 }') == iid_rayleigh_channel(4, 2)
-    assert channel('{ model = "iid", gains = [1, 2], probabilities = [0.25, 0.75] }') == iid_channel([1, 2], [0.25, 0.75])
+    assert channel('{ model = "iid", gains = [1, 2], probabilities = [0.25, 0.75] }') == iid_channel(
+        [1, 2], [0.25, 0.75]
+    )
 
 
 def test_rayleigh_states_are_equally_likely_and_carry_their_mean_gain():
@@ -127,14 +135,18 @@ def test_the_rayleigh_chain_matches_a_sampled_jakes_process():
     spectrum = np.diff(np.arcsin(np.clip(bins / cycles, -1, 1)))[:, 0] / np.pi
     noise = rng.normal(size=(40, slots, 2)) @ [1, 1j] / np.sqrt(2)
     fades = np.fft.ifft(noise * np.sqrt(spectrum)) * slots
-    assert np.mean(fades[:, 50:] * fades[:, :-50].conj()).real == pytest.approx(special.j0(2 * np.pi * cycles * 50), abs=0.03)
+    assert np.mean(fades[:, 50:] * fades[:, :-50].conj()).real == pytest.approx(
+        special.j0(2 * np.pi * cycles * 50), abs=0.03
+    )
     states = np.searchsorted(-np.log(1 - np.arange(1, 5) / 5), abs(fades) ** 2)
     flows = np.array([np.bincount(s[:-1] * 5 + s[1:], minlength=25) / (slots - 1) for s in states])
     channel = rayleigh_channel(5, 0.001, 5)
     error = flows.std(axis=0, ddof=1) / np.sqrt(40)
     assert (abs(flows.mean(axis=0) - channel.transitions.ravel() / 5) <= 4 * error).all()
     fitted = fit_channel(abs(fades.ravel()) ** 2, 5, "linear")
-    assert fitted.gains == pytest.approx(channel.gains, rel=4 * (abs(fades) ** 2).mean(axis=1).std() / np.sqrt(40))
+    assert fitted.gains == pytest.approx(
+        channel.gains, rel=4 * (abs(fades) ** 2).mean(axis=1).std() / np.sqrt(40)
+    )
 
 
 def test_a_fit_counts_the_moves_of_its_trace():
@@ -144,7 +156,12 @@ def test_a_fit_counts_the_moves_of_its_trace():
         assert channel.gains == pytest.approx([1, 10, 100])
         assert channel.transitions == pytest.approx(np.array(expected))
     assert fit_channel(trace, 3, "linear", mean_gain=1).gains == pytest.approx(np.array([1, 10, 100]) / 37)
-    for bad, message in ((trace[:20], "too few"), (np.ones(99), "equal values"), (np.arange(99.0), "never returns"), (-trace, "dB")):
+    for bad, message in (
+        (trace[:20], "too few"),
+        (np.ones(99), "equal values"),
+        (np.arange(99.0), "never returns"),
+        (-trace, "dB"),
+    ):
         with pytest.raises(AlohaError, match=message):
             fit_channel(bad, 3, "linear")
 

@@ -12,8 +12,16 @@ from scipy import optimize, sparse
 from aloha_env import AlohaError, Channel, User, aloha_v0, limits, load_scenario
 from aloha_env.benchmark import evaluate
 from aloha_env.fading import iid_channel, iid_rayleigh_channel, rayleigh_channel
-from aloha_env.policies import ReferenceAgent, lcsihp_thresholds, lower_bound, reference_policy, solve
+from aloha_env.policies import (
+    ReferenceAgent,
+    lcsihp_thresholds,
+    lower_bound,
+    queue_mdp,
+    reference_policy,
+    solve,
+)
 from aloha_env.policies.phases import others_kernel, recurrent_classes
+from aloha_env.policies.reduced import ReducedModel
 from aloha_env.policies.reference import reduced_models
 from aloha_env.policies.thresholds import ThresholdRule, lone_attempt_law, product_fair_rule, threshold_rule
 from aloha_env.spaces import all_observations
@@ -26,7 +34,9 @@ def test_lcsihp_success_probabilities_equal_an_enumeration(channel, users):
         table = plain.count_table([channel] * users, before, now)
         assert possible[before].tolist() == (table.sum(axis=1) > 0).tolist()
         for heard in np.flatnonzero(possible[before]):
-            assert np.exp(scores[before, heard, now]) == pytest.approx(table[heard, 1] / table[heard].sum(), abs=1e-12)
+            assert np.exp(scores[before, heard, now]) == pytest.approx(
+                table[heard, 1] / table[heard].sum(), abs=1e-12
+            )
 
 
 def test_thresholds_rise_with_the_number_of_users_to_the_top_state():
@@ -64,7 +74,9 @@ def test_the_general_kernel_equals_the_symmetric_one_on_identical_users():
     assert others_kernel(general, repeated, 3) == pytest.approx(others_kernel(symmetric, rule, 0), abs=1e-12)
 
 
-@pytest.mark.parametrize(("kinds", "counts"), [([TWO, THREE, FOUR], [1, 1, 1]), ([THREE, FOUR], [2, 2]), ([FLAT, FOUR], [1, 1])])
+@pytest.mark.parametrize(
+    ("kinds", "counts"), [([TWO, THREE, FOUR], [1, 1, 1]), ([THREE, FOUR], [2, 2]), ([FLAT, FOUR], [1, 1])]
+)
 def test_the_product_fair_rule_equals_an_enumeration(kinds, counts):
     rule, kind_of_user = product_fair_rule(kinds, counts), np.repeat(range(len(kinds)), counts)
     channels = [kinds[kind] for kind in kind_of_user]
@@ -80,7 +92,10 @@ def test_the_product_fair_rule_equals_an_enumeration(kinds, counts):
             scores = np.zeros(channel.num_states)
             for side in (attempted[:, user], ~attempted[:, user]):
                 if side.any():
-                    p = np.array([weight[side] @ (now[side, user] >= t) for t in range(len(scores))]) / weight[side].sum()
+                    p = (
+                        np.array([weight[side] @ (now[side, user] >= t) for t in range(len(scores))])
+                        / weight[side].sum()
+                    )
                     scores += given[side].sum() / given.sum() * p * (1 - p) ** (len(channels) - 1)
             chosen = rule.thresholds[rule.successor[node, heard], kind_of_user[user]]
             assert scores[chosen] == pytest.approx(scores.max())
@@ -94,8 +109,10 @@ def test_the_reduced_mdp_equals_the_full_local_state_mdp():
     moves = {}
     for previous, before, heard, state in np.ndindex(3, 3, 3, 3):
         now = table[before, heard]
-        others = plain.others_now([THREE] * 2, 0, [before] * 2, [now] * 2, heard, previous >= before and heard > 0)
-        moves[previous, before, heard, state] = now, np.array([1.0, 0, 0]) if others is None else others
+        others = plain.others_now(
+            [THREE] * 2, 0, [before] * 2, [now] * 2, heard, previous >= before and heard > 0
+        )
+        moves[previous, before, heard, state] = now, np.array([0, 1.0, 0]) if others is None else others
     values, best = np.zeros((3, 3, 3, 3, 3)), {}
     for _ in range(500):
         ahead, updated = np.einsum("qpgzh,ph->qpgz", values, THREE.transitions), np.empty_like(values)
@@ -120,11 +137,15 @@ def test_the_reduced_mdp_equals_the_full_local_state_mdp():
 
 @pytest.mark.parametrize(
     "channels",
-    [[PAPER], [iid_rayleigh_channel(6)] * 4, [iid_rayleigh_channel(4), iid_channel([0.5, 1, 3], [0.5, 0.3, 0.2])]],
+    [
+        [PAPER],
+        [iid_rayleigh_channel(6)] * 4,
+        [iid_rayleigh_channel(4), iid_channel([0.5, 1, 3], [0.5, 0.3, 0.2])],
+    ],
     ids=["one user", "i.i.d.", "i.i.d. and unequal"],
 )
 def test_model_and_simulation_agree_where_the_model_is_exact(channels):
-    scenario = busy(channels, 1.5, 4, system="dominant")
+    scenario = busy(channels, 4.0, 4, system="dominant")
     result = evaluate("reference", scenario, calibrate=False, effort=0.2)
     for prediction, user in zip(solve(scenario), result.users, strict=True):
         assert_close(user.mean_queue, prediction.mean_queue)
@@ -134,7 +155,9 @@ def test_model_and_simulation_agree_where_the_model_is_exact(channels):
 
 def test_recurrent_classes_are_weighted_by_absorption():
     kernel = sparse.csr_array([[0.5, 0.1, 0.4, 0], [0, 1, 0, 0], [0, 0, 0, 1], [0, 0, 1, 0]])
-    found = {tuple(phases): weight for phases, weight in recurrent_classes(kernel, np.array([0.5, 0.5, 0, 0]))}
+    found = {
+        tuple(phases): weight for phases, weight in recurrent_classes(kernel, np.array([0.5, 0.5, 0, 0]))
+    }
     assert found == pytest.approx({(1,): 0.6, (2, 3): 0.4})
 
 
@@ -145,7 +168,9 @@ def test_the_reference_answers_every_observation_and_the_model_keeps_the_budget(
         assert 0 <= prediction.mean_power <= 10.001
         assert 0 <= prediction.mean_queue <= scenario.buffer_size + 1e-9
         actions = ReferenceAgent(scenario, user, calibrate=False).act(all_observations(scenario, user))
-        assert ((actions >= 0) & (actions <= [scenario.users[user].channel.num_states - 1, scenario.peak_power])).all()
+        assert (
+            (actions >= 0) & (actions <= [scenario.users[user].channel.num_states - 1, scenario.peak_power])
+        ).all()
 
 
 def test_an_idle_slot_means_that_the_user_was_silent():
@@ -162,7 +187,9 @@ def test_unequal_agents_track_the_threshold_vector_across_episodes():
         observations, node = env.reset(seed=seed)[0], rule.origin
         while env.agents:
             node = rule.successor[node, observations["user_0"][3]]
-            actions = {name: agent.act(observations[name]) for name, agent in zip(env.agents, agents, strict=True)}
+            actions = {
+                name: agent.act(observations[name]) for name, agent in zip(env.agents, agents, strict=True)
+            }
             assert [action[0] for action in actions.values()] == rule.thresholds[node].tolist()
             observations = env.step(actions)[0]
 
@@ -215,7 +242,8 @@ def constrained_optimum(scenario, airtime):
     up = scenario.users[0].arrival_rate * 0.02 * (queue < levels - 1)
     down = 0.04 * np.log2(1 + powers[choice] * channel.gains[state]) * (queue > 0)
     balance = [
-        ((queue == q) * (1 - up - down) + (queue == q - 1) * up + (queue == q + 1) * down) * channel.transitions[state, h]
+        ((queue == q) * (1 - up - down) + (queue == q - 1) * up + (queue == q + 1) * down)
+        * channel.transitions[state, h]
         - ((queue == q) & (state == h))
         for q, h in np.ndindex(levels, channel.num_states)
     ]
@@ -239,3 +267,13 @@ def test_capture_lifts_the_price_on_slots_and_idle_users_add_nothing():
     assert lower_bound(busy([THREE] * 4, 3.0, peak_power=500, capture_margin=1)) == pytest.approx(alone)
     assert lower_bound(busy([THREE] * 2, [3.0, 0], peak_power=500)) == pytest.approx(alone / 2)
     assert lower_bound(busy([Channel([1, 2], [[0, 1], [1, 0]])], 0)) == 0
+
+
+def test_the_iterative_solver_equals_the_direct_one(monkeypatch):
+    scenario = busy([PAPER] * 2, 2.0, 4, system="dominant")
+    models = []
+    for most_phases in (0, 10**6):
+        monkeypatch.setattr(queue_mdp, "_MOST_PHASES_FOR_DIRECT", most_phases)
+        models.append(ReducedModel(scenario, threshold_rule(scenario), 0))
+    assert vars(models[0].prediction) == pytest.approx(vars(models[1].prediction), rel=1e-6)
+    assert models[0].water_levels(1.5) == pytest.approx(models[1].water_levels(1.5), rel=1e-5)

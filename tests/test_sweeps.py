@@ -15,8 +15,30 @@ SAME, UNEQUAL = busy([THREE] * 2, 1.0), busy([THREE, FOUR], 1.0)
 def test_one_process_several_and_ray_give_identical_results(tmp_path, python):
     (tmp_path / "net.toml").write_text(scenario_to_toml(SAME))
     save_policy(baselines.tdma(SAME, calibrate=False), tmp_path / "mine.npz")
-    command = ["-m", "aloha_env.benchmark.cli", "sweep", "--scenario", "net.toml", "--effort", 0.02, "--json", "--steps", 3000]
-    command += ["--policy", "reference", "--policy", "mine.npz", "--policy", "train:a2c", "--training-seed", 1, "--training-seed", 2]
+    command = [
+        "-m",
+        "aloha_env.benchmark.cli",
+        "sweep",
+        "--scenario",
+        "net.toml",
+        "--effort",
+        0.02,
+        "--json",
+        "--steps",
+        3000,
+    ]
+    command += [
+        "--policy",
+        "reference",
+        "--policy",
+        "mine.npz",
+        "--policy",
+        "train:a2c",
+        "--training-seed",
+        1,
+        "--training-seed",
+        2,
+    ]
     alone, pooled, on_ray = (
         json.loads(python(*command, "--out", name, *flags))["rows"]
         for name, flags in (("a", ["--workers", 1]), ("b", ["--workers", 2]), ("c", ["--ray"]))
@@ -55,11 +77,16 @@ def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
     assert records == sweep(cells, tmp_path / "b", workers=1)
     assert ["skipped" in record for record in records] == [False] * 5 + [True, False, True]
     assert len(list(csv.DictReader((tmp_path / "a/sweep.csv").read_text().splitlines()))) == 6
-    assert sweep(grid([SAME], ["tdma"], [0], effort=0.01, seed=1), tmp_path / "a")[0]["mean_queue"] != records[0]["mean_queue"]
+    assert (
+        sweep(grid([SAME], ["tdma"], [0], effort=0.01, seed=1), tmp_path / "a")[0]["mean_queue"]
+        != records[0]["mean_queue"]
+    )
 
 
 def test_a_failing_cell_does_not_cost_the_others(tmp_path):
-    huge = busy([THREE] * 2, 1.0, 10_000).replace(users=busy([THREE, FOUR, busy([FOUR]).users[0].channel], [1, 2, 3]).users)
+    huge = busy([THREE] * 2, 1.0, 10_000).replace(
+        users=busy([THREE, FOUR, busy([FOUR]).users[0].channel], [1, 2, 3]).users
+    )
     cells = grid([huge], ["reference"]) + grid([SAME], ["tdma"], effort=0.01)
     with pytest.raises(AlohaError, match="1 cell.* failed.*solver states"):
         sweep(cells, tmp_path, workers=1)

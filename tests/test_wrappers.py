@@ -21,7 +21,9 @@ STACKS = {
 
 
 def stacked(env, actions):
-    return wrappers.adaptive_power_price(wrappers.dense_reward(wrappers.one_hot_observations(actions(env))), interval=7)
+    return wrappers.adaptive_power_price(
+        wrappers.dense_reward(wrappers.one_hot_observations(actions(env))), interval=7
+    )
 
 
 @pytest.mark.filterwarnings("error")
@@ -80,21 +82,29 @@ def test_lcsihp_sets_the_thresholds_of_the_power_only_task():
     for _ in range(20):
         before = env.raw_observations()
         env.step(np.ones((30, 3, 1)))
-        assert np.array_equal(env.raw_observations()[..., 2], lcsihp_thresholds(PAPER, 3)[before[..., 2], before[..., 3]])
+        assert np.array_equal(
+            env.raw_observations()[..., 2], lcsihp_thresholds(PAPER, 3)[before[..., 2], before[..., 3]]
+        )
 
 
 def test_the_dense_reward_is_weighted_rate_less_the_cost_of_power():
-    env = wrappers.dense_reward(aloha_v0.vector_env(200, busy([FLAT] * 2), power_price=0.1), queue_exponent=0.5)
+    env = wrappers.dense_reward(
+        aloha_v0.vector_env(200, busy([FLAT] * 2), power_price=0.1), queue_exponent=1, room_exponent=1
+    )
     observations = env.reset(seed=0)[0]
     for _ in range(30):
         queue = observations[:, :1, 0]
         observations, rewards, *_ = env.step(np.tile([[0, 7], [1, 7]], (200, 1, 1)))
-        assert rewards == pytest.approx(np.tile((queue > 0) * (3 * queue**0.5 - 0.7) / 2, 2))
+        assert rewards == pytest.approx(
+            np.tile((queue > 0) * (3 * (queue * (4 - queue)) / (10 / 3) - 0.7) / 2, 2)
+        )
     assert queue.max() == 3
 
 
 def test_each_users_price_steers_it_to_its_budget():
-    env = wrappers.adaptive_power_price(aloha_v0.vector_env(4, busy([FLAT] * 2), system="dominant"), 0.2, interval=4)
+    env = wrappers.adaptive_power_price(
+        aloha_v0.vector_env(4, busy([FLAT] * 2), system="dominant"), 0.2, interval=4
+    )
     env.reset(seed=0)
     for _ in range(200):  # users who spend 1/ξ and 3/ξ
         env.step(np.tile(np.stack([[0, 0], [1, 3] / env.power_price], axis=1), (4, 1, 1)))

@@ -16,7 +16,9 @@ def save_checkpoint(path: PathLike, model: Any, curve: list[dict[str, float]]) -
     """Weights, optimiser, step count, power prices and the learning curve so far."""
     arrays = {f"weights/{name}": value.cpu().numpy() for name, value in model.policy.state_dict().items()}
     for index, state in model.policy.optimizer.state_dict()["state"].items():
-        arrays |= {f"optimizer/{index}/{name}": torch.as_tensor(value).numpy() for name, value in state.items()}
+        arrays |= {
+            f"optimizer/{index}/{name}": torch.as_tensor(value).numpy() for name, value in state.items()
+        }
     arrays["power_price"] = model.get_env().env.power_price
     write_atomically(path, pack("checkpoint", {"steps": model.num_timesteps, "curve": curve}, arrays))
 
@@ -39,4 +41,6 @@ def load_checkpoint(path: PathLike, model: Any) -> list[dict[str, float]]:
         model.num_timesteps = whole_number("steps", header["steps"], 0)
         return [{key: float(point[key]) for key in _CURVE_KEYS} for point in header["curve"]]
     except (KeyError, ValueError, TypeError, RuntimeError) as error:
-        raise AlohaError(f"{path} does not fit this run's settings. Remove it to resume from an earlier one.") from error
+        raise AlohaError(
+            f"{path} does not fit this run's settings. Remove it to resume from an earlier one."
+        ) from error

@@ -7,7 +7,13 @@ from aloha_env.plotting import COLOURS, new_figure, save_figure
 from aloha_env.scenario import Scenario
 
 
-def plot_curve(path: PathLike, curve: Sequence[Mapping[str, float]], scenario: Scenario, name: str, reference: float | None) -> None:
+def plot_curve(
+    path: PathLike,
+    curve: Sequence[Mapping[str, float]],
+    scenario: Scenario,
+    name: str,
+    reference: float | None,
+) -> None:
     figure, (queue, power) = new_figure(f"{name} on {scenario}", columns=2, size=(9, 3.6))
     steps = [point["steps"] / 1e6 for point in curve]
     queue.plot(steps, [point["mean_queue"] for point in curve], "o-", ms=3, color=COLOURS[0], label=name)

@@ -28,7 +28,11 @@ _CHUNK = 4096
 
 
 def export_policy(
-    model: BaseAlgorithm, env: Any = None, scenario: Scenario | None = None, calibrate: bool = True, effort: float = 1.0
+    model: BaseAlgorithm,
+    env: Any = None,
+    scenario: Scenario | None = None,
+    calibrate: bool = True,
+    effort: float = 1.0,
 ) -> TablePolicy:
     """Ask the network about every observation, and keep its action probabilities.
 
@@ -43,10 +47,14 @@ def export_policy(
     if isinstance(env, VecEnv):
         env = env.unwrapped.env if isinstance(env.unwrapped, AlohaVecEnv) else None
     if not hasattr(env, "scenario"):
-        raise AlohaError("Pass env=, the aloha_v0 environment with the wrappers that the model was trained on.")
+        raise AlohaError(
+            "Pass env=, the aloha_v0 environment with the wrappers that the model was trained on."
+        )
     scenario = scenario or env.scenario
     check_exportable(model, scenario)
-    tables = [_table(model, normalizer, list(transforms_of(env)), scenario, user) for user in _first_users(scenario)]
+    tables = [
+        _table(model, normalizer, list(transforms_of(env)), scenario, user) for user in _first_users(scenario)
+    ]
     policy = TablePolicy(scenario, tables)
     return scaled_to_budget(policy, effort) if calibrate else policy
 
@@ -61,7 +69,9 @@ def check_exportable(model: BaseAlgorithm, scenario: Scenario) -> None:
     check_entries(observations * _count_choices(model))
 
 
-def _table(model: BaseAlgorithm, normalizer: Any, transforms: list[Transform], scenario: Scenario, user: int) -> Table:
+def _table(
+    model: BaseAlgorithm, normalizer: Any, transforms: list[Transform], scenario: Scenario, user: int
+) -> Table:
     grid = all_observations(scenario, user)
     rows = grid.reshape(-1, 5)
     size = max(_CHUNK * 10 // scenario.num_users, 1)
@@ -73,7 +83,9 @@ def _table(model: BaseAlgorithm, normalizer: Any, transforms: list[Transform], s
         inputs.append(features[:, user].copy())
     features = np.concatenate(inputs)
     if features.shape[1:] != model.observation_space.shape:
-        raise AlohaError("The model's observations differ from those of env. Use the wrappers that it was trained on.")
+        raise AlohaError(
+            "The model's observations differ from those of env. Use the wrappers that it was trained on."
+        )
     # Equal inputs must give equal bits, or they would not share a context; batched arithmetic need not.
     packed = np.ascontiguousarray(features).view(np.dtype((np.void, features[0].nbytes))).ravel()
     _, first, inverse = np.unique(packed, return_index=True, return_inverse=True)
@@ -87,7 +99,10 @@ def _table(model: BaseAlgorithm, normalizer: Any, transforms: list[Transform], s
             actions = transform.actions(actions, batch)
         decoded[span, choice] = actions[:, user]
     shape = (*grid.shape[:-1], -1)
-    threshold, power = np.ceil(decoded[..., 0]).astype(np.int32), np.minimum(decoded[..., 1], scenario.peak_power)
+    threshold, power = (
+        np.ceil(decoded[..., 0]).astype(np.int32),
+        np.minimum(decoded[..., 1], scenario.peak_power),
+    )
     return memoryless_table(threshold.reshape(shape), power.reshape(shape), probability.reshape(shape))
 
 
@@ -102,7 +117,11 @@ def _count_choices(model: BaseAlgorithm) -> int:
     space = model.action_space
     if isinstance(space, Discrete):
         return int(space.n)
-    return int(space.nvec.prod()) if isinstance(space, MultiDiscrete) else _QUANTILES ** math.prod(space.shape or ())
+    return (
+        int(space.nvec.prod())
+        if isinstance(space, MultiDiscrete)
+        else _QUANTILES ** math.prod(space.shape or ())
+    )
 
 
 @torch.no_grad()
@@ -115,7 +134,9 @@ def _distribution(model: Any, features: Array) -> tuple[Array, Array]:
         probability = greedy * (1 - model.exploration_rate) + model.exploration_rate / count
         return probability, np.broadcast_to(np.arange(count), probability.shape)
     if not isinstance(model.policy, ActorCriticPolicy) or hasattr(model.policy, "lstm_actor"):
-        raise AlohaError(f"{type(model).__name__} cannot be exported; PPO, A2C and DQN can. Evaluate it as a Python policy.")
+        raise AlohaError(
+            f"{type(model).__name__} cannot be exported; PPO, A2C and DQN can. Evaluate it as a Python policy."
+        )
     wrapper = model.policy.get_distribution(inputs)
     law: Any = wrapper.distribution
     if isinstance(space, Discrete):
@@ -125,7 +146,11 @@ def _distribution(model: Any, features: Array) -> tuple[Array, Array]:
         parts = [part.probs.cpu().numpy()[:, grid[:, axis]] for axis, part in enumerate(law)]
         return np.prod(parts, axis=0), np.broadcast_to(grid, (len(features), *grid.shape))
     if type(wrapper) is not DiagGaussianDistribution:
-        raise AlohaError("A policy with state-dependent exploration cannot be exported. Train with use_sde=False.")
-    steps = np.array(list(itertools.product(ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES), repeat=space.shape[0])))
+        raise AlohaError(
+            "A policy with state-dependent exploration cannot be exported. Train with use_sde=False."
+        )
+    steps = np.array(
+        list(itertools.product(ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES), repeat=space.shape[0]))
+    )
     actions = law.mean.cpu().numpy()[:, None] + law.stddev.cpu().numpy()[:, None] * steps
     return np.full(actions.shape[:2], 1 / count), np.clip(actions, space.low, space.high)

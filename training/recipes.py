@@ -17,7 +17,16 @@ from aloha_env.scenario import Scenario
 from aloha_env.training.vec_env import AlohaVecEnv
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
-_ON_POLICY = ("learning_rate", "n_steps", "gamma", "gae_lambda", "ent_coef", "vf_coef", "max_grad_norm", "normalize_advantage")
+_ON_POLICY = (
+    "learning_rate",
+    "n_steps",
+    "gamma",
+    "gae_lambda",
+    "ent_coef",
+    "vf_coef",
+    "max_grad_norm",
+    "normalize_advantage",
+)
 # A run folder may come from somebody else, so only these reach a model's constructor.
 _MODEL_SETTINGS = {
     "ppo": (*_ON_POLICY, "batch_size", "n_epochs", "clip_range", "target_kl"),
@@ -28,6 +37,15 @@ _MODEL_SETTINGS = {
         *("exploration_fraction", "exploration_initial_eps", "exploration_final_eps"),
     ),
 }
+_COUNTS = (
+    "n_steps",
+    "batch_size",
+    "n_epochs",
+    "buffer_size",
+    "train_freq",
+    "gradient_steps",
+    "target_update_interval",
+)
 
 
 class Recipe(BaseModel):
@@ -67,6 +85,10 @@ def checked_recipe(values: object) -> Recipe:
     except ValidationError as error:
         raise invalid("Bad training setting", error) from error
     for key, value in recipe.model.items():
+        if key in _COUNTS and not (isinstance(value, int) and 1 <= value <= 10**8):
+            raise AlohaError(f"Bad training setting {key}: it must be a whole number from 1 to 100,000,000.")
+        if key in ("gamma", "gae_lambda") and value > 1:
+            raise AlohaError(f"Bad training setting {key}: it must be at most 1.")
         choose(f"{recipe.algorithm} setting", key, _MODEL_SETTINGS[recipe.algorithm])
         if value < 0:
             raise AlohaError(f"Bad training setting {key}: it must not be negative.")
@@ -80,14 +102,19 @@ def load_recipe(algorithm: str = "ppo", **changes: Any) -> Recipe:
     algorithm = choose("algorithm", algorithm, ALGORITHMS)
     tuned = tomllib.loads((Path(__file__).parent / "recipes.toml").read_text(encoding="utf-8"))
     values = {**tuned["common"], **tuned[algorithm], "algorithm": algorithm}
-    return checked_recipe(values).changed(**changes)
+    recipe = checked_recipe(values)
+    if changes.get("task") == "power-only":
+        recipe = recipe.changed(**tuned["power-only"])
+    return recipe.changed(**changes)
 
 
 def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
     """One endless episode: a reset would empty queues that take thousands of slots to fill again."""
     networks = max(round(recipe.agents / scenario.num_users), 1)
     # The dense reward's first price makes K·P0 the best power, which is about what a lone transmitter can afford.
-    price = 1 / (scenario.num_users * scenario.power_budget * math.log(2)) if recipe.reward == "dense" else None
+    price = (
+        1 / (scenario.num_users * scenario.power_budget * math.log(2)) if recipe.reward == "dense" else None
+    )
     fast = scenario.accelerated(recipe.arrival_probability)
     env = aloha_v0.vector_env(networks, fast, max_cycles=2**62, power_price=price)
     if recipe.task == "power-only":
@@ -97,7 +124,9 @@ def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
     if recipe.reward == "dense":
         env = wrappers.dense_reward(env, recipe.queue_exponent, recipe.room_exponent)
     if recipe.price_step > 0:
-        env = wrappers.adaptive_power_price(env, recipe.price_step, interval=32 * networks, pool_identical=True)
+        env = wrappers.adaptive_power_price(
+            env, recipe.price_step, interval=32 * networks, pool_identical=True
+        )
     return AlohaVecEnv(env)
 
 

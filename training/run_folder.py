@@ -43,7 +43,9 @@ class RunFolder:
     def require_unused(self) -> None:
         if self.path.is_dir() and any(child.name != _LOCK for child in self.path.iterdir()):
             way_on = "Continue that run with --resume, or choose" if self.config.exists() else "Choose"
-            raise AlohaError(f"{self.path} is not empty, and training never overwrites. {way_on} another folder.")
+            raise AlohaError(
+                f"{self.path} is not empty, and training never overwrites. {way_on} another folder."
+            )
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -52,14 +54,20 @@ class RunFolder:
         try:
             lock.acquire(timeout=0)
         except Timeout as error:
-            raise AlohaError(f"Another process is training in {self.path}. Wait for it, or choose another folder.") from error
+            raise AlohaError(
+                f"Another process is training in {self.path}. Wait for it, or choose another folder."
+            ) from error
         try:
             yield
         finally:
             lock.release()
 
     def write_config(self, config: RunConfig) -> None:
-        versions = {"aloha-env": __version__, "environment": ENVIRONMENT_VERSION, "python": platform.python_version()}
+        versions = {
+            "aloha-env": __version__,
+            "environment": ENVIRONMENT_VERSION,
+            "python": platform.python_version(),
+        }
         content = {
             "command": config.command,
             "seed": config.seed,
@@ -71,7 +79,9 @@ class RunFolder:
 
     def read_config(self) -> RunConfig:
         if not self.config.is_file():
-            raise AlohaError(f"{self.path} holds no run to resume. Check the path, or start one without --resume.")
+            raise AlohaError(
+                f"{self.path} holds no run to resume. Check the path, or start one without --resume."
+            )
         content = read_json(self.config, "run")
         try:
             scenario, recipe = scenario_from_dict(content["scenario"]), checked_recipe(content["recipe"])

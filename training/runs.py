@@ -30,13 +30,19 @@ _CURVE_USER_SLOTS = 4e7
 
 
 def train(
-    out: PathLike, scenario: ScenarioLike = "symmetric-5", recipe: Recipe | None = None, seed: int = 0, command: str | None = None
+    out: PathLike,
+    scenario: ScenarioLike = "symmetric-5",
+    recipe: Recipe | None = None,
+    seed: int = 0,
+    command: str | None = None,
 ) -> TablePolicy:
     """Train in the new folder `out`, and return the calibrated policy, which is also in `out/policy.npz`.
 
     `command` is recorded as the way to repeat the run.
     """
-    config = RunConfig(load_scenario(scenario), recipe or load_recipe(), whole_number("seed", seed, 0), command)
+    config = RunConfig(
+        load_scenario(scenario), recipe or load_recipe(), whole_number("seed", seed, 0), command
+    )
     folder = RunFolder(out)
     folder.require_unused()
     with _torch_settings():
@@ -52,7 +58,11 @@ def resume(out: PathLike) -> TablePolicy:
     folder = RunFolder(out)
     config = folder.read_config()
     with folder.locked(), _torch_settings():
-        return load_policy(folder.policy) if folder.policy.exists() else _finish(folder, config, _new_model(config))
+        return (
+            load_policy(folder.policy)
+            if folder.policy.exists()
+            else _finish(folder, config, _new_model(config))
+        )
 
 
 @contextmanager
@@ -88,7 +98,10 @@ def _finish(folder: RunFolder, config: RunConfig, model: Any) -> TablePolicy:
     finally:
         model.logger.close()
     policy = export_policy(model, scenario=config.scenario)
-    policy = replace(policy, metadata={"command": config.command, "seed": config.seed, "recipe": config.recipe.model_dump()})
+    policy = replace(
+        policy,
+        metadata={"command": config.command, "seed": config.seed, "recipe": config.recipe.model_dump()},
+    )
     save_policy(policy, folder.policy)
     return policy
 
@@ -99,18 +112,29 @@ def _true_metrics(policy: TablePolicy, scenario: Scenario) -> dict[str, float]:
     runs = simulator(policy, scenario, _CURVE_RUNS, derive_seed("learning curve"))
     runs.run(min(settling_slots(scenario), slots))
     totals = runs.run(slots)
-    return {"mean_queue": float(totals.queue.mean() / slots), "mean_power": float(totals.energy.mean() / slots)}
+    return {
+        "mean_queue": float(totals.queue.mean() / slots),
+        "mean_power": float(totals.energy.mean() / slots),
+    }
 
 
 class _Recorder(BaseCallback):
     """At even intervals, between updates: measures the true metrics, logs them, and saves a checkpoint."""
 
-    def __init__(self, folder: RunFolder, config: RunConfig, curve: list[dict[str, float]], advance: Callable[[float], None]) -> None:
+    def __init__(
+        self,
+        folder: RunFolder,
+        config: RunConfig,
+        curve: list[dict[str, float]],
+        advance: Callable[[float], None],
+    ) -> None:
         super().__init__()
         self._folder, self._config, self._curve, self._advance = folder, config, curve, advance
         self._reference: float | None
         try:
-            self._reference = _true_metrics(reference_policy(config.scenario, effort=0.1), config.scenario)["mean_queue"]
+            self._reference = _true_metrics(reference_policy(config.scenario, effort=0.1), config.scenario)[
+                "mean_queue"
+            ]
         except AlohaError:  # a scenario may be beyond the solver's limits and still be fine to learn in
             self._reference = None
 
@@ -137,5 +161,9 @@ class _Recorder(BaseCallback):
             for key, value in point.items():
                 self.logger.record(f"true/{key}", value)
             self.logger.dump(steps)
-        write_csv(folder.path / "curve.csv", [{**point, "steps": int(point["steps"])} for point in self._curve])
-        plot_curve(folder.path / "curve.png", self._curve, scenario, self._config.recipe.algorithm, self._reference)
+        write_csv(
+            folder.path / "curve.csv", [{**point, "steps": int(point["steps"])} for point in self._curve]
+        )
+        plot_curve(
+            folder.path / "curve.png", self._curve, scenario, self._config.recipe.algorithm, self._reference
+        )

@@ -26,7 +26,8 @@ _HEADINGS = {
 
 def _metric_table(title: str, first_column: str, rows: Mapping[str, Mapping[str, Any]]) -> None:
     body = [
-        [name, *(plus_minus(row[key]) for key in _HEADINGS), "yes" if row["feasible"] else "NO"] for name, row in rows.items()
+        [name, *(plus_minus(row[key]) for key in _HEADINGS), "yes" if row["feasible"] else "NO"]
+        for name, row in rows.items()
     ]
     print_table(f"{title} (95% intervals)", [first_column, *_HEADINGS.values(), "feasible"], body)
 
@@ -35,7 +36,9 @@ def benchmark(
     scenario: options.ScenarioName = DEFAULT_SCENARIO,
     snr_db: options.SnrDb = None,
     system: options.System = None,
-    policy: Annotated[list[str] | None, Option(help=f"{_POLICY_HELP} Repeat it to compare your own choice.")] = None,
+    policy: Annotated[
+        list[str] | None, Option(help=f"{_POLICY_HELP} Repeat it to compare your own choice.")
+    ] = None,
     out: Annotated[Path | None, Option(help="Also save JSON, CSV and a plot in this folder.")] = None,
     seed: options.Seed = 0,
     calibrate: options.Calibrate = True,
@@ -54,14 +57,18 @@ def benchmark(
         if out is not None:
             make_folder(out)
         lengths = {"runs": runs, "slots": slots, "warmup": warmup}
-        comparison = compare(policy, loaded, seed=seed, calibrate=calibrate, effort=effort, threads=threads, **lengths)
+        comparison = compare(
+            policy, loaded, seed=seed, calibrate=calibrate, effort=effort, threads=threads, **lengths
+        )
         if out is not None:
             comparison.save(out)
     document = comparison.to_dict()
     if as_json:
         return print_json("benchmark", document)
     _metric_table(str(loaded), "policy", {row["policy"]: row for row in document["rows"]})
-    print(f"Lower bound on the mean queue: {comparison.lower_bound:.3f}. Power budget: {loaded.power_budget:.4g}.")
+    print(
+        f"Lower bound on the mean queue: {comparison.lower_bound:.3f}. Power budget: {loaded.power_budget:.4g}."
+    )
     for reason in comparison.skipped.values():
         print(reason)
     if out is not None:
@@ -70,7 +77,9 @@ def benchmark(
 
 def evaluate(
     policy: Annotated[str, Option(help=_POLICY_HELP)] = "reference",
-    scenario: Annotated[str | None, Option(help=f"{options.SCENARIO_HELP} Default: a policy file's own, or symmetric-5.")] = None,
+    scenario: Annotated[
+        str | None, Option(help=f"{options.SCENARIO_HELP} Default: a policy file's own, or symmetric-5.")
+    ] = None,
     snr_db: options.SnrDb = None,
     system: options.System = None,
     seed: options.Seed = 0,
@@ -88,7 +97,15 @@ def evaluate(
 
         lengths = {"runs": runs, "slots": slots, "warmup": warmup}
         result = evaluation.evaluate(
-            policy, scenario, snr_db=snr_db, system=system, seed=seed, calibrate=calibrate, effort=effort, threads=threads, **lengths
+            policy,
+            scenario,
+            snr_db=snr_db,
+            system=system,
+            seed=seed,
+            calibrate=calibrate,
+            effort=effort,
+            threads=threads,
+            **lengths,
         )
     document = {**provenance(result.scenario), "policy": policy, **result.to_dict()}
     if as_json:
@@ -96,7 +113,9 @@ def evaluate(
     users = {f"user_{index}": user for index, user in enumerate(document["users"])}
     _metric_table(f"{policy} on {result.scenario}", "user", {**users, "overall": document})
     plan, budget = result.plan, result.scenario.power_budget
-    print(f"{plan.runs} runs of {plan.slots:,} slots after {plan.warmup:,} of warm-up. Power budget: {budget:.4g}.")
+    print(
+        f"{plan.runs} runs of {plan.slots:,} slots after {plan.warmup:,} of warm-up. Power budget: {budget:.4g}."
+    )
 
 
 def solve(
@@ -113,7 +132,9 @@ def solve(
         users = [asdict(prediction) for prediction in policies.solve(loaded)]
     if as_json:
         return print_json("solution", {**provenance(loaded), "users": users})
-    rows = [[f"user_{index}", *(f"{value:.6g}" for value in user.values())] for index, user in enumerate(users)]
+    rows = [
+        [f"user_{index}", *(f"{value:.6g}" for value in user.values())] for index, user in enumerate(users)
+    ]
     title = f"The reduced model of {loaded.replace(system='dominant')}"
     print_table(title, ["user", "multiplier", "mean queue", "drops", "power"], rows)
 

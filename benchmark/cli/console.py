@@ -28,8 +28,15 @@ def tell(message: str) -> None:
 def working() -> Iterator[None]:
     """Show progress and notices, turn bad input into exit status 2, and keep standard output clean."""
     console = Console(stderr=True)
-    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    display = Progress(*columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4)
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    display = Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
+    )
     told: set[str] = set()
 
     def show(message: object, *_: Any, **__: Any) -> None:

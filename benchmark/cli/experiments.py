@@ -3,6 +3,7 @@
 import shlex
 import sys
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +14,10 @@ from aloha_env.benchmark.cli.console import plus_minus, print_json, print_table,
 from aloha_env.benchmark.records import provenance
 from aloha_env.builtin_scenarios import DEFAULT_SCENARIO
 from aloha_env.errors import AlohaError
+from aloha_env.files import make_folder
 from aloha_env.scenario_files import load_scenario
+from aloha_env.table_files import save_policy
+from aloha_env.tables import TablePolicy
 
 
 def _parse_settings(assignments: list[str]) -> dict[str, Any]:
@@ -29,6 +33,21 @@ def _parse_settings(assignments: list[str]) -> dict[str, Any]:
     return settings
 
 
+def _command() -> str:
+    return shlex.join(["aloha-env", *sys.argv[1:]])
+
+
+def _report(policy: TablePolicy, path: Path, as_json: bool) -> None:
+    with working():
+        from aloha_env.benchmark.evaluation import evaluate
+
+        result = evaluate(policy).to_dict()
+    if as_json:
+        return print_json("evaluation", {**provenance(policy.scenario), "policy": str(path), **result})
+    verdict = "feasible" if result["feasible"] else "over the power budget"
+    print(f"Saved {path}. Mean queue on {policy.scenario}: {plus_minus(result['mean_queue'])}, {verdict}.")
+
+
 def train(
     out: options.Out,
     scenario: Annotated[str | None, Option(help=f"{options.SCENARIO_HELP} Default: symmetric-5.")] = None,
@@ -36,15 +55,18 @@ def train(
     system: options.System = None,
     algorithm: Annotated[str | None, Option(help="ppo (the default), dqn or a2c.")] = None,
     steps: Annotated[int | None, Option(help="Agent-steps to train for.")] = None,
-    settings: Annotated[list[str] | None, Option("--set", help="KEY=VALUE: change a tuned setting. Repeatable.")] = None,
+    settings: Annotated[
+        list[str] | None, Option("--set", help="KEY=VALUE: change a tuned setting. Repeatable.")
+    ] = None,
     seed: Annotated[int | None, Option(help="The training seed. Default: 0.")] = None,
-    resume: Annotated[bool, Option("--resume", help="Continue the run in --out from its last checkpoint.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Continue the run in --out from its last checkpoint.")
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
     """Train an agent with Stable-Baselines3, export it to OUT/policy.npz, and evaluate it."""
     with working():
         from aloha_env import training
-        from aloha_env.benchmark.evaluation import evaluate
         from aloha_env.training.run_folder import RunFolder
 
         changes = _parse_settings(settings or []) | ({} if steps is None else {"steps": steps})
@@ -53,23 +75,48 @@ def train(
                 stored = RunFolder(out).read_config()
                 asked = load_scenario(scenario or stored.scenario, snr_db=snr_db, system=system)
                 recipe = stored.recipe.changed(**changes)
-                same = (asked, recipe, (algorithm or recipe.algorithm).lower()) == (stored.scenario, stored.recipe, recipe.algorithm)
+                same = (asked, recipe, (algorithm or recipe.algorithm).lower()) == (
+                    stored.scenario,
+                    stored.recipe,
+                    recipe.algorithm,
+                )
                 if not same or seed not in (None, stored.seed):
-                    raise AlohaError(f"The run in {out} has other settings. Resume with --out alone, or start a new run.")
+                    raise AlohaError(
+                        f"The run in {out} has other settings. Resume with --out alone, or start a new run."
+                    )
                 policy = training.resume(out)
             else:
                 loaded = load_scenario(scenario or DEFAULT_SCENARIO, snr_db=snr_db, system=system)
                 recipe = training.load_recipe(algorithm or "ppo", **changes)
-                policy = training.train(out, loaded, recipe, seed or 0, shlex.join(["aloha-env", *sys.argv[1:]]))
+                policy = training.train(out, loaded, recipe, seed or 0, _command())
         except KeyboardInterrupt:
             if RunFolder(out).config.exists():
                 tell(f"Stopped. Continue with: aloha-env train --out {shlex.quote(str(out))} --resume")
             raise
-        result = evaluate(policy, policy.scenario).to_dict()
-    if as_json:
-        return print_json("evaluation", {**provenance(policy.scenario), "policy": str(out / "policy.npz"), **result})
-    verdict = "feasible" if result["feasible"] else "over the power budget"
-    print(f"Saved {out / 'policy.npz'}. Mean queue on {policy.scenario}: {plus_minus(result['mean_queue'])}, {verdict}.")
+    _report(policy, out / "policy.npz", as_json)
+
+
+def tune(
+    out: Annotated[Path, Option(help="The policy file to write.")],
+    scenario: options.ScenarioName = DEFAULT_SCENARIO,
+    snr_db: options.SnrDb = None,
+    system: options.System = None,
+    memory: Annotated[bool, Option("--memory", help="Let users keep a small private memory.")] = False,
+    effort: options.Effort = 1.0,
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+) -> None:
+    """Search for a channel-holding policy, save it as a policy file, and evaluate it."""
+    with working():
+        from aloha_env.policies.holding import tune_holding
+
+        loaded = load_scenario(scenario, snr_db=snr_db, system=system)
+        if out.exists():
+            raise AlohaError(f"{out} exists, and tuning never overwrites. Choose another file.")
+        make_folder(out.parent)
+        policy = replace(tune_holding(loaded, True, effort, memory, seed), metadata={"command": _command()})
+        save_policy(policy, out)
+    _report(policy, out, as_json)
 
 
 def sweep(
@@ -77,7 +124,9 @@ def sweep(
     scenario: Annotated[list[str] | None, Option(help=f"{options.SCENARIO_HELP} Repeatable.")] = None,
     snr_db: Annotated[list[float] | None, Option(help="Repeatable.")] = None,
     system: Annotated[list[str] | None, Option(help="actual or dominant. Repeatable.")] = None,
-    policy: Annotated[list[str] | None, Option(help="A name, a policy file, or train:ALGORITHM. Repeatable.")] = None,
+    policy: Annotated[
+        list[str] | None, Option(help="A name, a policy file, or train:ALGORITHM. Repeatable.")
+    ] = None,
     training_seed: Annotated[list[int] | None, Option(help="For train: policies. Repeatable.")] = None,
     steps: Annotated[int | None, Option(help="Agent-steps for train: policies.")] = None,
     seed: options.Seed = 0,
@@ -99,11 +148,20 @@ def sweep(
         [
             str(cell.scenario),
             cell.policy + ("" if cell.training_seed is None else f", seed {cell.training_seed}"),
-            *(("does not apply", "") if "skipped" in r else (plus_minus(r["mean_queue"]), "yes" if r["feasible"] else "NO")),
+            *(
+                ("does not apply", "")
+                if "skipped" in r
+                else (plus_minus(r["mean_queue"]), "yes" if r["feasible"] else "NO")
+            ),
         ]
         for cell, r in zip(cells, records, strict=True)
     ]
-    print_table(f"Saved sweep.json and sweep.csv in {out}", ["scenario", "policy", "mean queue", "feasible"], rows, left=2)
+    print_table(
+        f"Saved sweep.json and sweep.csv in {out}",
+        ["scenario", "policy", "mean queue", "feasible"],
+        rows,
+        left=2,
+    )
 
 
 def reproduce(
@@ -134,10 +192,23 @@ def speed(
     if as_json:
         return print_json("speed", document)
     rows = [
-        [r["path"], r["peer"], r["unit"], f"{r['rate']:,.0f}", f"{r['peer_rate']:,.0f}", f"{r['ratio']:.2f}", f"{r['target']:g}"]
+        [
+            r["path"],
+            r["peer"],
+            r["unit"],
+            f"{r['rate']:,.0f}",
+            f"{r['peer_rate']:,.0f}",
+            f"{r['ratio']:.2f}",
+            f"{r['target']:g}",
+        ]
         for r in document["rows"]
     ]
-    print_table("symmetric-5, per second", ["path", "peer", "unit", "ours", "the peer's", "ratio", "target"], rows, left=3)
+    print_table(
+        "symmetric-5, per second",
+        ["path", "peer", "unit", "ours", "the peer's", "ratio", "target"],
+        rows,
+        left=3,
+    )
     for reason in document["skipped"]:
         print(reason)
     if scaling:

@@ -13,7 +13,9 @@ from aloha_env.benchmark.cli import options
 from aloha_env.benchmark.cli.console import print_json, print_table, working
 from aloha_env.errors import AlohaError, choose, notice
 
-app = typer.Typer(no_args_is_help=True, help="Keep a board of policies that were measured under one frozen protocol.")
+app = typer.Typer(
+    no_args_is_help=True, help="Keep a board of policies that were measured under one frozen protocol."
+)
 
 _DEFAULT = Path("board")
 Folder = Annotated[Path, Option("--board", help="Your board's folder. It starts from the shipped entries.")]
@@ -56,11 +58,17 @@ def list_entries(folder: Folder = _DEFAULT, task: Tasks = None, as_json: options
 @app.command()
 def add(
     name: Name,
-    policy: Annotated[list[str], Option(help="A policy file, module:factory or built-in name. Repeat for tasks and seeds.")],
+    policy: Annotated[
+        list[str], Option(help="A policy file, module:factory or built-in name. Repeat for tasks and seeds.")
+    ],
     folder: Folder = _DEFAULT,
     task: Tasks = None,
-    policy_class: Annotated[str, Option("--class", help="A factory's: memoryless, 'with memory' or centralised.")] = "with memory",
-    append: Annotated[bool, Option("--append", help="Add tasks or training seeds to an existing entry.")] = False,
+    policy_class: Annotated[
+        str, Option("--class", help="A factory's: memoryless, 'with memory' or centralised.")
+    ] = "with memory",
+    append: Annotated[
+        bool, Option("--append", help="Add tasks or training seeds to an existing entry.")
+    ] = False,
     replace: Annotated[bool, Option("--replace", help="Overwrite an existing entry.")] = False,
     as_json: options.Json = False,
 ) -> None:
@@ -71,7 +79,14 @@ def add(
         if append and replace:
             raise AlohaError("--append and --replace exclude each other. Choose one.")
         board = leaderboard.Board(folder)
-        entry = leaderboard.add(board, name, policy, task or (), "append" if append else "replace" if replace else "new", policy_class)
+        entry = leaderboard.add(
+            board,
+            name,
+            policy,
+            task or (),
+            "append" if append else "replace" if replace else "new",
+            policy_class,
+        )
     _show(board, list(dict.fromkeys(result.task for result in entry.results)), as_json)
 
 
@@ -80,8 +95,12 @@ def verify(
     name: Name,
     folder: Folder = _DEFAULT,
     task: Tasks = None,
-    policy: Annotated[list[str] | None, Option(help="The module:factory that a Python entry may run.")] = None,
-    fresh: Annotated[bool, Option("--fresh", help="Use a random seed, which the entry cannot have been tuned on.")] = False,
+    policy: Annotated[
+        list[str] | None, Option(help="The module:factory that a Python entry may run.")
+    ] = None,
+    fresh: Annotated[
+        bool, Option("--fresh", help="Use a random seed, which the entry cannot have been tuned on.")
+    ] = False,
     seed: Annotated[int | None, Option(help="Use this seed in place of the protocol's.")] = None,
     as_json: options.Json = False,
 ) -> None:
@@ -94,10 +113,20 @@ def verify(
         checks = leaderboard.verify(_open(folder), name, policy or (), seed, task or ())
     verified = all(check.outcome != "different" for check in checks)
     if as_json:
-        print_json("verification", {"name": name, "seed": seed, "verified": verified, "checks": list(map(asdict, checks))})
+        print_json(
+            "verification",
+            {"name": name, "seed": seed, "verified": verified, "checks": list(map(asdict, checks))},
+        )
     else:
         rows = [
-            [c.task, c.policy, f"{c.recorded_queue:.4f}", f"{c.measured_queue:.4f}", "same" if c.same_hash else "changed", c.outcome]
+            [
+                c.task,
+                c.policy,
+                f"{c.recorded_queue:.4f}",
+                f"{c.measured_queue:.4f}",
+                "same" if c.same_hash else "changed",
+                c.outcome,
+            ]
             for c in checks
         ]
         title = f"{name}, on " + ("the protocol's seeds" if seed is None else f"seed {seed}")

@@ -47,7 +47,9 @@ class Board:
             try:
                 entry = read_entry(path)
                 if path.name != _file_name(entry.name):
-                    raise AlohaError(f"{path} holds the entry {entry.name!r}, whose file must be {_file_name(entry.name)}.")
+                    raise AlohaError(
+                        f"{path} holds the entry {entry.name!r}, whose file must be {_file_name(entry.name)}."
+                    )
                 found.append(entry)
             except AlohaError as error:
                 notice(f"Left out: {error}")

@@ -14,7 +14,9 @@ _LONGEST_NAME = 60
 
 def checked_name(name: str) -> str:
     if not (0 < len(name) <= _LONGEST_NAME and name.isprintable() and name == name.strip()):
-        raise AlohaError(f"An entry's name must be 1 to {_LONGEST_NAME} printable characters with no outer spaces, not {name!r}")
+        raise AlohaError(
+            f"An entry's name must be 1 to {_LONGEST_NAME} printable characters with no outer spaces, not {name!r}"
+        )
     return name
 
 

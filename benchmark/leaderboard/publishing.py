@@ -45,9 +45,13 @@ def publish(board: Board, out: PathLike) -> list[Path]:
     folder, document = make_folder(out), board_document(board)
     paths = [folder / f"leaderboard.{suffix}" for suffix in ("md", "csv", "json", "html")]
     provenance = [
-        {"name": entry.name, **result.model_dump(exclude={"run_queues"})} for entry in board.entries() for result in entry.results
+        {"name": entry.name, **result.model_dump(exclude={"run_queues"})}
+        for entry in board.entries()
+        for result in entry.results
     ]
-    rows = [{"task": task, **flat_row(row)} for task, table in document["tasks"].items() for row in table["rows"]]
+    rows = [
+        {"task": task, **flat_row(row)} for task, table in document["tasks"].items() for row in table["rows"]
+    ]
     write_atomically(paths[0], markdown(document))
     write_csv(paths[1], rows)
     write_json(paths[2], "leaderboard", {**document, "results": provenance})
@@ -79,7 +83,10 @@ def _page(document: Mapping[str, Any]) -> str:
 
     plots = {}
     for task, table in document["tasks"].items():
-        bars = [Bar(r["name"], r["mean_queue"]["value"], *r["mean_queue"]["ci95"], ranked=bool(r["rank"])) for r in table["rows"]]
+        bars = [
+            Bar(r["name"], r["mean_queue"]["value"], *r["mean_queue"]["ci95"], ranked=bool(r["rank"]))
+            for r in table["rows"]
+        ]
         if bars:
             plots[task] = base64.b64encode(png_bytes(queue_bars(task, bars, table["lower_bound"]))).decode()
     source = (Path(__file__).parent / "page.html.j2").read_text(encoding="utf-8")

@@ -78,7 +78,9 @@ def _jobs(policy: PathLike, tasks: Sequence[str], declared_class: str) -> list[t
     table = policy_from_bytes(data, policy)
     chosen = tasks or [name for name, task in TASKS.items() if task.scenario == table.scenario]
     if not chosen:
-        raise AlohaError(f"{policy} was made for {table.scenario}, which is not a task. Name one with --task: {', '.join(TASKS)}.")
+        raise AlohaError(
+            f"{policy} was made for {table.scenario}, which is not a task. Name one with --task: {', '.join(TASKS)}."
+        )
     for task in chosen:
         table.check(TASKS[task].scenario)
     return [(_Source(kind, Path(policy).name, data), task) for task in chosen]
@@ -106,7 +108,9 @@ def add(
     return _measure_and_store(board, name, jobs, mode, may_skip=not tasks)
 
 
-def _measure_and_store(board: Board, name: str, jobs: Sequence[tuple[_Source, str]], mode: Mode, may_skip: bool) -> Entry:
+def _measure_and_store(
+    board: Board, name: str, jobs: Sequence[tuple[_Source, str]], mode: Mode, may_skip: bool
+) -> Entry:
     results, files = [], {}
     with progress.task(f"Measuring {name}", len(jobs)) as advance:
         for source, task in jobs:
@@ -193,7 +197,9 @@ def rebuild(board: Board) -> None:
             advance(1)
         for entry in stored.values():
             if any(result.source == "factory" for result in entry.results):
-                notice(f"Kept {entry.name!r} as it is, because it needs Python code. Add it again with --replace.")
+                notice(
+                    f"Kept {entry.name!r} as it is, because it needs Python code. Add it again with --replace."
+                )
             else:
                 jobs = [(_stored_source(board, result), result.task) for result in entry.results]
                 _measure_and_store(board, entry.name, jobs, "replace", may_skip=False)

@@ -1,0 +1,32 @@
+"""Every example runs, as a user would run it."""
+
+import os
+import re
+
+import pytest
+from networks import ROOT
+
+# What each example prints, and what must hold of the number in it.
+EXAMPLES = {
+    "step_loop": (r"Delivered (\d+) packets", lambda packets: 10 < packets < 70),
+    "own_policy": (r"(?s)feasible: True.*Paired difference: (\S+)", lambda difference: difference < 0),
+    "sb3_by_hand": (r"Mean queue: (\S+)", lambda queue: queue < 3),
+    "with_supersuit": (r"Trained for (\d+)", lambda steps: steps >= 10_000),
+    "animation": (r"Saved (\d+) frames", lambda frames: frames == 40),
+    "with_rllib": (r"Finished (\d+) episodes of 100 slots", lambda episodes: episodes == 3),
+    "with_torchrl": (r"Finished (\d+) episodes of 100 slots", lambda episodes: episodes == 3),
+}
+FRAMEWORKS = ("with_rllib", "with_torchrl")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(path.stem, marks=[pytest.mark.frameworks] if path.stem in FRAMEWORKS else [])
+        for path in sorted((ROOT / "examples").glob("*.py"))
+    ],
+)
+def test_example(name, python, tmp_path):
+    pattern, holds = EXAMPLES[name]
+    output = python(ROOT / "examples" / f"{name}.py", env={**os.environ, "HOME": str(tmp_path)})
+    assert holds(float(re.search(pattern, output)[1])), output
