@@ -32,9 +32,7 @@ def renormalized(matrix: FloatArray, row_names: Sequence[str]) -> FloatArray:
     rounded = np.abs(sums - 1) > 1e-9
     if rounded.any():
         first = int(rounded.argmax())
-        notice(
-            f"Rescaled {rounded.sum()} rounded row(s) to sum to 1: {row_names[first]} sums to {sums[first]:.6g}."
-        )
+        notice(f"Rescaled {rounded.sum()} rounded row(s) to sum to 1: {row_names[first]} sums to {sums[first]:.6g}.")
     return np.where(rounded[:, None], matrix / sums[:, None], matrix)
 
 
@@ -60,9 +58,7 @@ def read_channel(path: PathLike, gains: ArrayLike | None = None, decimal: str | 
     if gains is not None:
         given = number_array("gains", gains, 1)
         if found is not None and (found.shape != given.shape or not np.allclose(found, given)):
-            raise sheet.error(
-                body[0], "the file's gains differ from `gains` in the scenario. Keep one of them."
-            )
+            raise sheet.error(body[0], "the file's gains differ from `gains` in the scenario. Keep one of them.")
         found = given
     if found is None:
         raise sheet.error(
@@ -79,9 +75,7 @@ def read_channel(path: PathLike, gains: ArrayLike | None = None, decimal: str | 
 def _is_data(row: Row, last: Row) -> bool:
     """Whether a row is wide enough and numeric enough not to be a title or a header."""
     numbers = sum(map(is_number, row.cells))
-    return (
-        numbers > 0 and 2 * numbers >= sum(map(is_number, last.cells)) and 2 * numbers >= len(row.cells) - 1
-    )
+    return numbers > 0 and 2 * numbers >= sum(map(is_number, last.cells)) and 2 * numbers >= len(row.cells) - 1
 
 
 def _count_states(sheet: Sheet, body: list[Row]) -> int:
@@ -94,9 +88,7 @@ def _count_states(sheet: Sheet, body: list[Row]) -> int:
         if len(row.cells) != width:
             widths = [len(other.cells) for other in body]
             odd = row if widths.count(width) >= widths.count(len(row.cells)) else body[-1]
-            raise sheet.error(
-                odd, "this row has a different number of cells from the others. Fill every cell."
-            )
+            raise sheet.error(odd, "this row has a different number of cells from the others. Fill every cell.")
 
     def stochastic_rows(states: int) -> float:
         rows = [row for row in body[-states:] if len(row.cells) == width]
@@ -121,9 +113,7 @@ def _find_gains(sheet: Sheet, header: Row, above: list[Row], table: list[Row]) -
     for row in above:
         extra = len(row.cells) - states
         if extra < 0 or any(map(is_number, row.cells[:extra])):
-            raise sheet.error(
-                row, f"expected one gain for each of the {states} states, but the count differs."
-            )
+            raise sheet.error(row, f"expected one gain for each of the {states} states, but the count differs.")
         label = " ".join(row.cells[:extra] or header.cells)
         named.append((label, [sheet.number(row, extra + j) for j in range(states)]))
     for column in range(width - states):
@@ -140,10 +130,9 @@ def _find_gains(sheet: Sheet, header: Row, above: list[Row], table: list[Row]) -
     linear = [10 ** (np.array(v) / 10) if _DECIBELS.search(label) else np.array(v) for label, v in candidates]
     if any(not np.allclose(gains, linear[0]) for gains in linear):
         raise sheet.error((above or table)[0], "found two different lists of gains. Keep one.")
-    titles = [row for row in sheet.rows if row.line < (above or table)[0].line]
-    for row in titles:
-        if any(map(_DECIBELS.search, row.cells)) and not _DECIBELS.search(label := candidates[0][0]):
-            if not _LINEAR.search(label):
+    if not (_DECIBELS.search(candidates[0][0]) or _LINEAR.search(candidates[0][0])):
+        for row in sheet.rows:
+            if row.line < (above or table)[0].line and any(map(_DECIBELS.search, row.cells)):
                 raise sheet.error(row, "this line mentions dB. Name the gains `gain_db` or `gain_linear`.")
     return linear[0]
 
@@ -160,6 +149,8 @@ def read_trace(
     start = next((i for i, row in enumerate(sheet.rows) if _is_sample(row, last)), None)
     if start is None:
         raise sheet.error(last, "found no rows of numbers. Put one gain on each line.")
+    if start > 1 and _names_gains(sheet.rows[start - 2]) and not _names_gains(sheet.rows[start - 1]):
+        start -= any(character.isdigit() for character in "".join(sheet.rows[start - 1].cells))  # a garbled sample
     body = sheet.rows[start:]
     header = sheet.rows[start - 1] if start else Row(body[0].line, [])
     width = len(body[0].cells)
@@ -173,25 +164,23 @@ def read_trace(
     told = "db" if _DECIBELS.search(label) else "linear" if _LINEAR.search(label) else None
     unit = told if unit is None else choose("unit", unit, ("linear", "db"))
     if unit is None:
-        raise sheet.error(
-            header, 'nothing says whether the gains are in dB. Set unit = "db" or unit = "linear".'
-        )
+        raise sheet.error(header, 'nothing says whether the gains are in dB. Set unit = "db" or unit = "linear".')
     if told not in (None, unit):
-        raise sheet.error(
-            header, f"the column is named {label!r}, but unit is {unit!r}. Correct one of them."
-        )
+        raise sheet.error(header, f"the column is named {label!r}, but unit is {unit!r}. Correct one of them.")
     if unit == "linear" and samples.min() < 0:
         raise sheet.error(body[int((samples < 0).argmax())], 'a linear gain is negative. Is the unit "db"?')
     return samples, unit
+
+
+def _names_gains(row: Row) -> bool:
+    return any(pattern.search(cell) for cell in row.cells for pattern in (_GAIN, _DECIBELS, _LINEAR))
 
 
 def _is_sample(row: Row, last: Row) -> bool:
     """Whether the samples start here. A broken first sample counts, so that it is refused, not skipped."""
     if len(row.cells) == 1 and len(last.cells) > 1 and not is_number(row.cells[0]):
         return False
-    numeric = [i for i, cell in enumerate(last.cells[: len(row.cells)]) if is_number(cell)] or range(
-        len(row.cells)
-    )
+    numeric = [i for i, cell in enumerate(last.cells[: len(row.cells)]) if is_number(cell)] or range(len(row.cells))
     return any(is_number(row.cells[i]) or _NOT_A_NAME.fullmatch(row.cells[i]) for i in numeric)
 
 

@@ -46,17 +46,13 @@ def channel_from_spec(spec: object, folder: Path | None, slot_seconds: float) ->
         return read_channel(_locate(values["file"], folder), values.get("gains"), values.get("decimal"))
     values = checked_keys(spec, ("gains", "transitions"), ("model", "trace", "file"))
     matrix = number_array("transitions", values["transitions"], 2)
-    return Channel(
-        values["gains"], renormalized(matrix, [f"the row of state {i}" for i in range(len(matrix))])
-    )
+    return Channel(values["gains"], renormalized(matrix, [f"the row of state {i}" for i in range(len(matrix))]))
 
 
 def _modelled(spec: dict[str, Any], model: str, slot_seconds: float) -> Channel:
     if model == "rayleigh":
         values = checked_keys(spec, ("model", "doppler_hz", "states"), ("mean_gain",))
-        return rayleigh_channel(
-            values["doppler_hz"], slot_seconds, values["states"], values.get("mean_gain", 1.0)
-        )
+        return rayleigh_channel(values["doppler_hz"], slot_seconds, values["states"], values.get("mean_gain", 1.0))
     if any(key.lower() == "gains" for key in spec):
         values = checked_keys(spec, ("model", "gains"), ("probabilities",))
         if "probabilities" not in values:

@@ -20,9 +20,7 @@ class MissingExtraError(ImportError):
     """A feature needs packages that are not installed."""
 
     def __init__(self, feature: str, extra: str) -> None:
-        super().__init__(
-            f'{feature} needs the `{extra}` extra. In the checkout, run: pip install ".[{extra}]"'
-        )
+        super().__init__(f'{feature} needs the `{extra}` extra. In the checkout, run: pip install ".[{extra}]"')
 
 
 class AlohaWarning(UserWarning):

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from aloha_env import limits
-from aloha_env.errors import AlohaError
+from aloha_env.errors import AlohaError, whole_number
 
 PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
@@ -87,7 +87,7 @@ def stamped(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_version(version: object, source: object) -> None:
-    if version != FORMAT_VERSION:
+    if whole_number("format_version", version, 1) != FORMAT_VERSION:
         raise AlohaError(
             f"{source} has format version {version!r}, and this aloha-env reads version "
             f"{FORMAT_VERSION}. Upgrade aloha-env."
@@ -126,7 +126,5 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, object]]) -> None:
     writer = csv.DictWriter(text, [*(rows[0] if rows else ()), "format_version"], lineterminator="\n")
     writer.writeheader()
     for row in rows:
-        writer.writerow(
-            {**{key: _inert(cell) for key, cell in row.items()}, "format_version": FORMAT_VERSION}
-        )
+        writer.writerow({**{key: _inert(cell) for key, cell in row.items()}, "format_version": FORMAT_VERSION})
     write_atomically(path, text.getvalue())

@@ -87,7 +87,7 @@ class FusedSimulator:
             own[:] = self._users[run]
             draws = np.empty((2, max(_DRAWS_PER_BLOCK, users)), np.uint64)
             counters, heard = self._counters[run], self._heard[run]
-            self._heard[run] = _play(own, counters, heard, count, *draws, *tables, *model)
+            self._heard[run] = _play(own, counters, heard, count, draws[0], draws[1], *tables, *model)
             self._users[run] = own
 
         run_on_threads(play, runs, users, slots, self._threads)
@@ -208,13 +208,9 @@ def _play(
         first = np.uint64(0)
         while first < np.uint64(count):
             if is_random:  # two copies of the loop, so that neither carries the test
-                heard, may_move = _decide(
-                    own, heard, first, draws, choice_draws, entries, True, guide, cumulative
-                )
+                heard, may_move = _decide(own, heard, first, draws, choice_draws, entries, True, guide, cumulative)
             else:
-                heard, may_move = _decide(
-                    own, heard, first, draws, choice_draws, entries, False, guide, cumulative
-                )
+                heard, may_move = _decide(own, heard, first, draws, choice_draws, entries, False, guide, cumulative)
             slots -= 1
             if may_move:
                 _move_queues(own, heard, slots, first, draws, entries, received, users, constants)

@@ -62,6 +62,4 @@ def compile_scenario(scenario: Scenario) -> Model:
         scenario.service_scale,
         scenario.peak_power,
     ]
-    return Model(
-        *map(frozen, (np.array(users, np.int64), np.array(constants), gains, guide.ravel(), cumulative))
-    )
+    return Model(*map(frozen, (np.array(users, np.int64), np.array(constants), gains, guide.ravel(), cumulative)))

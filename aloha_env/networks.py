@@ -38,19 +38,11 @@ def action_error(scenario: Scenario, user: int, action: Any, where: str = "") ->
     except (ValueError, TypeError, RuntimeError):
         values = np.empty(0)
     if values.shape != (2,) or values.dtype.kind not in "biuf":
-        return AlohaError(
-            f"The action of user_{user}{where} must be two numbers, (threshold, power), not {action!r}."
-        )
+        return AlohaError(f"The action of user_{user}{where} must be two numbers, (threshold, power), not {action!r}.")
     highs = (scenario.users[user].channel.num_states, scenario.peak_power)
     for name, value, high in zip(("threshold", "power"), values.tolist(), highs, strict=True):
         if not -ROUNDING <= value <= high * (1.0 + ROUNDING):
-            fault = (
-                "NaN"
-                if np.isnan(value)
-                else f"negative ({value:g})"
-                if value < 0
-                else f"too high ({value:g})"
-            )
+            fault = "NaN" if np.isnan(value) else f"negative ({value:g})" if value < 0 else f"too high ({value:g})"
             return AlohaError(f"The {name} of user_{user}{where} is {fault}. It must lie in [0, {high:g}].")
     return None
 
@@ -99,9 +91,7 @@ class Networks:
         prices, users = np.asarray(price), self.scenario.num_users
         valid = prices.dtype.kind in "iuf" and prices.shape in ((), (users,))
         if not valid or not (np.isfinite(prices) & (prices >= 0)).all():
-            raise AlohaError(
-                f"power_price must be a finite number of at least 0, or {users} of them, not {price!r}."
-            )
+            raise AlohaError(f"power_price must be a finite number of at least 0, or {users} of them, not {price!r}.")
         self._prices = np.full(users, prices, np.float64)
 
     def raw_observations(self) -> IntArray:
@@ -117,9 +107,7 @@ class Networks:
         if seed is not None or self._state is None:
             self._state, self._counters = start_networks(self.scenario, self._shape[0], seed)
         else:
-            reset_networks(
-                self._state, self._counters, self._model.users, self._model.guide, self._model.cumulative
-            )
+            reset_networks(self._state, self._counters, self._model.users, self._model.guide, self._model.cumulative)
         self._cycles = 0
         return self._state.copy()
 
@@ -140,8 +128,6 @@ class Networks:
         if bad >= 0:
             network, user = divmod(bad, self._shape[1])
             where = f" in network {network}" if self._shape[0] > 1 else ""
-            raise action_error(self.scenario, user, actions[network, user], where) or AlohaError(
-                "Bad action."
-            )
+            raise action_error(self.scenario, user, actions[network, user], where) or AlohaError("Bad action.")
         self._cycles += 1
         return events, amounts

@@ -29,9 +29,7 @@ def in_agent_order(actions: Mapping[str, Any], agents: Sequence[str]) -> list[An
     except (KeyError, TypeError, IndexError):
         pass
     if not isinstance(actions, Mapping):
-        raise AlohaError(
-            f"actions must be a dict from each agent's name to its action, not {type(actions).__name__}."
-        )
+        raise AlohaError(f"actions must be a dict from each agent's name to its action, not {type(actions).__name__}.")
     for name in actions.keys() - set(agents):
         raise unknown("agent", name, agents)
     missing = [name for name in agents if name not in actions]
@@ -87,9 +85,7 @@ class AlohaParallelEnv(Networks, ParallelEnv):
             raise unknown("agent", agent, self.possible_agents)
         return self.action_spaces[agent]
 
-    def reset(
-        self, seed: int | None = None, options: Mapping[str, Any] | None = None
-    ) -> tuple[dict[str, Any], Infos]:
+    def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[dict[str, Any], Infos]:
         """Start with empty queues. A seed fixes all randomness; without one the stream goes on."""
         observations = self._restart(seed)[0]
         self.agents = self.possible_agents[:]
@@ -101,9 +97,7 @@ class AlohaParallelEnv(Networks, ParallelEnv):
         """Raise unless a step may be taken now."""
         state = self._running()
         if not self.agents:
-            raise RuntimeError(
-                f"The episode ended after {self._cycles} slots. Call reset() to start another."
-            )
+            raise RuntimeError(f"The episode ended after {self._cycles} slots. Call reset() to start another.")
         return state
 
     def step(self, actions: Mapping[str, Any]) -> Step:

@@ -11,9 +11,7 @@ from aloha_env.files import PathLike, write_atomically
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#777777")
 
 
-def new_figure(
-    title: str, columns: int = 1, size: tuple[float, float] = (7, 4), **options: Any
-) -> tuple[Figure, Any]:
+def new_figure(title: str, columns: int = 1, size: tuple[float, float] = (7, 4), **options: Any) -> tuple[Figure, Any]:
     """A figure and its row of axes."""
     figure = Figure(figsize=size, dpi=110, layout="constrained")
     figure.suptitle(title, parse_math=False, fontsize=11)

@@ -70,15 +70,9 @@ class Timeline:
         for user in range(len(records[0].state)):
             rows[f"user_{user} state"] = [record.state[user] for record in records]
             rows[f"user_{user} threshold"] = [record.threshold[user] for record in records]
-            rows[f"user_{user} attempt"] = [
-                ".x#"[int(r.attempt[user]) + int(r.decoded[user])] for r in records
-            ]
+            rows[f"user_{user} attempt"] = [".x#"[int(r.attempt[user]) + int(r.decoded[user])] for r in records]
             rows[f"user_{user} queue"] = [record.queue[user] for record in records]
         width = max(len(str(cell)) for cells in rows.values() for cell in cells)
-        lines = [
-            f"{name:<17}" + " ".join(f"{cell:>{width}}" for cell in cells) for name, cells in rows.items()
-        ]
+        lines = [f"{name:<17}" + " ".join(f"{cell:>{width}}" for cell in cells) for name, cells in rows.items()]
         title = f"{self._scenario}: slots {records[0].slot} to {records[-1].slot}"
-        return "\n".join(
-            [title, *lines, "feedback: . idle, A ACK, C collision; attempt: # decoded, x lost", ""]
-        )
+        return "\n".join([title, *lines, "feedback: . idle, A ACK, C collision; attempt: # decoded, x lost", ""])

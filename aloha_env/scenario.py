@@ -35,9 +35,7 @@ class User:
 
     def __post_init__(self) -> None:
         if not isinstance(self.channel, Channel):
-            raise AlohaError(
-                f"channel must be a Channel, such as named_channel('paper-1'), not {self.channel!r}."
-            )
+            raise AlohaError(f"channel must be a Channel, such as named_channel('paper-1'), not {self.channel!r}.")
         object.__setattr__(self, "arrival_rate", real_number("arrival_rate", self.arrival_rate, low=0))
 
 
@@ -92,12 +90,8 @@ class Scenario:
             bandwidth_hz=positive_number("bandwidth_hz", bandwidth_hz),
             packet_bits=positive_number("packet_bits", packet_bits),
             system=choose("system", system, SYSTEMS),
-            capture_margin=None
-            if capture_margin is None
-            else positive_number("capture_margin", capture_margin, 1),
-            peak_power=default_peak
-            if peak_power is None
-            else positive_number("peak_power", peak_power, 1e30),
+            capture_margin=None if capture_margin is None else positive_number("capture_margin", capture_margin, 1),
+            peak_power=default_peak if peak_power is None else positive_number("peak_power", peak_power, 1e30),
             name=name,
             _peak_is_default=peak_power is None,
         )

@@ -28,9 +28,7 @@ class Simulator(Protocol):
         """Play `slots` more slots of every run, and return their totals."""
 
 
-def simulator(
-    policy: AnyPolicy, scenario: Scenario, runs: int, seed: int, threads: int | None = None
-) -> Simulator:
+def simulator(policy: AnyPolicy, scenario: Scenario, runs: int, seed: int, threads: int | None = None) -> Simulator:
     """Independent runs from empty queues. A seed gives every policy the same fading and traffic."""
     if isinstance(policy, TablePolicy):
         return FusedSimulator(policy, scenario, runs, seed, threads)
@@ -66,9 +64,7 @@ def blamed_on_policy(doing: str) -> Iterator[None]:
         while frame is not None and frame.tb_next is not None:
             frame = frame.tb_next
         place = f" ({frame.tb_frame.f_code.co_filename}, line {frame.tb_lineno})" if frame else ""
-        raise PolicyError(
-            f"The policy failed while {doing}: {type(error).__name__}: {error}{place}"
-        ) from error
+        raise PolicyError(f"The policy failed while {doing}: {type(error).__name__}: {error}{place}") from error
 
 
 def make_agent(policy: Policy, scenario: Scenario, user: int) -> Any:
@@ -115,9 +111,7 @@ class PythonSimulator:
         if hasattr(agents[0], "act_batch"):
             answers = np.asarray(agents[0].act_batch(seen))
             if answers.shape != (len(seen), 2) or answers.dtype.kind not in "biuf":
-                raise AlohaError(
-                    f"act_batch must return numbers in shape {(len(seen), 2)}, not {answers.shape}."
-                )
+                raise AlohaError(f"act_batch must return numbers in shape {(len(seen), 2)}, not {answers.shape}.")
             return answers
         answers = np.empty((len(seen), 2))
         for run, agent in enumerate(agents):

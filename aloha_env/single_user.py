@@ -25,14 +25,10 @@ class SingleUserEnv(gymnasium.Env[Array, Array]):
             env.observation_space(self._name),
             env.action_space(self._name),
         )
-        self._others = {
-            name: others(self.scenario, k) for k, name in enumerate(env.possible_agents) if k != user
-        }
+        self._others = {name: others(self.scenario, k) for k, name in enumerate(env.possible_agents) if k != user}
         self._observations: dict[str, Array] = {}
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         self._observations, infos = self.network.reset(seed=seed)
         for agent in self._others.values():
@@ -43,12 +39,8 @@ class SingleUserEnv(gymnasium.Env[Array, Array]):
         self.network.require_episode()
         if error := action_error(self.scenario, self._user, action):  # before the others use their memory
             raise error
-        actions = {
-            name: np.asarray(agent.act(self._observations[name])) for name, agent in self._others.items()
-        }
-        self._observations, rewards, _, truncations, infos = self.network.step(
-            {**actions, self._name: action}
-        )
+        actions = {name: np.asarray(agent.act(self._observations[name])) for name, agent in self._others.items()}
+        self._observations, rewards, _, truncations, infos = self.network.step({**actions, self._name: action})
         return (
             self._observations[self._name],
             rewards[self._name],

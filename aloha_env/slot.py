@@ -14,13 +14,13 @@ UNDECIDED = 2**32 - 1
 
 
 @inlined
-def attempts(state: int, threshold: int, queue: int, power: float, dominant: bool) -> bool:
+def attempts(state: int, threshold: Any, queue: int, power: float, dominant: bool) -> bool:
     """Whether a user transmits. In the dominant system it needs neither a packet nor power."""
     return (state >= threshold) & (dominant | ((queue > 0) & (power > 0.0)))
 
 
 @inlined
-def feedback(attempt_count: int) -> int:
+def feedback(attempt_count: Any) -> int:
     """What the access point broadcasts, Z."""
     return min(attempt_count, COLLISION)
 
@@ -48,7 +48,7 @@ def event_limit(arrival_limit: Any, departure_probability: float) -> Any:
 
 @inlined
 def queue_event(
-    queue: int, buffer_size: int, draw: Any, arrival_limit: Any, departure_probability: float
+    queue: int, buffer_size: Any, draw: Any, arrival_limit: Any, departure_probability: float
 ) -> tuple[int, bool, bool, bool]:
     """The next queue, and whether there was an arrival, a drop and a departure.
 

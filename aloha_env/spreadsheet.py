@@ -26,7 +26,7 @@ def is_number(cell: str) -> bool:
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows of a file, without empty rows, comments, and empty columns at either side."""
+    """The rows of a file, without comments, empty rows and empty columns."""
 
     path: PathLike
     rows: list[Row]
@@ -59,9 +59,10 @@ def read_sheet(path: PathLike, decimal: str | None = None) -> Sheet:
     rows = [row for row in rows if any(row.cells)]
     if not rows:
         raise AlohaError(f"{path} is empty.")
-    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
+    used = sorted({column for row in rows for column, cell in enumerate(row.cells) if cell})
     for row in rows:
-        del row.cells[:margin]
+        if len(used) <= used[-1]:
+            row.cells[:] = [row.cells[column] for column in used if column < len(row.cells)]
         while not row.cells[-1]:
             row.cells.pop()
     sheet = Sheet(path, rows)
@@ -83,8 +84,7 @@ def _delimiter(path: PathLike, lines: list[Row], decimal: str | None) -> str:
         if 2 * sum(delimiter in line for line in bare) > len(bare):
             return delimiter
     spaced = sum(
-        re.search(r"\d +[-+.]?\d", line) is not None and len(line.split()) > line.count(",") - 1
-        for line in bare
+        re.search(r"\d +[-+.]?\d", line) is not None and len(line.split()) > line.count(",") - 1 for line in bare
     )
     if 2 * spaced > len(bare) and all(is_number(line.split()[-1]) for line in bare[-2:] if line):
         return " "

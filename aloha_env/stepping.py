@@ -104,9 +104,7 @@ def step_network(
         i = network * count + k
         queue, first = state[_at(i, 5, QUEUE)], users[_at(k, 3, FIRST_ROW)]
         row, spent = np.uint64(first + state[_at(i, 5, STATE)]), amounts[_at(POWER_SPENT, plane, i)]
-        amounts[_at(REWARD, plane, i)] = team_reward - local_ratio * slot.cost(
-            queue, spent, prices[np.uint64(k)]
-        )
+        amounts[_at(REWARD, plane, i)] = team_reward - local_ratio * slot.cost(queue, spent, prices[np.uint64(k)])
         received = spent * gains[row]
         decoded = slot.is_decoded(heard, received, all_received, margin) & events[_at(ATTEMPT, plane, i)]
         service = slot.service(queue, received, constants[SERVICE_SCALE]) if decoded else 0.0

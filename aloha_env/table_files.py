@@ -32,9 +32,7 @@ def policy_from_bytes(data: bytes, source: object = "The policy") -> TablePolicy
         count = whole_number("tables", header["tables"], 1, limits.USERS)
         tables = [Table(*(arrays[f"{name}_{index}"] for name in TABLE_FIELDS)) for index in range(count)]
         scenario = scenario_from_dict(header["scenario"])
-        return TablePolicy(
-            scenario, tables, arrays["table_of_user"], arrays["initial_memory"], header["metadata"]
-        )
+        return TablePolicy(scenario, tables, arrays["table_of_user"], arrays["initial_memory"], header["metadata"])
     except KeyError as error:
         raise AlohaError(f"{source} is not a valid policy: it lacks {error}. Export it again.") from error
     except AlohaError as error:

@@ -21,11 +21,7 @@ TABLE_FIELDS = ("context", "threshold", "power", "probability", "next_memory")
 def _numbers(name: str, values: ArrayLike, dtype: type, dimensions: int) -> Array:
     array = np.asarray(values)
     whole = np.issubdtype(dtype, np.integer)
-    if (
-        array.dtype.kind not in ("iu" if whole else "iuf")
-        or array.ndim not in (0, dimensions)
-        or not array.size
-    ):
+    if array.dtype.kind not in ("iu" if whole else "iuf") or array.ndim not in (0, dimensions) or not array.size:
         raise AlohaError(f"{name} must hold {'whole ' if whole else ''}numbers in {dimensions} dimensions.")
     if not (array.min() >= 0 and array.max() <= (2**31 - 1 if whole else 1e38)):
         raise AlohaError(f"{name} must be finite and not negative.")
@@ -75,9 +71,7 @@ class Table:
             raise AlohaError(f"The shapes of a table's arrays do not fit together: {shapes}.") from error
         check_entries(math.prod(self.shape))
         if self.context.max() >= self.shape[0]:
-            raise AlohaError(
-                f"context names row {self.context.max()}, but the table has {self.shape[0]} rows."
-            )
+            raise AlohaError(f"context names row {self.context.max()}, but the table has {self.shape[0]} rows.")
         if self.next_memory.max() >= self.memory_size:
             raise AlohaError(f"next_memory goes beyond the table's {self.memory_size} memory states.")
         each = np.broadcast_to(self.probability, (*self.probability.shape[:3], self.shape[3]))
@@ -134,17 +128,13 @@ class TablePolicy:
         users = self.scenario.num_users
         defaults = {"table_of_user": self.scenario.kind_of_user, "initial_memory": np.zeros(users, int)}
         for name, default in defaults.items():
-            values = _numbers(
-                name, default if getattr(self, name) is None else getattr(self, name), np.int32, 1
-            )
+            values = _numbers(name, default if getattr(self, name) is None else getattr(self, name), np.int32, 1)
             if len(values) != users:
                 raise AlohaError(f"{name} must have one value for each of the {users} users.")
             object.__setattr__(self, name, values)
         object.__setattr__(self, "tables", tuple(self.tables))
         if self.table_of_user.max() >= len(self.tables):
-            raise AlohaError(
-                f"The users need {self.table_of_user.max() + 1} tables, but there are {len(self.tables)}."
-            )
+            raise AlohaError(f"The users need {self.table_of_user.max() + 1} tables, but there are {len(self.tables)}.")
         if (self.initial_memory >= np.array([t.memory_size for t in self.tables])[self.table_of_user]).any():
             raise AlohaError("initial_memory goes beyond a table's memory states.")
         self.check(self.scenario)
@@ -231,11 +221,7 @@ class TableAgent:
 
     def _cell(self, observations: ArrayLike) -> tuple[Any, Any, Any]:
         seen = np.asarray(observations)
-        if (
-            seen.shape[-1:] != (5,)
-            or seen.dtype.kind not in "iu"
-            or ((seen < 0) | (seen >= self._sizes)).any()
-        ):
+        if seen.shape[-1:] != (5,) or seen.dtype.kind not in "iu" or ((seen < 0) | (seen >= self._sizes)).any():
             raise AlohaError(
                 f"An observation is five whole numbers below {self._sizes}, not {observations!r}. "
                 "Pass this user's observation from the environment without wrappers."
@@ -251,9 +237,7 @@ def memoryless_table(threshold: Array, power: Array, probability: Array) -> Tabl
 
     Pasts that lead to the same behaviour share a context, and constant axes collapse.
     """
-    arrays = [
-        array.reshape(-1, *array.shape[3:]) for array in np.broadcast_arrays(threshold, power, probability)
-    ]
+    arrays = [array.reshape(-1, *array.shape[3:]) for array in np.broadcast_arrays(threshold, power, probability)]
     contexts: dict[bytes, int] = {}
     keys = (b"".join(array[past].tobytes() for array in arrays) for past in range(len(arrays[0])))
     context = np.array([contexts.setdefault(key, len(contexts)) for key in keys])
@@ -289,13 +273,9 @@ def tabulate(policy: Policy, scenario: Scenario) -> TablePolicy:
                 raise error
         again = [np.array(agent.act(seen)) for seen in grid.reshape(-1, 5)[::-1].copy()]
         if not np.array_equal(answers, again[::-1]):
-            raise AlohaError(
-                "The policy has memory or randomness, so it cannot be tabulated. Evaluate it as it is."
-            )
+            raise AlohaError("The policy has memory or randomness, so it cannot be tabulated. Evaluate it as it is.")
         actions = np.array(answers, np.float64).reshape(*grid.shape[:-1], 1, 2)
         threshold = np.ceil(actions[..., 0]).clip(0, grid.shape[0]).astype(int)
         keys.append(actions.tobytes())
-        tables[keys[-1]] = memoryless_table(
-            threshold, actions[..., 1].clip(0, scenario.peak_power), np.ones(1)
-        )
+        tables[keys[-1]] = memoryless_table(threshold, actions[..., 1].clip(0, scenario.peak_power), np.ones(1))
     return TablePolicy(scenario, list(tables.values()), [list(tables).index(key) for key in keys])

@@ -24,9 +24,7 @@ class Totals:
     departures: Array
 
     def __add__(self, other: "Totals") -> "Totals":
-        return Totals(
-            *(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        return Totals(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
 def thread_count(threads: int | None = None) -> int:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from gymnasium import Space
 from gymnasium.vector import AutoresetMode
+from gymnasium.vector.utils import batch_differing_spaces, batch_space
 from numpy.typing import ArrayLike
 
 from aloha_env import spaces, stepping
@@ -20,7 +21,31 @@ from aloha_env.version import ENVIRONMENT_VERSION
 BatchStep = tuple[Array, Array, Array, Array, dict[str, Any]]
 
 
-class AlohaVectorEnv(Networks):
+class BatchedSpaces:
+    """The users' spaces, stacked for one network (`single_...`) and for the whole batch."""
+
+    num_envs: int
+    observation_spaces: list[Space[Any]]
+    action_spaces: list[Space[Any]]
+
+    @cached_property
+    def single_observation_space(self) -> Space[Any]:
+        return batch_differing_spaces(self.observation_spaces)
+
+    @cached_property
+    def single_action_space(self) -> Space[Any]:
+        return batch_differing_spaces(self.action_spaces)
+
+    @cached_property
+    def observation_space(self) -> Space[Any]:
+        return batch_space(self.single_observation_space, self.num_envs)
+
+    @cached_property
+    def action_space(self) -> Space[Any]:
+        return batch_space(self.single_action_space, self.num_envs)
+
+
+class AlohaVectorEnv(Networks, BatchedSpaces):
     """`num_envs` independent networks. Every array is shaped (num_envs, users, ...).
 
     All networks are truncated in the same step and reset within it. That step returns the new
@@ -49,24 +74,14 @@ class AlohaVectorEnv(Networks):
         loaded = load_scenario(scenario, snr_db=snr_db, system=system)
         super().__init__(loaded, self.num_envs, max_cycles, power_price, local_ratio)
         self.num_users = loaded.num_users
+        self.observation_spaces = [spaces.observation_space(loaded, user) for user in range(self.num_users)]
+        self.action_spaces = [spaces.action_space(loaded, user) for user in range(self.num_users)]
 
     @property
     def unwrapped(self) -> "AlohaVectorEnv":
         return self
 
-    @cached_property
-    def observation_spaces(self) -> list[Space[Any]]:
-        """Each user's own space, the same in every network."""
-        return [spaces.observation_space(self.scenario, user) for user in range(self.num_users)]
-
-    @cached_property
-    def action_spaces(self) -> list[Space[Any]]:
-        """Each user's own space, the same in every network."""
-        return [spaces.action_space(self.scenario, user) for user in range(self.num_users)]
-
-    def reset(
-        self, seed: int | None = None, options: Mapping[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start every network. Network 0 follows `parallel_env` with the same seed."""
         return self._restart(seed), {}
 
@@ -107,7 +122,5 @@ def numeric_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
     except ValueError as error:
         raise AlohaError(f"The actions must make an array of shape {shape}, but differ in length.") from error
     if joint.shape != shape or joint.dtype.kind not in "biuf":
-        raise AlohaError(
-            f"The actions must be numbers in shape {shape}, not {joint.dtype} in shape {joint.shape}."
-        )
+        raise AlohaError(f"The actions must be numbers in shape {shape}, not {joint.dtype} in shape {joint.shape}.")
     return joint

@@ -38,9 +38,7 @@ class Viewer:
             users + 1, 2, width_ratios=[6, 1], height_ratios=[0.35] + [1] * users, gridspec_kw=margins
         )
         colours = ListedColormap([_IDLE, _DECODED, _LOST])
-        self._feedback = axes[0, 0].imshow(
-            np.full((1, SHOWN_SLOTS), np.nan), colours, vmin=0, vmax=2, aspect="auto"
-        )
+        self._feedback = axes[0, 0].imshow(np.full((1, SHOWN_SLOTS), np.nan), colours, vmin=0, vmax=2, aspect="auto")
         axes[0, 0].set(xticks=[], yticks=[0], yticklabels=["feedback"])
         axes[0, 1].axis("off")
         axes[0, 1].text(0.5, 0.2, "queue", ha="center")

@@ -55,8 +55,6 @@ def _policy(scenario: Scenario, rule: PowerRule, calibrate: bool, effort: float)
     def table(kind: int, budget: float) -> Table:
         channel = scenario.kinds[kind].channel
         shares = channel.stationary * (np.arange(channel.num_states) >= thresholds[kind])
-        return Table(
-            0, thresholds[kind], rule(channel.gains, shares, budget, scenario.peak_power).reshape(1, 1, -1, 1)
-        )
+        return Table(0, thresholds[kind], rule(channel.gains, shares, budget, scenario.peak_power).reshape(1, 1, -1, 1))
 
     return on_budget(scenario, table, calibrate, effort)

@@ -25,9 +25,7 @@ def water_filled_power(gains: FloatArray, shares: FloatArray, budget: float, pea
         return float(shares @ water_filling(level, gains, peak_power)) - budget
 
     full = 2 * (peak_power + 1 / gains[0])
-    return water_filling(
-        full if excess(full) <= 0 else brentq(excess, 0, full, xtol=1e-14), gains, peak_power
-    )
+    return water_filling(full if excess(full) <= 0 else brentq(excess, 0, full, xtol=1e-14), gains, peak_power)
 
 
 def on_budget(

@@ -11,18 +11,17 @@ from aloha_env.plotting import COLOURS, new_figure
 class Bar(NamedTuple):
     name: str
     value: float
-    low: float
-    high: float
+    interval: Sequence[float]
     ranked: bool
 
 
 def queue_bars(title: str, bars: Sequence[Bar], lower_bound: float) -> Figure:
     """The reference is orange, and a policy that is not ranked is hatched."""
     figure, (axis,) = new_figure(title, size=(7, 1.3 + 0.3 * len(bars)))
-    longest = max(max(bar.high for bar in bars), 1e-3)
+    longest = max(max(bar.interval[1] for bar in bars), 1e-3)
     for position, bar in enumerate(bars):
         colour = COLOURS[1] if bar.name == "reference" else COLOURS[0] if bar.ranked else "#bbbbbb"
-        spread = [[max(bar.value - bar.low, 0)], [max(bar.high - bar.value, 0)]]
+        spread = [[max(bar.value - bar.interval[0], 0)], [max(bar.interval[1] - bar.value, 0)]]
         axis.barh(
             position,
             bar.value,
@@ -32,7 +31,7 @@ def queue_bars(title: str, bars: Sequence[Bar], lower_bound: float) -> Figure:
             hatch=None if bar.ranked else "//",
             ec="white",
         )
-        axis.text(bar.high + 0.015 * longest, position, f"{bar.value:.2f}", va="center", fontsize=9)
+        axis.text(bar.interval[1] + 0.015 * longest, position, f"{bar.value:.2f}", va="center", fontsize=9)
     axis.axvline(lower_bound, color="black", ls="--", lw=1.2, label=f"lower bound, {lower_bound:.3f}")
     names = [bar.name if len(bar.name) <= 32 else bar.name[:31] + "…" for bar in bars]
     axis.set_yticks(range(len(bars)), names, parse_math=False)

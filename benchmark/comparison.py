@@ -58,7 +58,7 @@ class Comparison:
         write_json(folder / "benchmark.json", "benchmark", document)
         write_csv(folder / "benchmark.csv", [flat_row(row) for row in document["rows"]])
         bars = [
-            Bar(name, r.mean_queue.value, r.mean_queue.low, r.mean_queue.high, r.feasible)
+            Bar(name, r.mean_queue.value, (r.mean_queue.low, r.mean_queue.high), r.feasible)
             for name, r in self.results.items()
         ]
         save_figure(queue_bars(str(self.scenario), bars, self.lower_bound), folder / "benchmark.png")

@@ -118,16 +118,13 @@ class Evaluation(Metrics):
     def queue_difference(self, other: "Evaluation") -> Estimate:
         """This mean queue minus the other's, paired over the runs that both played."""
         if (self.scenario, self.seed) != (other.scenario, other.seed):
-            raise AlohaError(
-                "Two evaluations can be paired only if they share their scenario and their seed."
-            )
+            raise AlohaError("Two evaluations can be paired only if they share their scenario and their seed.")
         runs = min(self.plan.runs, other.plan.runs)
         return mean_estimate(self.run_queues[:runs] - other.run_queues[:runs])
 
     def to_dict(self) -> dict[str, Any]:
         users = [
-            {**user.to_dict(), "feasible": not over}
-            for user, over in zip(self.users, self.over_budget, strict=True)
+            {**user.to_dict(), "feasible": not over} for user, over in zip(self.users, self.over_budget, strict=True)
         ]
         run = {"settled": self.settled, "seed": self.seed, **asdict(self.plan)}
         return {**super().to_dict(), "feasible": self.feasible, **run, "users": users}
@@ -191,13 +188,9 @@ def evaluate(
     )
 
 
-def checked_lengths(
-    scenario: Scenario, runs: int | None, warmup: int | None, slots: int | None
-) -> dict[str, int]:
+def checked_lengths(scenario: Scenario, runs: int | None, warmup: int | None, slots: int | None) -> dict[str, int]:
     """The parts of a plan that the caller chose."""
     given = {"runs": (runs, 2), "warmup": (warmup, 0), "slots": (slots, 4)}
-    chosen = {
-        key: whole_number(key, value, low, 10**13) for key, (value, low) in given.items() if value is not None
-    }
+    chosen = {key: whole_number(key, value, low, 10**13) for key, (value, low) in given.items() if value is not None}
     check_batch(scenario, chosen.get("runs", 1))
     return chosen

@@ -36,9 +36,7 @@ def result_figures(records: Sequence[dict[str, Any]]) -> dict[str, Picture]:
     def policies(scenario: str) -> list[_Curve]:
         styles = ("o-", "s-", "^-", "x:")  # variable-rate lies on binary-scheduling, so it is dotted
         colours = (*COLOURS[:3], "black")
-        return [
-            _Curve(p, scenario, p, c, s) for p, c, s in zip(SYMMETRIC_POLICIES, colours, styles, strict=True)
-        ]
+        return [_Curve(p, scenario, p, c, s) for p, c, s in zip(SYMMETRIC_POLICIES, colours, styles, strict=True)]
 
     def kinds(scenario: str, labels: Sequence[str]) -> list[_Curve]:
         return [
@@ -47,9 +45,7 @@ def result_figures(records: Sequence[dict[str, Any]]) -> dict[str, Picture]:
             for kind, label in enumerate(labels)
         ]
 
-    networks = [
-        _Curve(f"{p}, network", "asymmetric-2", p, "black", s) for p, s in (("reference", "-"), ("bsp", "--"))
-    ]
+    networks = [_Curve(f"{p}, network", "asymmetric-2", p, "black", s) for p, s in (("reference", "-"), ("bsp", "--"))]
     plain = _Curve("reference, no capture", WITHOUT_CAPTURE, "reference", COLOURS[3], "d--")
     groups = [f"w = {weight:g}" for weight in np.linspace(0, 1, 5)]
     plans = {
@@ -82,9 +78,7 @@ def _curves(records: Sequence[dict[str, Any]], metric: str, curves: Sequence[_Cu
             axis.plot(snr, value, curve.style, color=curve.colour, ms=4, lw=1.3, label=curve.label)
             axis.fill_between(snr, low, high, color=curve.colour, alpha=0.2, lw=0)
             columns = ("snr_db", metric, f"{metric}_low", f"{metric}_high")
-            rows += [
-                {"system": system, "curve": curve.label, **dict(zip(columns, p, strict=True))} for p in points
-            ]
+            rows += [{"system": system, "curve": curve.label, **dict(zip(columns, p, strict=True))} for p in points]
         axis.set(title=f"{system} system", xlabel="power budget (dB)")
     axes[0].set_ylabel(_AXES[metric])
     axes[0].set_ylim(bottom=0)
@@ -99,10 +93,7 @@ def policy_figure(scenario: Scenario) -> Picture:
     rows = []
     for heard, name in enumerate(("idle", "ACK", "collision")):
         left.plot(table[:-1, heard], "o-", color=COLOURS[heard], ms=4, label=f"after {name}")
-        rows += [
-            {"panel": "threshold", "curve": name, "x": x, "y": int(y)}
-            for x, y in enumerate(table[:-1, heard])
-        ]
+        rows += [{"panel": "threshold", "curve": name, "x": x, "y": int(y)} for x, y in enumerate(table[:-1, heard])]
     left.set(
         title="LCSIHP thresholds",
         xlabel="previous threshold",
@@ -112,18 +103,13 @@ def policy_figure(scenario: Scenario) -> Picture:
     start, queues = table[-1, 0], range(1, scenario.buffer_size + 1)
     for colour, snr in zip(COLOURS, (0, 10, 20, 30), strict=False):
         setting = scenario.replace(snr_db=snr)
-        levels = (
-            reduced_models(setting)[0].water_levels()[start, ACK, 1, 1:, table[start, ACK]]
-            / setting.power_budget
-        )
+        levels = reduced_models(setting)[0].water_levels()[start, ACK, 1, 1:, table[start, ACK]] / setting.power_budget
         right.plot(queues, levels, "o-", color=colour, ms=4, label=f"{snr} dB")
         rows += [
             {"panel": "water_level", "curve": f"{snr} dB", "x": x, "y": float(y)}
             for x, y in zip(queues, levels, strict=True)
         ]
-    right.set(
-        title=f"Water level after a user's own ACK at threshold {start}", xlabel="queue length", xticks=queues
-    )
+    right.set(title=f"Water level after a user's own ACK at threshold {start}", xlabel="queue length", xticks=queues)
     right.set_ylabel("water level / power budget")
     right.set_ylim(bottom=0)
     left.legend()

@@ -20,12 +20,13 @@ from aloha_env.scheduler import Scheduler
 from aloha_env.simulation import AnyPolicy, blamed_on_policy
 from aloha_env.single_user import SingleUserEnv
 from aloha_env.table_files import load_policy
+from aloha_env.tables import TablePolicy
 from aloha_env.wrappers import dense_reward
 
 PolicyLike = AnyPolicy | PathLike
 
 # Each builder takes (scenario, calibrate, effort).
-POLICIES: dict[str, Callable[[Scenario, bool, float], AnyPolicy]] = {
+POLICIES: dict[str, Callable[[Scenario, bool, float], TablePolicy | Scheduler]] = {
     "reference": policies.reference_policy,
     "binary-scheduling": baselines.binary_scheduling,
     "lcsihp-fixed-power": baselines.lcsihp_fixed_power,
@@ -76,9 +77,7 @@ def import_factory(text: str) -> Policy:
     return found
 
 
-def resolve_policy(
-    policy: PolicyLike, scenario: Scenario, calibrate: bool = True, effort: float = 1.0
-) -> AnyPolicy:
+def resolve_policy(policy: PolicyLike, scenario: Scenario, calibrate: bool = True, effort: float = 1.0) -> AnyPolicy:
     """Calibration applies to built-in names. Files, factories and objects run as they are."""
     if not isinstance(policy, str | os.PathLike):
         if not (callable(policy) or isinstance(policy, Scheduler)):
@@ -104,9 +103,7 @@ def single_user_env(
     env = aloha_v0.parallel_env(scenario, **arguments)
     policy = resolve_policy(others, env.scenario)
     if isinstance(policy, Scheduler):
-        raise AlohaError(
-            "A centralised scheduler cannot share the channel with a learner. Choose another policy."
-        )
+        raise AlohaError("A centralised scheduler cannot share the channel with a learner. Choose another policy.")
     return SingleUserEnv(dense_reward(env) if dense else env, policy, user)
 
 

@@ -19,7 +19,7 @@ def provenance(scenario: Scenario) -> dict[str, Any]:
 
 def flat_row(record: Mapping[str, Any]) -> dict[str, Any]:
     """The record's plain values, with three columns for each estimate. Lists and tables are left out."""
-    row = {}
+    row: dict[str, Any] = {}
     for key, value in record.items():
         if isinstance(value, Mapping) and "ci95" in value:
             row |= {key: value["value"], f"{key}_low": value["ci95"][0], f"{key}_high": value["ci95"][1]}

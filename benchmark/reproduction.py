@@ -24,14 +24,10 @@ def reproduce(out: PathLike, quick: bool = False, seed: int = 0, ray: bool = Fal
     ]
     cells = [cell for part in experiments for cell in grid(*part, snrs, SYSTEMS, seed=seed, effort=effort)]
     records = sweep(cells, folder, ray)
-    pictures = figures.result_figures(records) | {
-        "policy": figures.policy_figure(load_scenario("symmetric-5"))
-    }
+    pictures = figures.result_figures(records) | {"policy": figures.policy_figure(load_scenario("symmetric-5"))}
     for name, (figure, rows) in pictures.items():
         save_figure(figure, folder / f"{name}.png")
         write_csv(folder / f"{name}.csv", rows)
-    predictions = [
-        {"snr_db": snr, **asdict(solve(load_scenario("symmetric-5", snr_db=snr))[0])} for snr in snrs
-    ]
+    predictions = [{"snr_db": snr, **asdict(solve(load_scenario("symmetric-5", snr_db=snr))[0])} for snr in snrs]
     write_csv(folder / "reduced-model.csv", predictions)
     return [f"{name}.png" for name in pictures]

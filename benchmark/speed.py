@@ -68,9 +68,7 @@ def _reference_actions(policy: TablePolicy, networks: int) -> tuple[Any, list[Ar
         observations = env.step(np.zeros((networks, scenario.num_users, 2), np.float32))[0]
     agents, recorded = [policy(scenario, user) for user in range(scenario.num_users)], []
     for _ in range(_RECORDED_STEPS):
-        recorded.append(
-            np.stack([agent.act(observations[:, user]) for user, agent in enumerate(agents)], axis=1)
-        )
+        recorded.append(np.stack([agent.act(observations[:, user]) for user, agent in enumerate(agents)], axis=1))
         observations = env.step(recorded[-1])[0]
     return env, recorded
 
@@ -87,9 +85,7 @@ def _spread_work() -> Work:
     name = max(module.name for module in modules if module.name.startswith("simple_spread_v"))
     env = importlib.import_module(f"mpe2.{name}").parallel_env(N=5, max_cycles=_ENDLESS)
     env.reset(seed=0)
-    actions = [
-        {agent: env.action_space(agent).sample() for agent in env.agents} for _ in range(_RECORDED_STEPS)
-    ]
+    actions = [{agent: env.action_space(agent).sample() for agent in env.agents} for _ in range(_RECORDED_STEPS)]
     return _replay(env, actions, 3, 1)
 
 

@@ -46,9 +46,7 @@ def measure_scaling(repeats: int = 9) -> dict[str, Any]:
 
     with progress.task("Measuring scaling"):
         # The total traffic stays that of symmetric-5.
-        networks = [
-            base.replace(users=[User(base.users[0].channel, 5 / count)] * count) for count in (5, 50, 1000)
-        ]
+        networks = [base.replace(users=[User(base.users[0].channel, 5 / count)] * count) for count in (5, 50, 1000)]
         works = [fused_work(reference_policy(network, calibrate=False), network) for network in networks]
         for network, rate in zip(networks, median_rates(works, repeats), strict=True):
             note("fused cost of a user-slot", f"K = {network.num_users}", 1e9 / rate, "ns")
@@ -62,9 +60,7 @@ def measure_scaling(repeats: int = 9) -> dict[str, Any]:
                 )
         for snr_db in (10, 30):
             buffers = [base.replace(buffer_size=size, snr_db=snr_db) for size in (5, 25, 50, 100)]
-            for scenario, rate in zip(
-                buffers, median_rates([partial(_solve, s) for s in buffers], 1), strict=True
-            ):
+            for scenario, rate in zip(buffers, median_rates([partial(_solve, s) for s in buffers], 1), strict=True):
                 note(f"solver at {snr_db} dB", f"N = {scenario.buffer_size}", 1 / rate, "s")
         starts = [
             partial(_start, "-m", "aloha_env.benchmark.cli", "--help"),

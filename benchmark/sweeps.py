@@ -85,9 +85,7 @@ def grid(
     for policy in policies:
         if policy.startswith(_TRAIN):
             training = importlib.import_module("aloha_env.training")
-            recipe = training.load_recipe(
-                policy.removeprefix(_TRAIN), **({} if steps is None else {"steps": steps})
-            )
+            recipe = training.load_recipe(policy.removeprefix(_TRAIN), **({} if steps is None else {"steps": steps}))
             seeds = [whole_number("training seed", s, 0) for s in training_seeds]
             variants += [{"policy": policy, "training_seed": s, "recipe": recipe.model_dump()} for s in seeds]
         elif (kind := policy_kind(policy)) == "factory":
@@ -100,8 +98,7 @@ def grid(
             variants.append({"policy": policy.strip().lower()})
     settings = itertools.product(map(load_scenario, scenarios), snrs_db, systems, variants)
     return [
-        Cell(load_scenario(s, snr_db=snr, system=system), **variant, **common)
-        for s, snr, system, variant in settings
+        Cell(load_scenario(s, snr_db=snr, system=system), **variant, **common) for s, snr, system, variant in settings
     ]
 
 
@@ -130,10 +127,7 @@ def run_cell(cell: Cell) -> tuple[dict[str, Any], bytes | None]:
             return {**record, "skipped": str(error)}, None
         except AlohaError as error:
             return {**record, "error": str(error)}, None
-    kinds = [
-        result.of_users(cell.scenario.kind_of_user == kind).to_dict()
-        for kind in range(len(cell.scenario.kinds))
-    ]
+    kinds = [result.of_users(cell.scenario.kind_of_user == kind).to_dict() for kind in range(len(cell.scenario.kinds))]
     notices = [str(item.message) for item in caught if issubclass(item.category, AlohaWarning)]
     return {
         **record,
@@ -144,9 +138,7 @@ def run_cell(cell: Cell) -> tuple[dict[str, Any], bytes | None]:
     }, trained
 
 
-def sweep(
-    cells: Sequence[Cell], out: PathLike, ray: bool = False, workers: int | None = None
-) -> list[dict[str, Any]]:
+def sweep(cells: Sequence[Cell], out: PathLike, ray: bool = False, workers: int | None = None) -> list[dict[str, Any]]:
     """Run the cells that `out` does not hold yet, and return a record for each cell, in order.
 
     The records also go to sweep.json and sweep.csv. They are the same on local cores and on Ray.
@@ -172,9 +164,7 @@ def sweep(
                 notice(f"{cell.policy} on {cell.scenario}: {message}")
             advance(1)
     if failures:
-        raise AlohaError(
-            f"{len(failures)} cell(s) failed, and the others are saved. The first: {failures[0]}"
-        )
+        raise AlohaError(f"{len(failures)} cell(s) failed, and the others are saved. The first: {failures[0]}")
     records = [read_json(folder / f"{cell.key}.json", "sweep-cell") for cell in cells]
     write_json(folder.parent / "sweep.json", "sweep", {"rows": records}, indent=None)
     write_csv(folder.parent / "sweep.csv", [_row(record) for record in records if "skipped" not in record])

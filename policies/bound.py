@@ -26,20 +26,14 @@ def relaxed_mdp(scenario: Scenario, user: User) -> QueueMDP:
     """A user who is always decoded. Its phase is H_prev."""
     transitions = user.channel.transitions
     previous, state = np.nonzero(transitions)
-    chances = Chances(
-        previous, state, transitions[previous, state], np.ones(len(state)), user.channel.gains[state]
-    )
+    chances = Chances(previous, state, transitions[previous, state], np.ones(len(state)), user.channel.gains[state])
     return QueueMDP(scenario, user, sparse.csr_array(transitions), chances, np.arange(len(transitions)))
 
 
 @lru_cache(maxsize=32)
 def _lower_bound(scenario: Scenario) -> float:
     counts = np.bincount(scenario.kind_of_user)
-    groups = [
-        (relaxed_mdp(scenario, k), n)
-        for k, n in zip(scenario.kinds, counts, strict=True)
-        if k.arrival_rate > 0
-    ]
+    groups = [(relaxed_mdp(scenario, k), n) for k, n in zip(scenario.kinds, counts, strict=True) if k.arrival_rate > 0]
     latest: dict[QueueMDP, Solution] = {}
 
     @lru_cache
@@ -59,7 +53,5 @@ def _lower_bound(scenario: Scenario) -> float:
         high = 0.25
         while bound_at(high) > bound_at(high / 2):
             high *= 2
-        found = minimize_scalar(
-            lambda nu: -bound_at(float(nu)), bounds=(0, high), options={"xatol": 1e-5 * high}
-        )
+        found = minimize_scalar(lambda nu: -bound_at(float(nu)), bounds=(0, high), options={"xatol": 1e-5 * high})
         return max(free, -float(found.fun))

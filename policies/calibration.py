@@ -35,9 +35,7 @@ def calibrated(build: Callable[[FloatArray], _P], scenario: Scenario, effort: fl
     fast = scenario.accelerated()
     with progress.task("Calibrating power"):
         slots = int(min(max(20 * settling_slots(fast), 100_000), most_slots / 8)) + 1
-        log_knobs, slopes = _search(
-            lambda knobs: _overspending(build(np.exp(knobs)), fast, slots, 0)[0], fast
-        )
+        log_knobs, slopes = _search(lambda knobs: _overspending(build(np.exp(knobs)), fast, slots, 0)[0], fast)
         slots = int(min(4 * settling_slots(scenario), most_slots / 4)) + 1
         for attempt in range(1, 6):
             excess, error = _overspending(build(np.exp(log_knobs)), scenario, slots, attempt)
@@ -55,11 +53,10 @@ def _stepped(log_knobs: FloatArray, correction: FloatArray, longest: float = 1.0
     return np.clip(log_knobs - np.clip(correction, -longest, longest), -_KNOB_RANGE, _KNOB_RANGE)
 
 
-def _search(
-    overspending: Callable[[FloatArray], FloatArray], scenario: Scenario
-) -> tuple[FloatArray, FloatArray]:
+def _search(overspending: Callable[[FloatArray], FloatArray], scenario: Scenario) -> tuple[FloatArray, FloatArray]:
     """Secant steps on common random numbers, one for each knob at once. Returns the knobs and their slopes."""
-    log_knobs, slopes = np.zeros(len(scenario.kinds)), np.ones(len(scenario.kinds))
+    log_knobs: FloatArray = np.zeros(len(scenario.kinds))
+    slopes: FloatArray = np.ones(len(scenario.kinds))
     excess = overspending(log_knobs)
     for _ in range(16):
         following = _stepped(log_knobs, excess / slopes, longest=2.0)
@@ -68,9 +65,7 @@ def _search(
             break
         before, excess, log_knobs = excess, overspending(following), following
         telling = np.abs(moved) > max(0.03, 0.3 * np.abs(moved).max())
-        slopes = np.where(
-            telling, np.clip((excess - before) / np.where(telling, moved, 1.0), 0.1, 10.0), slopes
-        )
+        slopes = np.where(telling, np.clip((excess - before) / np.where(telling, moved, 1.0), 0.1, 10.0), slopes)
     return log_knobs, slopes
 
 

@@ -68,11 +68,7 @@ def tune_holding(
             means.append(search.mean.copy())
             advance(1)
     best: FloatArray = np.mean(means[-max(generations // 8, 1) :], axis=0)
-    return (
-        calibrated(partial(family.policy, best), scenario, min(effort, 4))
-        if calibrate
-        else family.policy(best)
-    )
+    return calibrated(partial(family.policy, best), scenario, min(effort, 4)) if calibrate else family.policy(best)
 
 
 def _loss(policy: TablePolicy, scenario: Scenario, slots: int, seed: int) -> float:
@@ -83,9 +79,7 @@ def _loss(policy: TablePolicy, scenario: Scenario, slots: int, seed: int) -> flo
     queue = totals.queue.mean() / slots
     excess = np.log(kind_means(totals.energy, scenario)[0] / (slots * scenario.power_budget) + 0.01)
     weights = (
-        np.bincount(scenario.kind_of_user)
-        * [kind.arrival_rate > 0 for kind in scenario.kinds]
-        / scenario.num_users
+        np.bincount(scenario.kind_of_user) * [kind.arrival_rate > 0 for kind in scenario.kinds] / scenario.num_users
     )
     room = 1 - queue / (scenario.buffer_size + 1)  # power buys little where buffers are nearly full
     return float(np.log(queue + 1e-3) + room * weights @ (0.4 * excess + 2 * excess**2))

@@ -45,9 +45,7 @@ WITH_MEMORY = {
     "free longer": Situation(-0.8, ("free longer", "waiting", "bystander"), ("holding alone", "collided")),
     "holding": Situation(-1.0, ("released", "waiting", "bystander"), ("holding", "challenged")),
     "holding alone": Situation(-1.6, ("released", "waiting", "bystander"), ("holding alone", "challenged")),
-    "holding in a crowd": Situation(
-        -0.8, ("released", "waiting", "bystander"), ("holding in a crowd", "challenged")
-    ),
+    "holding in a crowd": Situation(-0.8, ("released", "waiting", "bystander"), ("holding in a crowd", "challenged")),
     "released": Situation(0.3, ("free twice", "waiting", "bystander"), ("holding alone", "collided")),
     "waiting": Situation(1.8, ("free", "waiting", "bystander"), ("holding", "challenging")),
     "challenged": Situation(2.0, ("free", "waiting", "bystander"), ("holding", "collided")),
@@ -72,41 +70,29 @@ class HoldingFamily:
         self.size = 5 * len(self._situations) + 3 + 2 * len(scenario.kinds)
         index = {name: position for position, name in enumerate(self._situations)}
         # An attempt that was followed by an idle slot had no packet behind it, so it counts as silence.
-        following = [
-            (s.after_silence, (s.after_silence[0], *s.after_attempt)) for s in self._situations.values()
-        ]
+        following = [(s.after_silence, (s.after_silence[0], *s.after_attempt)) for s in self._situations.values()]
         self._following: IntArray = np.vectorize(index.get)(following if memory else following[:1])
 
     def policy(self, parameters: FloatArray, knobs: FloatArray | float = 1.0) -> TablePolicy:
         """`knobs` multiplies each kind's water level."""
         kinds = len(self._scenario.kinds)
-        situations, shape, shifts, log_levels = np.split(
-            parameters, np.cumsum([5 * len(self._situations), 3, kinds])
-        )
+        situations, shape, shifts, log_levels = np.split(parameters, np.cumsum([5 * len(self._situations), 3, kinds]))
         levels = np.exp(log_levels) * knobs
-        tables = [
-            self._table(k, situations.reshape(-1, 5), shape, shifts[k], levels[k]) for k in range(kinds)
-        ]
+        tables = [self._table(k, situations.reshape(-1, 5), shape, shifts[k], levels[k]) for k in range(kinds)]
         return TablePolicy(self._scenario, tables)
 
-    def _table(
-        self, kind: int, situations: FloatArray, shape: FloatArray, shift: float, level: float
-    ) -> Table:
+    def _table(self, kind: int, situations: FloatArray, shape: FloatArray, shift: float, level: float) -> Table:
         scenario, channel = self._scenario, self._scenario.kinds[kind].channel
         states, users = channel.num_states, scenario.num_users
         score = ndtri(np.clip(1 - channel.tail[:-1] + channel.stationary / 2, 1e-12, 1 - 1e-12))
         queue = np.arange(scenario.buffer_size + 1)[:, None]
-        backlog = np.log(np.maximum(queue, 1)) / np.log(
-            max(scenario.buffer_size, 2)
-        )  # 0 at one packet, 1 if full
+        backlog = np.log(np.maximum(queue, 1)) / np.log(max(scenario.buffer_size, 2))  # 0 at one packet, 1 if full
         bend = 4 * backlog * (1 - backlog)
         own = situations.T[:, :, None, None]
         start = np.array([situation.cutoff for situation in self._situations.values()])[:, None, None]
         cutoff = ndtri(1 - 1 / (users + 1)) - 0.3 + start + shift + own[CUTOFF]
         cutoff = cutoff - own[QUEUE_SLOPE] * backlog - own[QUEUE_BEND] * bend / 2
-        attempt = np.clip(
-            0.5 + (score - cutoff) / (0.5 * np.exp(np.clip(2 * own[LOG_SOFTNESS], -9, 9))), 0, 1
-        )
+        attempt = np.clip(0.5 + (score - cutoff) / (0.5 * np.exp(np.clip(2 * own[LOG_SOFTNESS], -9, 9))), 0, 1)
         log_level = own[LOG_LEVEL] + shape[0] * backlog + shape[1] * bend / 2 + shape[2] * (backlog == 1)
         typical = users * scenario.power_budget + 1 / channel.gains[-1]
         power = water_filling(level * typical * np.exp(log_level), channel.gains, scenario.peak_power)

@@ -24,19 +24,13 @@ def max_weight(
     loaded = load_scenario(scenario)
     states = max(kind.channel.num_states for kind in loaded.kinds)
     check_entries(len(loaded.kinds) * (loaded.buffer_size + 1) * states)
-    gains = np.array(
-        [np.pad(k.channel.gains, (0, states - k.channel.num_states), "edge") for k in loaded.kinds]
-    )
+    gains = np.array([np.pad(k.channel.gains, (0, states - k.channel.num_states), "edge") for k in loaded.kinds])
     gains = gains[:, None]
-    weight = np.arange(loaded.buffer_size + 1)[:, None] ** positive_number(
-        "queue_exponent", queue_exponent, 4
-    )
+    weight = np.arange(loaded.buffer_size + 1)[:, None] ** positive_number("queue_exponent", queue_exponent, 4)
 
     def build(knobs: FloatArray) -> Scheduler:
         unit_level = knobs[:, None, None] * (loaded.num_users * loaded.power_budget + 1 / gains[..., -1:])
         power = water_filling(unit_level * weight, gains, loaded.peak_power)
-        return Scheduler(
-            loaded, weight * np.log2(1 + power * gains) - power / (unit_level * math.log(2)), power
-        )
+        return Scheduler(loaded, weight * np.log2(1 + power * gains) - power / (unit_level * math.log(2)), power)
 
     return calibrated(build, loaded, effort) if calibrate else build(np.ones(len(loaded.kinds)))

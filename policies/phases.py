@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from aloha_env.arrays import COLLISION, IDLE, FloatArray, IntArray
+from aloha_env.arrays import COLLISION, IDLE, Array, FloatArray, IntArray
 from aloha_env.policies.feedback import attempt_law, count_law, feedback_kernel
 from aloha_env.policies.queue_mdp import Chances, check_size
 from aloha_env.policies.thresholds import ThresholdRule
@@ -54,7 +54,7 @@ class PhaseChain:
         self.kernel.eliminate_zeros()
 
         useful = attempt & (others[:, 0] > 0)
-        columns = (source, target[:, 0], fading, others[:, 0], channel.gains[state])
+        columns: tuple[Array, ...] = (source, target[:, 0], fading, others[:, 0], channel.gains[state])
         self.chances = Chances(*(column[useful] for column in columns))
         self._attempting = np.bincount(source, fading * attempt, size)
         start = np.zeros(self.shape)
@@ -85,9 +85,7 @@ def recurrent_classes(kernel: sparse.csr_array, start: FloatArray) -> list[tuple
     entering = start.copy()
     if len(transient):
         leaving = kernel[transient]
-        visits = spsolve(
-            (sparse.eye_array(len(transient)) - leaving[:, transient]).T.tocsc(), start[transient]
-        )
+        visits = spsolve((sparse.eye_array(len(transient)) - leaving[:, transient]).T.tocsc(), start[transient])
         entering += leaving.T @ np.atleast_1d(visits)
     weights = np.array([max(entering[phases].sum(), 0.0) for phases in members])
     return list(zip(members, (weights / weights.sum()).tolist(), strict=True))

@@ -19,9 +19,7 @@ Solver = Callable[[sparse.csr_array, FloatArray], tuple[FloatArray, FloatArray]]
 
 def _factorised(matrix: Any) -> Any:
     """The matrix is diagonally dominant, so it needs no pivoting, which would spoil its sparsity."""
-    return splu(
-        sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-    )
+    return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
 
 def _first(size: int) -> FloatArray:
@@ -51,9 +49,7 @@ class TwoScaleSolver:
         groups = np.unique(groups, return_inverse=True)[1]
         spread = sparse.csr_array((np.ones(phases), (np.arange(phases), groups)))
         gather = sparse.csr_array((law / np.bincount(groups, law)[groups], (groups, np.arange(phases))))
-        self._spread, self._gather = (
-            sparse.kron(sparse.eye_array(levels), part, "csr") for part in (spread, gather)
-        )
+        self._spread, self._gather = (sparse.kron(sparse.eye_array(levels), part, "csr") for part in (spread, gather))
         self._fast = _factorised(identity * (1 + 2 * arrival) - kernel)
         self._levels, self._arrival = levels, arrival
 
@@ -78,7 +74,5 @@ class TwoScaleSolver:
         operator = LinearOperator(matrix.shape, lambda vector: matrix @ approximate(vector), dtype=float)
         inner, failed = gmres(operator, target, rtol=1e-9, restart=80, maxiter=5)
         if failed and np.linalg.norm(operator @ inner - target) > 1e-6 * np.linalg.norm(target):
-            raise AlohaError(
-                "The reduced model is too stiff to solve. Use a smaller buffer or fewer channel states."
-            )
+            raise AlohaError("The reduced model is too stiff to solve. Use a smaller buffer or fewer channel states.")
         return approximate(inner)

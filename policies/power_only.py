@@ -25,9 +25,7 @@ class _PowerOnly(Transform):
         self.action_spaces = [Box(space.low[1:], space.high[1:]) for space in self.action_spaces]
 
     def actions(self, actions: Array, seen: IntArray) -> Array:
-        return np.stack(
-            [self._thresholds[seen[..., PREVIOUS_THRESHOLD], seen[..., FEEDBACK]], actions[..., 0]], -1
-        )
+        return np.stack([self._thresholds[seen[..., PREVIOUS_THRESHOLD], seen[..., FEEDBACK]], actions[..., 0]], -1)
 
 
 def power_only(env: Any) -> Any:

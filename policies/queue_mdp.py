@@ -122,11 +122,7 @@ class QueueMDP:
 
         def excess(log_price: float) -> float:
             if log_price not in solutions:
-                nearest = (
-                    solutions[min(solutions, key=lambda point: abs(point - log_price))]
-                    if solutions
-                    else start
-                )
+                nearest = solutions[min(solutions, key=lambda point: abs(point - log_price))] if solutions else start
                 solutions[log_price] = self.solve(math.exp(log_price), slot_price, nearest)
             return solutions[log_price].mean_power / budget - 1
 
@@ -155,9 +151,7 @@ class QueueMDP:
     def _evaluate(self, power: FloatArray, price: float, slot_price: float) -> Solution:
         size = self._levels * self._phases
         departure = (self._chances.probability * self._service(power))[1:].ravel()
-        matrix = self._unserved + sparse.csr_array(
-            (np.append(departure, -departure), self._served), (size, size)
-        )
+        matrix = self._unserved + sparse.csr_array((np.append(departure, -departure), self._served), (size, size))
         spent, used = (self._by_source @ power.T).T, (self._by_source @ (power.T > 0)).T
         cost = np.arange(self._levels)[:, None] + price * spent + slot_price * used
         occupancy, relative = (part.reshape(cost.shape) for part in self._solver(matrix, cost.ravel()))
@@ -167,8 +161,6 @@ class QueueMDP:
         return Solution(price, power, packet_value, occupancy, average, mean_power, airtime)
 
 
-def water_level(
-    scenario: Scenario, success: FloatArray, packet_value: FloatArray, price: float
-) -> FloatArray:
+def water_level(scenario: Scenario, success: FloatArray, packet_value: FloatArray, price: float) -> FloatArray:
     """The level at which the last unit of power buys just its price ξ in service."""
     return success * packet_value * (scenario.service_scale / (price * math.log(2)))

@@ -67,17 +67,11 @@ class ReducedModel:
         solved = [recurrent.resolved(generosity) for recurrent in self._classes]
         # Transient phases have no bearing on the long run. They get a packet's mean value.
         for recurrent, best in zip(self._classes, solved, strict=True):
-            worth += (
-                recurrent.weight * (best.packet_value @ best.occupancy.sum(axis=0))[:, None] / best.multiplier
-            )
+            worth += recurrent.weight * (best.packet_value @ best.occupancy.sum(axis=0))[:, None] / best.multiplier
         for recurrent, best in zip(self._classes, solved, strict=True):
             worth[:, recurrent.phases] = best.packet_value / best.multiplier
-        after_success = worth.reshape(levels, *self._chain.shape)[:, self._rule.successor, ACK].transpose(
-            1, 2, 0, 3
-        )
-        return water_level(
-            self._scenario, self._chain.others[..., 0, None, None], after_success[:, :, None], 1.0
-        )
+        after_success = worth.reshape(levels, *self._chain.shape)[:, self._rule.successor, ACK].transpose(1, 2, 0, 3)
+        return water_level(self._scenario, self._chain.others[..., 0, None, None], after_success[:, :, None], 1.0)
 
     def _solve_classes(self) -> list[_RecurrentClass]:
         kernel, chances = self._chain.kernel, self._chain.chances
@@ -88,8 +82,6 @@ class ReducedModel:
             inside = position[chances.source] >= 0
             source, target, *rest = (column[inside] for column in vars(chances).values())
             own = Chances(position[source], position[target], *rest)
-            mdp = QueueMDP(
-                self._scenario, self._user, kernel[phases][:, phases], own, phases % self._chain.shape[-1]
-            )
+            mdp = QueueMDP(self._scenario, self._user, kernel[phases][:, phases], own, phases % self._chain.shape[-1])
             classes.append(_RecurrentClass(phases, weight, mdp, mdp.solve_on_budget()))
         return classes

@@ -18,9 +18,7 @@ from aloha_env.tables import Table, TableAgent, TablePolicy
 @lru_cache(maxsize=8)
 def _solved(dominant: Scenario) -> tuple[ReducedModel, ...]:
     with progress.task("Solving the reduced model"):
-        return tuple(
-            ReducedModel(dominant, threshold_rule(dominant), kind) for kind in range(len(dominant.kinds))
-        )
+        return tuple(ReducedModel(dominant, threshold_rule(dominant), kind) for kind in range(len(dominant.kinds)))
 
 
 def reduced_models(scenario: Scenario) -> tuple[ReducedModel, ...]:
@@ -64,11 +62,7 @@ def _table(scenario: Scenario, kind: int, levels: FloatArray) -> Table:
         : 1 if scenario.is_symmetric else len(rule.thresholds), :states, : states + 1, :3
     ]
     # The rule never picks J, so γ_prev = J marks a new episode even if nobody cleared the memory.
-    node = (
-        previous_threshold
-        if scenario.is_symmetric
-        else np.where(previous_threshold == states, rule.origin, memory)
-    )
+    node = previous_threshold if scenario.is_symmetric else np.where(previous_threshold == states, rule.origin, memory)
     context = (node * 3 + heard) * 2 + (previous_state >= previous_threshold)
     following: IntArray = rule.successor.repeat(2).reshape(-1, 1, 1, 1)
     threshold = rule.thresholds[following, kind]

@@ -254,6 +254,4 @@ ASYMMETRIC_2 = {
         },
     },
 }
-SYMMETRIC_10 = {
-    20: {"reduced_model": {"multiplier": 0.00855723, "mean_queue": 2.404566, "drop_probability": 0.011793}}
-}
+SYMMETRIC_10 = {20: {"reduced_model": {"multiplier": 0.00855723, "mean_queue": 2.404566, "drop_probability": 0.011793}}}

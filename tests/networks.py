@@ -14,9 +14,7 @@ PAPER = named_channel("paper-1")
 FLAT = Channel([1.0], [[1.0]])
 TWO = Channel([0.3, 2.0], [[0.7, 0.3], [0.4, 0.6]])
 THREE = Channel([0.2, 1.0, 3.0], [[0.6, 0.3, 0.1], [0.25, 0.5, 0.25], [0.05, 0.35, 0.6]])
-FOUR = Channel(
-    [0.1, 0.5, 1.0, 4.0], [[0.5, 0.5, 0, 0], [0.2, 0.4, 0.3, 0.1], [0, 0.3, 0.4, 0.3], [0.1, 0, 0.5, 0.4]]
-)
+FOUR = Channel([0.1, 0.5, 1.0, 4.0], [[0.5, 0.5, 0, 0], [0.2, 0.4, 0.3, 0.1], [0, 0.3, 0.4, 0.3], [0.1, 0, 0.5, 0.4]])
 
 
 def busy(channels, rates=5.0, buffer_size=3, **settings):
@@ -29,19 +27,14 @@ def busy(channels, rates=5.0, buffer_size=3, **settings):
 
 
 def random_channel(rng, states):
-    weights = (
-        rng.random((states, states)) * (rng.random((states, states)) < 0.6)
-        + np.roll(np.eye(states), 1, 1) * 0.1
-    )
+    weights = rng.random((states, states)) * (rng.random((states, states)) < 0.6) + np.roll(np.eye(states), 1, 1) * 0.1
     return Channel(np.cumsum(rng.random(states) + 0.05), weights / weights.sum(axis=1, keepdims=True))
 
 
 @st.composite
 def scenarios(draw):
     rng = np.random.default_rng(draw(st.integers(0, 10**6)))
-    channels = [
-        random_channel(rng, states) for states in draw(st.lists(st.integers(1, 5), min_size=1, max_size=4))
-    ]
+    channels = [random_channel(rng, states) for states in draw(st.lists(st.integers(1, 5), min_size=1, max_size=4))]
     rates = [draw(st.sampled_from([0.0, 3.0, 12.0])) for _ in channels]
     system, margin = draw(st.sampled_from(["actual", "dominant"])), draw(st.sampled_from([None, 0.4, 0.9]))
     return busy(channels, rates, draw(st.integers(1, 4)), system=system, capture_margin=margin)
@@ -58,9 +51,7 @@ def random_policy(scenario, seed, memory=3):
         tables.append(
             Table(context, rng.integers(states + 1, size=shape), power, 1.0, rng.integers(memory, size=shape))
         )
-    return TablePolicy(
-        scenario, tables, np.arange(scenario.num_users), rng.integers(memory, size=scenario.num_users)
-    )
+    return TablePolicy(scenario, tables, np.arange(scenario.num_users), rng.integers(memory, size=scenario.num_users))
 
 
 def assert_close(estimate, expected, other_error=0.0, slack=0.0):

@@ -48,14 +48,10 @@ class PlainNetwork:
         """Returns each user's cost at the default price, and its infos."""
         scenario, beta = self.scenario, self.scenario.capture_margin
         sent = {}
-        for k, ((queue, *_, state), (threshold, power)) in enumerate(
-            zip(self.observations, actions, strict=True)
-        ):
+        for k, ((queue, *_, state), (threshold, power)) in enumerate(zip(self.observations, actions, strict=True)):
             if state >= math.ceil(threshold) and (scenario.system == "dominant" or (queue > 0 and power > 0)):
                 sent[k] = float(power)
-        signal = {
-            k: power * scenario.users[k].channel.gains[self.observations[k][4]] for k, power in sent.items()
-        }
+        signal = {k: power * scenario.users[k].channel.gains[self.observations[k][4]] for k, power in sent.items()}
         costs, infos = [], []
         for k, user in enumerate(scenario.users):
             queue, *_, state = self.observations[k]

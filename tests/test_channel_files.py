@@ -30,9 +30,8 @@ HABITS = {
     ).encode(),
     "title in a code page": lambda text: ("Mesures été 2024, site 3\n\n" + text).encode("cp1252"),
     "empty rows": lambda text: ("\n" + text.replace("\n", "\n,,,\n") + "\n\n").encode(),
-    "padding": lambda text: "".join(
-        f", {line.replace(',', ' , ')},,\n" for line in text.splitlines()
-    ).encode(),
+    "padding": lambda text: "".join(f", {line.replace(',', ' , ')},,\n" for line in text.splitlines()).encode(),
+    "empty columns": lambda text: text.replace(",", ",,").encode(),
     "separator line": lambda text: ("sep=;\n# a comment\n" + text.replace(",", ";")).encode(),
 }
 
@@ -55,9 +54,11 @@ def test_tables_give_the_same_channel_however_they_were_saved(layout, habit, sav
 def test_spaces_separate_too_and_gains_may_come_from_outside(saved):
     assert read_channel(saved(LAYOUTS["gains above"].replace(",", "  "))) == CHANNEL
     assert read_channel(saved(ROWS), gains=[0.1, 1, 10]) == CHANNEL
-    assert read_channel(
-        saved("gain,1,2,3\n" + "".join(f"s,{row}\n" for row in ROWS.split()))
-    ).gains.tolist() == [1, 2, 3]
+    assert read_channel(saved("gain,1,2,3\n" + "".join(f"s,{row}\n" for row in ROWS.split()))).gains.tolist() == [
+        1,
+        2,
+        3,
+    ]
     with pytest.raises(AlohaError, match="differ"):
         read_channel(saved(LAYOUTS["gains above"]), gains=[1, 2, 4])
 
@@ -103,7 +104,7 @@ def test_a_doubtful_table_is_refused_with_its_line(text, message, saved):
 TRACES = {
     "one column": "gain_dB\n-3.5\n0.25\n2\n-11.75\n",
     "two columns": "Time,Gain (dB)\n0,-3.5\n0.001,0.25\n0.002,2\n0.003,-11.75\n",
-    "time stamps": "when,gain_db,note\n2024-01-01 10:00,-3.5,a\n2024-01-01 10:01,0.25,b\n2024-01-01 10:02,2,c\nx,-11.75,d\n",
+    "time stamps": "when,gain_db,note\n2024-01-01 10:00,-3.5,a\n2024-01-01 10:01,0.25,b\n10:02,2,c\nx,-11.75,d\n",
 }
 
 
@@ -131,6 +132,7 @@ def test_options_settle_what_a_trace_leaves_open(saved):
         ("1.5\n-2.5\n", "linear", "line 2: .*negative"),
         ("gain\n1.5\nNaN\n2.5\n", "db", "line 3: 'NaN' is not a number"),
         ("gain\nNaN\n1.5\n2.5\n", "db", "line 2: 'NaN' is not a number"),
+        ("gain\nabout 1.5\n2.5\n3.5\n", "db", "line 2: 'about 1.5' is not a number"),
         ("t,gain\n0,1.5\n1,\n2,2.5\n", "db", "line 3: a cell is empty"),
         ("t,gain\n0,1.5\n1,2,5\n2,2.5\n", "db", "line 3: .*more cells"),
         ("a,b\n0.5,1.5\n1.5,2.5\n", "db", "line 1: cannot tell which column"),

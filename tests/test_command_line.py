@@ -46,7 +46,8 @@ def test_solve_bound_and_evaluate(cli):
 
 def test_json_stays_alone_on_standard_output(tmp_path, python):
     (tmp_path / "chatty.py").write_text(
-        "print('hello')\nclass Agent:\n def __init__(self, scenario, user): print(user)\n def act(self, seen): return 7, 30\n"
+        "print('hello')\nclass Agent:\n"
+        " def __init__(self, scenario, user): print(user)\n def act(self, seen): return 7, 30\n"
     )
     arguments = ["evaluate", "--policy", "chatty:Agent", "--runs", 2, "--slots", 20, "--warmup", 0, "--json"]
     assert json.loads(python("-m", "aloha_env.benchmark.cli", *arguments))["settled"] is False

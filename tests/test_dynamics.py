@@ -45,9 +45,7 @@ def check_trajectories(scenario, seed, slots):
         costs, expected = plain.step(actions[0])
         totals = fused.run(1)
         assert np.array_equal(totals.queue, seen[..., 0])
-        observations, rewards, _, _, infos = parallel.step(
-            dict(zip(parallel.agents, actions[0], strict=True))
-        )
+        observations, rewards, _, _, infos = parallel.step(dict(zip(parallel.agents, actions[0], strict=True)))
         seen, batch_rewards, _, _, batch_infos = batch.step(actions)
         for user, name in enumerate(parallel.agents):
             turns.step(actions[0, user])
@@ -78,17 +76,13 @@ def test_trajectories_agree_on_arbitrary_networks(scenario, seed):
 def test_packets_are_conserved(scenario, seed):
     fused = FusedSimulator(random_policy(scenario, seed), scenario, 4, seed)
     totals = fused.run(3000)
-    assert np.array_equal(
-        totals.arrivals - totals.drops - totals.departures, fused.raw_observations()[..., 0]
-    )
+    assert np.array_equal(totals.arrivals - totals.drops - totals.departures, fused.raw_observations()[..., 0])
 
 
 @given(scenarios(), st.integers(0, 1000))
 def test_long_fused_runs_equal_python_agents(scenario, seed):
     policy = random_policy(scenario, seed)
-    fused, python = (
-        simulator(p, scenario, 2, seed).run(700) for p in (policy, lambda s, user: policy(s, user))
-    )
+    fused, python = (simulator(p, scenario, 2, seed).run(700) for p in (policy, lambda s, user: policy(s, user)))
     for name in ("queue", "energy", "arrivals", "drops", "departures"):
         assert np.array_equal(getattr(fused, name), getattr(python, name))
 
@@ -119,9 +113,7 @@ def test_fading_and_traffic_ignore_the_policy():
     first, second = (FusedSimulator(policy, scenario, 5, 3) for policy in policies)
     arrivals = first.run(5000).arrivals
     assert np.array_equal(arrivals, second.run(5000).arrivals)
-    assert np.array_equal(
-        arrivals, simulator(max_weight(scenario, calibrate=False), scenario, 5, 3).run(5000).arrivals
-    )
+    assert np.array_equal(arrivals, simulator(max_weight(scenario, calibrate=False), scenario, 5, 3).run(5000).arrivals)
     assert np.array_equal(first.raw_observations()[..., 4], second.raw_observations()[..., 4])
 
 

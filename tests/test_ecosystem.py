@@ -27,13 +27,9 @@ def play(env, slots=30):
 
 # The checker objects to MultiDiscrete observations as such, and to users who differ.
 @pytest.mark.filterwarnings("ignore:Observation space for each agent probably should be")
-@pytest.mark.filterwarnings(
-    "ignore:Agents have different", "ignore:(Observation|State) numpy array is all zeros"
-)
+@pytest.mark.filterwarnings("ignore:Agents have different", "ignore:(Observation|State) numpy array is all zeros")
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(
-    "scenario", ["symmetric-5", "capture-10", busy([FLAT, TWO, PAPER]), busy([FLAT])], ids=str
-)
+@pytest.mark.parametrize("scenario", ["symmetric-5", "capture-10", busy([FLAT, TWO, PAPER]), busy([FLAT])], ids=str)
 def test_pettingzoos_own_checks(scenario):
     module = types.SimpleNamespace(
         env=lambda **options: aloha_v0.env(scenario, **options),
@@ -110,6 +106,7 @@ def test_batched_outputs_are_fresh():
         batch.step(np.ones((8, 3, 2)))
     assert data_equivalence(first, kept)
     assert [part.shape for part in first[:4]] == [(8, 3, 5), (8, 3), (8, 3), (8, 3)]
+    assert batch.observation_space.contains(batch.step(batch.action_space.sample())[0])
     assert batch.state().shape == (8, 15)
 
 
@@ -148,9 +145,7 @@ BAD_ACTIONS = [
     ((10.1, 1), "threshold of user_1.* too high"),
     ((1, np.inf), "power of user_1.* too high"),
 ]
-MALFORMED = [
-    (action, "user_1 must be two numbers") for action in (None, 3, (1, 2, 3), ("1", "2"), [[1, 2]], (1, None))
-]
+MALFORMED = [(action, "user_1 must be two numbers") for action in (None, 3, (1, 2, 3), ("1", "2"), [[1, 2]], (1, None))]
 
 
 @pytest.mark.parametrize(("action", "message"), BAD_ACTIONS + MALFORMED)
@@ -208,9 +203,7 @@ def test_missing_and_unknown_agents_and_wrong_order():
 def test_an_action_just_outside_the_box_is_clipped():
     env = aloha_v0.parallel_env(BUSY, system="dominant")
     env.reset(seed=0)
-    observations, *_, infos = env.step(
-        {"user_0": (-1e-7, 600.0001), "user_1": (10.000001, 1), "user_2": (0, -1e-7)}
-    )
+    observations, *_, infos = env.step({"user_0": (-1e-7, 600.0001), "user_1": (10.000001, 1), "user_2": (0, -1e-7)})
     assert [observations[name][2] for name in env.agents] == [0, 10, 0]
     assert [infos[name]["power_spent"] for name in env.agents] == [600, 0, 0]
 
@@ -279,6 +272,4 @@ def test_the_single_user_plays_among_the_given_policy():
     env = aloha_v0.parallel_env(BUSY, max_cycles=30)
     single.reset(seed=5), env.reset(seed=5)
     for step in play(env):
-        assert data_equivalence(
-            single.step(np.array([3, 20], np.float32)), tuple(part["user_2"] for part in step)
-        )
+        assert data_equivalence(single.step(np.array([3, 20], np.float32)), tuple(part["user_2"] for part in step))

@@ -56,8 +56,7 @@ def test_feasibility_has_a_tolerance_of_one_percent_for_each_user(power, feasibl
 @pytest.mark.parametrize("policy", ["p-persistent", "max-weight"])
 def test_results_do_not_depend_on_the_number_of_threads(policy):
     results = [
-        evaluate(policy, SMALL, calibrate=False, effort=0.02, threads=threads).to_dict()
-        for threads in (1, 2, 5)
+        evaluate(policy, SMALL, calibrate=False, effort=0.02, threads=threads).to_dict() for threads in (1, 2, 5)
     ]
     assert results[0] == results[1] == results[2]
     assert results[0] != evaluate(policy, SMALL, calibrate=False, effort=0.02, seed=1).to_dict()
@@ -118,9 +117,7 @@ def test_every_policy_spends_each_users_budget_and_stays_above_the_bound(name, s
         assert_close(user.mean_power, 10, other_error=0.03)
 
 
-@pytest.mark.parametrize(
-    "name", ["reference", "bsp", "tdma", "p-persistent", "channel-holding", "max-weight"]
-)
+@pytest.mark.parametrize("name", ["reference", "bsp", "tdma", "p-persistent", "channel-holding", "max-weight"])
 @pytest.mark.parametrize(
     "scenario",
     [
@@ -162,9 +159,7 @@ def test_tdma_takes_turns_by_index():
     policy, observations = baselines.tdma(env.scenario, calibrate=False), env.reset(seed=0)[0]
     agents = {name: policy(env.scenario, user) for user, name in enumerate(env.agents)}
     for slot in range(9):
-        observations, *_, infos = env.step(
-            {name: agent.act(observations[name]) for name, agent in agents.items()}
-        )
+        observations, *_, infos = env.step({name: agent.act(observations[name]) for name, agent in agents.items()})
         assert [name for name in infos if infos[name]["attempt"]] == [f"user_{slot % 3}"]
 
 

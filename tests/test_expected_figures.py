@@ -24,9 +24,7 @@ def test_stationary_laws(name):
 
 @pytest.mark.parametrize("users", LCSIHP)
 def test_lcsihp_tables(users):
-    assert {
-        previous: lcsihp_thresholds(PAPER, users)[previous].tolist() for previous in LCSIHP[users]
-    } == LCSIHP[users]
+    assert {previous: lcsihp_thresholds(PAPER, users)[previous].tolist() for previous in LCSIHP[users]} == LCSIHP[users]
 
 
 @pytest.mark.parametrize("snr_db", SYMMETRIC_5)

@@ -121,10 +121,7 @@ def test_the_shipped_board():
 )
 def test_shipped_entries_verify(name, task, cli):
     assert cli.json("leaderboard", "verify", name, "--task", task)["verified"]
-    assert (
-        cli.json("leaderboard", "verify", name, "--task", task, "--seed", 5)["checks"][0]["outcome"]
-        == "consistent"
-    )
+    assert cli.json("leaderboard", "verify", name, "--task", task, "--seed", 5)["checks"][0]["outcome"] == "consistent"
 
 
 def test_scores_ties_and_the_interquartile_mean(tmp_path):
@@ -162,9 +159,7 @@ def test_adding_listing_and_verifying_a_file(tmp_path, cli):
     listed = {row["name"]: row for row in cli.json("leaderboard", "list", *board)["tasks"][TASK]["rows"]}
     assert (listed["mine"]["seeds"], listed["mine"]["class"]) == (2, "with memory")
     assert listed["reference"]["rank"]
-    assert [c["outcome"] for c in cli.json("leaderboard", "verify", "mine", *board)["checks"]] == [
-        "identical"
-    ] * 2
+    assert [c["outcome"] for c in cli.json("leaderboard", "verify", "mine", *board)["checks"]] == ["identical"] * 2
 
     path = next(board[1].glob("entries/mine-*"))
     honest, document = path.read_text(), json.loads(path.read_text())
@@ -227,8 +222,7 @@ def test_an_entry_never_runs_code_by_itself(tmp_path, cli):
     assert not (tmp_path / "imported").exists()
     path.write_text(honest)
     assert (
-        cli.json("leaderboard", "verify", "mine", "--policy", "my_agents:Honest")["checks"][0]["outcome"]
-        == "identical"
+        cli.json("leaderboard", "verify", "mine", "--policy", "my_agents:Honest")["checks"][0]["outcome"] == "identical"
     )
 
 
@@ -247,12 +241,13 @@ class Page(html.parser.HTMLParser):
 
 
 def test_names_stay_text_everywhere(tmp_path, cli):
-    names = ["<script>alert(1)</script>", "=SUM(A1)", "a|b *c* [d](e) `f` &amp; \\", "[red]$\\x$", "../../up"]
+    names = ["<script>alert(1)</script>", "=SUM(A1)", "a|b *c* [d](e) `f` &amp; \\", "[red]$\\x$", "../up"]
     for name in names:
         Board(tmp_path / "board").store(shifted(name, 0.1), {}, "new")
     cli("leaderboard", "publish", "--board", tmp_path / "board", "--out", tmp_path / "site")
     page = Page((tmp_path / "site/leaderboard.html").read_text())
     markdown = Page(MarkdownIt().enable("table").render((tmp_path / "site/leaderboard.md").read_text()))
+    results = json.loads((tmp_path / "site/leaderboard.json").read_text())["results"]
     assert set(names) <= page.texts & markdown.texts
     assert (page.tags.count("script"), page.tags.count("img")) == (1, 7)
     assert all(source.startswith(("#", "data:")) for source in page.sources)
@@ -260,14 +255,10 @@ def test_names_stay_text_everywhere(tmp_path, cli):
     assert "'=SUM(A1)" in {
         row["name"] for row in csv.DictReader((tmp_path / "site/leaderboard.csv").read_text().splitlines())
     }
-    assert set(names) <= {
-        result["name"] for result in json.loads((tmp_path / "site/leaderboard.json").read_text())["results"]
-    }
+    assert set(names) <= {result["name"] for result in results}
     listed = cli("leaderboard", "list", "--board", tmp_path / "board").stdout
     assert all(name in listed for name in names)
-    assert "printable" in cli.error(
-        "leaderboard", "add", "a\x1b[2J", "--policy", "tdma", "--board", tmp_path / "board"
-    )
+    assert "printable" in cli.error("leaderboard", "add", "a\x1b[2J", "--policy", "tdma", "--board", tmp_path / "board")
 
 
 def test_writers_at_once_lose_nothing(tmp_path):
@@ -283,9 +274,7 @@ def test_writers_at_once_lose_nothing(tmp_path):
     assert len(Board(tmp_path).entry("shared").results) == 8
 
 
-@pytest.mark.parametrize(
-    "existing", [False, True], ids=["while creating the board", "while replacing an entry"]
-)
+@pytest.mark.parametrize("existing", [False, True], ids=["while creating the board", "while replacing an entry"])
 def test_a_kill_in_mid_write_loses_no_entry(existing, tmp_path):
     if existing:
         Board(tmp_path).store(shifted("mine", 0.1), {}, "new")
@@ -312,6 +301,6 @@ def test_a_damaged_entry_is_left_out_and_left_alone(tmp_path):
         path.write_text(damage)
         with pytest.warns(AlohaWarning, match="Left out"):
             assert board.entries() == Board().entries()
-        with pytest.raises(AlohaError, match="not (a )?valid"):
+        with pytest.raises(AlohaError, match=r"not (a )?valid"):
             board.store(shifted("mine", 0.1), {}, "append")
         assert path.read_text() == damage

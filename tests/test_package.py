@@ -86,9 +86,7 @@ def installed(tmp_path_factory):
 def test_the_wheel_holds_every_file_under_one_name(installed):
     def files(folder):
         return {
-            path.relative_to(folder)
-            for path in folder.rglob("*")
-            if path.is_file() and "__pycache__" not in path.parts
+            path.relative_to(folder) for path in folder.rglob("*") if path.is_file() and "__pycache__" not in path.parts
         }
 
     assert {path.name for path in installed.iterdir() if path.suffix != ".dist-info"} == {"aloha_env", "bin"}
@@ -105,9 +103,7 @@ def test_a_read_only_wheel_without_torch_runs_beside_a_users_own_modules(install
         shutil.rmtree(cache)
         cache.touch()
     (tmp_path / "blocked").touch()
-    homes = {
-        name: str(tmp_path / "blocked" / "home") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
-    }
+    homes = {name: str(tmp_path / "blocked" / "home") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
     script = f"""
 import sys
 sys.modules.update(torch=None, stable_baselines3=None, ray=None)

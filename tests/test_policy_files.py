@@ -101,9 +101,7 @@ def test_a_pickle_inside_is_never_run(tmp_path):
 def test_sizes_are_checked_before_unpacking(monkeypatch):
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive, archive.open("power_0.npy", "w") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
-        )
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
     with pytest.raises(AlohaError, match="declares more data"):
         policy_from_bytes(buffer.getvalue())
     monkeypatch.setattr(limits, "POLICY_FILE_BYTES", 100_000)

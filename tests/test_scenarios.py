@@ -95,9 +95,7 @@ def test_other_bad_input(tmp_path, monkeypatch):
     with pytest.raises(AlohaError, match="must be a Channel"):
         User("paper-1", 1.0)
     with pytest.raises(AlohaError, match="may not name a file"):
-        scenario_from_dict(
-            {**scenario_to_dict(busy([TWO])), "users": [{"arrival_rate": 1, "channel": "x.csv"}]}
-        )
+        scenario_from_dict({**scenario_to_dict(busy([TWO])), "users": [{"arrival_rate": 1, "channel": "x.csv"}]})
     monkeypatch.setattr(limits, "TEXT_FILE_BYTES", 20)
     with pytest.raises(AlohaError, match="Too many bytes"):
         from_text(tmp_path, MINIMAL)
@@ -105,11 +103,7 @@ def test_other_bad_input(tmp_path, monkeypatch):
 
 def test_channel_models_in_a_file(tmp_path):
     def channel(spec):
-        return (
-            from_text(tmp_path, "slot_seconds = 0.002\n" + MINIMAL.replace('"paper-1"', spec))
-            .users[0]
-            .channel
-        )
+        return from_text(tmp_path, "slot_seconds = 0.002\n" + MINIMAL.replace('"paper-1"', spec)).users[0].channel
 
     assert channel('{ model = "Rayleigh", doppler_hz = 5, states = 8 }') == rayleigh_channel(5, 0.002, 8)
     assert channel('{ model = "iid", states = 4, mean_gain = 2 }') == iid_rayleigh_channel(4, 2)
@@ -144,9 +138,7 @@ def test_the_rayleigh_chain_matches_a_sampled_jakes_process():
     error = flows.std(axis=0, ddof=1) / np.sqrt(40)
     assert (abs(flows.mean(axis=0) - channel.transitions.ravel() / 5) <= 4 * error).all()
     fitted = fit_channel(abs(fades.ravel()) ** 2, 5, "linear")
-    assert fitted.gains == pytest.approx(
-        channel.gains, rel=4 * (abs(fades) ** 2).mean(axis=1).std() / np.sqrt(40)
-    )
+    assert fitted.gains == pytest.approx(channel.gains, rel=4 * (abs(fades) ** 2).mean(axis=1).std() / np.sqrt(40))
 
 
 def test_a_fit_counts_the_moves_of_its_trace():

@@ -34,9 +34,7 @@ def test_lcsihp_success_probabilities_equal_an_enumeration(channel, users):
         table = plain.count_table([channel] * users, before, now)
         assert possible[before].tolist() == (table.sum(axis=1) > 0).tolist()
         for heard in np.flatnonzero(possible[before]):
-            assert np.exp(scores[before, heard, now]) == pytest.approx(
-                table[heard, 1] / table[heard].sum(), abs=1e-12
-            )
+            assert np.exp(scores[before, heard, now]) == pytest.approx(table[heard, 1] / table[heard].sum(), abs=1e-12)
 
 
 def test_thresholds_rise_with_the_number_of_users_to_the_top_state():
@@ -109,9 +107,7 @@ def test_the_reduced_mdp_equals_the_full_local_state_mdp():
     moves = {}
     for previous, before, heard, state in np.ndindex(3, 3, 3, 3):
         now = table[before, heard]
-        others = plain.others_now(
-            [THREE] * 2, 0, [before] * 2, [now] * 2, heard, previous >= before and heard > 0
-        )
+        others = plain.others_now([THREE] * 2, 0, [before] * 2, [now] * 2, heard, previous >= before and heard > 0)
         moves[previous, before, heard, state] = now, np.array([0, 1.0, 0]) if others is None else others
     values, best = np.zeros((3, 3, 3, 3, 3)), {}
     for _ in range(500):
@@ -155,9 +151,7 @@ def test_model_and_simulation_agree_where_the_model_is_exact(channels):
 
 def test_recurrent_classes_are_weighted_by_absorption():
     kernel = sparse.csr_array([[0.5, 0.1, 0.4, 0], [0, 1, 0, 0], [0, 0, 0, 1], [0, 0, 1, 0]])
-    found = {
-        tuple(phases): weight for phases, weight in recurrent_classes(kernel, np.array([0.5, 0.5, 0, 0]))
-    }
+    found = {tuple(phases): weight for phases, weight in recurrent_classes(kernel, np.array([0.5, 0.5, 0, 0]))}
     assert found == pytest.approx({(1,): 0.6, (2, 3): 0.4})
 
 
@@ -168,9 +162,7 @@ def test_the_reference_answers_every_observation_and_the_model_keeps_the_budget(
         assert 0 <= prediction.mean_power <= 10.001
         assert 0 <= prediction.mean_queue <= scenario.buffer_size + 1e-9
         actions = ReferenceAgent(scenario, user, calibrate=False).act(all_observations(scenario, user))
-        assert (
-            (actions >= 0) & (actions <= [scenario.users[user].channel.num_states - 1, scenario.peak_power])
-        ).all()
+        assert ((actions >= 0) & (actions <= [scenario.users[user].channel.num_states - 1, scenario.peak_power])).all()
 
 
 def test_an_idle_slot_means_that_the_user_was_silent():
@@ -187,9 +179,7 @@ def test_unequal_agents_track_the_threshold_vector_across_episodes():
         observations, node = env.reset(seed=seed)[0], rule.origin
         while env.agents:
             node = rule.successor[node, observations["user_0"][3]]
-            actions = {
-                name: agent.act(observations[name]) for name, agent in zip(env.agents, agents, strict=True)
-            }
+            actions = {name: agent.act(observations[name]) for name, agent in zip(env.agents, agents, strict=True)}
             assert [action[0] for action in actions.values()] == rule.thresholds[node].tolist()
             observations = env.step(actions)[0]
 

@@ -3,7 +3,7 @@ import json
 
 import numpy as np
 import pytest
-from networks import FOUR, THREE, busy
+from networks import FOUR, PAPER, THREE, busy
 
 from aloha_env import AlohaError, baselines, load_policy, save_policy
 from aloha_env.benchmark import evaluate, grid, sweep, sweeps
@@ -84,11 +84,9 @@ def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
 
 
 def test_a_failing_cell_does_not_cost_the_others(tmp_path):
-    huge = busy([THREE] * 2, 1.0, 10_000).replace(
-        users=busy([THREE, FOUR, busy([FOUR]).users[0].channel], [1, 2, 3]).users
-    )
+    huge = busy([PAPER] * 2, 1.0, 10_000)
     cells = grid([huge], ["reference"]) + grid([SAME], ["tdma"], effort=0.01)
-    with pytest.raises(AlohaError, match="1 cell.* failed.*solver states"):
+    with pytest.raises(AlohaError, match=r"1 cell.* failed.*solver states"):
         sweep(cells, tmp_path, workers=1)
     assert len(list(tmp_path.glob("cells/*.json"))) == 1
 

@@ -36,9 +36,7 @@ def _one_torch_thread():
 
 def learnable(scenario=SAME, actions=wrappers.discrete_actions, **options):
     return AlohaVecEnv(
-        wrappers.dense_reward(
-            wrappers.one_hot_observations(actions(aloha_v0.vector_env(4, scenario, **options)))
-        )
+        wrappers.dense_reward(wrappers.one_hot_observations(actions(aloha_v0.vector_env(4, scenario, **options))))
     )
 
 
@@ -71,9 +69,7 @@ def test_seeds_normalisation_monitoring_and_callbacks():
         held_out.seed(1)
         model = PPO("MlpPolicy", env, n_steps=32, batch_size=96, n_epochs=1, seed=seed).learn(700, callback)
         assert {episode["l"] for episode in model.ep_info_buffer} == {20}
-        assert np.isfinite(
-            [callback.last_mean_reward, evaluate_policy(model, held_out, deterministic=False)[0]]
-        ).all()
+        assert np.isfinite([callback.last_mean_reward, evaluate_policy(model, held_out, deterministic=False)[0]]).all()
         return model.policy.parameters_to_vector()
 
     assert np.array_equal(weights(0), weights(0))
@@ -98,9 +94,7 @@ def test_the_table_gives_the_networks_action_probabilities(algorithm, scenario, 
     for _ in range(30):
         chosen, seen = model.predict(features)[0], inner.env.raw_observations()
         with torch.no_grad():
-            expected = (
-                model.policy.evaluate_actions(torch.tensor(features), torch.tensor(chosen))[1].exp().numpy()
-            )
+            expected = model.policy.evaluate_actions(torch.tensor(features), torch.tensor(chosen))[1].exp().numpy()
         features = env.step(chosen)[0]
         choices, after = np.ravel_multi_index(chosen.reshape(12, -1).T, sizes), inner.env.raw_observations()
         for index, (network, user) in enumerate(np.ndindex(4, 3)):
@@ -108,10 +102,7 @@ def test_the_table_gives_the_networks_action_probabilities(algorithm, scenario, 
             probability, threshold, power = (part[choices[index]] for part in law)
             assert probability == pytest.approx(expected[index], rel=1e-4)
             assert threshold == after[network, user, 2]
-            assert (
-                power * inner.last_infos["attempt"][network, user]
-                == inner.last_infos["power_spent"][network, user]
-            )
+            assert power * inner.last_infos["attempt"][network, user] == inner.last_infos["power_spent"][network, user]
 
 
 def test_a_dqn_table_is_epsilon_greedy():
@@ -137,9 +128,7 @@ def test_a_gaussian_table_is_centred_on_the_networks_mean():
 
 def test_a_short_training_beats_the_reference_and_fills_its_folder(tmp_path):
     scenario = busy([PAPER] * 5, 1.0, 5, bandwidth_hz=1000)
-    policy = train(
-        tmp_path, scenario, load_recipe(steps=600_000, agents=320, checkpoints=2), command="a command"
-    )
+    policy = train(tmp_path, scenario, load_recipe(steps=600_000, agents=320, checkpoints=2), command="a command")
     result, reference = (evaluate(p, scenario, effort=0.1) for p in (tmp_path / "policy.npz", "reference"))
     assert result.feasible
     assert result.queue_difference(reference).high < 0
@@ -156,16 +145,12 @@ def test_a_short_training_beats_the_reference_and_fills_its_folder(tmp_path):
 
 @pytest.mark.parametrize("algorithm", ["ppo", "a2c", "dqn"])
 def test_a_checkpoint_restores_weights_optimiser_and_prices(algorithm, tmp_path):
-    recipe = load_recipe(
-        algorithm, **TINY, **({"learning_starts": 100} if algorithm == "dqn" else {"n_steps": 8})
-    )
+    recipe = load_recipe(algorithm, **TINY, **({"learning_starts": 100} if algorithm == "dqn" else {"n_steps": 8}))
     model, fresh = (make_model(recipe, make_env(recipe, UNEQUAL), seed) for seed in (0, 1))
     save_checkpoint(tmp_path / "saved.npz", model.learn(2000), [])
     load_checkpoint(tmp_path / "saved.npz", fresh)
     assert np.array_equal(fresh.policy.parameters_to_vector(), model.policy.parameters_to_vector())
-    torch.testing.assert_close(
-        *(m.policy.optimizer.state_dict()["state"] for m in (fresh, model)), rtol=0, atol=0
-    )
+    torch.testing.assert_close(*(m.policy.optimizer.state_dict()["state"] for m in (fresh, model)), rtol=0, atol=0)
     prices = fresh.get_env().env.power_price
     assert prices.tolist() == model.get_env().env.power_price.tolist()
     assert prices[0] != prices[1] == prices[2]
@@ -187,9 +172,7 @@ def test_a_stopped_run_resumes_from_its_last_checkpoint(stop, tmp_path, cli):
         "--set",
         "checkpoints=5",
     ]
-    restore = (
-        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"  # background jobs ignore it
-    )
+    restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"  # background jobs ignore it
     command = [
         sys.executable,
         "-c",

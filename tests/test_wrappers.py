@@ -21,9 +21,7 @@ STACKS = {
 
 
 def stacked(env, actions):
-    return wrappers.adaptive_power_price(
-        wrappers.dense_reward(wrappers.one_hot_observations(actions(env))), interval=7
-    )
+    return wrappers.adaptive_power_price(wrappers.dense_reward(wrappers.one_hot_observations(actions(env))), interval=7)
 
 
 @pytest.mark.filterwarnings("error")
@@ -42,6 +40,7 @@ def test_wrappers_do_the_same_on_both_environments(scenario, actions):
         assert list(rewards.values()) == batch_rewards[0].tolist()
         assert all(env.observation_space(name).contains(o) for name, o in observations.items())
     assert np.array_equal(pickle.loads(pickle.dumps(batch)).power_price, copy.deepcopy(env).power_price)
+    assert batch.observation_space.contains(batch.step(batch.action_space.sample())[0])
     parallel_api_test(env, num_cycles=20)
     assert env.unwrapped.max_cycles == 20
 
@@ -95,16 +94,12 @@ def test_the_dense_reward_is_weighted_rate_less_the_cost_of_power():
     for _ in range(30):
         queue = observations[:, :1, 0]
         observations, rewards, *_ = env.step(np.tile([[0, 7], [1, 7]], (200, 1, 1)))
-        assert rewards == pytest.approx(
-            np.tile((queue > 0) * (3 * (queue * (4 - queue)) / (10 / 3) - 0.7) / 2, 2)
-        )
+        assert rewards == pytest.approx(np.tile((queue > 0) * (3 * (queue * (4 - queue)) / (10 / 3) - 0.7) / 2, 2))
     assert queue.max() == 3
 
 
 def test_each_users_price_steers_it_to_its_budget():
-    env = wrappers.adaptive_power_price(
-        aloha_v0.vector_env(4, busy([FLAT] * 2), system="dominant"), 0.2, interval=4
-    )
+    env = wrappers.adaptive_power_price(aloha_v0.vector_env(4, busy([FLAT] * 2), system="dominant"), 0.2, interval=4)
     env.reset(seed=0)
     for _ in range(200):  # users who spend 1/ξ and 3/ξ
         env.step(np.tile(np.stack([[0, 0], [1, 3] / env.power_price], axis=1), (4, 1, 1)))

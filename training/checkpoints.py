@@ -16,9 +16,7 @@ def save_checkpoint(path: PathLike, model: Any, curve: list[dict[str, float]]) -
     """Weights, optimiser, step count, power prices and the learning curve so far."""
     arrays = {f"weights/{name}": value.cpu().numpy() for name, value in model.policy.state_dict().items()}
     for index, state in model.policy.optimizer.state_dict()["state"].items():
-        arrays |= {
-            f"optimizer/{index}/{name}": torch.as_tensor(value).numpy() for name, value in state.items()
-        }
+        arrays |= {f"optimizer/{index}/{name}": torch.as_tensor(value).numpy() for name, value in state.items()}
     arrays["power_price"] = model.get_env().env.power_price
     write_atomically(path, pack("checkpoint", {"steps": model.num_timesteps, "curve": curve}, arrays))
 

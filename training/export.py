@@ -47,14 +47,10 @@ def export_policy(
     if isinstance(env, VecEnv):
         env = env.unwrapped.env if isinstance(env.unwrapped, AlohaVecEnv) else None
     if not hasattr(env, "scenario"):
-        raise AlohaError(
-            "Pass env=, the aloha_v0 environment with the wrappers that the model was trained on."
-        )
+        raise AlohaError("Pass env=, the aloha_v0 environment with the wrappers that the model was trained on.")
     scenario = scenario or env.scenario
     check_exportable(model, scenario)
-    tables = [
-        _table(model, normalizer, list(transforms_of(env)), scenario, user) for user in _first_users(scenario)
-    ]
+    tables = [_table(model, normalizer, list(transforms_of(env)), scenario, user) for user in _first_users(scenario)]
     policy = TablePolicy(scenario, tables)
     return scaled_to_budget(policy, effort) if calibrate else policy
 
@@ -69,9 +65,7 @@ def check_exportable(model: BaseAlgorithm, scenario: Scenario) -> None:
     check_entries(observations * _count_choices(model))
 
 
-def _table(
-    model: BaseAlgorithm, normalizer: Any, transforms: list[Transform], scenario: Scenario, user: int
-) -> Table:
+def _table(model: BaseAlgorithm, normalizer: Any, transforms: list[Transform], scenario: Scenario, user: int) -> Table:
     grid = all_observations(scenario, user)
     rows = grid.reshape(-1, 5)
     size = max(_CHUNK * 10 // scenario.num_users, 1)
@@ -83,9 +77,7 @@ def _table(
         inputs.append(features[:, user].copy())
     features = np.concatenate(inputs)
     if features.shape[1:] != model.observation_space.shape:
-        raise AlohaError(
-            "The model's observations differ from those of env. Use the wrappers that it was trained on."
-        )
+        raise AlohaError("The model's observations differ from those of env. Use the wrappers that it was trained on.")
     # Equal inputs must give equal bits, or they would not share a context; batched arithmetic need not.
     packed = np.ascontiguousarray(features).view(np.dtype((np.void, features[0].nbytes))).ravel()
     _, first, inverse = np.unique(packed, return_index=True, return_inverse=True)
@@ -117,11 +109,7 @@ def _count_choices(model: BaseAlgorithm) -> int:
     space = model.action_space
     if isinstance(space, Discrete):
         return int(space.n)
-    return (
-        int(space.nvec.prod())
-        if isinstance(space, MultiDiscrete)
-        else _QUANTILES ** math.prod(space.shape or ())
-    )
+    return int(space.nvec.prod()) if isinstance(space, MultiDiscrete) else _QUANTILES ** math.prod(space.shape or ())
 
 
 @torch.no_grad()
@@ -142,15 +130,11 @@ def _distribution(model: Any, features: Array) -> tuple[Array, Array]:
     if isinstance(space, Discrete):
         return law.probs.cpu().numpy(), np.broadcast_to(np.arange(count), law.probs.shape)
     if isinstance(space, MultiDiscrete):
-        grid = np.indices(space.nvec).reshape(len(space.nvec), -1).T
+        grid = np.indices(space.nvec.tolist()).reshape(len(space.nvec), -1).T
         parts = [part.probs.cpu().numpy()[:, grid[:, axis]] for axis, part in enumerate(law)]
         return np.prod(parts, axis=0), np.broadcast_to(grid, (len(features), *grid.shape))
     if type(wrapper) is not DiagGaussianDistribution:
-        raise AlohaError(
-            "A policy with state-dependent exploration cannot be exported. Train with use_sde=False."
-        )
-    steps = np.array(
-        list(itertools.product(ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES), repeat=space.shape[0]))
-    )
+        raise AlohaError("A policy with state-dependent exploration cannot be exported. Train with use_sde=False.")
+    steps = np.array(list(itertools.product(ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES), repeat=space.shape[0])))
     actions = law.mean.cpu().numpy()[:, None] + law.stddev.cpu().numpy()[:, None] * steps
     return np.full(actions.shape[:2], 1 / count), np.clip(actions, space.low, space.high)

@@ -112,9 +112,7 @@ def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
     """One endless episode: a reset would empty queues that take thousands of slots to fill again."""
     networks = max(round(recipe.agents / scenario.num_users), 1)
     # The dense reward's first price makes K·P0 the best power, which is about what a lone transmitter can afford.
-    price = (
-        1 / (scenario.num_users * scenario.power_budget * math.log(2)) if recipe.reward == "dense" else None
-    )
+    price = 1 / (scenario.num_users * scenario.power_budget * math.log(2)) if recipe.reward == "dense" else None
     fast = scenario.accelerated(recipe.arrival_probability)
     env = aloha_v0.vector_env(networks, fast, max_cycles=2**62, power_price=price)
     if recipe.task == "power-only":
@@ -124,9 +122,7 @@ def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
     if recipe.reward == "dense":
         env = wrappers.dense_reward(env, recipe.queue_exponent, recipe.room_exponent)
     if recipe.price_step > 0:
-        env = wrappers.adaptive_power_price(
-            env, recipe.price_step, interval=32 * networks, pool_identical=True
-        )
+        env = wrappers.adaptive_power_price(env, recipe.price_step, interval=32 * networks, pool_identical=True)
     return AlohaVecEnv(env)
 
 

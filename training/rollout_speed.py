@@ -28,6 +28,4 @@ def rollout_works() -> tuple[Callable[[], float], Callable[[], float]]:
     """The same model on the same 320 unwrapped agents, with no gradient steps."""
     ours = AlohaVecEnv(aloha_v0.vector_env(_NETWORKS))
     markov = supersuit.pettingzoo_env_to_vec_env_v1(aloha_v0.parallel_env())
-    return _rollouts(ours), _rollouts(
-        supersuit.concat_vec_envs_v1(markov, _NETWORKS, base_class="stable_baselines3")
-    )
+    return _rollouts(ours), _rollouts(supersuit.concat_vec_envs_v1(markov, _NETWORKS, base_class="stable_baselines3"))

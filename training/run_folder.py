@@ -43,9 +43,7 @@ class RunFolder:
     def require_unused(self) -> None:
         if self.path.is_dir() and any(child.name != _LOCK for child in self.path.iterdir()):
             way_on = "Continue that run with --resume, or choose" if self.config.exists() else "Choose"
-            raise AlohaError(
-                f"{self.path} is not empty, and training never overwrites. {way_on} another folder."
-            )
+            raise AlohaError(f"{self.path} is not empty, and training never overwrites. {way_on} another folder.")
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -79,9 +77,7 @@ class RunFolder:
 
     def read_config(self) -> RunConfig:
         if not self.config.is_file():
-            raise AlohaError(
-                f"{self.path} holds no run to resume. Check the path, or start one without --resume."
-            )
+            raise AlohaError(f"{self.path} holds no run to resume. Check the path, or start one without --resume.")
         content = read_json(self.config, "run")
         try:
             scenario, recipe = scenario_from_dict(content["scenario"]), checked_recipe(content["recipe"])

@@ -40,9 +40,7 @@ def train(
 
     `command` is recorded as the way to repeat the run.
     """
-    config = RunConfig(
-        load_scenario(scenario), recipe or load_recipe(), whole_number("seed", seed, 0), command
-    )
+    config = RunConfig(load_scenario(scenario), recipe or load_recipe(), whole_number("seed", seed, 0), command)
     folder = RunFolder(out)
     folder.require_unused()
     with _torch_settings():
@@ -58,11 +56,7 @@ def resume(out: PathLike) -> TablePolicy:
     folder = RunFolder(out)
     config = folder.read_config()
     with folder.locked(), _torch_settings():
-        return (
-            load_policy(folder.policy)
-            if folder.policy.exists()
-            else _finish(folder, config, _new_model(config))
-        )
+        return load_policy(folder.policy) if folder.policy.exists() else _finish(folder, config, _new_model(config))
 
 
 @contextmanager
@@ -161,9 +155,5 @@ class _Recorder(BaseCallback):
             for key, value in point.items():
                 self.logger.record(f"true/{key}", value)
             self.logger.dump(steps)
-        write_csv(
-            folder.path / "curve.csv", [{**point, "steps": int(point["steps"])} for point in self._curve]
-        )
-        plot_curve(
-            folder.path / "curve.png", self._curve, scenario, self._config.recipe.algorithm, self._reference
-        )
+        write_csv(folder.path / "curve.csv", [{**point, "steps": int(point["steps"])} for point in self._curve])
+        plot_curve(folder.path / "curve.png", self._curve, scenario, self._config.recipe.algorithm, self._reference)

@@ -20,9 +20,7 @@ class AlohaVecEnv(VecEnv):
 
     def __init__(self, env: Any) -> None:
         if not hasattr(env, "num_users"):
-            raise AlohaError(
-                f"AlohaVecEnv needs aloha_v0.vector_env(), wrapped or not, but got {type(env).__name__}."
-            )
+            raise AlohaError(f"AlohaVecEnv needs aloha_v0.vector_env(), wrapped or not, but got {type(env).__name__}.")
         for spaces in (env.observation_spaces, env.action_spaces):
             if any(space != spaces[0] for space in spaces):
                 raise AlohaError(
@@ -72,9 +70,7 @@ class AlohaVecEnv(VecEnv):
         self._require_all(indices)
         setattr(self.env, attr_name, value)
 
-    def env_method(
-        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
-    ) -> list[Any]:
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         """Call the batched environment's method once, and repeat its result for every environment."""
         self._require_all(indices)
         return [getattr(self.env, method_name)(*args, **kwargs)] * self.num_envs
@@ -87,6 +83,4 @@ class AlohaVecEnv(VecEnv):
 
     def _require_all(self, indices: VecEnvIndices) -> None:
         if set(self._get_indices(indices)) != set(range(self.num_envs)):
-            raise AlohaError(
-                "All environments live in one batch, so they change together. Leave out `indices`."
-            )
+            raise AlohaError("All environments live in one batch, so they change together. Leave out `indices`.")

@@ -18,9 +18,7 @@ from aloha_env.wrappers.base import Transform, wrap
 def _power_levels(scenario: Scenario, powers: ArrayLike | None) -> FloatArray:
     """0, then the given powers. The default is seven levels from K·P0 / 4 to 4·K·P0."""
     if powers is None:
-        levels = np.minimum(
-            scenario.num_users * scenario.power_budget * np.geomspace(0.25, 4, 7), scenario.peak_power
-        )
+        levels = np.minimum(scenario.num_users * scenario.power_budget * np.geomspace(0.25, 4, 7), scenario.peak_power)
     else:
         levels = number_array("powers", powers, 1)
         if levels.min() <= 0 or levels.max() > scenario.peak_power:
@@ -34,7 +32,7 @@ def _refuse(actions: Array, fits: Array, allowed: str) -> None:
         raise AlohaError(f"The action of user_{user} is {actions[network, user]}. It must be {allowed}.")
 
 
-def _indices(actions: Array, sizes: ArrayLike) -> IntArray:
+def _indices(actions: Array, sizes: int | IntArray) -> IntArray:
     fits = (actions >= 0) & (actions < np.asarray(sizes)) & (actions == np.floor(actions))
     _refuse(actions, fits, f"whole, at least 0 and below {sizes}")
     return actions.astype(np.intp)
@@ -45,16 +43,12 @@ class _ActionTransform(Transform):
         super().__init__(env)
         inner = self.action_spaces[0]
         if not isinstance(inner, Box) or inner.low.any():
-            raise AlohaError(
-                "The actions are wrapped already. Use one action wrapper, after power_only if any."
-            )
+            raise AlohaError("The actions are wrapped already. Use one action wrapper, after power_only if any.")
         self._power_only = inner.shape == (1,)
         self._silent = np.array([user.channel.num_states for user in self.scenario.users])
 
     def _joined(self, threshold: Array, power: Array) -> Array:
-        return (
-            power[..., None] if self._power_only else np.stack([threshold, power], axis=-1, dtype=np.float32)
-        )
+        return power[..., None] if self._power_only else np.stack([threshold, power], axis=-1, dtype=np.float32)
 
 
 class _Discrete(_ActionTransform):

@@ -13,7 +13,7 @@ from aloha_env.arrays import Array, IntArray
 from aloha_env.errors import AlohaError, unknown
 from aloha_env.networks import Networks
 from aloha_env.parallel import Infos, Step, in_agent_order
-from aloha_env.vector import BatchStep, numeric_actions
+from aloha_env.vector import BatchedSpaces, BatchStep, numeric_actions
 
 
 class Transform:
@@ -26,9 +26,7 @@ class Transform:
         base = getattr(env, "unwrapped", None)
         parallel = isinstance(env, ParallelEnv)
         if not isinstance(base, Networks) or not (parallel or hasattr(env, "num_users")):
-            raise AlohaError(
-                f"Wrap aloha_v0.parallel_env() or aloha_v0.vector_env(), not {type(env).__name__}."
-            )
+            raise AlohaError(f"Wrap aloha_v0.parallel_env() or aloha_v0.vector_env(), not {type(env).__name__}.")
         self.base, self.scenario = base, base.scenario
         names = base.possible_agents
         self.observation_spaces: list[Any] = (
@@ -75,15 +73,13 @@ class _Forwarding:
         return getattr(self.env, name)
 
 
-class VectorWrapper(_Forwarding):
+class VectorWrapper(_Forwarding, BatchedSpaces):
     def __init__(self, env: Any, transform: Transform) -> None:
         self.env, self.transform = env, transform
         self.observation_spaces, self.action_spaces = transform.observation_spaces, transform.action_spaces
-        self._action_shape = (env.num_envs, env.num_users, *self.action_spaces[0].shape)
+        self._action_shape = (env.num_envs, env.num_users, *transform.action_spaces[0].shape)
 
-    def reset(
-        self, seed: int | None = None, options: Mapping[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         observations, infos = self.env.reset(seed=seed, options=options)
         return self.transform.observations(observations), infos
 
@@ -115,9 +111,7 @@ class ParallelWrapper(_Forwarding, BaseParallelWrapper):
             raise unknown("agent", agent, self._names)
         return self.action_spaces[agent]
 
-    def reset(
-        self, seed: int | None = None, options: Mapping[str, Any] | None = None
-    ) -> tuple[dict[str, Any], Infos]:
+    def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[dict[str, Any], Infos]:
         observations, infos = self.env.reset(seed=seed, options=options)
         return self._observed(observations), infos
 
@@ -126,9 +120,7 @@ class ParallelWrapper(_Forwarding, BaseParallelWrapper):
         seen = self.unwrapped.require_episode().copy()
         shape = (1, len(names), *self.action_spaces[names[0]].shape)
         inner = self.transform.actions(numeric_actions([in_agent_order(actions, names)], shape), seen)
-        observations, rewards, terminations, truncations, infos = self.env.step(
-            dict(zip(names, inner[0], strict=True))
-        )
+        observations, rewards, terminations, truncations, infos = self.env.step(dict(zip(names, inner[0], strict=True)))
         batched = {key: np.array([[infos[name][key] for name in names]]) for key in infos[names[0]]}
         shaped = self.transform.rewards(np.array([[rewards[name] for name in names]]), seen, batched)
         return (

@@ -19,10 +19,7 @@ class _DenseReward(Transform):
         self._weights = np.append(0.0, weights / weights.mean()) / self.scenario.service_scale
 
     def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
-        own = (
-            self._weights[seen[..., QUEUE]] * infos["expected_service"]
-            - self.base.power_price * infos["power_spent"]
-        )
+        own = self._weights[seen[..., QUEUE]] * infos["expected_service"] - self.base.power_price * infos["power_spent"]
         local = self.base.local_ratio
         return (1 - local) * own.mean(axis=1, keepdims=True) + local * own
 
@@ -61,9 +58,7 @@ def dense_reward(env: Any, queue_exponent: float = 0.0, room_exponent: float = 0
     return wrap(env, _DenseReward(env, queue_exponent, room_exponent))
 
 
-def adaptive_power_price(
-    env: Any, step_size: float = 0.05, interval: int = 4096, pool_identical: bool = False
-) -> Any:
+def adaptive_power_price(env: Any, step_size: float = 0.05, interval: int = 4096, pool_identical: bool = False) -> Any:
     """Take dual steps on each user's price ξ, which the raw and the dense reward both use.
 
     After every `interval` slots, summed over networks, ξ is multiplied by

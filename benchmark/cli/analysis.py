@@ -36,9 +36,7 @@ def benchmark(
     scenario: options.ScenarioName = DEFAULT_SCENARIO,
     snr_db: options.SnrDb = None,
     system: options.System = None,
-    policy: Annotated[
-        list[str] | None, Option(help=f"{_POLICY_HELP} Repeat it to compare your own choice.")
-    ] = None,
+    policy: Annotated[list[str] | None, Option(help=f"{_POLICY_HELP} Repeat it to compare your own choice.")] = None,
     out: Annotated[Path | None, Option(help="Also save JSON, CSV and a plot in this folder.")] = None,
     seed: options.Seed = 0,
     calibrate: options.Calibrate = True,
@@ -57,18 +55,14 @@ def benchmark(
         if out is not None:
             make_folder(out)
         lengths = {"runs": runs, "slots": slots, "warmup": warmup}
-        comparison = compare(
-            policy, loaded, seed=seed, calibrate=calibrate, effort=effort, threads=threads, **lengths
-        )
+        comparison = compare(policy, loaded, seed=seed, calibrate=calibrate, effort=effort, threads=threads, **lengths)
         if out is not None:
             comparison.save(out)
     document = comparison.to_dict()
     if as_json:
         return print_json("benchmark", document)
     _metric_table(str(loaded), "policy", {row["policy"]: row for row in document["rows"]})
-    print(
-        f"Lower bound on the mean queue: {comparison.lower_bound:.3f}. Power budget: {loaded.power_budget:.4g}."
-    )
+    print(f"Lower bound on the mean queue: {comparison.lower_bound:.3f}. Power budget: {loaded.power_budget:.4g}.")
     for reason in comparison.skipped.values():
         print(reason)
     if out is not None:
@@ -113,9 +107,7 @@ def evaluate(
     users = {f"user_{index}": user for index, user in enumerate(document["users"])}
     _metric_table(f"{policy} on {result.scenario}", "user", {**users, "overall": document})
     plan, budget = result.plan, result.scenario.power_budget
-    print(
-        f"{plan.runs} runs of {plan.slots:,} slots after {plan.warmup:,} of warm-up. Power budget: {budget:.4g}."
-    )
+    print(f"{plan.runs} runs of {plan.slots:,} slots after {plan.warmup:,} of warm-up. Power budget: {budget:.4g}.")
 
 
 def solve(
@@ -132,9 +124,7 @@ def solve(
         users = [asdict(prediction) for prediction in policies.solve(loaded)]
     if as_json:
         return print_json("solution", {**provenance(loaded), "users": users})
-    rows = [
-        [f"user_{index}", *(f"{value:.6g}" for value in user.values())] for index, user in enumerate(users)
-    ]
+    rows = [[f"user_{index}", *(f"{value:.6g}" for value in user.values())] for index, user in enumerate(users)]
     title = f"The reduced model of {loaded.replace(system='dominant')}"
     print_table(title, ["user", "multiplier", "mean queue", "drops", "power"], rows)
 

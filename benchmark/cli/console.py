@@ -34,9 +34,7 @@ def working() -> Iterator[None]:
         TaskProgressColumn(),
         TimeElapsedColumn(),
     )
-    display = Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
-    )
+    display = Progress(*columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4)
     told: set[str] = set()
 
     def show(message: object, *_: Any, **__: Any) -> None:

@@ -59,9 +59,7 @@ def train(
         list[str] | None, Option("--set", help="KEY=VALUE: change a tuned setting. Repeatable.")
     ] = None,
     seed: Annotated[int | None, Option(help="The training seed. Default: 0.")] = None,
-    resume: Annotated[
-        bool, Option("--resume", help="Continue the run in --out from its last checkpoint.")
-    ] = False,
+    resume: Annotated[bool, Option("--resume", help="Continue the run in --out from its last checkpoint.")] = False,
     as_json: options.Json = False,
 ) -> None:
     """Train an agent with Stable-Baselines3, export it to OUT/policy.npz, and evaluate it."""
@@ -124,9 +122,7 @@ def sweep(
     scenario: Annotated[list[str] | None, Option(help=f"{options.SCENARIO_HELP} Repeatable.")] = None,
     snr_db: Annotated[list[float] | None, Option(help="Repeatable.")] = None,
     system: Annotated[list[str] | None, Option(help="actual or dominant. Repeatable.")] = None,
-    policy: Annotated[
-        list[str] | None, Option(help="A name, a policy file, or train:ALGORITHM. Repeatable.")
-    ] = None,
+    policy: Annotated[list[str] | None, Option(help="A name, a policy file, or train:ALGORITHM. Repeatable.")] = None,
     training_seed: Annotated[list[int] | None, Option(help="For train: policies. Repeatable.")] = None,
     steps: Annotated[int | None, Option(help="Agent-steps for train: policies.")] = None,
     seed: options.Seed = 0,

@@ -13,9 +13,7 @@ from aloha_env.benchmark.cli import options
 from aloha_env.benchmark.cli.console import print_json, print_table, working
 from aloha_env.errors import AlohaError, choose, notice
 
-app = typer.Typer(
-    no_args_is_help=True, help="Keep a board of policies that were measured under one frozen protocol."
-)
+app = typer.Typer(no_args_is_help=True, help="Keep a board of policies that were measured under one frozen protocol.")
 
 _DEFAULT = Path("board")
 Folder = Annotated[Path, Option("--board", help="Your board's folder. It starts from the shipped entries.")]
@@ -66,9 +64,7 @@ def add(
     policy_class: Annotated[
         str, Option("--class", help="A factory's: memoryless, 'with memory' or centralised.")
     ] = "with memory",
-    append: Annotated[
-        bool, Option("--append", help="Add tasks or training seeds to an existing entry.")
-    ] = False,
+    append: Annotated[bool, Option("--append", help="Add tasks or training seeds to an existing entry.")] = False,
     replace: Annotated[bool, Option("--replace", help="Overwrite an existing entry.")] = False,
     as_json: options.Json = False,
 ) -> None:
@@ -95,9 +91,7 @@ def verify(
     name: Name,
     folder: Folder = _DEFAULT,
     task: Tasks = None,
-    policy: Annotated[
-        list[str] | None, Option(help="The module:factory that a Python entry may run.")
-    ] = None,
+    policy: Annotated[list[str] | None, Option(help="The module:factory that a Python entry may run.")] = None,
     fresh: Annotated[
         bool, Option("--fresh", help="Use a random seed, which the entry cannot have been tuned on.")
     ] = False,

@@ -49,9 +49,7 @@ def publish(board: Board, out: PathLike) -> list[Path]:
         for entry in board.entries()
         for result in entry.results
     ]
-    rows = [
-        {"task": task, **flat_row(row)} for task, table in document["tasks"].items() for row in table["rows"]
-    ]
+    rows = [{"task": task, **flat_row(row)} for task, table in document["tasks"].items() for row in table["rows"]]
     write_atomically(paths[0], markdown(document))
     write_csv(paths[1], rows)
     write_json(paths[2], "leaderboard", {**document, "results": provenance})
@@ -84,7 +82,7 @@ def _page(document: Mapping[str, Any]) -> str:
     plots = {}
     for task, table in document["tasks"].items():
         bars = [
-            Bar(r["name"], r["mean_queue"]["value"], *r["mean_queue"]["ci95"], ranked=bool(r["rank"]))
+            Bar(r["name"], r["mean_queue"]["value"], r["mean_queue"]["ci95"], ranked=bool(r["rank"]))
             for r in table["rows"]
         ]
         if bars:

@@ -34,13 +34,7 @@ class Standing:
 
     @property
     def status(self) -> str:
-        return (
-            "infeasible"
-            if not self.feasible
-            else "not ranked"
-            if self.policy_class == "centralised"
-            else "ranked"
-        )
+        return "infeasible" if not self.feasible else "not ranked" if self.policy_class == "centralised" else "ranked"
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -111,9 +105,7 @@ def _ranked(rows: Sequence[Standing]) -> list[Standing]:
     """A row shares the rank of the best row above it in its group, until their paired interval excludes zero."""
     table: list[Standing] = []
     leader: Standing | None = None
-    for row in sorted(
-        rows, key=lambda row: (row.status != "ranked", not row.feasible, -row.score[0], row.name)
-    ):
+    for row in sorted(rows, key=lambda row: (row.status != "ranked", not row.feasible, -row.score[0], row.name)):
         if row.status == "ranked":
             if leader is None or _with_interval(leader.score - row.score)["ci95"][0] > 0:
                 leader = replace(row, rank=len(table) + 1)
@@ -132,13 +124,9 @@ def standings(board: Board) -> dict[str, dict[str, Any]]:
     tables: dict[str, list[Standing]] = {}
     bounds = {name: lower_bound(task.scenario) for name, task in TASKS.items()}
     for task in TASKS:
-        anchor = _queues(
-            reference.name, task, [result for result in reference.results if result.task == task]
-        )
+        anchor = _queues(reference.name, task, [result for result in reference.results if result.task == task])
         tables[task] = [row for entry in entries if (row := _on_task(entry, task, anchor, bounds[task]))]
-    by_entry = [
-        [row for rows in tables.values() for row in rows if row.name == entry.name] for entry in entries
-    ]
+    by_entry = [[row for rows in tables.values() for row in rows if row.name == entry.name] for entry in entries]
     tables = {OVERALL: [_overall(rows) for rows in by_entry if len(rows) == len(TASKS)], **tables}
     bounds[OVERALL] = float(np.mean(list(bounds.values())))
     return {

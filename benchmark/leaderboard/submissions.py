@@ -197,9 +197,7 @@ def rebuild(board: Board) -> None:
             advance(1)
         for entry in stored.values():
             if any(result.source == "factory" for result in entry.results):
-                notice(
-                    f"Kept {entry.name!r} as it is, because it needs Python code. Add it again with --replace."
-                )
+                notice(f"Kept {entry.name!r} as it is, because it needs Python code. Add it again with --replace.")
             else:
                 jobs = [(_stored_source(board, result), result.task) for result in entry.results]
                 _measure_and_store(board, entry.name, jobs, "replace", may_skip=False)
