@@ -113,5 +113,5 @@ def policy_figure(scenario: Scenario) -> Picture:
     right.set_ylabel("water level / power budget")
     right.set_ylim(bottom=0)
     left.legend()
-    right.legend()
+    right.legend(loc="lower center", ncols=4, columnspacing=1)
     return figure, rows

@@ -1,0 +1,51 @@
+"""The manual's code runs, its commands parse, and its links lead somewhere."""
+
+import re
+import shlex
+
+import pytest
+import typer
+from networks import ROOT
+
+from aloha_env import load_scenario
+from aloha_env.benchmark.cli import app
+from aloha_env.channel_files import read_channel
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language, pages=PAGES):
+    return [code for page in pages for code in re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks("python", [page])], ids=lambda page: page.name)
+def test_python_blocks_run(page, python):
+    assert python("-W", "error::UserWarning:aloha_env", "-c", "\n".join([*blocks("python", [page]), "print('done')"])).endswith("done\n")
+
+
+def test_data_blocks_load(tmp_path):
+    for language, read, expected in (("toml", lambda p: load_scenario(p).num_users, [4]), ("csv", lambda p: read_channel(p).num_states, [3])):
+        found = []
+        for text in blocks(language):
+            (tmp_path / "block").write_text(text)
+            found.append(read(tmp_path / "block"))
+        assert found == expected
+
+
+@pytest.mark.parametrize("line", [line for code in blocks("sh") for line in code.splitlines() if line.startswith("aloha-env")])
+def test_commands_parse(line):
+    command, words = typer.main.get_command(app), shlex.split(line.partition(">")[0], comments=True)[1:]
+    while hasattr(command, "commands"):
+        command = command.commands[words.pop(0)]
+    assert command.make_context("aloha-env", words).args == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
+        path, _, anchor = target.partition("#")
+        file = page.parent / path if path else page
+        assert file.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", file.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings], target
