@@ -13,7 +13,8 @@ from aloha_env.registration import register_environments
 from aloha_env.scenario import Scenario, User
 from aloha_env.scenario_files import load_scenario
 from aloha_env.table_files import load_policy, save_policy
-from aloha_env.tables import Table, TablePolicy, tabulate
+from aloha_env.tables import Table, TablePolicy
+from aloha_env.tabulation import tabulate
 from aloha_env.version import __version__
 
 if TYPE_CHECKING:

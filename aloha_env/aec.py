@@ -6,8 +6,8 @@ import numpy as np
 from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 
 from aloha_env.errors import AlohaError
-from aloha_env.networks import action_error
 from aloha_env.parallel import AlohaParallelEnv
+from aloha_env.spaces import action_error
 
 
 class AlohaAECEnv(parallel_to_aec_wrapper):

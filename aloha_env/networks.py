@@ -1,7 +1,5 @@
 """What the PettingZoo and the batched environment share: arguments, state, and a checked step."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,7 +8,7 @@ from aloha_env.arrays import Array, FloatArray, IntArray
 from aloha_env.errors import AlohaError, real_number, whole_number
 from aloha_env.model import compile_scenario
 from aloha_env.scenario import Scenario
-from aloha_env.stepping import ROUNDING, reset_networks, step_networks
+from aloha_env.stepping import reset_networks, step_networks
 from aloha_env.streams import start_counters
 
 DEFAULT_MAX_CYCLES = 10_000
@@ -29,22 +27,6 @@ def start_networks(scenario: Scenario, networks: int, seed: int | None) -> tuple
 def check_batch(scenario: Scenario, networks: int) -> None:
     users = networks * scenario.num_users
     limits.require("users in one batch", users, limits.BATCHED_USERS, "Use fewer networks or runs.")
-
-
-def action_error(scenario: Scenario, user: int, action: Any, where: str = "") -> AlohaError | None:
-    """What is wrong with one user's action, if anything."""
-    try:
-        values = np.asarray(action)
-    except (ValueError, TypeError, RuntimeError):
-        values = np.empty(0)
-    if values.shape != (2,) or values.dtype.kind not in "biuf":
-        return AlohaError(f"The action of user_{user}{where} must be two numbers, (threshold, power), not {action!r}.")
-    highs = (scenario.users[user].channel.num_states, scenario.peak_power)
-    for name, value, high in zip(("threshold", "power"), values.tolist(), highs, strict=True):
-        if not -ROUNDING <= value <= high * (1.0 + ROUNDING):
-            fault = "NaN" if np.isnan(value) else f"negative ({value:g})" if value < 0 else f"too high ({value:g})"
-            return AlohaError(f"The {name} of user_{user}{where} is {fault}. It must lie in [0, {high:g}].")
-    return None
 
 
 class Networks:
@@ -128,6 +110,6 @@ class Networks:
         if bad >= 0:
             network, user = divmod(bad, self._shape[1])
             where = f" in network {network}" if self._shape[0] > 1 else ""
-            raise action_error(self.scenario, user, actions[network, user], where) or AlohaError("Bad action.")
+            raise spaces.action_error(self.scenario, user, actions[network, user], where) or AlohaError("Bad action.")
         self._cycles += 1
         return events, amounts

@@ -12,7 +12,7 @@ from aloha_env import spaces
 from aloha_env.arrays import Array
 from aloha_env.builtin_scenarios import DEFAULT_SCENARIO
 from aloha_env.errors import AlohaError, choose, notice, unknown
-from aloha_env.networks import DEFAULT_MAX_CYCLES, Networks, action_error
+from aloha_env.networks import DEFAULT_MAX_CYCLES, Networks
 from aloha_env.rendering import RENDER_MODES, Timeline
 from aloha_env.scenario_files import ScenarioLike, load_scenario
 from aloha_env.version import ENVIRONMENT_VERSION
@@ -137,7 +137,7 @@ class AlohaParallelEnv(Networks, ParallelEnv):
                 return joint.astype(np.float64)
         except (ValueError, TypeError, RuntimeError):
             pass
-        errors = (action_error(self.scenario, user, action) for user, action in enumerate(actions))
+        errors = (spaces.action_error(self.scenario, user, action) for user, action in enumerate(actions))
         raise next(filter(None, errors), AlohaError("Each action must be two numbers, (threshold, power)."))
 
     def state(self) -> Array:

@@ -11,10 +11,10 @@ from aloha_env import progress
 from aloha_env.arrays import QUEUE, Array
 from aloha_env.errors import AlohaError
 from aloha_env.fused import FusedSimulator
-from aloha_env.networks import action_error
 from aloha_env.policy import Policy, reset_agent
 from aloha_env.scenario import Scenario
 from aloha_env.scheduler import Scheduler, SchedulerSimulator
+from aloha_env.spaces import action_error
 from aloha_env.streams import derive_seed
 from aloha_env.tables import TablePolicy
 from aloha_env.totals import Totals

@@ -7,9 +7,9 @@ import numpy as np
 
 from aloha_env.arrays import Array
 from aloha_env.errors import whole_number
-from aloha_env.networks import action_error
 from aloha_env.parallel import AlohaParallelEnv
 from aloha_env.policy import Policy, reset_agent
+from aloha_env.spaces import action_error
 
 
 class SingleUserEnv(gymnasium.Env[Array, Array]):

@@ -1,10 +1,15 @@
 """Agents' names, and their observation and action spaces."""
 
+from typing import Any
+
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
 
 from aloha_env.arrays import IntArray
+from aloha_env.errors import AlohaError
 from aloha_env.scenario import Scenario
+
+ROUNDING = 1e-5  # how far outside its space an action may lie and still be clipped
 
 
 def agent_names(scenario: Scenario) -> list[str]:
@@ -37,3 +42,19 @@ def state_space(scenario: Scenario) -> Box:
     sizes = np.concatenate([observation_sizes(scenario, user) for user in range(scenario.num_users)])
     # With one channel state the lower and upper bounds would meet, which checkers take for a mistake.
     return Box(0, np.maximum(sizes - 1, 1).astype(np.float32), dtype=np.float32)
+
+
+def action_error(scenario: Scenario, user: int, action: Any, where: str = "") -> AlohaError | None:
+    """What is wrong with one user's action, if anything."""
+    try:
+        values = np.asarray(action)
+    except (ValueError, TypeError, RuntimeError):
+        values = np.empty(0)
+    if values.shape != (2,) or values.dtype.kind not in "biuf":
+        return AlohaError(f"The action of user_{user}{where} must be two numbers, (threshold, power), not {action!r}.")
+    highs = (scenario.users[user].channel.num_states, scenario.peak_power)
+    for name, value, high in zip(("threshold", "power"), values.tolist(), highs, strict=True):
+        if not -ROUNDING <= value <= high * (1.0 + ROUNDING):
+            fault = "NaN" if np.isnan(value) else f"negative ({value:g})" if value < 0 else f"too high ({value:g})"
+            return AlohaError(f"The {name} of user_{user}{where} is {fault}. It must lie in [0, {high:g}].")
+    return None

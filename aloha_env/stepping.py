@@ -21,13 +21,12 @@ from aloha_env.model import (
     PEAK_POWER,
     SERVICE_SCALE,
 )
+from aloha_env.spaces import ROUNDING
 from aloha_env.streams import INCREMENT, high_half, low_half, scramble
 
 # The planes of a step's two outputs.
 ATTEMPT, DECODED, ARRIVAL, DROP, DEPARTURE = range(5)
 POWER_SPENT, EXPECTED_SERVICE, REWARD = range(3)
-
-ROUNDING = 1e-5
 
 
 @kernel

@@ -20,11 +20,16 @@ def blocks(language, pages=PAGES):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks("python", [page])], ids=lambda page: page.name)
 def test_python_blocks_run(page, python):
-    assert python("-W", "error::UserWarning:aloha_env", "-c", "\n".join([*blocks("python", [page]), "print('done')"])).endswith("done\n")
+    assert python(
+        "-W", "error::UserWarning:aloha_env", "-c", "\n".join([*blocks("python", [page]), "print('done')"])
+    ).endswith("done\n")
 
 
 def test_data_blocks_load(tmp_path):
-    for language, read, expected in (("toml", lambda p: load_scenario(p).num_users, [4]), ("csv", lambda p: read_channel(p).num_states, [3])):
+    for language, read, expected in (
+        ("toml", lambda p: load_scenario(p).num_users, [4]),
+        ("csv", lambda p: read_channel(p).num_states, [3]),
+    ):
         found = []
         for text in blocks(language):
             (tmp_path / "block").write_text(text)
@@ -32,7 +37,9 @@ def test_data_blocks_load(tmp_path):
         assert found == expected
 
 
-@pytest.mark.parametrize("line", [line for code in blocks("sh") for line in code.splitlines() if line.startswith("aloha-env")])
+@pytest.mark.parametrize(
+    "line", [line for code in blocks("sh") for line in code.splitlines() if line.startswith("aloha-env")]
+)
 def test_commands_parse(line):
     command, words = typer.main.get_command(app), shlex.split(line.partition(">")[0], comments=True)[1:]
     while hasattr(command, "commands"):

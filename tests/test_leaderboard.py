@@ -280,7 +280,8 @@ def test_a_kill_in_mid_write_loses_no_entry(existing, tmp_path):
         Board(tmp_path).store(shifted("mine", 0.1), {}, "new")
     before = Board(tmp_path).entries()
     script = (
-        "import os, sys; from aloha_env.benchmark.leaderboard import Board; os.fsync = lambda _: os.kill(os.getpid(), 9);"
+        "import os, sys; from aloha_env.benchmark.leaderboard import Board;"
+        "os.fsync = lambda _: os.kill(os.getpid(), 9);"
         "Board(sys.argv[1]).store(Board().entry('tdma').model_copy(update={'name': 'mine'}), {}, 'replace')"
     )
     assert subprocess.run([sys.executable, "-c", script, tmp_path]).returncode == -9

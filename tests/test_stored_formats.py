@@ -26,7 +26,9 @@ def test_a_policy_still_gives_its_stored_result():
     """This also pins the random stream and the dynamics of aloha_v0."""
     stored = read_json(FIRST / "evaluation.json", "evaluation")
     assert scenario_from_dict(stored["scenario"]) == load_policy(FIRST / "policy.npz").scenario == SCENARIO
-    result = evaluate(FIRST / "policy.npz", **{key: stored[key] for key in ("seed", "runs", "warmup", "slots")}).to_dict()
+    result = evaluate(
+        FIRST / "policy.npz", **{key: stored[key] for key in ("seed", "runs", "warmup", "slots")}
+    ).to_dict()
     for key in ("mean_queue", "delay_seconds", "throughput", "drop_probability", "mean_power"):
         assert result[key]["ci95"] == pytest.approx(stored[key]["ci95"], rel=1e-9)
 
@@ -50,7 +52,9 @@ def test_a_sweeps_cell():
 def test_an_unfinished_run_resumes(tmp_path):
     run = shutil.copytree(FIRST / "run", tmp_path / "run")
     assert resume(run).scenario == SCENARIO
-    before, after = (np.genfromtxt(folder / "curve.csv", delimiter=",", skip_header=1) for folder in (FIRST / "run", run))
+    before, after = (
+        np.genfromtxt(folder / "curve.csv", delimiter=",", skip_header=1) for folder in (FIRST / "run", run)
+    )
     assert after.tolist()[: len(before)] == before.tolist() != after.tolist()
 
 

@@ -128,7 +128,12 @@ def test_a_gaussian_table_is_centred_on_the_networks_mean():
 
 def test_a_short_training_beats_the_reference_and_fills_its_folder(tmp_path):
     scenario = busy([PAPER] * 5, 1.0, 5, bandwidth_hz=1000)
-    policy = train(tmp_path, scenario, load_recipe(steps=1_000_000, agents=320, checkpoints=2, n_steps=16, batch_size=1024), command="a command")
+    policy = train(
+        tmp_path,
+        scenario,
+        load_recipe(steps=1_000_000, agents=320, checkpoints=2, n_steps=16, batch_size=1024),
+        command="a command",
+    )
     result, reference = (evaluate(p, scenario, effort=0.1) for p in (tmp_path / "policy.npz", "reference"))
     assert result.feasible
     assert result.queue_difference(reference).high < 0

@@ -19,7 +19,8 @@ from aloha_env.errors import AlohaError
 from aloha_env.policies.calibration import scaled_to_budget
 from aloha_env.scenario import Scenario
 from aloha_env.spaces import all_observations, observation_sizes
-from aloha_env.tables import Table, TablePolicy, check_entries, memoryless_table
+from aloha_env.tables import Table, TablePolicy, check_entries
+from aloha_env.tabulation import memoryless_table
 from aloha_env.training.vec_env import AlohaVecEnv
 from aloha_env.wrappers.base import Transform, transforms_of
 

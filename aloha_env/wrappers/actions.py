@@ -11,7 +11,7 @@ from aloha_env.arrays import Array, FloatArray, IntArray
 from aloha_env.channel import number_array
 from aloha_env.errors import AlohaError
 from aloha_env.scenario import Scenario
-from aloha_env.stepping import ROUNDING
+from aloha_env.spaces import ROUNDING
 from aloha_env.wrappers.base import Transform, wrap
 
 
