@@ -81,11 +81,12 @@ def grid(
         "seed": whole_number("seed", seed, 0),
         "effort": positive_number("effort", effort, 1e4),
     }
+    length = {} if steps is None else {"steps": steps}
     variants: list[dict[str, Any]] = []
     for policy in policies:
         if policy.startswith(_TRAIN):
             training = importlib.import_module("aloha_env.training")
-            recipe = training.load_recipe(policy.removeprefix(_TRAIN), **({} if steps is None else {"steps": steps}))
+            recipe = training.load_recipe(policy.removeprefix(_TRAIN), calibration_effort=effort, **length)
             seeds = [whole_number("training seed", s, 0) for s in training_seeds]
             variants += [{"policy": policy, "training_seed": s, "recipe": recipe.model_dump()} for s in seeds]
         elif (kind := policy_kind(policy)) == "factory":

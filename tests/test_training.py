@@ -131,7 +131,7 @@ def test_a_short_training_beats_the_reference_and_fills_its_folder(tmp_path):
     policy = train(
         tmp_path,
         scenario,
-        load_recipe(steps=1_000_000, agents=320, checkpoints=2, n_steps=16, batch_size=1024),
+        load_recipe(steps=1_000_000, agents=320, checkpoints=2, calibration_effort=0.1, n_steps=16, batch_size=1024),
         command="a command",
     )
     result, reference = (evaluate(p, scenario, effort=0.1) for p in (tmp_path / "policy.npz", "reference"))
@@ -176,6 +176,8 @@ def test_a_stopped_run_resumes_from_its_last_checkpoint(stop, tmp_path, cli):
         "120000",
         "--set",
         "checkpoints=5",
+        "--set",
+        "calibration_effort=0.05",
     ]
     restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"  # background jobs ignore it
     command = [

@@ -66,6 +66,7 @@ class Recipe(BaseModel):
     price_step: float = Field(ge=0, le=1)
     """The dual step on the power price. 0 keeps the price fixed."""
     checkpoints: int = Field(ge=1, le=1000)
+    calibration_effort: float = Field(gt=0, le=1e4)
     model: dict[str, bool | int | float]
 
     def changed(self, **changes: Any) -> "Recipe":

@@ -91,7 +91,7 @@ def _finish(folder: RunFolder, config: RunConfig, model: Any) -> TablePolicy:
             model.learn(max(steps - model.num_timesteps, 0), recorder, reset_num_timesteps=False)
     finally:
         model.logger.close()
-    policy = export_policy(model, scenario=config.scenario)
+    policy = export_policy(model, scenario=config.scenario, effort=config.recipe.calibration_effort)
     policy = replace(
         policy,
         metadata={"command": config.command, "seed": config.seed, "recipe": config.recipe.model_dump()},
