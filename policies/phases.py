@@ -9,6 +9,7 @@ from scipy.sparse.linalg import spsolve
 
 from aloha_env.arrays import COLLISION, IDLE, Array, FloatArray, IntArray
 from aloha_env.policies.feedback import attempt_law, count_law, feedback_kernel
+from aloha_env.policies.poisson import stationary_law
 from aloha_env.policies.queue_mdp import Chances, check_size
 from aloha_env.policies.thresholds import ThresholdRule
 from aloha_env.scenario import Scenario
@@ -63,14 +64,10 @@ class PhaseChain:
 
     def attempt_probability(self) -> float:
         """The long-run share of slots in which the user's channel reaches its threshold."""
-        share = 0.0
-        for phases, weight in self.classes:
-            balance = (self.kernel[phases][:, phases].T - sparse.eye_array(len(phases))).tocsr()
-            system = sparse.vstack([sparse.csr_array(np.ones((1, len(phases)))), balance[1:]], format="csc")
-            share += weight * float(
-                np.atleast_1d(spsolve(system, np.eye(1, len(phases))[0])) @ self._attempting[phases]
-            )
-        return share
+        return sum(
+            weight * float(stationary_law(self.kernel[phases][:, phases]) @ self._attempting[phases])
+            for phases, weight in self.classes
+        )
 
 
 def recurrent_classes(kernel: sparse.csr_array, start: FloatArray) -> list[tuple[IntArray, float]]:

@@ -26,6 +26,13 @@ def _first(size: int) -> FloatArray:
     return np.eye(1, size)[0]
 
 
+def stationary_law(kernel: sparse.csr_array) -> FloatArray:
+    """Of an irreducible chain, by one step of inverse iteration."""
+    size = kernel.shape[0]
+    law = _factorised(sparse.eye_array(size) * (1 + 1e-12) - kernel).solve(np.ones(size), trans="T")
+    return law / law.sum()
+
+
 def solve_directly(matrix: sparse.csr_array, cost: FloatArray) -> tuple[FloatArray, FloatArray]:
     """One sparse factorisation. Its work is linear in N, but about cubic in the number of phases."""
     factors = _factorised(matrix)
@@ -44,8 +51,7 @@ class TwoScaleSolver:
     def __init__(self, kernel: sparse.csr_array, groups: IntArray, levels: int, arrival: float) -> None:
         phases = kernel.shape[0]
         identity = sparse.eye_array(phases)
-        law = _factorised(identity * (1 + 1e-12) - kernel).solve(np.ones(phases), trans="T")
-        law = np.maximum(law / law.sum(), 1e-30)
+        law = np.maximum(stationary_law(kernel), 1e-30)
         groups = np.unique(groups, return_inverse=True)[1]
         spread = sparse.csr_array((np.ones(phases), (np.arange(phases), groups)))
         gather = sparse.csr_array((law / np.bincount(groups, law)[groups], (groups, np.arange(phases))))

@@ -4,7 +4,7 @@ The reference's reduced MDP and the relaxed MDP behind the lower bound are both 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 from aloha_env import limits
 from aloha_env.arrays import FloatArray, IntArray
 from aloha_env.errors import AlohaError
-from aloha_env.policies.poisson import Solver, TwoScaleSolver, solve_directly
+from aloha_env.policies.poisson import Solver, TwoScaleSolver, solve_directly, stationary_law
 from aloha_env.policies.water_filling import water_filling
 from aloha_env.scenario import Scenario, User
 
@@ -78,7 +78,7 @@ class QueueMDP:
     def __init__(
         self, scenario: Scenario, user: User, kernel: sparse.csr_array, chances: Chances, states: IntArray
     ) -> None:
-        self._scenario, self._chances = scenario, chances
+        self._scenario, self._user, self._kernel, self._chances = scenario, user, kernel, chances
         self._levels, self._phases = scenario.buffer_size + 1, kernel.shape[0]
         check_size(scenario, self._phases, kernel.nnz)
         size = self._levels * self._phases
@@ -118,6 +118,8 @@ class QueueMDP:
     ) -> Solution:
         """Search ξ until the mean power is the budget. If it cannot be spent, ξ ends up negligible."""
         budget = self._scenario.power_budget
+        if start is None and self._phases > 1:
+            start = self._averaged().solve_on_budget(slot_price, 1e-3)
         solutions: dict[float, Solution] = {}
 
         def excess(log_price: float) -> float:
@@ -128,20 +130,27 @@ class QueueMDP:
 
         lowest = -math.log(budget) - _PRICE_RANGE
         near = max(math.log(0.5 / budget if start is None else start.multiplier), lowest)
-        step = math.copysign(0.25, excess(near))
+        step = math.copysign(0.02, excess(near))
         while excess(near + step) * step > 0:
-            near, step = near + step, 2 * step
+            near, step = near + step, 3 * step
             if near <= lowest:
                 return solutions[near]
         brentq(excess, near, near + step, xtol=tolerance)
         # Where the power jumps across the budget, take the side that keeps it.
         return solutions[min(point for point in solutions if excess(point) <= 10 * tolerance)]
 
+    def _averaged(self) -> "QueueMDP":
+        """The limit in which phases change infinitely faster than the queue. It is tiny, and a good first guess."""
+        weights = stationary_law(self._kernel)[self._chances.source]
+        merged = np.zeros(len(weights), int)
+        chances = replace(self._chances, source=merged, target=merged, probability=weights * self._chances.probability)
+        return QueueMDP(self._scenario, self._user, sparse.csr_array([[1.0]]), chances, np.zeros(1, int))
+
     def _service(self, power: FloatArray) -> FloatArray:
         return self._chances.success * self._scenario.service_scale * np.log2(1 + power * self._chances.gain)
 
     def _improve(self, packet_value: FloatArray, price: float, slot_price: float) -> FloatArray:
-        value = packet_value[:, self._chances.target]
+        value = np.broadcast_to(packet_value, (self._levels, self._phases))[:, self._chances.target]
         level = water_level(self._scenario, self._chances.success, value, price)
         power = water_filling(level, self._chances.gain, self._scenario.peak_power)
         if slot_price > 0:
