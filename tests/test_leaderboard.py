@@ -98,7 +98,7 @@ def shifted(name, *shifts):
 def test_the_protocol_and_its_reference_are_frozen():
     plans = [(name, task.scenario.snr_db, task.warmup, task.slots, task.seed) for name, task in TASKS.items()]
     anchors = [(result.task, result.run_queues) for result in Board().entry("reference").results]
-    assert hashlib.sha256(json.dumps([plans, protocol.RUNS, anchors]).encode()).hexdigest()[:16] == "FROZEN"
+    assert hashlib.sha256(json.dumps([plans, protocol.RUNS, anchors]).encode()).hexdigest()[:16] == "d3cd2d06f1ba0d26"
 
 
 def test_the_shipped_board():
