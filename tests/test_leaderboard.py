@@ -127,18 +127,18 @@ def test_shipped_entries_verify(name, task, cli):
 def test_scores_ties_and_the_interquartile_mean(tmp_path):
     board, noise = Board(tmp_path), np.resize([0.05, -0.05], protocol.RUNS)
     for entry in (
-        shifted("good", -3.0),
-        shifted("twin", noise - 2.999),
-        shifted("a hair worse", -2.998),  # within either's own interval, but worse in every paired run
+        shifted("good", -2.5),
+        shifted("twin", noise - 2.499),
+        shifted("a hair worse", -2.498),  # within either's own interval, but worse in every paired run
         shifted("bad", 1.0),
-        shifted("seeds", -0.1, -0.2, -0.4, -3.0),
+        shifted("seeds", -0.1, -0.2, -0.4, -2.5),
     ):
         board.store(entry, {}, "new")
     table, bound = rows(board), standings(board)[TASK]["lower_bound"]
     gap = table["reference"]["mean_queue"]["value"] - bound
     assert [table[name]["rank"] for name in ("good", "twin", "a hair worse")] == [1, 1, 3]
     assert [table[name]["score"]["value"] for name in ("good", "bad", "seeds")] == pytest.approx(
-        [3 / gap, -1 / gap, 0.3 / gap]
+        [2.5 / gap, -1 / gap, 0.3 / gap]
     )
     assert table["seeds"]["score"]["ci95"][1] > 1 / gap
     assert "good" not in rows(board, "overall")

@@ -106,7 +106,9 @@ def test_a_read_only_wheel_without_torch_runs_beside_a_users_own_modules(install
     homes = {name: str(tmp_path / "blocked" / "home") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
     script = f"""
 import sys
-sys.modules.update(torch=None, stable_baselines3=None, ray=None)
+from importlib.machinery import PathFinder
+find = PathFinder.find_spec
+PathFinder.find_spec = lambda name, *rest: None if name in ("torch", "stable_baselines3", "ray") else find(name, *rest)
 import aloha_env.policies
 from aloha_env.benchmark.cli import app
 assert aloha_env.policies.__file__.startswith({str(installed)!r})
