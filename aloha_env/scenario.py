@@ -43,6 +43,11 @@ def check_users(count: int) -> None:
     limits.require("users", count, limits.USERS, "Use a smaller network.")
 
 
+def check_all_states(count: int) -> None:
+    fix = "Let more users share a channel, or use fewer states."
+    limits.require("states over all distinct channels", count, limits.ALL_CHANNEL_STATES, fix)
+
+
 @dataclass(frozen=True, init=False, repr=False)
 class Scenario:
     """K users on one slotted channel. Powers are in units of the noise power.
@@ -80,6 +85,7 @@ class Scenario:
         check_users(len(members))
         if not members or not all(isinstance(user, User) for user in members):
             raise AlohaError("users must be a list of at least one User.")
+        check_all_states(sum(channel.num_states for channel in {user.channel for user in members}))
         snr_db = real_number("snr_db", snr_db, -limits.SNR_DB, limits.SNR_DB)
         default_peak = 20 * len(members) * 10 ** (snr_db / 10)
         vars(self).update(

@@ -10,10 +10,11 @@ from typing import Any
 import tomli_w
 
 from aloha_env.builtin_scenarios import BUILTIN_SCENARIOS, DEFAULT_SCENARIO
+from aloha_env.channel import Channel
 from aloha_env.channel_specs import channel_from_spec, channel_to_spec, checked_keys
 from aloha_env.errors import AlohaError, positive_number, unknown, whole_number
 from aloha_env.files import FORMAT_VERSION, PathLike, check_version, read_text
-from aloha_env.scenario import SETTINGS, Scenario, User, check_users
+from aloha_env.scenario import SETTINGS, Scenario, User, check_all_states, check_users
 
 ScenarioLike = Scenario | PathLike
 
@@ -65,13 +66,17 @@ def scenario_from_dict(document: object, folder: Path | None = None, name: str =
         raise AlohaError("users must be a list of tables. Start each with [[users]], in double brackets.")
     slot_seconds = positive_number("slot_seconds", values.get("slot_seconds", 0.001))
     users: list[User] = []
+    channels: dict[Channel, Channel] = {}  # equal channels share one object
+    states = 0
     for position, group in enumerate(groups, 1):
         try:
             fields = checked_keys(group, ("arrival_rate", "channel"), ("count",))
             count = whole_number("count", fields.get("count", 1), 1)
             check_users(len(users) + count)
             channel = channel_from_spec(fields["channel"], folder, slot_seconds)
-            users += [User(channel, fields["arrival_rate"])] * count
+            states += channel.num_states * (channel not in channels)
+            check_all_states(states)
+            users += [User(channels.setdefault(channel, channel), fields["arrival_rate"])] * count
         except AlohaError as error:
             raise AlohaError(f"[[users]] table {position}: {error}") from error
     return Scenario(users, name=name, **values)

@@ -25,6 +25,7 @@ Work = Callable[[], float]
 """Does about a tenth of a second's work, and returns how many units it did."""
 
 _BATCH = 4096
+_RUNS = 32  # as in a default evaluation
 _ENDLESS = 10**12
 _RECORDED_STEPS = 64
 
@@ -42,9 +43,9 @@ def median_rates(works: Sequence[Work], repeats: int) -> list[float]:
 
 
 def fused_work(policy: TablePolicy, scenario: Scenario, threads: int = 1, user_slots: float = 6e7) -> Work:
-    runs = simulator(policy, scenario, 8, seed=0, threads=threads)
-    slots = int(user_slots / (8 * scenario.num_users))
-    return lambda: runs.run(slots).slots * 8 * scenario.num_users
+    runs = simulator(policy, scenario, _RUNS, seed=0, threads=threads)
+    slots = int(user_slots / (_RUNS * scenario.num_users))
+    return lambda: runs.run(slots).slots * _RUNS * scenario.num_users
 
 
 def _replay(env: Any, actions: Sequence[Any], rounds: int, units_per_step: int) -> Work:

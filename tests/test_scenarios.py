@@ -15,6 +15,7 @@ from aloha_env.fading import fit_channel, iid_channel, iid_rayleigh_channel, ray
 from aloha_env.scenario_files import scenario_from_dict, scenario_to_dict, scenario_to_toml
 
 MINIMAL = 'buffer_size = 5\nsnr_db = 10\n\n[[users]]\ncount = 5\narrival_rate = 1.0\nchannel = "paper-1"\n'
+SECOND_GROUP = '[[users]]\narrival_rate = 1\nchannel = "paper-2"\n'
 
 
 def from_text(tmp_path, text, encoding="utf-8"):
@@ -96,6 +97,11 @@ def test_other_bad_input(tmp_path, monkeypatch):
         User("paper-1", 1.0)
     with pytest.raises(AlohaError, match="may not name a file"):
         scenario_from_dict({**scenario_to_dict(busy([TWO])), "users": [{"arrival_rate": 1, "channel": "x.csv"}]})
+    monkeypatch.setattr(limits, "ALL_CHANNEL_STATES", 11)
+    assert load_scenario("symmetric-5").num_users == 5
+    for build in (lambda: busy([PAPER, TWO]), lambda: from_text(tmp_path, MINIMAL + SECOND_GROUP)):
+        with pytest.raises(AlohaError, match="over all distinct channels"):
+            build()
     monkeypatch.setattr(limits, "TEXT_FILE_BYTES", 20)
     with pytest.raises(AlohaError, match="Too many bytes"):
         from_text(tmp_path, MINIMAL)

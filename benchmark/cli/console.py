@@ -19,9 +19,13 @@ from aloha_env.errors import AlohaError, AlohaWarning, MissingExtraError
 from aloha_env.files import stamped
 
 
+def _inert(text: str) -> str:
+    """Text may come from somebody else's file, so control characters are shown and not sent to the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
 def tell(message: str) -> None:
-    """Print to standard error. A message may quote somebody's file, so control characters are shown, not sent."""
-    print("".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in message), file=sys.stderr)
+    print(_inert(message), file=sys.stderr)
 
 
 @contextmanager
@@ -62,7 +66,7 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]
     for position, column in enumerate(columns):
         table.add_column(column, justify="left" if position < left else "right", no_wrap=True)
     for row in rows:
-        table.add_row(*map(Text, row))
+        table.add_row(*(Text(_inert(cell)) for cell in row))
     console = Console(width=1000, highlight=False)
     console.print(Text(title, style="bold"))
     console.print(table)
