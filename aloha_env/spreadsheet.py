@@ -101,10 +101,11 @@ def _may_be_one_column(lines: list[str]) -> bool:
 
 def _settle_lone_comma(path: PathLike, lines: list[Row]) -> str:
     first = next(i for i, row in enumerate(lines) if is_number(row.cells[0].strip()))
-    if first > 0 and re.fullmatch(r"[^,]*[^, ],[^,]+", lines[first - 1].cells[0]):
-        return ","  # the header names two columns
-    if first > 0 and re.search(r"gain|db|linear", lines[first - 1].cells[0], re.IGNORECASE):
-        return "\t"  # the header names one
+    header = lines[first - 1].cells[0].strip().lower() if first else ""
+    if re.fullmatch(r"[^,]*(gain|db|linear)[^,]*|[^,]+, ?(dbm?|linear)", header):
+        return "\t"  # the header names one column
+    if re.fullmatch(r"[^,]*,[^, ][^,]*", header):
+        return ","  # it names two; a comma with a space after it is more likely part of a title
     row = next(row for row in lines[first:] if "," in row.cells[0])
     raise Sheet(path, []).error(
         row,

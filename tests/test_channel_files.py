@@ -116,6 +116,7 @@ def test_traces_give_the_same_samples_however_they_were_saved(layout, habit, sav
 
 
 def test_options_settle_what_a_trace_leaves_open(saved):
+    assert read_trace(saved("Gain, dB\n-3,5\n0,25\n"))[0].tolist() == [-3.5, 0.25]
     path = saved("0,53\n1,20\n2,75\n")
     assert read_trace(path, "linear", decimal=",")[0].tolist() == [0.53, 1.2, 2.75]
     assert read_trace(path, "linear", column=2, decimal=".")[0].tolist() == [53, 20, 75]
@@ -126,6 +127,7 @@ def test_options_settle_what_a_trace_leaves_open(saved):
     ("text", "unit", "message"),
     [
         ("0,53\n1,20\n2,75\n", "linear", "line 1: '0,53' could be one number"),
+        ("Gain trace, site 3\n0,53\n1,20\n2,75\n", "linear", "line 2: '0,53' could be one number"),
         ("t\tgain\n0\t1,200\n1\t950\n", "linear", "line 2: .*decimals or thousands"),
         ("gain\n1.5\n2.5\n", None, "line 1: nothing says whether"),
         ("gain_db\n1.5\n2.5\n", "linear", "line 1: .*named 'gain_db'"),
