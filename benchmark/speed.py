@@ -6,7 +6,7 @@ import pkgutil
 import statistics
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
@@ -28,6 +28,17 @@ _BATCH = 4096
 _RUNS = 32  # as in a default evaluation
 _ENDLESS = 10**12
 _RECORDED_STEPS = 64
+
+
+class _Race(NamedTuple):
+    path: str
+    peer: str
+    unit: str
+    target: float
+    needs: list[str]
+    """Optional modules, without which the race is skipped."""
+    works: Callable[[], tuple[Work, Work]]
+    """Makes our work and the peer's."""
 
 
 def median_rates(works: Sequence[Work], repeats: int) -> list[float]:
@@ -125,9 +136,8 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
     whole_number("repeats", repeats, 1)
     scenario = load_scenario("symmetric-5")
     policy, users = reference_policy(scenario, effort=0.1), scenario.num_users
-    # (path, peer, unit, target, modules that it needs, what makes our work and the peer's)
-    races: list[tuple[str, str, str, float, list[str], Callable[[], tuple[Work, Work]]]] = [
-        (
+    races = [
+        _Race(
             "parallel_env",
             "MPE2 simple_spread",
             "steps",
@@ -135,7 +145,7 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
             ["mpe2"],
             lambda: (_parallel_work(policy, 1), _spread_work()),
         ),
-        (
+        _Race(
             "parallel_env",
             "CartPole-v1",
             "agent-steps",
@@ -143,14 +153,18 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
             [],
             lambda: (_parallel_work(policy, users), _cartpole_work()),
         ),
-        (
-            *("vector_env", "vectorised CartPole", "agent-steps", 3, []),
+        _Race(
+            "vector_env",
+            "vectorised CartPole",
+            "agent-steps",
+            3,
+            [],
             lambda: (
                 _replay(*_reference_actions(policy, _BATCH), 6, _BATCH * users),
                 _vector_cartpole_work(),
             ),
         ),
-        (
+        _Race(
             "fused, 1 thread",
             "NumPy uniform",
             "user-slots",
@@ -158,11 +172,15 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
             [],
             lambda: (fused_work(policy, scenario), _uniform_work()),
         ),
-        (
-            *("fused, 2 threads", "fused, 1 thread", "user-slots", 1.8, []),
+        _Race(
+            "fused, 2 threads",
+            "fused, 1 thread",
+            "user-slots",
+            1.8,
+            [],
             lambda: (fused_work(policy, scenario, 2, 2e8), fused_work(policy, scenario, 1, 2e8)),
         ),
-        (
+        _Race(
             "AlohaVecEnv",
             "SuperSuit",
             "agent-steps",

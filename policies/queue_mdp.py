@@ -42,11 +42,9 @@ class Chances:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """An optimal policy for the cost Q + ξ·P + ν·[P > 0], with its long-run averages."""
+    """The values and long-run averages of an optimal policy for the cost Q + ξ·P + ν·[P > 0]."""
 
     multiplier: float
-    power: FloatArray
-    """(N + 1, chances)."""
     packet_value: FloatArray
     """(N + 1, phases): V(Q) − V(Q − 1), and 0 for an empty queue."""
     occupancy: FloatArray
@@ -167,7 +165,7 @@ class QueueMDP:
         average = float((occupancy * cost).sum())
         packet_value = np.diff(relative, axis=0, prepend=relative[:1])
         mean_power, airtime = float((occupancy * spent).sum()), float((occupancy * used).sum())
-        return Solution(price, power, packet_value, occupancy, average, mean_power, airtime)
+        return Solution(price, packet_value, occupancy, average, mean_power, airtime)
 
 
 def water_level(scenario: Scenario, success: FloatArray, packet_value: FloatArray, price: float) -> FloatArray:

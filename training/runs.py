@@ -10,6 +10,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 
 from aloha_env import progress
+from aloha_env.builtin_scenarios import DEFAULT_SCENARIO
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.files import PathLike, write_csv
 from aloha_env.policies import reference_policy
@@ -31,7 +32,7 @@ _CURVE_USER_SLOTS = 4e7
 
 def train(
     out: PathLike,
-    scenario: ScenarioLike = "symmetric-5",
+    scenario: ScenarioLike = DEFAULT_SCENARIO,
     recipe: Recipe | None = None,
     seed: int = 0,
     command: str | None = None,
