@@ -18,7 +18,7 @@ from aloha_env.support import limits
 from aloha_env.support.arrays import Array, FloatArray, IntArray, frozen
 
 TABLE_FIELDS = ("context", "threshold", "power", "probability", "next_memory")
-_INT64 = np.dtype(np.int64)
+_ARRAY, _INT64 = np.ndarray, np.dtype(np.int64)
 _REMEMBERED_CHOICES = 200_000  # by all agents of a network
 _Answer = tuple[FloatArray, int, Any]
 
@@ -228,12 +228,13 @@ class TableAgent:
         self._sizes = observation_sizes(scenario, user)
         self._arrays = self._table.expanded(scenario.buffer_size, self._sizes[-1])
         self._user, self._initial_memory = user, int(policy.initial_memory[user])
-        self._answers: dict[Any, _Answer] = {}
         self._most_answers = max(_REMEMBERED_CHOICES // (scenario.num_users * self._table.shape[3]), 8)
+        self._forget()
         self.reset(seed)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_answers": {}, "_most_answers": 1000, **state})  # pickles of 0.1.0 lack these
+        vars(self).update({"_most_answers": 1000, **state})  # pickles of 0.1.0 lack it
+        self._forget()
 
     def reset(self, seed: int | None = None) -> None:
         """Clear the private memory. Call it whenever the environment is reset."""
@@ -248,33 +249,40 @@ class TableAgent:
 
     def act(self, observation: ArrayLike) -> FloatArray:
         """(threshold, power) for one observation, or (..., 2) for one in each of several networks."""
-        if type(observation) is not np.ndarray or observation.dtype is not _INT64 or observation.shape != (5,):
+        if type(observation) is not _ARRAY or observation.dtype is not _INT64 or observation.ndim != 1:
             return TableAgent.act_batch(self, observation)
         try:
-            action, memory, others = self._answers[observation.tobytes(), self._memory]
+            action, self._memory, others = self._answers[self._memory][observation.tobytes()]
         except KeyError:
-            action, memory, others = self._answer(observation)
+            action, self._memory, others = self._answer(observation)
         except TypeError:  # the memory is that of several networks
             return TableAgent.act_batch(self, observation)
         if others:
             edges, actions, memories = others
             choice = bisect.bisect_right(edges, self._random.random() * edges[-1])
-            action, memory = actions[choice], memories[choice]
-        self._memory = memory
-        return action.copy()
+            action, self._memory = actions[choice], memories[choice]
+        return action.__copy__()
 
     def _answer(self, observation: IntArray) -> _Answer:
-        """NumPy's indexing takes longer than a step of the environment, so answers are kept."""
+        """NumPy's indexing takes longer than a step of the environment, so answers are kept, and equal ones shared."""
         cell = self._cell(observation)
         threshold, power, probability, memories = (array[cell] for array in self._arrays[1:])
         actions = np.stack([threshold, power], axis=-1).astype(np.float32)
         others = (
             (probability.cumsum(dtype=np.float64).tolist(), actions, memories.tolist()) if len(actions) > 1 else None
         )
-        if len(self._answers) >= self._most_answers:
-            self._answers.clear()
-        answer = self._answers[observation.tobytes(), self._memory] = (actions[0], int(memories[0]), others)
+        if self._room == 0:
+            self._forget()
+        self._room -= 1
+        answer = (actions[0], int(memories[0]), others)
+        answer = answer if others else self._distinct.setdefault((actions.tobytes(), answer[1]), answer)
+        self._answers.setdefault(self._memory, {})[observation.tobytes()] = answer
         return answer
+
+    def _forget(self) -> None:
+        self._answers: dict[int, dict[bytes, _Answer]] = {}
+        self._distinct: dict[tuple[bytes, int], _Answer] = {}
+        self._room = self._most_answers
 
     def act_batch(self, observation: ArrayLike) -> FloatArray:
         """(..., 2) for (..., 5) observations, one in each network."""

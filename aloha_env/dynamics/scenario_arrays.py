@@ -25,7 +25,7 @@ class ScenarioArrays(NamedTuple):
     gains: Array
     """(rows,) float64."""
     guide: Array
-    """(rows · 256,) uint32: the next row for each value of a draw's top bits, or UNDECIDED."""
+    """(rows · 256,) uint32: the next row for each value of a draw's top bits, as `slot.guided_state` reads it."""
     cumulative: Array
     """(rows, 1 + largest J) uint64: the channel's first row, then the cumulative law in units of 2^-32."""
     traffic: Array = None  # type: ignore[assignment]  # pickles of 0.1.0 hold the five above
@@ -47,7 +47,7 @@ def compile_scenario(scenario: Scenario) -> ScenarioArrays:
         for row, edges in enumerate(np.floor(sums / sums[:, -1:] * RESOLUTION + 0.5), first):
             cumulative[row, : 1 + len(edges)] = [first, *edges]
             low, high = np.searchsorted(edges, [lowest_draws, lowest_draws + bucket - 1], side="right")
-            guide[row] = np.where(low == high, first + low, UNDECIDED)
+            guide[row] = np.where(low == high, first + low, UNDECIDED + row)
     first_row = dict(zip(channels, starts, strict=False))
     users = [
         (

@@ -23,7 +23,7 @@ from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined
 
 GUIDE_BITS = 8
-UNDECIDED = 2**32 - 1
+UNDECIDED = 2**31
 
 
 _service_rate = inlined(link.service_rate)
@@ -86,12 +86,22 @@ def queue_event(
 def next_state(row: Any, draw: Any, guide: Array, cumulative: Array) -> Any:
     """Move a channel: invert the cumulative law in `row` at a 32-bit draw.
 
-    Rows number the states of all channels in one sequence, and the result is such a row. `guide`
-    answers from the draw's top bits, unless they straddle two states.
+    Rows number the states of all channels in one sequence, and the result is such a row.
     """
-    found = guide[(np.uint64(row) << np.uint64(GUIDE_BITS)) + (draw >> np.uint64(32 - GUIDE_BITS))]
-    if found == UNDECIDED:
-        state = 1
+    return decided_state(guided_state(row, draw, guide), draw, cumulative)
+
+
+@inlined
+def guided_state(row: Any, draw: Any, guide: Array) -> Any:
+    """The next row from the draw's top bits, or UNDECIDED plus `row` if they straddle two states."""
+    return guide[(np.uint64(row) << np.uint64(GUIDE_BITS)) + (draw >> np.uint64(32 - GUIDE_BITS))]
+
+
+@inlined
+def decided_state(guided: Any, draw: Any, cumulative: Array) -> Any:
+    found = np.uint32(guided)
+    if found >= np.uint32(UNDECIDED):
+        row, state = np.uint64(found) - np.uint64(UNDECIDED), 1
         while draw >= cumulative[row, state]:
             state += 1
         found = np.uint32(np.int64(cumulative[row, 0]) + state - 1)
@@ -122,6 +132,14 @@ def misheard(symbol: int, ack_only: bool, error: float, draw: float) -> int:
 
 
 @inlined
+def overheard(attempt_count: Any, all_received: float, constants: Array) -> int:
+    """What a silent user hears, before any error. A lone fixed packet that is too weak sounds like a collision."""
+    heard = feedback(np.int64(attempt_count))
+    heard = COLLISION if heard == ACK and all_received < constants[NEEDED_SIGNAL] else heard
+    return IDLE if constants[ACK_ONLY] != 0.0 else heard
+
+
+@inlined
 def general_outcome(
     attempt: bool,
     received: float,
@@ -139,22 +157,21 @@ def general_outcome(
     what `queue_event` does. In the paper's model this is `is_decoded`, `service`, `feedback` and `queue_event`.
     """
     needed, margin, error = constants[NEEDED_SIGNAL], constants[CAPTURE_MARGIN], constants[FEEDBACK_ERROR]
-    buffer_size, heard = np.int64(constants[BUFFER_SIZE]), feedback(np.int64(attempt_count))
+    buffer_size, heard = np.int64(constants[BUFFER_SIZE]), overheard(attempt_count, all_received, constants)
     traffic_draw, error_draw = side_draws(bits) if source.model != 0 or error != 0.0 else (0.0, 1.0)
     traffic_state, chance = arrivals.next_arrival(source, traffic_state, traffic_draw)
     if needed > 0.0:
         decoded = attempt & delivers(attempt_count, received, all_received, margin, needed)
-        heard = COLLISION if heard == ACK and all_received < needed else heard
         departure, arrival = decoded & (queue > 0), low_half(bits) < draw_limit(chance)
         rate, drop = 1.0 * departure, arrival & (queue - departure == buffer_size)
         following = queue + int(arrival) - int(drop) - int(departure)
     else:
-        decoded = attempt and is_decoded(heard, received, all_received, margin)
+        decoded = attempt and is_decoded(feedback(np.int64(attempt_count)), received, all_received, margin)
         rate = min(service(queue, received, constants[SERVICE_SCALE]), 1.0 - chance) if decoded else 0.0
         following, arrival, drop, departure = queue_event(queue, buffer_size, low_half(bits), draw_limit(chance), rate)
     if source.keeps_full:
         following, arrival = queue, departure
-    if constants[ACK_ONLY] != 0.0:
-        heard = (ACK if decoded else COLLISION) if attempt else IDLE
+    if constants[ACK_ONLY] != 0.0 and attempt:
+        heard = ACK if decoded else COLLISION
     heard = misheard(heard, constants[ACK_ONLY] != 0.0, error, error_draw)
     return decoded, rate, heard, traffic_state, (following, arrival, drop, departure)

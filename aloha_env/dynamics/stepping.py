@@ -100,13 +100,13 @@ def at(row: Any, width: int, column: Any) -> Any:
 @inlined
 def _take_actions(
     network: int, state: Array, actions: Array, prices: Array, events: Array, amounts: Array, model: Any, general: bool
-) -> tuple[int, float, float]:
-    """The first half of a slot. Returns the number of attempts, their received power, and the users' costs."""
+) -> tuple[int, int, float, float]:
+    """The first half of a slot: the number of attempts, the last sender, their received power, and the users' costs."""
     users, constants, gains = model[:3]
     count, plane = len(prices), len(state) // 5
     dominant, peak_power = constants[DOMINANT] != 0.0, constants[PEAK_POWER]
     interferes = general or constants[CAPTURE_MARGIN] != 0.0
-    attempt_count, all_received, all_costs = 0, 0.0, 0.0
+    attempt_count, sender, all_received, all_costs = 0, 0, 0.0, 0.0
     for k in range(count):
         i = network * count + k
         queue, channel_state = state[at(i, 5, QUEUE)], state[at(i, 5, STATE)]
@@ -114,7 +114,7 @@ def _take_actions(
         power = slot.clipped_power(actions[at(i, 2, 1)], peak_power)
         attempt = slot.attempts(channel_state, threshold, queue, power, dominant)
         spent = power * attempt
-        attempt_count += attempt
+        attempt_count, sender = attempt_count + attempt, max(sender, k * attempt)
         if interferes:
             all_received += spent * gains[np.uint64(users[at(k, 3, FIRST_ROW)] + channel_state)]
         all_costs += slot.cost(queue, spent, prices[np.uint64(k)])
@@ -122,7 +122,21 @@ def _take_actions(
         state[at(i, 5, PREVIOUS_THRESHOLD)] = threshold
         events[at(ATTEMPT, plane, i)] = attempt
         amounts[at(POWER_SPENT, plane, i)] = spent
-    return attempt_count, all_received, all_costs
+    return attempt_count, sender, all_received, all_costs
+
+
+@inlined
+def _decode(
+    i: int, k: int, heard: int, all_received: float, state: Array, events: Array, amounts: Array, model: Any
+) -> float:
+    """In the paper's model: enter whether a user gets through, and return its departure probability."""
+    users, constants, gains = model[:3]
+    plane, row = len(state) // 5, np.uint64(users[at(k, 3, FIRST_ROW)] + state[at(i, 5, STATE)])
+    received, service = amounts[at(POWER_SPENT, plane, i)] * gains[row], 0.0
+    if events[at(ATTEMPT, plane, i)] and slot.is_decoded(heard, received, all_received, constants[CAPTURE_MARGIN]):
+        service = slot.service(state[at(i, 5, QUEUE)], received, constants[SERVICE_SCALE])
+        events[at(DECODED, plane, i)], amounts[at(EXPECTED_SERVICE, plane, i)] = True, service
+    return service
 
 
 @inlined
@@ -148,7 +162,7 @@ def step_network(
     model: Any,
     general: bool,
 ) -> None:
-    """Play one slot in place. `events` must come in without arrivals, drops or departures.
+    """Play one slot in place. Rare outputs are only ever set, so `events` and `amounts` must come in as zeros.
 
     `world` and `model` are a `NetworkState` and `ScenarioArrays`. All arrays but `cumulative` are flat, which saves
     index arithmetic: `actions` from (networks, K, 2), `events` from (5, networks, K), `amounts` from (3, networks, K).
@@ -158,37 +172,37 @@ def step_network(
     users, constants, gains, guide, cumulative, traffic = model
     count, plane = len(prices), len(state) // 5
     buffer_size, margin = np.int64(constants[BUFFER_SIZE]), constants[CAPTURE_MARGIN]
-    attempt_count, all_received, all_costs = _take_actions(
+    attempt_count, sender, all_received, all_costs = _take_actions(
         network, state, actions, prices, events, amounts, model, general
     )
     heard = slot.feedback(attempt_count)
+    most_service = 0.0
+    if not general and (attempt_count == 1 or margin != 0.0):
+        for k in range(sender if attempt_count == 1 else 0, sender + 1):
+            service = _decode(network * count + k, k, heard, all_received, state, events, amounts, model)
+            most_service = max(most_service, service)
     team_reward = 0.0 - (1.0 - local_ratio) * all_costs / count
     counter = counters[np.uint64(network)]
     for k in range(count):
         i = network * count + k
         queue, first = state[at(i, 5, QUEUE)], users[at(k, 3, FIRST_ROW)]
         row, spent = np.uint64(first + state[at(i, 5, STATE)]), amounts[at(POWER_SPENT, plane, i)]
-        amounts[at(REWARD, plane, i)] = team_reward - local_ratio * slot.cost(queue, spent, prices[np.uint64(k)])
-        attempt, received = events[at(ATTEMPT, plane, i)], spent * gains[row]
+        own_cost = local_ratio * slot.cost(queue, spent, prices[np.uint64(k)]) if local_ratio else 0.0
+        amounts[at(REWARD, plane, i)] = team_reward - own_cost
         counter += INCREMENT
-        bits = scramble(counter)
+        bits, arrival_limit = scramble(counter), np.uint64(users[at(k, 3, ARRIVAL_LIMIT)])
         state[at(i, 5, STATE)] = slot.next_state(row, high_half(bits), guide, cumulative) - first
         if general:
+            attempt, received = events[at(ATTEMPT, plane, i)], spent * gains[row]
             decoded, service, heard, traffic_states[i], outcome = slot.general_outcome(
                 attempt, received, queue, attempt_count, all_received, bits, traffic[k], traffic_states[i], constants
             )
             _write_queue(i, outcome, state, events)
-        else:
-            decoded = slot.is_decoded(heard, received, all_received, margin) & attempt
-            service = slot.service(queue, received, constants[SERVICE_SCALE]) if decoded else 0.0
-            arrival_limit = np.uint64(users[at(k, 3, ARRIVAL_LIMIT)])
-            if low_half(bits) < slot.event_limit(arrival_limit, service):
-                _write_queue(
-                    i, slot.queue_event(queue, buffer_size, low_half(bits), arrival_limit, service), state, events
-                )
+            events[at(DECODED, plane, i)], amounts[at(EXPECTED_SERVICE, plane, i)] = decoded, service
+        elif low_half(bits) < slot.event_limit(arrival_limit, most_service):
+            service = amounts[at(EXPECTED_SERVICE, plane, i)]
+            _write_queue(i, slot.queue_event(queue, buffer_size, low_half(bits), arrival_limit, service), state, events)
         state[at(i, 5, FEEDBACK)] = heard
-        events[at(DECODED, plane, i)] = decoded
-        amounts[at(EXPECTED_SERVICE, plane, i)] = service
     counters[np.uint64(network)] = counter
 
 
@@ -215,6 +229,8 @@ def _step_all(
             return i
     for i in range(np.uint64(len(events))):
         events[i] = False
+    for i in range(np.uint64(len(actions) // 2)):
+        amounts[at(EXPECTED_SERVICE, len(actions) // 2, i)] = 0.0
     for network in range(len(world[1])):
         step_network(network, world, actions, prices, local_ratio, events, amounts, model, general)
     return -1

@@ -20,6 +20,7 @@ from aloha_env.dynamics.layout import (
 from aloha_env.dynamics.scenario_arrays import compile_scenario
 from aloha_env.dynamics.streams import RESOLUTION
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.traffic import Bernoulli
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.compiled import kernel
 
@@ -74,6 +75,9 @@ def compile_policy(policy: TablePolicy, scenario: Scenario) -> Automaton:
         )
         flat = (block.ravel(), threshold.ravel(), power.ravel())
         _apply_slot_rule(*flat, gains, scenario.buffer_size, arrival_limit, model.constants)
+        if not scenario.is_papers_model:  # the short cut is left to silent users whom only a plain arrival can stir
+            is_plain = type(scenario.users[user].traffic) is Bernoulli and not scenario.feedback_error
+            block["event_limit"][(block["attempt"] != 0) | (not is_plain)] = 2**32 - 1
         blocks.append(flat[0])
         thresholds.append(flat[1])
         received.append((block["power_spent"] * gains).ravel())

@@ -3,9 +3,18 @@
 from typing import Any
 
 import numpy as np
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from aloha_env.dynamics import slot
-from aloha_env.dynamics.layout import ARRIVAL_LIMIT, BUFFER_SIZE, CAPTURE_MARGIN, FIRST_ROW, NUM_STATES, SERVICE_SCALE
+from aloha_env.dynamics.layout import (
+    ARRIVAL_LIMIT,
+    BUFFER_SIZE,
+    CAPTURE_MARGIN,
+    CONSTANTS,
+    FIRST_ROW,
+    NUM_STATES,
+    SERVICE_SCALE,
+)
 from aloha_env.dynamics.streams import INCREMENT, high_half, low_half, scramble
 from aloha_env.simulation.ledger import Page, book_queue
 from aloha_env.support.arrays import Array
@@ -68,13 +77,17 @@ def _decide(
     cumulative: Array,
 ) -> tuple[int, bool]:
     """The common part of a slot: look up actions and move channels. Returns Z, and whether a queue may move."""
-    attempt_count, may_move = np.uint64(0), False
+    attempt_count, may_move, all_rows = np.uint64(0), False, np.uint64(0)
     for k in range(np.uint64(len(own))):
         user, bits = own[k], draws[first_draw + k]
         entry = _look_up(user, heard, choice_draws, first_draw + k, entries, is_random)
         attempt_count += entry.attempt
         may_move |= np.uint32(low_half(bits)) <= entry.event_limit
-        user.row = slot.next_state(user.row, high_half(bits), guide, cumulative)
+        user.row = slot.guided_state(user.row, high_half(bits), guide)
+        all_rows |= user.row
+    if all_rows >= np.uint64(slot.UNDECIDED):  # seldom, and the loop above is quicker without a branch
+        for k in range(np.uint64(len(own))):
+            own[k].row = slot.decided_state(own[k].row, high_half(draws[first_draw + k]), cumulative)
     return slot.feedback(np.int64(attempt_count)), may_move
 
 
@@ -179,17 +192,7 @@ def play_general(
     traffic: Array,
 ) -> None:
     world, choices = counters[0], counters[1]
-    # As a tuple the constants stay in registers, and the tests on them move out of the loops.
-    held: Any = (
-        constants[0],
-        constants[1],
-        constants[2],
-        constants[3],
-        constants[4],
-        constants[5],
-        constants[6],
-        constants[7],
-    )
+    held: Any = to_fixed_tuple(constants, CONSTANTS)  # so that they stay in registers, and their tests leave the loops
     fades = False
     for user_index in range(len(users)):
         fades |= users[user_index, NUM_STATES] > 1
@@ -204,22 +207,17 @@ def play_general(
             for k in range(np.uint64(len(own))):
                 attempt_count += _look_up(own[k], own[k].heard, choice_draws, first + k, entries, is_random).attempt
                 all_received += received[own[k].entry]
+            overheard = slot.overheard(attempt_count, all_received, held)
             for k in range(np.uint64(len(own))):
                 user, bits = own[k], draws[first + k]
-                attempt, signal = entries[user.entry].attempt != 0, received[user.entry]
-                _, _, user.heard, user.traffic_state, outcome = slot.general_outcome(
-                    attempt,
-                    signal,
-                    user.queue,
-                    attempt_count,
-                    all_received,
-                    bits,
-                    traffic[k],
-                    user.traffic_state,
-                    held,
-                )
-                if outcome[1] | outcome[3]:
-                    _move_queue(own, page, k, now, outcome, users)
+                user.heard = overheard
+                if np.uint32(low_half(bits)) <= entries[user.entry].event_limit:
+                    own_slot = (entries[user.entry].attempt != 0, received[user.entry], user.queue)
+                    _, _, user.heard, user.traffic_state, outcome = slot.general_outcome(
+                        *own_slot, attempt_count, all_received, bits, traffic[k], user.traffic_state, held
+                    )
+                    if outcome[1] | outcome[3]:
+                        _move_queue(own, page, k, now, outcome, users)
                 if fades:
                     user.row = slot.next_state(user.row, high_half(bits), guide, cumulative)
             now += 1

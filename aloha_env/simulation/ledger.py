@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.dynamics.layout import ARRIVAL, DEPARTURE, DROP, POWER_SPENT
+from aloha_env.dynamics.layout import ARRIVAL, DEPARTURE, DROP, EXPECTED_SERVICE, POWER_SPENT
 from aloha_env.dynamics.stepping import at
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation.totals import Totals
@@ -115,11 +115,12 @@ def book_queue(page: Page, k: Any, now: int, arrival: bool, drop: bool, departur
 
 @inlined
 def book_network(page: Page, network: int, now: int, events: Array, amounts: Array) -> None:
-    """Enter a slot from the flat outputs of `step_network`, and clear them for the next."""
+    """Enter a slot from the flat outputs of `step_network`, and clear what the next would read."""
     count, plane = len(page[0]), len(events) // 5
     for k in range(np.uint64(count)):
         i = np.uint64(network * count) + k
         page[0][k].energy += amounts[at(POWER_SPENT, plane, i)]
+        amounts[at(EXPECTED_SERVICE, plane, i)] = 0.0
         arrival, drop, departure = at(ARRIVAL, plane, i), at(DROP, plane, i), at(DEPARTURE, plane, i)
         if events[arrival] | events[departure]:
             book_queue(page, k, now, events[arrival], events[drop], events[departure])

@@ -100,8 +100,14 @@ class QueueMDP:
             self._solver = TwoScaleSolver(kernel, states, self._levels, arrival)
         self._first_guess = np.outer(np.arange(self._levels), np.ones(self._phases)) / arrival
 
-    def solve(self, price: float, slot_price: float = 0.0, start: Solution | None = None) -> Solution:
-        """The optimal policy for a power price ξ and a price ν on each slot used. A `start` nearby saves steps."""
+    def solve(
+        self, price: float, slot_price: float = 0.0, start: Solution | None = None, hasty: bool = False
+    ) -> Solution:
+        """The optimal policy for a power price ξ and a price ν on each slot used. A `start` nearby saves steps.
+
+        If `hasty`, a policy far from the budget is left unpolished. The error in its cost is the square of the last
+        step.
+        """
         power = self._improve(self._first_guess if start is None else start.packet_value, price, slot_price)
         last_cost = math.inf
         for _ in range(_MOST_ITERATIONS + 2 * self._levels):
@@ -109,7 +115,8 @@ class QueueMDP:
             better = self._improve(solution.packet_value, price, slot_price)
             change = np.abs(better - power).max(initial=0.0) / max(better.max(initial=0.0), 1e-300)
             stalled = change < 1e-4 and solution.average_cost >= last_cost
-            if change < 1e-7 or stalled:
+            is_far = hasty and abs(solution.mean_power / self._scenario.power_budget - 1) > 0.5
+            if change < (3e-3 if is_far else 1e-7) or stalled:
                 return solution
             power, last_cost = better, solution.average_cost
         raise AlohaError(f"Policy iteration did not converge for {self._scenario}. Try a smaller buffer.")
@@ -122,7 +129,7 @@ class QueueMDP:
         A long overloaded buffer is best kept either short or full, and the power jumps where ξ tips that choice. The
         result is then the side that keeps the budget, or with `blend` a policy between the two that spends it.
         """
-        budget = self._scenario.power_budget
+        budget, may_jump = self._scenario.power_budget, blend and self._levels > 64
         if start is None and self._phases > 1:
             start = self._averaged().solve_on_budget(slot_price, 1e-3)
         solutions: dict[float, Solution] = {}
@@ -130,12 +137,12 @@ class QueueMDP:
         def excess(log_price: float) -> float:
             if log_price not in solutions:
                 nearest = solutions[min(solutions, key=lambda point: abs(point - log_price))] if solutions else start
-                solutions[log_price] = self.solve(math.exp(log_price), slot_price, nearest)
+                solutions[log_price] = self.solve(math.exp(log_price), slot_price, nearest, may_jump)
             return solutions[log_price].mean_power / budget - 1
 
         lowest = -math.log(budget) - _PRICE_RANGE
         near = max(math.log(0.5 / budget if start is None else start.multiplier), lowest)
-        step = math.copysign(0.008 if blend and self._levels > 64 else 0.02, excess(near))
+        step = math.copysign(0.008 if may_jump else 0.02, excess(near))
         while excess(near + step) * step > 0:
             near, step = near + step, 3 * step
             if near <= lowest:
@@ -155,7 +162,7 @@ class QueueMDP:
             if blend.mean_queue <= floor * (1 + _BLEND_GAP):
                 break
             tipping = (frugal.mean_queue - lavish.mean_queue) / (lavish.mean_power - frugal.mean_power)
-            middle = self.solve(tipping, start=blend)
+            middle = self.solve(tipping, start=blend, hasty=True)
             lavish, frugal = (middle, frugal) if middle.mean_power > budget else (lavish, middle)
         return blend
 
