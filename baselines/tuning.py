@@ -40,10 +40,12 @@ def tuned(
     own_size: int,
     common_size: int = 0,
     by_user: Callable[[Mapping[str, float]], FloatArray] | None = None,
+    worth_trying: Callable[[Mapping[str, float]], bool] | None = None,
 ) -> CompiledProtocol:
     """The protocol with the best settings from `grid`, apart from those that the caller has `chosen`.
 
-    The first value of each setting is the textbook's, and is used as it is without `calibrate`.
+    The first value of each setting is the textbook's, and is used as it is without `calibrate`. The search leaves
+    out settings that are not `worth_trying`, unless none is.
     """
     for key in chosen.keys() - grid.keys():
         raise unknown(f"{name} setting", key, grid)
@@ -75,7 +77,7 @@ def tuned(
         )
 
     def search() -> CompiledProtocol:
-        best = candidates
+        best = [*filter(worth_trying, candidates)] or candidates
         with progress.task(f"Tuning {name}", _ROUNDS + 1) as advance, warnings.catch_warnings():
             warnings.simplefilter("ignore", CalibrationWarning)
             start = on_budget(best[0], effort / 4) if len(best) > 1 else build(best[0], ones)

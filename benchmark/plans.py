@@ -24,7 +24,7 @@ def default_plan(policy: AnyPolicy, scenario: Scenario, effort: float = 1.0) -> 
         runs, fewest_runs, warmups, most_work = 32, 8, 4, 2e10
         wanted = 1e8 * effort
         if scenario.has_fixed_packets:  # queues move in every slot, and each slot costs more
-            warmups, most_work, wanted = 1, 2e9, wanted / 5
+            warmups, most_work, wanted = 1, 8e8, wanted / 5
     elif speed == "batched":
         runs, fewest_runs, warmups, most_work, wanted = 128, 32, 1, 1e9, 1.2e7 * effort
     else:

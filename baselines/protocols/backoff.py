@@ -1,17 +1,21 @@
 """Binary exponential backoff."""
 
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from aloha_env.baselines.tuning import tuned
 from aloha_env.dynamics.layout import ACK
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.simulation.closed_loop import play_slots
 from aloha_env.simulation.protocols import CompiledProtocol, Machine, decide_all, no_common_memory
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined, kernel
 
+_FEW_USERS = 16  # up to here, tuning runs are long enough to meet a jam
 _STAGE, _WAIT = range(2)  # the wait counts down to 1, and is 0 when none has been drawn
 
 
@@ -21,9 +25,23 @@ def backoff(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0,
     The stage rises with each failure, up to `stages`, and is 0 after a success. Settings that are left out are tuned.
     """
     loaded = load_scenario(scenario)
-    widest = int(np.log2(loaded.num_users)) + 3
-    grid = {"window": [2, 1, 3, *(2**i for i in range(2, widest, 1 + widest // 9))], "stages": [10, 1, 2, 3, 4, 5, 7]}
-    return tuned("backoff", _MACHINE, loaded, calibrate, effort, grid, settings, own_size=2)
+    doublings = int(np.log2(loaded.num_users)) + 3
+    grid = {"window": [2, 1, 3, *(2**i for i in range(2, doublings))], "stages": [10, *range(1, max(doublings, 8))]}
+    sound = partial(_outlasts_a_jam, loaded) if loaded.num_users > _FEW_USERS else None
+    return tuned("backoff", _MACHINE, loaded, calibrate, effort, grid, settings, own_size=2, worth_trying=sound)
+
+
+def _outlasts_a_jam(scenario: Scenario, settings: Mapping[str, float]) -> bool:
+    """Whether the widest window still carries the load when every user is waiting, without being needlessly wide.
+
+    A narrower one looks best in a short run, until chance fills the queues and they never drain.
+    """
+    users, widest = scenario.num_users, settings["window"] * 2 ** min(settings["stages"], 40)
+    load = sum(user.arrival_rate for user in scenario.users) * scenario.slot_seconds
+    attempts = 2 * users / (widest + 1)
+    is_brief = scenario.has_fixed_packets and not any(kind.traffic.keeps_buffer_full for kind in scenario.kinds)
+    drains = attempts <= 1 or (is_brief and attempts * np.exp(-attempts) > 1.05 * load)
+    return bool(drains and widest <= max(16 * users, 2048))
 
 
 @inlined

@@ -89,20 +89,37 @@ def throttled(
     """For fixed packets: `build(shares)` with the largest shares of slots, up to 1, that keep the budget.
 
     Spending bends at each channel state, and users affect each other. So this takes shrinking steps by the sign of the
-    excess, as a bisection would, but can still undo an early one.
+    excess, as a bisection would, but can still undo an early one. A line through the last few then gives the answer.
     """
     groups = scenario.kind_of_user if groups is None else groups
     shares = np.ones(groups.max() + 1)
     with progress.task("Calibrating power", _THROTTLE_STEPS) as advance:
         runs, most_slots = _allowance(build(shares), scenario, effort)
+        tried = []
         for step in range(_THROTTLE_STEPS):
             slots = int(most_slots / 8 * 0.7 ** (_THROTTLE_STEPS - step)) + 100
             excess, error, _ = _overspending(build(shares), scenario, groups, runs, slots, step)
             if step == 0 and (excess + 4 * error < 0).all():
-                break
+                return build(shares)
+            tried.append((shares, excess, np.full(len(shares), slots)))
             shares = np.clip(shares - np.sign(excess + error) * 0.35 * 0.62**step, 1e-6, 1.0)
             advance(1)
-    return build(shares)
+    return build(_crossing(np.array(tried), aim=-error))
+
+
+def _crossing(trials: FloatArray, aim: FloatArray) -> FloatArray:
+    """For each group, the share at which the excess is `aim`: by the slope of six trials, from the mean of three.
+
+    `trials` is (steps, 3, groups): the shares, their excess, and the slots that were played.
+    """
+    shares, excess, slots = trials.transpose(1, 0, 2)
+
+    def mean(values: FloatArray, last: int) -> FloatArray:
+        return np.average(values[-last:], axis=0, weights=slots[-last:])
+
+    spread = shares - mean(shares, 6)
+    slope = np.maximum(mean(spread * excess, 6) / np.maximum(mean(spread**2, 6), 1e-12), 0.5)
+    return np.clip(mean(shares, 3) - np.clip((mean(excess, 3) - aim) / slope, -0.02, 0.02), 1e-6, 1.0)
 
 
 def _stepped(log_knobs: FloatArray, correction: FloatArray, longest: float = 1.0) -> FloatArray:
