@@ -42,10 +42,8 @@ class NetworkRunner:
         self._calls: list[tuple[Callable[..., Any], slice, list[Array]]] = []
         indices, starts, counts = np.unique(policy.actor_of_user[users], return_index=True, return_counts=True)
         for index, start, rows in zip(indices, starts * shape[1], counts * shape[1], strict=True):
-            actor, state = (
-                policy.actors[index],
-                [np.zeros((rows, policy.state_size), np.float32)] * bool(policy.state_size),
-            )
+            actor = policy.actors[index]
+            state = [np.zeros((rows, policy.state_size), np.float32)] if policy.state_size else []
             if isinstance(actor, Graph):
                 call = actor.for_rows(int(rows), self._features.shape[1], *(part.shape[1] for part in state))
             else:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from aloha_env.agents.coding import PHASE, Coding
 from aloha_env.agents.graphs import Graph
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.sharing import donors, labels
+from aloha_env.agents.sharing import donors, labels, require_same_users
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
 from aloha_env.errors import AlohaError, NotApplicableError, choose, whole_number
 from aloha_env.scenarios.scenario import Scenario
@@ -65,11 +65,7 @@ class NetworkPolicy:
 
     def check(self, scenario: Scenario) -> None:
         """Raise unless the policy can run in `scenario` with each user in its own part."""
-        if scenario.num_users != self.scenario.num_users:
-            raise NotApplicableError(
-                f"The policy is for the {self.scenario.num_users} users of {self.scenario}, but {scenario.name} has "
-                f"{scenario.num_users}."
-            )
+        require_same_users(self.scenario, scenario)
         self.fitted(scenario)
 
     def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> "NetworkPolicy":

@@ -7,6 +7,14 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, IntArray
 
 
+def require_same_users(made_for: Scenario, scenario: Scenario) -> None:
+    if scenario.num_users != made_for.num_users:
+        raise NotApplicableError(
+            f"The policy is for the {made_for.num_users} users of {made_for}, but {scenario.name} has "
+            f"{scenario.num_users}."
+        )
+
+
 def donors(made_for: Scenario, scenario: Scenario, behaviour: IntArray) -> IntArray:
     """(K,): for each user of `scenario`, the user of `made_for` whose part it takes.
 

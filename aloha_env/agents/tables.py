@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.sharing import donors, labels
+from aloha_env.agents.sharing import donors, labels, require_same_users
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
 from aloha_env.errors import AlohaError, NotApplicableError, whole_number
 from aloha_env.scenarios.scenario import Scenario
@@ -174,11 +174,7 @@ class TablePolicy:
 
     def check(self, scenario: Scenario) -> None:
         """Raise unless the policy can run in `scenario`, which need not be the one it was made for."""
-        if scenario.num_users != self.scenario.num_users:
-            raise NotApplicableError(
-                f"The policy is for the {self.scenario.num_users} users of {self.scenario}, "
-                f"but {scenario.name} has {scenario.num_users}."
-            )
+        require_same_users(self.scenario, scenario)
         entries = 0
         for user in self.roles(scenario)[0]:
             table = self.tables[self.table_of_user[user]]

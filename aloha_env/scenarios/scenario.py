@@ -206,10 +206,17 @@ class Scenario:
         """Whether all users hear the same."""
         return self.feedback == "ternary" and self.feedback_error == 0
 
+    @property
+    def has_bernoulli_traffic(self) -> bool:
+        return all(kind.traffic == BERNOULLI for kind in self.kinds)
+
+    @property
+    def has_saturated_users(self) -> bool:
+        return any(kind.traffic.keeps_buffer_full for kind in self.kinds)
+
     @cached_property
     def is_papers_model(self) -> bool:
-        plain_traffic = all(kind.traffic == BERNOULLI for kind in self.kinds)
-        return plain_traffic and self.has_common_feedback and not self.has_fixed_packets
+        return self.has_bernoulli_traffic and self.has_common_feedback and not self.has_fixed_packets
 
     def least_power(self, user: User) -> FloatArray:
         """(J,): with fixed packets, the power at which a lone attempt delivers. It may be above the peak."""
@@ -236,6 +243,11 @@ class Scenario:
         """(K,): each user's index into `kinds`."""
         index = {kind: position for position, kind in enumerate(self.kinds)}
         return frozen(np.array([index[user] for user in self.users]))
+
+    @property
+    def first_of_kind(self) -> IntArray:
+        """The first user of each kind."""
+        return np.unique(self.kind_of_user, return_index=True)[1]
 
     @property
     def is_symmetric(self) -> bool:
@@ -270,7 +282,7 @@ class Scenario:
         channels, mean queues and powers change little, so a search or a learner needs fewer slots.
         That does not hold for fixed packets or for other traffic than the paper's, which stay as they are.
         """
-        if self.has_fixed_packets or any(kind.traffic != BERNOULLI for kind in self.kinds):
+        if self.has_fixed_packets or not self.has_bernoulli_traffic:
             return self
         fastest = max(kind.arrival_rate for kind in self.kinds) * self.slot_seconds
         factor = min(arrival_probability / max(fastest, 1e-12), 0.99 / self._busiest_slot)
@@ -281,7 +293,7 @@ class Scenario:
         if self.is_papers_model:
             return self
         self.require_service_law(wanted_by)
-        if any(kind.traffic.keeps_buffer_full for kind in self.kinds):
+        if self.has_saturated_users:
             raise NotApplicableError(
                 f"{wanted_by} does not apply to {self.name}: it needs arrival rates, and saturated traffic has none."
             )

@@ -84,7 +84,7 @@ class CompiledProtocol:
     """More parameters, which follow the settings."""
 
     def controlled(self, scenario: Scenario, control: PowerControl) -> "CompiledProtocol":
-        first = np.unique(scenario.kind_of_user, return_index=True)[1]
+        first = scenario.first_of_kind
         power = [own * control.scale[user] for own, user in zip(self.power, first, strict=True)]
         return replace(self, power=power, share=self.share if control.share is None else control.share[first])
 

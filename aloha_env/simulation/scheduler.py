@@ -31,7 +31,7 @@ class Scheduler:
 
     def controlled(self, scenario: Scenario, control: PowerControl) -> "Scheduler":
         """With its powers scaled by kind of user. It cannot withhold attempts at random, so it rounds a share down."""
-        first = np.unique(scenario.kind_of_user, return_index=True)[1]
+        first = scenario.first_of_kind
         highest, going = control.by_state(scenario, first)
         power = np.minimum(self.power * control.scale[first, None, None], highest[:, None])
         return replace(self, scenario=scenario, priority=self.priority * (going[:, None] == 1), power=power)

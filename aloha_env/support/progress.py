@@ -16,7 +16,7 @@ from typing import Any
 from aloha_env.support.terminal import showable
 
 _QUIET_SECONDS = 1.0
-_LONGEST_PAUSE = 30.0
+_SECONDS_BETWEEN_LINES = 1.8
 
 
 @dataclass(eq=False)
@@ -110,16 +110,13 @@ def _report(finished: threading.Event) -> None:
 
 
 def _print_lines(finished: threading.Event) -> None:
-    """Often at first, and less often once the reader knows what to expect."""
-    pause = 2.0
     while not finished.is_set():
         tasks = list(_tasks)
         shown = [each for each in tasks if each.total or each.expected_seconds][:1] or tasks[:1]
         doing = f" ({tasks[-1].description[0].lower()}{tasks[-1].description[1:]})" if tasks[-1:] != shown else ""
         for each in shown:
             print(showable(f"{each.description}{doing}: {each.outlook()}", sys.stderr), file=sys.stderr, flush=True)
-        finished.wait(pause)
-        pause = min(1.5 * pause, _LONGEST_PAUSE)
+        finished.wait(_SECONDS_BETWEEN_LINES)
 
 
 def _draw_bars(finished: threading.Event) -> None:

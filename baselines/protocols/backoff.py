@@ -39,7 +39,7 @@ def _outlasts_a_jam(scenario: Scenario, settings: Mapping[str, float]) -> bool:
     users, widest = scenario.num_users, settings["window"] * 2 ** min(settings["stages"], 40)
     load = sum(user.arrival_rate for user in scenario.users) * scenario.slot_seconds
     attempts = 2 * users / (widest + 1)
-    is_brief = scenario.has_fixed_packets and not any(kind.traffic.keeps_buffer_full for kind in scenario.kinds)
+    is_brief = scenario.has_fixed_packets and not scenario.has_saturated_users
     drains = attempts <= 1 or (is_brief and attempts * np.exp(-attempts) > 1.05 * load)
     return bool(drains and widest <= max(16 * users, 2048))
 

@@ -16,7 +16,6 @@ from aloha_env.policies.bounds.selection import seen_centrally
 from aloha_env.policies.budget.calibration import calibrated
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
-from aloha_env.scenarios.traffic import BERNOULLI
 from aloha_env.simulation import measure, settling_slots
 from aloha_env.simulation.scheduler import Scheduler
 from aloha_env.simulation.totals import badness
@@ -33,8 +32,7 @@ def central_optimal(scenario: ScenarioLike, calibrate: bool = True, effort: floa
     packets and power to spare that is longest queue first, which never wastes a slot.
     """
     loaded = load_scenario(scenario)
-    bernoulli = all(kind.traffic == BERNOULLI for kind in loaded.kinds)
-    if loaded.has_fixed_packets or not bernoulli or why_not_solvable(loaded):
+    if loaded.has_fixed_packets or not loaded.has_bernoulli_traffic or why_not_solvable(loaded):
         return _best_weighted(loaded, calibrate, effort)
     greedy = replace(solve_optimum(seen_centrally(loaded))[1], scenario=loaded)
     return calibrated(lambda knobs: replace(greedy, knobs=knobs), loaded, effort / 2) if calibrate else greedy

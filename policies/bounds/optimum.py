@@ -71,7 +71,7 @@ class GreedyScheduler(Scheduler):
         return _play, (seating, states, floors, self.knobs[vectors.kinds], self.scenario.peak_power)
 
     def controlled(self, scenario: Scenario, control: PowerControl) -> Scheduler:
-        first = np.unique(scenario.kind_of_user, return_index=True)[1]
+        first = scenario.first_of_kind
         return GreedyScheduler(
             scenario, self.priority, self.power, self.vectors, self.strides, self.knobs * control.scale[first]
         )

@@ -8,7 +8,6 @@ from scipy.optimize import linprog
 
 from aloha_env.policies.paper.policy_evaluation import solve_directly
 from aloha_env.scenarios.scenario import Scenario, User
-from aloha_env.scenarios.traffic import BERNOULLI
 from aloha_env.support.arrays import FloatArray
 
 _MOST_POOL_ENTRIES = 2e7
@@ -61,7 +60,7 @@ def _binomial(count: int, probability: float) -> FloatArray:
 
 
 def why_no_packet_relaxation(scenario: Scenario) -> str | None:
-    if any(kind.traffic != BERNOULLI for kind in scenario.kinds):
+    if not scenario.has_bernoulli_traffic:
         return "it needs Bernoulli traffic"
     variables = 2 * (scenario.buffer_size + 1) * sum(kind.channel.num_states for kind in scenario.kinds)
     return (

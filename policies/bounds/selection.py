@@ -11,7 +11,6 @@ from aloha_env.policies.bounds.relaxation import relaxed_bound
 from aloha_env.policies.shipped import FOLDER
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario, scenario_from_dict
-from aloha_env.scenarios.traffic import BERNOULLI
 from aloha_env.support.files import read_json
 
 OPTIMUM, FORESIGHT, RELAXATION, POOLED = "centralised-optimum", "foresight", "relaxation", "pooled-queue"
@@ -33,7 +32,7 @@ def _methods(scenario: Scenario, effort: float) -> dict[str, _Method]:
             ),
             POOLED: _Method(None, lambda: packets.pooled_bound(scenario)),
         }
-    if any(kind.traffic != BERNOULLI for kind in scenario.kinds):
+    if not scenario.has_bernoulli_traffic:
         raise NotApplicableError(
             f"No bound is known for {scenario.name}: with exponential packets, ours need Bernoulli traffic."
         )

@@ -66,7 +66,13 @@ def calibrated(
             return _overspending(build(np.exp(log_knobs)), where, groups, runs, slots, attempt)
 
         slots = int(min(max(20 * settling_slots(fast), 100_000), most_slots / 8)) + 1
-        log_knobs, slopes = _search(lambda knobs: overspending(knobs, fast, slots, 0)[0], count)
+
+        def roughly(log_knobs: FloatArray) -> FloatArray:
+            excess = overspending(log_knobs, fast, slots, 0)[0]
+            advance(0.25)
+            return excess
+
+        log_knobs, slopes = _search(roughly, count)
         slots = int(min(4 * settling_slots(scenario), most_slots / 4)) + 1
         for attempt in range(1, 6):
             advance(1.5 / attempt**2)

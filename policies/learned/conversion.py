@@ -40,10 +40,8 @@ def as_policy(
         A `TablePolicy` if the actor has no hidden state and its table is not too large, else a `NetworkPolicy`.
     """
     given = list(actor) if isinstance(actor, list | tuple) else [actor]
-    output, state_size = (
-        choose("output", output, OUTPUTS),
-        whole_number("state_size", state_size, 0, limits.NETWORK_WIDTH),
-    )
+    output = choose("output", output, OUTPUTS)
+    state_size = whole_number("state_size", state_size, 0, limits.NETWORK_WIDTH)
     if not given:
         raise AlohaError("The list of actors is empty. Give one for each user.")
     with progress.task("Making a policy of the actor"):

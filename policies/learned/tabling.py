@@ -19,13 +19,9 @@ _VALUES_AT_ONCE = 2**20
 
 
 def count_choices(coding: Coding, output: str) -> int:
-    return (
-        _QUANTILES**coding.dimensions
-        if output == "gaussian"
-        else 1
-        if output == "actions"
-        else math.prod(coding.branches)
-    )
+    if output == "gaussian":
+        return _QUANTILES**coding.dimensions
+    return 1 if output == "actions" else math.prod(coding.branches)
 
 
 def distinct_pasts(coding: Coding, role: int, states: int) -> tuple[IntArray, IntArray]:

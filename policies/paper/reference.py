@@ -55,7 +55,7 @@ def reference_policy(scenario: ScenarioLike, calibrate: bool = True, effort: flo
 def _reference_policy(scenario: Scenario, calibrate: bool, effort: float) -> TablePolicy:
     paper = scenario.in_papers_model("reference")
     models, rule = reduced_models(paper), threshold_rule(paper)
-    kinds = paper.kind_of_user[np.unique(scenario.kind_of_user, return_index=True)[1]]
+    kinds = paper.kind_of_user[scenario.first_of_kind]
 
     def build(knobs: FloatArray) -> TablePolicy:
         tables = [_table(paper, kind, models[kind].water_levels(knob)) for kind, knob in zip(kinds, knobs, strict=True)]
