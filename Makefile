@@ -6,12 +6,17 @@ FRAMEWORKS := .venv-frameworks
 OLDEST := .venv-oldest
 LAYERS := policies baselines training benchmark
 
+# The tests start many interpreters, and each would otherwise compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint test-frameworks test-oldest leaderboard bounds docs sources
 
 run: $(RUN)/installed
 	$(RUN)/bin/aloha-env benchmark
 
-test: lint docs
+# Lint and the manual each use one core, so they run side by side.
+test: $(DEV)/installed
+	$(MAKE) -j2 lint docs
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(DEV)/installed sources
@@ -66,7 +71,7 @@ $(RUN)/installed: pyproject.toml
 
 $(DEV)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(DEV)
-	$(DEV)/bin/pip install --quiet --constraint constraints.txt --editable ".[train,onnx,ray,docs,dev]"
+	$(DEV)/bin/pip install --quiet --no-compile --constraint constraints.txt --editable ".[train,onnx,ray,docs,dev]"
 	touch $@
 
 # RLlib pins an older Gymnasium, so it gets an environment of its own.

@@ -23,6 +23,7 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.simulation import measure, settling_slots
 from aloha_env.simulation.totals import Totals
+from aloha_env.support import progress
 from aloha_env.support.arrays import FloatArray
 from aloha_env.support.files import PathLike
 from aloha_env.support.threads import thread_count
@@ -40,7 +41,8 @@ class Evaluation(Metrics):
 
     @cached_property
     def users(self) -> list[Metrics]:
-        return [self.of_users([user]) for user in range(self.scenario.num_users)]
+        with progress.task("Summing up each user", expected_seconds=4e-4 * self.scenario.num_users):
+            return [self.of_users([user]) for user in range(self.scenario.num_users)]
 
     def of_users(self, users: Any) -> Metrics:
         """The metrics of a group, given as indices or as a mask."""

@@ -72,7 +72,7 @@ def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:
 
 def fairness_of(scenario: Scenario, totals: Totals) -> Estimate:
     """Jain's index of the users' delivered shares of their arrivals, or of their throughputs if any is saturated."""
-    if any(kind.traffic.keeps_buffer_full for kind in scenario.kinds):
+    if scenario.has_saturated_users:
         busy = np.array([user.has_traffic for user in scenario.users])
         return jain_estimate(totals.departures, np.broadcast_to(busy * totals.slots, totals.departures.shape))
     return jain_estimate(totals.departures, totals.arrivals)

@@ -31,11 +31,8 @@ def default_plan(policy: AnyPolicy, scenario: Scenario, effort: float = 1.0) -> 
         runs, fewest_runs, warmups, most_work, wanted = 12, 8, 1, 6e7, 1.2e6 * effort
     warmup, users = settling_slots(scenario), scenario.num_users
     if effort < 0.5:
-        runs, warmups, most_work = (
-            fewest_runs,
-            1,
-            most_work * (effort if speed == "compiled" else min(10 * effort, 1.0)),
-        )
+        runs, warmups = fewest_runs, 1
+        most_work *= effort if speed == "compiled" else min(10 * effort, 1.0)
     slots = max(int(wanted * min(1.0, 10 / users) / runs), warmups * warmup)
     runs = min(runs, max(int(most_work / (users * (warmup + slots))), fewest_runs))
     room = max(int(most_work / (users * runs)), 2000)

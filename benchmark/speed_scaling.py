@@ -1,5 +1,6 @@
-"""How cost grows with users, slots and buffer size, and how long a new process takes to start."""
+"""How cost grows with users, slots and buffer size, and how long a new process and a short training take."""
 
+import importlib.util
 import subprocess
 import sys
 from functools import partial
@@ -14,6 +15,7 @@ from aloha_env.scenarios.scenario import Scenario, User
 from aloha_env.scenarios.toml_files import load_scenario
 from aloha_env.support import progress
 
+_SHORT_RUN = 1_000_000
 _FIRST_STEP = (
     "from aloha_env import aloha_v0; env = aloha_v0.parallel_env(); env.reset(seed=0);"
     "env.step({name: (7, 50) for name in env.agents})"
@@ -45,7 +47,7 @@ def measure_scaling(repeats: int = 9) -> dict[str, Any]:
     def note(what: str, setting: str, value: float, unit: str) -> None:
         rows.append({"what": what, "setting": setting, "value": value, "unit": unit})
 
-    with progress.task("Measuring scaling"):
+    with progress.task("Measuring scaling", expected_seconds=150):
         # The total traffic stays that of symmetric-5.
         networks = [base.replace(users=[User(base.users[0].channel, 5 / count)] * count) for count in (5, 50, 1000)]
         works = [fused_work(reference_policy(network, calibrate=False), network) for network in networks]
@@ -69,12 +71,21 @@ def measure_scaling(repeats: int = 9) -> dict[str, Any]:
                 )
         for snr_db in (10, 30):
             buffers = [base.replace(buffer_size=size, snr_db=snr_db) for size in (5, 25, 50, 100)]
-            for scenario, rate in zip(buffers, median_rates([partial(_solve, s) for s in buffers], 1), strict=True):
+            rates = median_rates([partial(_solve, scenario) for scenario in buffers], few)
+            for scenario, rate in zip(buffers, rates, strict=True):
                 note(f"solver at {snr_db} dB", f"N = {scenario.buffer_size}", 1 / rate, "s")
+            note(f"solver at {snr_db} dB", "N = 100 against N = 25", rates[1] / rates[3], "times")
         starts = [
             partial(_start, "-m", "aloha_env.benchmark.cli", "--help"),
             partial(_start, "-c", _FIRST_STEP),
         ]
         for setting, rate in zip(("aloha-env --help", "first step"), median_rates(starts, few), strict=True):
             note("new process, warm cache", setting, 1 / rate, "s")
+        if all(map(importlib.util.find_spec, ("stable_baselines3", "tensorboard"))):
+            from aloha_env.training.short_run_speed import short_run
+
+            (queue, seconds, learning), what = short_run(_SHORT_RUN), f"train --steps {_SHORT_RUN}"
+            note(what, "mean queue", queue, "packets")
+            note(what, "the whole command", seconds, "s")
+            note(what, "share outside learning", 100 * (1 - learning / seconds), "%")
     return {"scaling": rows}

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 
 import pytest
 from hypothesis import settings
@@ -9,9 +10,16 @@ from typer.testing import CliRunner
 
 from aloha_env.benchmark.cli import app
 
-os.environ["ALOHA_ENV_CACHE"] = ""  # a result from the disk would prove nothing
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """One empty cache for all processes of a run: a result from an earlier run would prove nothing."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["ALOHA_ENV_CACHE"] = folder.name
 
 
 class Command:

@@ -1,37 +1,55 @@
-"""A central part for PPO's critic: what the team's present queues will cost.
+"""Less noise in PPO's advantages under the environment's own reward.
 
-A user cannot see the others' queues, so its critic cannot predict the environment's reward, and that error would drown
-the effect of its action. A baseline may depend on anything but the action, so this changes only the variance.
+A user cannot see the others' queues, so its critic cannot predict the reward, and that error would drown the effect of
+its action. A baseline may depend on anything but the action, so what is done here cuts the variance and leaves the aim.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3.common.buffers import RolloutBuffer
 
+from aloha_env.dynamics.layout import QUEUE
 from aloha_env.support.arrays import Array
 
 
 class QueueBaselineBuffer(RolloutBuffer):
-    """Values are the network's output plus `queue_reward()` / (1 − γ), as if the queues never changed."""
+    """A rollout buffer that looks into `env`, an `AlohaVecEnv`.
 
-    def __init__(self, *arguments: Any, queue_reward: Callable[[], Array], **settings: Any) -> None:
-        self._queue_reward = queue_reward
+    Values are the network's output plus what the present queues would cost if they never changed. The cost of chance
+    arrivals is given back. A user without a packet has no choice in the actual system, so its advantage is exactly 0.
+    """
+
+    def __init__(self, *arguments: Any, env: Any, **settings: Any) -> None:
+        self._env = env
         super().__init__(*arguments, **settings)
 
     def reset(self) -> None:
         super().reset()
-        self._baselines = np.zeros((self.buffer_size + 1, self.n_envs), np.float32)
-        self._baselines[0] = self._queue_reward() / (1 - self.gamma)
+        self._queues = np.zeros((self.buffer_size + 1, self.n_envs), np.float32)
+        self._arrivals = np.zeros((self.buffer_size, self.n_envs), np.float32)
+        if self._env.last_infos:
+            self._queues[0] = self._env.env.raw_observations()[..., QUEUE].ravel()
 
     def add(self, *arguments: Any, **settings: Any) -> None:
+        self._arrivals[self.pos] = self._env.last_infos["arrival"].ravel()
         super().add(*arguments, **settings)
-        self._baselines[self.pos] = self._queue_reward() / (1 - self.gamma)
+        self._queues[self.pos] = self._env.env.raw_observations()[..., QUEUE].ravel()
+
+    def _worth(self, packets: Array) -> Array:
+        """(steps, agents): the return to each agent if these packets stayed for ever."""
+        own, local = packets.reshape(len(packets), -1, self._env.env.num_users), self._env.env.local_ratio
+        return (local * own + (1 - local) * own.mean(axis=2, keepdims=True)).reshape(packets.shape) / (self.gamma - 1)
 
     def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: Array) -> None:
-        own = self.values
-        self.values = own + self._baselines[:-1]
-        super().compute_returns_and_advantage(last_values.flatten() + torch.from_numpy(self._baselines[-1]), dones)
-        self.values, self.returns = own, self.returns - self._baselines[:-1]
+        own, baselines = self.values, self._worth(self._queues)
+        self.values = own + baselines[:-1]
+        scenario = self._env.env.scenario
+        rates = np.resize([user.arrival_rate * scenario.slot_seconds for user in scenario.users], self.n_envs)
+        self.rewards -= self.gamma * self._worth((self._arrivals - rates) * (self._queues[:-1] < scenario.buffer_size))
+        super().compute_returns_and_advantage(last_values.flatten() + torch.from_numpy(baselines[-1]), dones)
+        self.values, self.returns = own, self.returns - baselines[:-1]
+        if scenario.system == "actual":
+            choosing = self._queues[:-1] > 0
+            self.advantages = (self.advantages - (self.advantages * choosing).sum() / max(choosing.sum(), 1)) * choosing

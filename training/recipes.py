@@ -82,7 +82,7 @@ class Recipe(BaseModel):
     local_ratio: float = Field(0.0, ge=0, le=1)
     queue_baseline: bool = False
     """Whether the critic gets the team's queue, as in `QueueBaselineBuffer`."""
-    imitate: Literal["", "channel-holding", "channel-holding-memory"] = ""
+    imitate: Literal["", "channel-holding", "channel-holding-memory", "tdma"] = ""
     """A built-in policy whose actions the network first learns to copy."""
 
     def settings(self) -> list[str]:
@@ -134,12 +134,16 @@ def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **
     recipe = checked_recipe({**tuned["common"], **tuned[algorithm], "algorithm": algorithm})
     if changes.get("task") == "power-only":
         recipe = recipe.changed(**tuned["power-only"])
-    if scenario is not None and load_scenario(scenario).has_fixed_packets:
+    loaded = None if scenario is None else load_scenario(scenario)
+    if loaded is not None and loaded.has_fixed_packets:
         packets = {key: value for key, value in tuned["packets"].items() if key in recipe.settings()}
         recipe = recipe.changed(**packets, queue_baseline=algorithm != "dqn" and changes.get("reward") != "dense")
-        recipe = recipe.changed(**tuned["packets-memory"]) if name != algorithm else recipe
         # Where the budget cannot bind, an adaptive price vanishes, and with it a reason to stop jamming.
-        recipe = recipe if load_scenario(scenario).budget_can_bind else recipe.changed(price_step=0.0)
+        recipe = recipe if loaded.budget_can_bind else recipe.changed(price_step=0.0)
+        if name != algorithm:
+            recipe = recipe.changed(**tuned["packets-memory"])
+            for task in tuned["tasks"].keys() & {loaded.name}:
+                recipe = recipe.changed(**tuned["tasks"][task]) if loaded == load_scenario(task) else recipe
     elif name != algorithm:
         recipe = recipe.changed(**tuned[name])
     elif name == "ppo" and changes.get("task") != "power-only" and recipe.changed(**changes).steps < _SHORT_RUN:
@@ -149,6 +153,11 @@ def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **
 
 def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
     """One endless episode: a reset would empty queues that take thousands of slots to fill again."""
+    if recipe.imitate == "tdma" and not (recipe.user_id and recipe.clock and recipe.clock % scenario.num_users == 0):
+        raise AlohaError(
+            f"To imitate tdma a network must know whose turn it is. Set user_id=true, and clock={scenario.num_users} "
+            f"or a multiple."
+        )
     networks = max(round(recipe.agents / scenario.num_users), 1)
     price = dense_price(scenario) if recipe.reward == "dense" else None
     fast = scenario.accelerated(recipe.arrival_probability)
@@ -179,7 +188,7 @@ def make_model(recipe: Recipe, env: AlohaVecEnv, seed: int) -> BaseAlgorithm:
     if recipe.queue_baseline:
         settings |= {
             "rollout_buffer_class": QueueBaselineBuffer,
-            "rollout_buffer_kwargs": {"queue_reward": env.queue_reward},
+            "rollout_buffer_kwargs": {"env": env},
         }
     network = {"net_arch": list(recipe.hidden), "activation_fn": torch.nn.ReLU}
     try:

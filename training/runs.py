@@ -17,9 +17,10 @@ from aloha_env.agents.tables import TablePolicy
 from aloha_env.agents.tabulation import rounded
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError, notice, whole_number
-from aloha_env.policies import as_policy, channel_holding, reference_policy, scale_to_budget
+from aloha_env.policies import as_policy, reference_policy, scale_to_budget
 from aloha_env.policies.learned.curve_points import curve_point
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support import progress
 from aloha_env.support.files import PathLike, write_csv
@@ -30,6 +31,7 @@ from aloha_env.training.imitation import imitate
 from aloha_env.training.recipes import Recipe, load_recipe, make_env, make_model
 from aloha_env.training.run_folder import RunConfig, RunFolder
 
+LEARNING_SECONDS = "time/learning_seconds"
 _SECONDS_BETWEEN_PICTURES = 10
 
 
@@ -91,8 +93,7 @@ def _finish(folder: RunFolder, config: RunConfig, model: Any) -> TablePolicy:
         model.set_random_seed(derive_seed(f"training from {model.num_timesteps}", config.seed) % 2**32)
     elif config.recipe.imitate:
         with progress.task(f"Imitating {config.recipe.imitate}"):
-            teacher = channel_holding(config.scenario, memory=config.recipe.imitate.endswith("memory"))
-            imitate(model, teacher, derive_seed("imitation", config.seed) % 2**32)
+            imitate(model, config.recipe.imitate, config.scenario, derive_seed("imitation", config.seed) % 2**32)
     steps = config.recipe.steps
     formats = ["tensorboard"] if importlib.util.find_spec("tensorboard") else []
     if not formats:
@@ -125,6 +126,14 @@ def _finish(folder: RunFolder, config: RunConfig, model: Any) -> TablePolicy:
     return policy
 
 
+def _reference_queue(scenario: Scenario, effort: float) -> float | None:
+    """For a line in the picture."""
+    try:
+        return curve_point(reference_policy(scenario, effort=effort / 10), scenario, effort)["mean_queue"]
+    except AlohaError:  # a scenario may be beyond the solver's limits and still be fine to learn in
+        return None
+
+
 class _Recorder(BaseCallback):
     """At even intervals, between updates: measures the true metrics, logs them, and saves a checkpoint."""
 
@@ -138,13 +147,8 @@ class _Recorder(BaseCallback):
         super().__init__()
         self._folder, self._config, self._curve, self._advance = folder, config, curve, advance
         self._effort, self._drawn_at = min(4 * config.recipe.calibration_effort, 1.0), -math.inf
-        self._reference: float | None
-        try:
-            self._reference = curve_point(reference_policy(config.scenario, effort=0.1), config.scenario, self._effort)[
-                "mean_queue"
-            ]
-        except AlohaError:  # a scenario may be beyond the solver's limits and still be fine to learn in
-            self._reference = None
+        self._reference = _reference_queue(config.scenario, self._effort)
+        self._learning_seconds, self._resumed_at = 0.0, time.perf_counter()
 
     def _on_step(self) -> bool:
         self._advance(self.model.n_envs)
@@ -161,6 +165,7 @@ class _Recorder(BaseCallback):
 
     def _record(self) -> None:
         steps, scenario, folder = self.model.num_timesteps, self._config.scenario, self._folder
+        self._learning_seconds += time.perf_counter() - self._resumed_at
         if not self._curve or self._curve[-1]["steps"] < steps:
             with progress.shown_on(None):
                 point = curve_point(
@@ -171,8 +176,10 @@ class _Recorder(BaseCallback):
             save_checkpoint(folder.checkpoint(steps), self.model, self._curve)
             for key, value in point.items():
                 self.logger.record(f"true/{key}", value)
+            self.logger.record(LEARNING_SECONDS, self._learning_seconds)
             self.logger.dump(steps)
         write_csv(folder.path / "curve.csv", [{**point, "steps": int(point["steps"])} for point in self._curve])
         if time.monotonic() > self._drawn_at + _SECONDS_BETWEEN_PICTURES:
             self._drawn_at = time.monotonic()
             plot_curve(folder.path / "curve.png", self._curve, scenario, self._config.recipe.algorithm, self._reference)
+        self._resumed_at = time.perf_counter()

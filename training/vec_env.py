@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from aloha_env.dynamics.layout import QUEUE
 from aloha_env.envs.settings import forward_settings
 from aloha_env.errors import AlohaError
 from aloha_env.support.arrays import Array
@@ -61,15 +60,6 @@ class AlohaVecEnv(VecEnv):
             self._flat(truncations),
             infos,
         )
-
-    def queue_reward(self) -> Array:
-        """(num_envs,): the part of the next raw reward that the queues settle, or zeros before the first reset."""
-        try:
-            queues = self.env.raw_observations()[..., QUEUE]
-        except RuntimeError:
-            return np.zeros(self.num_envs)
-        local = self.env.local_ratio
-        return -self._flat(local * queues + (1 - local) * queues.mean(axis=1, keepdims=True))
 
     def close(self) -> None:
         self.env.close()

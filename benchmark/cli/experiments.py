@@ -206,7 +206,7 @@ def reproduce(
 
 def speed(
     repeats: Annotated[int, Option(help="Interleaved repeats behind each median.")] = 9,
-    scaling: Annotated[bool, Option(help="Also measure scaling, memory and start-up.")] = True,
+    scaling: Annotated[bool, Option(help="Also measure scaling, memory, start-up and a short training.")] = True,
     as_json: options.Json = False,
 ) -> None:
     """Time each way of stepping beside a peer, in the same run. Use an otherwise idle machine."""

@@ -51,7 +51,7 @@ def cells(row: Mapping[str, Any]) -> list[tuple[str, float | str]]:
 
 def _cells_2(row: Mapping[str, Any]) -> list[tuple[str, float | str]]:
     def number(value: float | None, style: str, suffix: str = "") -> tuple[str, float]:
-        return ("", 1e300) if value is None else (format(value, style) + suffix, value)
+        return ("", 1e300) if value is None else (format(value, style).rstrip(".") + suffix, value)
 
     low, high = row["ratio"]["ci95"]
     steps, reward = row["agent_steps"], {True: "shaped", False: "own", None: ""}[row["shaped_reward"]]
@@ -59,7 +59,7 @@ def _cells_2(row: Mapping[str, Any]) -> list[tuple[str, float | str]]:
         (str(row["rank"] or row["status"]), row["rank"] or 1e9),
         (row["name"], row["name"]),
         number(row["ratio"]["value"], "#.4g"),
-        (f"{low:#.4g} to {high:#.4g}", low),
+        (" to ".join(number(end, "#.4g")[0] for end in (low, high)), low),
         number(row["mean_queue"]["value"], "#.4g"),
         number(row["score"]["value"], ".3f"),
         number(row["charge"] - 1, ".1%"),

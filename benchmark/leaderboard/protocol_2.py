@@ -32,13 +32,30 @@ class Task:
     slots: int
     seed: int
     bound: float
-    price: float = 3.0
-    """Overspending by a share x multiplies the queue by exp(price · x), which is far more than x buys."""
+    price: float = 1.5
+    """Overspending by a share x multiplies the queue by exp(price · x).
+
+    That is about twice the most that x buys. A higher price would turn calibration error into ranks.
+    """
 
     def run(self, policy: AnyPolicy, seed: int | None = None) -> tuple[Evaluation, dict[str, Any]]:
         """Play the protocol's seed or a fresh one. Returns the evaluation, and the fields that a result adds to it."""
         chosen = self.seed if seed is None else seed
-        runs = simulator(policy, self.scenario, RUNS, derive_seed("evaluation", chosen))
+        totals, surplus, first_queue = self._play(policy, chosen)
+        outcome = evaluation_of(totals, self.scenario, Plan(RUNS, self.warmup, totals.slots), chosen, settled=True)
+        measured, whole = (overspending(self.scenario, rows, totals) for rows in (surplus[_WARMUP_WINDOWS:], surplus))
+        # Power in the warm-up can buy only a head start, so its charge stops at twice the head start that there is.
+        head_start = max(math.log((outcome.mean_queue.value + 1e-9) / (first_queue + 1e-9)), 0.0)
+        exponent = self.price * measured + min(self.price * (whole - measured), 2 * head_start)
+        return outcome, {
+            "run_queues": steadied_queues(self.scenario, totals).tolist(),
+            "feasible": is_feasible(outcome) and 1 + exponent / self.price <= MOST_POWER,
+            "charge": math.exp(min(max(exponent, 0.0), 50.0)),
+        }
+
+    def _play(self, policy: AnyPolicy, seed: int) -> tuple[Totals, FloatArray, float]:
+        """The measured slots' totals, the surplus that `overspending` takes, and the mean queue after the warm-up."""
+        runs = simulator(policy, self.scenario, RUNS, derive_seed("evaluation", seed))
         spans = [self.warmup // _WARMUP_WINDOWS] * _WARMUP_WINDOWS + [self.slots // _WINDOWS] * _WINDOWS
         energies, arrivals = [], []
         totals: Any = None
@@ -50,18 +67,9 @@ class Task:
                 energies.append(part.energy.mean(axis=0) / self.scenario.power_budget - span)
                 arrivals.append(part.arrivals.mean(axis=0))
                 totals = part if window <= _WARMUP_WINDOWS else totals + part
-        outcome = evaluation_of(totals, self.scenario, Plan(RUNS, self.warmup, totals.slots), chosen, settled=True)
         luck = np.array(arrivals) - np.outer(spans, _arrival_probabilities(self.scenario))
-        surplus = (np.array(energies) - luck * _energy_per_arrival(self.scenario, totals)) / totals.slots
-        measured, whole = (overspending(self.scenario, rows, totals) for rows in (surplus[_WARMUP_WINDOWS:], surplus))
-        # Power in the warm-up can buy only a head start, so its charge stops at twice the head start that there is.
-        head_start = max(math.log((outcome.mean_queue.value + 1e-9) / (first_queue + 1e-9)), 0.0)
-        exponent = self.price * measured + min(self.price * (whole - measured), 2 * head_start)
-        return outcome, {
-            "run_queues": steadied_queues(self.scenario, totals).tolist(),
-            "feasible": is_feasible(outcome) and 1 + exponent / self.price <= MOST_POWER,
-            "charge": math.exp(min(max(exponent, 0.0), 50.0)),
-        }
+        surplus = np.array(energies) - luck * _energy_per_arrival(self.scenario, totals)
+        return totals, surplus / totals.slots, first_queue
 
 
 def _arrival_probabilities(scenario: Scenario) -> FloatArray:
@@ -116,7 +124,7 @@ SUITES = {
         "noisy-10": Task(load_scenario("noisy-10"), 16_000, 96_000, 2009, 0.05199),
         "bursty-20": Task(load_scenario("bursty-20"), 16_000, 192_000, 2010, 0.1187),
         "crowd-100": Task(load_scenario("crowd-100"), 16_000, 192_000, 2011, 0.004432),
-        "fading-8": Task(load_scenario("fading-8"), 16_000, 160_000, 2012, 1.139, price=12.0),
+        "fading-8": Task(load_scenario("fading-8"), 16_000, 160_000, 2012, 1.139, price=7.0),
     },
 }
 TASKS = {name: task for suite in SUITES.values() for name, task in suite.items()}

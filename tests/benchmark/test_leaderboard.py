@@ -180,6 +180,9 @@ def test_adding_listing_and_verifying_a_file(tmp_path, cli):
             other.unlink()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(leaderboard.submissions, "POLICIES", {"tdma": POLICIES["tdma"]})
+        patch.setitem(POLICIES, "tdma", lambda scenario, *_: baselines.tdma(scenario, calibrate=False))
+        for name in TASKS.keys() - {TASK}:
+            patch.setitem(TASKS, name, protocol.Task(TASKS[name].scenario, 2000, 2000, 5))
         cli("leaderboard", "rebuild", *board)
     assert path.read_text() == honest
     assert set(rows(Board(board[1]))) == {"mine", "tdma"}

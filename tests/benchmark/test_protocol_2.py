@@ -5,6 +5,7 @@ import json
 import shutil
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,7 +18,8 @@ from aloha_env.benchmark.leaderboard.entries import Entry
 from aloha_env.benchmark.leaderboard.protocol import RUNS
 from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
 from aloha_env.benchmark.leaderboard.ranking import over_seeds
-from aloha_env.policies import channel_holding, lower_bound
+from aloha_env.policies import channel_holding, lower_bound, pretrained_ppo, scale_to_budget
+from aloha_env.simulation import measure
 
 TASK = "symmetric-5-fast"
 WEIGHTED = """
@@ -75,9 +77,8 @@ def test_the_shipped_board(task):
     assert all(row["ratio"]["ci95"][1] > 0.998 and row["status"] != "infeasible" for row in table.values())
     learned = [row for row in table.values() if row["agent_steps"]]
     assert learned
-    assert all(row["few_seeds"] == (row["seeds"] < 3) for row in learned)
+    assert all(row["seeds"] >= 3 and not row["few_seeds"] for row in learned)
     assert all(row["shaped_reward"] == (task in SUITES["paper"]) for row in learned)
-    assert all(row["seeds"] >= 3 for row in learned if row["name"] == "ppo-memory" or task == "symmetric-5")
     assert table["central-optimal"]["rank"] is None
     assert (table["tdma"]["score"]["value"] is None) == (task in SUITES["packets"])
 
@@ -98,11 +99,30 @@ def test_shipped_entries_verify(name, task, cli):
 
 def test_a_little_more_power_does_not_pay():
     policy = channel_holding("symmetric-5", memory=True)
-    queues, figures = zip(
-        *(charged("symmetric-5", policy.with_scaled_power([f])) for f in (1, 1.01, 1.02)), strict=True
-    )
-    assert queues[0] > queues[1] > queues[2]
-    assert figures[0] < figures[1] < figures[2]
+    factors = (0.99, 1, 1.01, 1.02)
+    queues, figures = zip(*(charged("symmetric-5", policy.with_scaled_power([f])) for f in factors), strict=True)
+    assert queues[0] > queues[1] > queues[2] > queues[3]
+    assert figures[1] < figures[2] < figures[3]
+    assert figures[0] > (1 - protocol_2.RANK_MARGIN) * figures[1]
+
+
+@pytest.mark.parametrize("task", [*SUITES["paper"], "fading-8"])
+def test_the_price_is_well_above_what_power_buys(task):
+    scenario = TASKS[task].scenario
+    if scenario.has_fixed_packets:
+        pair = [baselines.tdma(scenario.replace(snr_db=scenario.snr_db + more), effort=0.05) for more in (0, 0.2)]
+    else:
+        policy = pretrained_ppo(scenario)
+        pair = [policy, policy.with_scaled_power([1.1] * len(policy.tables))]
+    before, after = (measure(each, scenario.accelerated(), 8, 1, 20_000, 100_000)[0] for each in pair)
+    buys = np.log(before.queue.sum() / after.queue.sum()) / np.log(after.energy.sum() / before.energy.sum())
+    assert 0.3 < buys < TASKS[task].price / 1.5
+
+
+def test_no_shipped_entry_would_gain_a_rank_by_finer_calibration():
+    """Spending less saves at most the charge, and loses what that power bought."""
+    for task in TASKS:
+        assert all(row["charge"] < 1.015 for row in rows(Board(), task).values() if row["rank"]), task
 
 
 @pytest.mark.usefixtures("short")
@@ -184,7 +204,8 @@ def test_the_headline_parts_what_the_score_crowds():
 
 
 @pytest.mark.usefixtures("short")
-def test_a_python_entry_with_weights_and_scaling(tmp_path, cli):
+def test_a_python_entry_with_weights_and_scaling(tmp_path, cli, monkeypatch):
+    monkeypatch.setattr(leaderboard.sources, "scale_to_budget", partial(scale_to_budget, effort=0.05))
     (tmp_path / "weighted.py").write_text(WEIGHTED)
     (tmp_path / "weights.txt").write_text("7 400")
     add = ["leaderboard", "add", "mine", "--policy", "weighted:Agent", "--file", "weights.txt", "--task", TASK]

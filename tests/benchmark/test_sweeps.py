@@ -13,39 +13,18 @@ from aloha_env.scenarios.toml_files import scenario_to_toml
 SAME, UNEQUAL = busy([THREE] * 2, 1.0), busy([THREE, FOUR], 1.0)
 
 
-def test_one_process_several_and_ray_give_identical_results(tmp_path, python):
+def test_one_process_several_and_ray_give_identical_results(tmp_path, python, monkeypatch):
+    monkeypatch.setenv("ALOHA_ENV_CACHE", "")
     (tmp_path / "net.toml").write_text(scenario_to_toml(SAME))
     save_policy(baselines.tdma(SAME, calibrate=False), tmp_path / "mine.npz")
-    command = [
-        "-m",
-        "aloha_env.benchmark.cli",
-        "sweep",
-        "--scenario",
-        "net.toml",
-        "--effort",
-        0.02,
-        "--json",
-        "--steps",
-        3000,
-    ]
-    command += [
-        "--policy",
-        "reference",
-        "--policy",
-        "mine.npz",
-        "--policy",
-        "train:a2c",
-        "--training-seed",
-        1,
-        "--training-seed",
-        2,
-    ]
+    line = "-m aloha_env.benchmark.cli sweep --scenario net.toml --effort 0.01 --json --steps 3000 --policy reference"
+    command = f"{line} --policy mine.npz --policy train:a2c --training-seed 1 --training-seed 2".split()
     alone, pooled, on_ray = (
         json.loads(python(*command, "--out", name, *flags))["rows"]
         for name, flags in (("a", ["--workers", 1]), ("b", ["--workers", 2]), ("c", ["--ray"]))
     )
     assert alone == pooled == on_ray
-    assert alone[1]["mean_queue"] == evaluate(tmp_path / "mine.npz", effort=0.02).mean_queue.to_dict()
+    assert alone[1]["mean_queue"] == evaluate(tmp_path / "mine.npz", effort=0.01).mean_queue.to_dict()
     assert alone[2]["mean_queue"] != alone[3]["mean_queue"]
     assert load_policy(tmp_path / "c" / alone[3]["policy_file"]).metadata["seed"] == 2
 

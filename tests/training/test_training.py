@@ -17,12 +17,13 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from aloha_env import AlohaError, aloha_v0, load_policy, wrappers
+from aloha_env import AlohaError, aloha_v0, load_policy, load_scenario, wrappers
 from aloha_env.benchmark import evaluate
 from aloha_env.policies import power_only
 from aloha_env.scenarios.toml_files import scenario_to_toml
 from aloha_env.training import AlohaVecEnv, export_policy, load_recipe, resume, train
 from aloha_env.training.checkpoints import load_checkpoint, save_checkpoint
+from aloha_env.training.imitation import imitate
 from aloha_env.training.recipes import make_env, make_model
 from aloha_env.training.run_folder import RunFolder
 
@@ -132,7 +133,7 @@ def test_a_short_training_beats_the_reference_and_fills_its_folder(tmp_path):
     policy = train(
         tmp_path,
         scenario,
-        load_recipe(steps=1_000_000, agents=320, checkpoints=2, calibration_effort=0.1, n_steps=16, batch_size=1024),
+        load_recipe(steps=500_000, checkpoints=2, calibration_effort=0.1, n_epochs=2),
         command="a command",
     )
     result, reference = (evaluate(p, scenario, effort=0.1) for p in (tmp_path / "policy.npz", "reference"))
@@ -167,19 +168,8 @@ def test_a_checkpoint_restores_weights_optimiser_and_prices(algorithm, tmp_path)
 def test_a_stopped_run_resumes_from_its_last_checkpoint(stop, tmp_path, cli):
     (tmp_path / "net.toml").write_text(scenario_to_toml(SAME))
     out = tmp_path / "run"
-    arguments = [
-        "train",
-        "--out",
-        str(out),
-        "--scenario",
-        str(tmp_path / "net.toml"),
-        "--steps",
-        "120000",
-        "--set",
-        "checkpoints=5",
-        "--set",
-        "calibration_effort=0.05",
-    ]
+    arguments = ["train", "--out", str(out), "--scenario", str(tmp_path / "net.toml"), "--steps", "100000"]
+    arguments += ["--set", "checkpoints=4", "--set", "calibration_effort=0.02", "--set", "n_epochs=1"]
     restore = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"  # background jobs ignore it
     command = [
         sys.executable,
@@ -201,7 +191,7 @@ def test_a_stopped_run_resumes_from_its_last_checkpoint(stop, tmp_path, cli):
     assert all(path.read_bytes() == content for path, content in before.items())
     steps = np.genfromtxt(out / "curve.csv", delimiter=",", names=True)["steps"]
     assert (np.diff(steps) > 0).all()
-    assert 120_000 <= steps[-1] < 150_000
+    assert 100_000 <= steps[-1] < 110_000
     assert resume(out).metadata == load_policy(out / "policy.npz").metadata
 
 
@@ -228,8 +218,42 @@ def test_training_without_tensorboard_says_so_and_nothing_else(tmp_path, cli, mo
         importlib.util, "find_spec", lambda name, *rest: None if name == "tensorboard" else find(name, *rest)
     )
     (tmp_path / "net.toml").write_text(scenario_to_toml(SAME))
-    settings = ["--steps", 500_000, "--set", "checkpoints=1", "--set", "calibration_effort=0.05"]
+    settings = ["--steps", 200_000, "--set", "n_epochs=1", "--set", "checkpoints=1", "--set", "calibration_effort=0.05"]
     told = cli("train", "--out", tmp_path / "run", "--scenario", tmp_path / "net.toml", *settings).stderr
     (note,) = (line for line in told.splitlines() if line.startswith("Note"))
     assert "pip install tensorboard" in note
     assert (tmp_path / "run" / "curve.csv").exists()
+
+
+def test_a_network_copies_tdma_and_still_explores():
+    scenario = load_scenario("noisy-10").resized(4, 1.0)
+    recipe = load_recipe("ppo-memory", scenario, agents=64, clock=4, user_id=True, history=1, imitate="tdma")
+    model = make_model(recipe, make_env(recipe, scenario), 0)
+    imitate(model, "tdma", scenario, 0)
+    features = model.get_env().reset()
+    for slot in range(8):
+        with torch.no_grad():
+            sends = model.policy.get_distribution(torch.tensor(features)).distribution.probs[:4, 1].numpy()
+        assert sends == pytest.approx(np.where(np.arange(4) == slot % 4, 0.95, 0.05), abs=0.03)
+        features = model.get_env().step(np.zeros(64, int))[0]
+    with pytest.raises(AlohaError, match="clock"):
+        train("unused", scenario, recipe.changed(clock=6))
+
+
+def test_the_queue_baseline_cuts_the_noise_and_keeps_the_advantage_of_sending():
+    """With λ = 1 and no critic, the plain advantage is the discounted return, which needs no trust."""
+    scenario, gains = load_scenario("noisy-10").resized(3, 5.0), []
+    for baseline in (False, True):
+        recipe = load_recipe("ppo", scenario, agents=1500, n_steps=200, gae_lambda=1.0, queue_baseline=baseline)
+        model = make_model(recipe, make_env(recipe, scenario), 0)
+        _, callback = model._setup_learn(10**9)
+        model.collect_rollouts(model.env, callback, model.rollout_buffer, 200)
+        rollout = model.rollout_buffer
+        waiting, sent = rollout.observations[:150, :, 0] == 0, rollout.actions[:150, :, 0] == 1
+        advantages = rollout.advantages[:150]
+        parts = advantages[waiting & sent], advantages[waiting & ~sent]
+        gains.append((parts[0].mean() - parts[1].mean(), np.hypot(*(p.std() / len(p) ** 0.5 for p in parts))))
+    (plain, plain_error), (steadied, steadied_error) = gains
+    assert steadied == pytest.approx(plain, abs=4 * plain_error)
+    assert steadied_error < min(plain_error / 2, abs(steadied) / 4)
+    assert not advantages[~waiting].any()
