@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 
 from aloha_env.baselines.tuning import tuned
 from aloha_env.dynamics.layout import ACK
@@ -32,16 +33,30 @@ def backoff(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0,
 
 
 def _outlasts_a_jam(scenario: Scenario, settings: Mapping[str, float]) -> bool:
-    """Whether the widest window still carries the load when every user is waiting, without being needlessly wide.
+    """Whether the load is still carried when every user is waiting, by windows that are not needlessly wide.
 
-    A narrower one looks best in a short run, until chance fills the queues and they never drain.
+    Narrower ones look best in a short run, until chance fills the queues and they never drain.
     """
-    users, widest = scenario.num_users, settings["window"] * 2 ** min(settings["stages"], 40)
+    users, window, stages = scenario.num_users, settings["window"], int(min(settings["stages"], 40))
+    widest = window * 2**stages
+    if widest > max(16 * users, 2048):
+        return False
+    if not scenario.has_fixed_packets or scenario.has_saturated_users:
+        return widest + 1 >= 2 * users
     load = sum(user.arrival_rate for user in scenario.users) * scenario.slot_seconds
-    attempts = 2 * users / (widest + 1)
-    is_brief = scenario.has_fixed_packets and not scenario.has_saturated_users
-    drains = attempts <= 1 or (is_brief and attempts * np.exp(-attempts) > 1.05 * load)
-    return bool(drains and widest <= max(16 * users, 2048))
+    return _saturated_throughput(users, window, stages) > load
+
+
+def _saturated_throughput(users: int, window: float, stages: int) -> float:
+    """By Bianchi's fixed point between the probabilities of an attempt and of its failure."""
+
+    def excess(attempt: float) -> float:
+        failure = 1 - (1 - attempt) ** (users - 1)
+        mean_window = window * (1 + failure * sum((2 * failure) ** stage for stage in range(stages)))
+        return attempt - min(2 / (1 + mean_window), 1.0)
+
+    attempt = float(brentq(excess, 0, 1))
+    return users * attempt * (1 - attempt) ** (users - 1)
 
 
 @inlined

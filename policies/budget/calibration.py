@@ -114,18 +114,22 @@ def throttled(
 
 
 def _crossing(trials: FloatArray, aim: FloatArray) -> FloatArray:
-    """For each group, the share at which the excess is `aim`: by the slope of six trials, from the mean of three.
+    """For each group, the share at which the excess is `aim`: from the mean of the last three trials.
 
-    `trials` is (steps, 3, groups): the shares, their excess, and the slots that were played.
+    `trials` is (steps, 3, groups): the shares, their excess, and the slots that were played. Near a bend the last four
+    and the last six give different slopes, and the one that spends less is taken.
     """
     shares, excess, slots = trials.transpose(1, 0, 2)
 
     def mean(values: FloatArray, last: int) -> FloatArray:
         return np.average(values[-last:], axis=0, weights=slots[-last:])
 
-    spread = shares - mean(shares, 6)
-    slope = np.maximum(mean(spread * excess, 6) / np.maximum(mean(spread**2, 6), 1e-12), 0.5)
-    return np.clip(mean(shares, 3) - np.clip((mean(excess, 3) - aim) / slope, -0.02, 0.02), 1e-6, 1.0)
+    def correction(last: int) -> FloatArray:
+        spread = shares - mean(shares, last)
+        slope = np.maximum(mean(spread * excess, last) / np.maximum(mean(spread**2, last), 1e-12), 0.5)
+        return np.clip((mean(excess, 3) - aim) / slope, -0.02, 0.02)
+
+    return np.clip(mean(shares, 3) - np.maximum(correction(4), correction(6)), 1e-6, 1.0)
 
 
 def _stepped(log_knobs: FloatArray, correction: FloatArray, longest: float = 1.0) -> FloatArray:

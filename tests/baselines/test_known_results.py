@@ -112,6 +112,13 @@ def test_tuning_beats_the_textbook_settings(protocol):
     assert tuned.queue_difference(plain).high < 0
 
 
+def test_tuned_backoff_would_recover_from_a_jam():
+    crowd = load_scenario("crowd-100")
+    settings = baselines.backoff(crowd, effort=0.05).settings
+    load = sum(user.arrival_rate for user in crowd.users) * crowd.slot_seconds
+    assert total_throughput(baselines.backoff(saturated(100), **settings), slots=20_000).high > load
+
+
 @pytest.mark.parametrize("name", ["tdma", "cima", "backoff", "max-weight"])
 def test_a_binding_budget_is_kept_and_used(name):
     result = evaluate(name, "fading-8", effort=0.1)

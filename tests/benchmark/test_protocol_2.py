@@ -66,7 +66,7 @@ def test_the_protocol_is_frozen():
     plans = [(name, t.warmup, t.slots, t.seed, t.bound, t.price) for name, t in TASKS.items()]
     rules = [protocol_2.RANK_MARGIN, protocol_2.MOST_SHIELD, RUNS]
     anchors = sorted((result.task, result.run_queues) for result in Board().entry("reference").results)
-    assert hashlib.sha256(json.dumps([plans, rules, anchors]).encode()).hexdigest()[:16] == "5173ef57eddfd36b"
+    assert hashlib.sha256(json.dumps([plans, rules, anchors]).encode()).hexdigest()[:16] == "d7b551ac39db5d17"
     assert list(SUITES["paper"]) == list(leaderboard.TASKS)
 
 
@@ -119,10 +119,16 @@ def test_the_price_is_well_above_what_power_buys(task):
     assert 0.3 < buys < TASKS[task].price / 1.5
 
 
-def test_no_shipped_entry_would_gain_a_rank_by_finer_calibration():
+def test_no_shipped_entry_would_gain_a_rank_by_finer_calibration(tmp_path):
     """Spending less saves at most the charge, and loses what that power bought."""
-    for task in TASKS:
-        assert all(row["charge"] < 1.015 for row in rows(Board(), task).values() if row["rank"]), task
+    board, before = Board(tmp_path), standings(Board())
+    for entry in Board().entries():
+        pardoned = [result.model_copy(update={"charge": 1.0}) for result in entry.results]
+        board.store(Entry(name=entry.name, results=pardoned), {}, "replace")
+        for task, table in standings(board).items():
+            ranks = [[row["rank"] for row in t["rows"] if row["name"] == entry.name] for t in (table, before[task])]
+            assert ranks[0] == ranks[1], (entry.name, task)
+        board.store(entry, {}, "replace")
 
 
 @pytest.mark.usefixtures("short")
