@@ -11,7 +11,7 @@ env = wrappers.one_hot_observations(wrappers.discrete_actions(env))
 env = wrappers.adaptive_power_price(wrappers.dense_reward(env), pool_identical=True)
 
 model = PPO("MlpPolicy", AlohaVecEnv(env), 3e-3, n_steps=32, batch_size=1024, n_epochs=2, gamma=0.9, seed=0)
-model.learn(300_000)
+model.learn(500_000)
 
 policy = export_policy(model, effort=0.1)
 save_policy(policy, "policy.npz")

@@ -35,7 +35,7 @@ class Task:
     price: float = 1.5
     """Overspending by a share x multiplies the queue by exp(price · x).
 
-    That is about twice the most that x buys. A higher price would turn calibration error into ranks.
+    That is well above what x buys. A higher price would turn calibration error into ranks.
     """
 
     def run(self, policy: AnyPolicy, seed: int | None = None) -> tuple[Evaluation, dict[str, Any]]:

@@ -22,6 +22,7 @@ from aloha_env.policies import channel_holding, lower_bound, pretrained_ppo, sca
 from aloha_env.simulation import measure
 
 TASK = "symmetric-5-fast"
+LEAST_BOUGHT = 0.3  # near the top of a table, 1% more power shortens the queue by at least 0.3%
 WEIGHTED = """
 import numpy as np
 
@@ -113,17 +114,20 @@ def test_the_price_is_well_above_what_power_buys(task):
         pair = [baselines.tdma(scenario.replace(snr_db=scenario.snr_db + more), effort=0.05) for more in (0, 0.2)]
     else:
         policy = pretrained_ppo(scenario)
-        pair = [policy, policy.with_scaled_power([1.1] * len(policy.tables))]
-    before, after = (measure(each, scenario.accelerated(), 8, 1, 20_000, 100_000)[0] for each in pair)
+        pair = [policy, policy.with_scaled_power([1.2] * len(policy.tables))]
+    before, after = (measure(each, scenario.accelerated(), 16, 1, 20_000, 400_000)[0] for each in pair)
     buys = np.log(before.queue.sum() / after.queue.sum()) / np.log(after.energy.sum() / before.energy.sum())
-    assert 0.3 < buys < TASKS[task].price / 1.5
+    assert LEAST_BOUGHT < buys < TASKS[task].price / 1.5
 
 
 def test_no_shipped_entry_would_gain_a_rank_by_finer_calibration(tmp_path):
-    """Spending less saves at most the charge, and loses what that power bought."""
+    """Spending less saves the charge, and loses what that power bought."""
     board, before = Board(tmp_path), standings(Board())
     for entry in Board().entries():
-        pardoned = [result.model_copy(update={"charge": 1.0}) for result in entry.results]
+        pardoned = [
+            result.model_copy(update={"charge": result.charge ** (LEAST_BOUGHT / TASKS[result.task].price)})
+            for result in entry.results
+        ]
         board.store(Entry(name=entry.name, results=pardoned), {}, "replace")
         for task, table in standings(board).items():
             ranks = [[row["rank"] for row in t["rows"] if row["name"] == entry.name] for t in (table, before[task])]

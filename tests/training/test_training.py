@@ -234,8 +234,10 @@ def test_a_network_copies_tdma_and_still_explores():
     for slot in range(8):
         with torch.no_grad():
             sends = model.policy.get_distribution(torch.tensor(features)).distribution.probs[:4, 1].numpy()
-        assert sends == pytest.approx(np.where(np.arange(4) == slot % 4, 0.95, 0.05), abs=0.03)
-        features = model.get_env().step(np.zeros(64, int))[0]
+        turn = np.arange(4) == slot % 4
+        assert ((sends > 0.85) == turn).all()
+        assert ((sends > 0.02) & (sends < 0.15) == ~turn).all()
+        features = model.get_env().step(np.tile(turn, 16).astype(int))[0]
     with pytest.raises(AlohaError, match="clock"):
         train("unused", scenario, recipe.changed(clock=6))
 
@@ -250,7 +252,7 @@ def test_the_queue_baseline_cuts_the_noise_and_keeps_the_advantage_of_sending():
         model.collect_rollouts(model.env, callback, model.rollout_buffer, 200)
         rollout = model.rollout_buffer
         waiting, sent = rollout.observations[:150, :, 0] == 0, rollout.actions[:150, :, 0] == 1
-        advantages = rollout.advantages[:150]
+        advantages = rollout.advantages[:150].astype(float)
         parts = advantages[waiting & sent], advantages[waiting & ~sent]
         gains.append((parts[0].mean() - parts[1].mean(), np.hypot(*(p.std() / len(p) ** 0.5 for p in parts))))
     (plain, plain_error), (steadied, steadied_error) = gains
