@@ -77,16 +77,24 @@ def _replay(env: Any, actions: Sequence[Any], rounds: int, units_per_step: int) 
 
 
 def _reference_actions(policy: TablePolicy, networks: int) -> tuple[Any, list[Array]]:
-    """A batched environment whose queues have filled, and a stretch of the reference's actions in it."""
+    """A batched environment whose queues have filled, and a stretch of the reference's thresholds in it.
+
+    The power is constant. The reference's is 0 below the threshold, and replayed on other fades it would seldom send.
+    """
     scenario = policy.scenario
     env = aloha_v0.vector_env(networks, scenario, max_cycles=_ENDLESS)
     observations, _ = env.reset(seed=0)
+    # By the highest threshold: after an idle slot at threshold 0, the reference would stay silent for ever.
+    silence = np.tile(
+        np.array([scenario.users[0].channel.num_states, 0], np.float32), (networks, scenario.num_users, 1)
+    )
     for _ in range(3000):
-        observations = env.step(np.zeros((networks, scenario.num_users, 2), np.float32))[0]
+        observations = env.step(silence)[0]
     agents, recorded = [policy(scenario, user) for user in range(scenario.num_users)], []
     for _ in range(_RECORDED_STEPS):
         recorded.append(np.stack([agent.act(observations[:, user]) for user, agent in enumerate(agents)], axis=1))
         observations = env.step(recorded[-1])[0]
+        recorded[-1][..., 1] = scenario.num_users * scenario.power_budget
     return env, recorded
 
 

@@ -79,9 +79,9 @@ def test_a_kernels_cache_does_not_outlive_an_edit_to_what_it_inlines(tmp_path, p
     script = """
 from aloha_env import aloha_v0
 from aloha_env.dynamics.stepping import step_networks
-env = aloha_v0.vector_env(200, "symmetric-5-fast")
-env.reset(seed=0), env.step([[(10, 0)] * 5] * 200)
-print(env.step([[(0, 50)] * 5] * 200)[4]["expected_service"].sum(), sum(step_networks.stats.cache_hits.values()))
+env = aloha_v0.vector_env(50, "symmetric-5-fast")
+env.reset(seed=0), env.step([[(10, 0)] * 5] * 50)
+print(env.step([[(0, 50)] * 5] * 50)[4]["expected_service"].sum(), sum(step_networks.stats.cache_hits.values()))
 """
     (first, _), (again, hits) = (python("-c", script).split() for _ in range(2))
     assert (again, hits) == (first, "1")

@@ -98,7 +98,7 @@ def at(row: Any, width: int, column: Any) -> Any:
 
 
 @inlined
-def _take_actions(
+def take_actions(
     network: int, state: Array, actions: Array, prices: Array, events: Array, amounts: Array, model: Any, general: bool
 ) -> tuple[int, int, float, float]:
     """The first half of a slot: the number of attempts, the last sender, their received power, and the users' costs."""
@@ -114,7 +114,7 @@ def _take_actions(
         power = slot.clipped_power(actions[at(i, 2, 1)], peak_power)
         attempt = slot.attempts(channel_state, threshold, queue, power, dominant)
         spent = power * attempt
-        attempt_count, sender = attempt_count + attempt, max(sender, k * attempt)
+        attempt_count, sender = attempt_count + attempt, k if attempt else sender
         if interferes:
             all_received += spent * gains[np.uint64(users[at(k, 3, FIRST_ROW)] + channel_state)]
         all_costs += slot.cost(queue, spent, prices[np.uint64(k)])
@@ -126,7 +126,7 @@ def _take_actions(
 
 
 @inlined
-def _decode(
+def decode(
     i: int, k: int, heard: int, all_received: float, state: Array, events: Array, amounts: Array, model: Any
 ) -> float:
     """In the paper's model: enter whether a user gets through, and return its departure probability."""
@@ -151,6 +151,56 @@ def _write_queue(i: int, outcome: tuple[int, bool, bool, bool], state: Array, ev
 
 
 @inlined
+def move_users(
+    network: int,
+    world: Any,
+    prices: Array,
+    local_ratio: float,
+    events: Array,
+    amounts: Array,
+    model: Any,
+    general: bool,
+    so_far: tuple[int, float, float, float],
+    draw: Any,
+    source: Any,
+) -> None:
+    """The second half of a slot: rewards, channels, queues and feedback.
+
+    `so_far` is the number of attempts, their received power, the users' costs, and the largest departure probability.
+    `draw(source, k)` gives user k's 64 bits.
+    """
+    state, _, traffic_states = world
+    users, constants, gains, guide, cumulative, traffic = model
+    attempt_count, all_received, all_costs, most_service = so_far
+    count, plane, buffer_size = len(prices), len(state) // 5, np.int64(constants[BUFFER_SIZE])
+    heard, team_reward = slot.feedback(attempt_count), 0.0 - (1.0 - local_ratio) * all_costs / count
+    for k in range(count):
+        i = network * count + k
+        queue, first = state[at(i, 5, QUEUE)], users[at(k, 3, FIRST_ROW)]
+        row, spent = np.uint64(first + state[at(i, 5, STATE)]), amounts[at(POWER_SPENT, plane, i)]
+        own_cost = local_ratio * slot.cost(queue, spent, prices[np.uint64(k)]) if local_ratio else 0.0
+        amounts[at(REWARD, plane, i)] = team_reward - own_cost
+        bits, arrival_limit = draw(source, k), np.uint64(users[at(k, 3, ARRIVAL_LIMIT)])
+        state[at(i, 5, STATE)] = slot.next_state(row, high_half(bits), guide, cumulative) - first
+        if general:
+            attempt, received = events[at(ATTEMPT, plane, i)], spent * gains[row]
+            decoded, service, heard, traffic_states[i], outcome = slot.general_outcome(
+                attempt, received, queue, attempt_count, all_received, bits, traffic[k], traffic_states[i], constants
+            )
+            _write_queue(i, outcome, state, events)
+            events[at(DECODED, plane, i)], amounts[at(EXPECTED_SERVICE, plane, i)] = decoded, service
+        elif low_half(bits) < slot.event_limit(arrival_limit, most_service):
+            service = amounts[at(EXPECTED_SERVICE, plane, i)]
+            _write_queue(i, slot.queue_event(queue, buffer_size, low_half(bits), arrival_limit, service), state, events)
+        state[at(i, 5, FEEDBACK)] = heard
+
+
+@inlined
+def _draw_after(counter: Any, k: int) -> Any:
+    return scramble(counter + np.uint64(k + 1) * INCREMENT)
+
+
+@inlined
 def step_network(
     network: int,
     world: Any,
@@ -168,42 +218,38 @@ def step_network(
     index arithmetic: `actions` from (networks, K, 2), `events` from (5, networks, K), `amounts` from (3, networks, K).
     Unless `general`, the scenario must be of the paper's model, and a constant False compiles to a shorter loop.
     """
-    state, counters, traffic_states = world
-    users, constants, gains, guide, cumulative, traffic = model
-    count, plane = len(prices), len(state) // 5
-    buffer_size, margin = np.int64(constants[BUFFER_SIZE]), constants[CAPTURE_MARGIN]
-    attempt_count, sender, all_received, all_costs = _take_actions(
+    state, counters, count = world[0], world[1], len(prices)
+    attempt_count, sender, all_received, all_costs = take_actions(
         network, state, actions, prices, events, amounts, model, general
     )
-    heard = slot.feedback(attempt_count)
-    most_service = 0.0
-    if not general and (attempt_count == 1 or margin != 0.0):
+    heard, most_service = slot.feedback(attempt_count), 0.0
+    if not general and (attempt_count == 1 or model[1][CAPTURE_MARGIN] != 0.0):
         for k in range(sender if attempt_count == 1 else 0, sender + 1):
-            service = _decode(network * count + k, k, heard, all_received, state, events, amounts, model)
+            service = decode(network * count + k, k, heard, all_received, state, events, amounts, model)
             most_service = max(most_service, service)
-    team_reward = 0.0 - (1.0 - local_ratio) * all_costs / count
-    counter = counters[np.uint64(network)]
+    so_far, counter = (attempt_count, all_received, all_costs, most_service), counters[np.uint64(network)]
+    move_users(network, world, prices, local_ratio, events, amounts, model, general, so_far, _draw_after, counter)
+    counters[np.uint64(network)] = counter + np.uint64(count) * INCREMENT
+
+
+@inlined
+def begin_slot(actions: Array, events: Array, amounts: Array, model: Any) -> int:
+    """Clear the rare outputs and return -1, or return a bad action's index."""
+    users, constants = model[:2]
+    count, fewest_states, peak_power, all_fit = len(users) // 3, users[NUM_STATES], constants[PEAK_POWER], True
     for k in range(count):
-        i = network * count + k
-        queue, first = state[at(i, 5, QUEUE)], users[at(k, 3, FIRST_ROW)]
-        row, spent = np.uint64(first + state[at(i, 5, STATE)]), amounts[at(POWER_SPENT, plane, i)]
-        own_cost = local_ratio * slot.cost(queue, spent, prices[np.uint64(k)]) if local_ratio else 0.0
-        amounts[at(REWARD, plane, i)] = team_reward - own_cost
-        counter += INCREMENT
-        bits, arrival_limit = scramble(counter), np.uint64(users[at(k, 3, ARRIVAL_LIMIT)])
-        state[at(i, 5, STATE)] = slot.next_state(row, high_half(bits), guide, cumulative) - first
-        if general:
-            attempt, received = events[at(ATTEMPT, plane, i)], spent * gains[row]
-            decoded, service, heard, traffic_states[i], outcome = slot.general_outcome(
-                attempt, received, queue, attempt_count, all_received, bits, traffic[k], traffic_states[i], constants
-            )
-            _write_queue(i, outcome, state, events)
-            events[at(DECODED, plane, i)], amounts[at(EXPECTED_SERVICE, plane, i)] = decoded, service
-        elif low_half(bits) < slot.event_limit(arrival_limit, most_service):
-            service = amounts[at(EXPECTED_SERVICE, plane, i)]
-            _write_queue(i, slot.queue_event(queue, buffer_size, low_half(bits), arrival_limit, service), state, events)
-        state[at(i, 5, FEEDBACK)] = heard
-    counters[np.uint64(network)] = counter
+        fewest_states = min(fewest_states, users[at(k, 3, NUM_STATES)])
+    for i in range(len(actions) // 2):  # without a branch, so that the compiler vectorises it
+        all_fit &= in_range(actions[at(i, 2, 0)], fewest_states) & in_range(actions[at(i, 2, 1)], peak_power)
+    for i in range(0 if all_fit else len(actions) // 2):
+        states = users[at(i % count, 3, NUM_STATES)]
+        if not (in_range(actions[at(i, 2, 0)], states) & in_range(actions[at(i, 2, 1)], peak_power)):
+            return i
+    for i in range(np.uint64(len(events))):
+        events[i] = False
+    for i in range(np.uint64(len(actions) // 2)):
+        amounts[at(EXPECTED_SERVICE, len(actions) // 2, i)] = 0.0
+    return -1
 
 
 @inlined
@@ -217,23 +263,10 @@ def _step_all(
     model: Any,
     general: bool,
 ) -> int:
-    users, constants = model[:2]
-    fewest_states, peak_power, all_fit = users[NUM_STATES], constants[PEAK_POWER], True
-    for k in range(len(prices)):
-        fewest_states = min(fewest_states, users[at(k, 3, NUM_STATES)])
-    for i in range(len(actions) // 2):  # without a branch, so that the compiler vectorises it
-        all_fit &= in_range(actions[at(i, 2, 0)], fewest_states) & in_range(actions[at(i, 2, 1)], peak_power)
-    for i in range(0 if all_fit else len(actions) // 2):
-        states = users[at(i % len(prices), 3, NUM_STATES)]
-        if not (in_range(actions[at(i, 2, 0)], states) & in_range(actions[at(i, 2, 1)], peak_power)):
-            return i
-    for i in range(np.uint64(len(events))):
-        events[i] = False
-    for i in range(np.uint64(len(actions) // 2)):
-        amounts[at(EXPECTED_SERVICE, len(actions) // 2, i)] = 0.0
-    for network in range(len(world[1])):
+    bad = begin_slot(actions, events, amounts, model)
+    for network in range(len(world[1]) if bad < 0 else 0):
         step_network(network, world, actions, prices, local_ratio, events, amounts, model, general)
-    return -1
+    return bad
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env.dynamics import spaces
+from aloha_env.dynamics.blocks import block_space, step_in_blocks, suits_blocks
 from aloha_env.dynamics.scenario_arrays import compile_scenario
 from aloha_env.dynamics.stepping import (
     NetworkState,
@@ -60,6 +61,8 @@ class Networks:
         """What each step passes on unchanged. These are views, so a copy makes its own."""
         self._kernel = step_networks if self.scenario.is_papers_model else step_general_networks
         self._model = flat_model(self.scenario)
+        if suits_blocks(self.scenario, self._shape[0]):
+            self._kernel, self._model = step_in_blocks, (*self._model, *block_space(self.scenario))
         self._world = None if self._state is None else flat_world(self._network_state())
         self._slot: tuple[Any, ...] | None = None
 

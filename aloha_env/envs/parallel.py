@@ -22,6 +22,8 @@ from aloha_env.version import ENVIRONMENT_VERSION
 Infos = dict[str, dict[str, Any]]
 Step = tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]
 
+_UNEVENTFUL = named_infos(False, False, False, False, False, 0.0, 0.0)  # a copy is quicker than a new one
+
 
 def in_agent_order(actions: Mapping[str, Any], agents: Sequence[str]) -> list[Any]:
     """The actions as a list, once every agent has one and nobody else does."""
@@ -130,9 +132,12 @@ class AlohaParallelEnv(Networks, ParallelEnv):
         observations, rewards, infos, terminations = {}, {}, {}, {}
         for user, name in enumerate(names):
             observations[name], rewards[name], terminations[name] = after[user], reward[user], False
-            infos[name] = named_infos(
-                attempt[user], decoded[user], arrival[user], drop[user], departure[user], power[user], service[user]
-            )
+            if attempt[user] or arrival[user]:
+                infos[name] = named_infos(
+                    attempt[user], decoded[user], arrival[user], drop[user], departure[user], power[user], service[user]
+                )
+            else:
+                infos[name] = _UNEVENTFUL.copy()
         truncations = terminations.copy()
         if self._cycles >= self._max_cycles:
             self.agents, truncations = [], dict.fromkeys(names, True)

@@ -8,8 +8,9 @@ from networks import FLAT, FOUR, PAPER, THREE, TWO, any_scenarios, assert_close,
 from plain import PlainNetwork, birth_death
 from scipy import stats
 
-from aloha_env import Table, TablePolicy, aloha_v0, baselines
+from aloha_env import AlohaError, Table, TablePolicy, aloha_v0, baselines
 from aloha_env.benchmark import evaluate
+from aloha_env.dynamics.blocks import BLOCK
 from aloha_env.policies import max_weight
 from aloha_env.simulation import measure, simulator
 from aloha_env.simulation.fused import FusedSimulator
@@ -77,6 +78,27 @@ def test_trajectories_agree_on_arbitrary_networks(scenario, seed):
 @given(any_scenarios(), st.integers(0, 2**40))
 def test_trajectories_agree_for_any_packets_traffic_and_feedback(scenario, seed):
     check_trajectories(scenario, seed, slots=40)
+
+
+@given(scenarios(), st.integers(0, 1000), st.integers(BLOCK, 3 * BLOCK), st.sampled_from([0.0, 0.3]))
+def test_a_large_batch_follows_a_small_one_and_the_fused_simulator(scenario, seed, networks, local_ratio):
+    policy = random_policy(scenario, seed)
+    large, small = (aloha_v0.vector_env(size, scenario, local_ratio=local_ratio) for size in (networks, BLOCK - 1))
+    fused, seen = FusedSimulator(policy, scenario, networks, seed), large.reset(seed=seed)[0]
+    small.reset(seed=seed)
+    agents = [policy(scenario, user) for user in range(scenario.num_users)]
+    for _ in range(30):
+        actions = np.stack([agent.act(seen[:, user]) for user, agent in enumerate(agents)], axis=1)
+        seen, rewards, _, _, infos = large.step(actions)
+        _, own_rewards, _, _, own_infos = small.step(actions[: BLOCK - 1])
+        assert np.array_equal(rewards[: BLOCK - 1], own_rewards)
+        assert all(np.array_equal(infos[key][: BLOCK - 1], own_infos[key]) for key in infos)
+    fused.run(30)
+    assert np.array_equal(fused.raw_observations(), seen)
+    actions[-1, -1, 1] = np.nan
+    with pytest.raises(AlohaError):
+        large.step(actions)
+    assert np.array_equal(large.raw_observations(), seen)
 
 
 @given(any_scenarios() | scenarios(), st.integers(0, 1000))
