@@ -1,6 +1,6 @@
 """Progress of long work, on standard error: bars in a terminal or a notebook, and plain lines in a pipe.
 
-Work that ends within a second shows nothing. The variable ALOHA_ENV_PROGRESS=0 switches all of it off.
+Work that ends in a moment shows nothing. The variable ALOHA_ENV_PROGRESS=0 switches all of it off.
 """
 
 import os
@@ -8,15 +8,16 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
 from aloha_env.support.terminal import showable
 
-_QUIET_SECONDS = 1.0
-_SECONDS_BETWEEN_LINES = 1.8
+_QUIET_SECONDS = 0.7
+_SECONDS_BETWEEN_LINES = 1.7
+_UNNAMED = "Working"
 
 
 @dataclass(eq=False)
@@ -100,9 +101,21 @@ def task(
             _tasks.remove(own)
 
 
+def unnamed_work() -> AbstractContextManager[object]:
+    """Shows a sign of life during imports and between tasks."""
+    return task(_UNNAMED)
+
+
+def _open_tasks() -> list[_Task]:
+    tasks = list(_tasks)
+    return [each for each in tasks if each.description != _UNNAMED] or tasks
+
+
 def _report(finished: threading.Event) -> None:
     if finished.wait(_QUIET_SECONDS):
         return
+    if [each.description for each in _open_tasks()] == [_UNNAMED] and finished.wait(_QUIET_SECONDS):
+        return  # imports alone may take this long
     with suppress(OSError, ValueError, AttributeError):  # a closed or missing stream must not disturb the work
         (_draw_bars if sys.stderr.isatty() else _rewrite_a_line if "ipykernel" in sys.modules else _print_lines)(
             finished
@@ -111,7 +124,7 @@ def _report(finished: threading.Event) -> None:
 
 def _print_lines(finished: threading.Event) -> None:
     while not finished.is_set():
-        tasks = list(_tasks)
+        tasks = _open_tasks()
         shown = [each for each in tasks if each.total or each.expected_seconds][:1] or tasks[:1]
         doing = f" ({tasks[-1].description[0].lower()}{tasks[-1].description[1:]})" if tasks[-1:] != shown else ""
         for each in shown:
@@ -128,7 +141,7 @@ def _draw_bars(finished: threading.Event) -> None:
 
     def bars() -> Table:
         grid = Table.grid(padding=(0, 1))
-        for each in list(_tasks):
+        for each in _open_tasks():
             bar = ProgressBar(each.total or None, each.done, width=24)
             grid.add_row(Text(showable(each.description, sys.stderr)), bar, each.outlook())
         return grid
@@ -140,7 +153,7 @@ def _draw_bars(finished: threading.Event) -> None:
 def _rewrite_a_line(finished: threading.Event) -> None:
     """In a notebook, where Rich's bars would need widgets."""
     while not finished.is_set():
-        for each in _tasks[:1]:
+        for each in _open_tasks()[:1]:
             print(f"\r{each.description}: {each.outlook():<24}", end="", file=sys.stderr, flush=True)
         finished.wait(1.0)
     print("\r" + " " * 80, end="\r", file=sys.stderr, flush=True)

@@ -69,7 +69,7 @@ def benchmark(
         comparison = compare(policy, loaded, seed=seed, calibrate=calibrate, effort=effort, threads=threads, **lengths)
         if out is not None:
             comparison.save(out)
-    document = comparison.to_dict()
+        document = comparison.to_dict()
     if as_json:
         return print_json("benchmark", document)
     _metric_table(str(loaded), "policy", {row["policy"]: row for row in document["rows"]})
@@ -119,7 +119,7 @@ def evaluate(
             scale_to_budget=scale_to_budget,
             files=options.named_files(files),
         )
-    document = {**provenance(result.scenario), "policy": policy, **result.to_dict()}
+        document = {**provenance(result.scenario), "policy": policy, **result.to_dict()}
     if as_json:
         return print_json("evaluation", document)
     users = {f"user_{index}": user for index, user in enumerate(document["users"])}

@@ -14,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from aloha_env.errors import AlohaError, AlohaWarning, MissingExtraError
+from aloha_env.support import progress
 from aloha_env.support.files import stamped
 from aloha_env.support.terminal import showable
 
@@ -28,7 +29,7 @@ def say(result: str) -> None:
 
 @contextmanager
 def working() -> Iterator[None]:
-    """Show notices, turn bad input into exit status 2, and keep standard output clean."""
+    """Show notices and progress, turn bad input into exit status 2, and keep standard output clean."""
     told: set[str] = set()
 
     def show(message: object, *_: Any, **__: Any) -> None:
@@ -37,7 +38,7 @@ def working() -> Iterator[None]:
             tell(f"Note: {message}")
 
     try:
-        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+        with redirect_stdout(sys.stderr), warnings.catch_warnings(), progress.unnamed_work():
             warnings.simplefilter("always", AlohaWarning)
             warnings.showwarning = show
             yield

@@ -5,7 +5,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 
 import numpy as np
-from cmaes import CMA
 
 from aloha_env.agents.tables import TablePolicy
 from aloha_env.dynamics.streams import derive_seed
@@ -50,6 +49,8 @@ def tune_holding(
     scale = positive_number("effort", effort, 1e4) ** 0.5
     generations = max(round(_GENERATIONS * scale), 2)
     slots = max(round(_USER_SLOTS_PER_CANDIDATE * scale / scenario.num_users), 1000)
+    from cmaes import CMA  # it loads scipy.stats, which would slow every import of the policies
+
     search = CMA(
         np.zeros(family.size),
         sigma=0.25,

@@ -1,15 +1,18 @@
 import csv
 import json
 import os
+import time
 
 import numpy as np
 import pytest
 from expected import SYMMETRIC_5
 
 from aloha_env.benchmark import speed
+from aloha_env.benchmark.cli.console import working
 from aloha_env.benchmark.evaluation import METRICS
 from aloha_env.policies import reference_policy
 from aloha_env.scenarios.builtin import PACKET_SCENARIOS, PAPER_SCENARIOS
+from aloha_env.support import progress
 
 
 def test_the_main_job(cli, tmp_path):
@@ -119,3 +122,20 @@ def test_a_terminal_that_shows_only_ascii(tmp_path, python, cli):
     assert all(text in printed for text in ("+/-", "\\u7f51\\u7edc", "in \\xe9."))
     script = "from aloha_env.benchmark import evaluate; print(evaluate('tdma', calibrate=False, effort=0.01))"
     assert "+/-" in python("-c", script, **narrow)
+
+
+def test_a_pipe_hears_of_work_in_a_task_and_between_tasks(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0.01)
+
+    def hears(text):
+        for _ in range(3000):
+            time.sleep(0.01)
+            if text in capsys.readouterr().err:
+                return True
+
+    with working():
+        assert hears("Working: 1 s so far")
+        with progress.task("Solving", expected_seconds=600), progress.task("Compiling"):
+            assert hears("Solving (compiling): about 10 min left")
+        assert hears("Working")
