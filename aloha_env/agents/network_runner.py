@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from aloha_env.dynamics.streams import INCREMENT, RESOLUTION, high_half, scrambl
 from aloha_env.errors import AlohaError
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.compiled import inlined, kernel
+
+_STALE = np.iinfo(np.int64).min
 
 
 class NetworkRunner:
@@ -30,6 +33,10 @@ class NetworkRunner:
         self._rows[..., 0] = policy.role_of_user[users, None]
         self._features = np.zeros((math.prod(shape), self._coding.features.width), np.float32)
         self._choices = np.zeros((math.prod(shape), self._coding.choices.width), np.float32)
+        self._encoding, self._decoding = (
+            (lookup.flat, outputs, np.full((len(lookup.parts) + 1, len(outputs)), _STALE))
+            for lookup, outputs in ((self._coding.features, self._features), (self._coding.choices, self._choices))
+        )
         self._outputs = np.zeros((math.prod(shape), self._coding.output_width(self._output)), np.float32)
         self._branches = np.array(self._coding.branches, np.int64)
         self._draws = np.zeros((*shape, 1 + max(len(self._branches), self._coding.dimensions)))
@@ -47,41 +54,37 @@ class NetworkRunner:
             if isinstance(actor, Graph):
                 call = actor.for_rows(int(rows), self._features.shape[1], *(part.shape[1] for part in state))
             else:
-                call = actor if state else lambda features, actor=actor: [actor(features)]
+                call = partial(_call_with_a_copy, actor)
             self._calls.append((call, slice(start, start + rows), state))
 
     def act(self, observations: IntArray, actions: FloatArray) -> None:
         """Fill (runs, users, 2) actions from (runs, users, 5) observations."""
         coding = self._coding
-        _encode(
-            observations,
-            self._order,
-            self._rows,
-            self._counters,
-            self._draws,
-            coding.features.flat,
-            self._features,
-            coding.choices.flat,
-            self._choices,
-        )
+        rows = self._rows.reshape(len(self._picked), -1)
+        _encode(observations, self._order, rows, self._counters, self._draws, self._encoding, self._decoding)
         for call, span, state in self._calls:
             output, *state[:] = call(self._features[span], *state)
             self._outputs[span] = output.reshape(len(output), -1)
-        if self._output in ("logits", "probabilities"):
-            valid = _sample(
-                self._outputs,
-                self._output == "logits",
-                self._branches,
-                self._draws.reshape(len(self._picked), -1),
-                self._picked,
-            )
+        if self._output == "logits":
+            valid = self._pick_by_logits()
         else:
-            valid = self._take_actions()
+            valid = self._pick(self._outputs) if self._output == "probabilities" else self._take_actions()
         if not valid:
             raise AlohaError(f"The actor's {self._output} hold NaN, or leave no action possible.")
         _decode(self._choices, self._picked, self._rows, self._draws, *self._control, self._order, actions)
         if coding.memory_sizes != [1]:
             self._rows[..., PHASE:] = coding.next_memory(self._rows[..., PHASE:], self._rows[..., 1:PHASE])
+
+    def _pick(self, weights: Array) -> bool:
+        return _sample(weights, self._branches, self._draws.reshape(len(weights), -1), self._picked)
+
+    def _pick_by_logits(self) -> bool:
+        """They are seldom so far from 0 that each branch's largest must be taken off first."""
+        with np.errstate(all="ignore"):
+            if self._pick(np.exp(self._outputs)):
+                return True
+            tops = np.maximum.reduceat(self._outputs, self._branches.cumsum() - self._branches, axis=1)
+            return self._pick(np.exp(self._outputs - tops.repeat(self._branches, axis=1)))
 
     def _take_actions(self) -> bool:
         coding, outputs = self._coding, self._outputs
@@ -94,63 +97,67 @@ class NetworkRunner:
             mean, spread = np.split(outputs, 2, axis=1)
             outputs = mean + spread * ndtri(self._draws[..., 1:].reshape(mean.shape))
         self._choices[:, 0], self._choices[:, 1] = coding.continuous(outputs, self._choices[:, 0], self._silent)
+        self._decoding[2].fill(_STALE)
         return True
 
 
+def _call_with_a_copy(actor: Callable[..., Any], features: Array, *state: Array) -> Any:
+    """A function may write to its input."""
+    result = actor(features.copy(), *state)
+    return result if state else [result]
+
+
 @inlined
-def _look_up(lookup: Any, row: Array, outputs: Array) -> None:
+def _look_up(lookup: Any, rows: Array, outputs: Array, shown: Array) -> None:
+    """Most parts stay as they were in the last slot. `shown` is (parts, rows): the index whose values are in place."""
     values, positions, strides, first_value, first_position = lookup
+    indices = shown[len(strides)]  # a spare line
     for part in range(len(strides)):
-        index = first_value[part] - first_position[part]
-        for column in range(np.uint64(len(row))):
-            index += strides[part, column] * row[column]
-        for output in range(first_position[part], first_position[part + 1]):
-            outputs[positions[np.uint64(output)]] = values[np.uint64(index + output)]
+        indices[:] = first_value[part] - first_position[part]
+        for column in range(np.uint64(rows.shape[1])):
+            stride = strides[part, column]
+            for row in range(np.uint64(len(rows) if stride else 0)):
+                indices[row] += stride * rows[row, column]
+        start, end, before = np.uint64(first_position[part]), np.uint64(first_position[part + 1]), shown[part]
+        for row in range(np.uint64(len(rows))):
+            index = indices[row]
+            if index != before[row]:
+                before[row] = index
+                for output in range(start, end):
+                    outputs[row, positions[output]] = values[np.uint64(index) + output]
 
 
 @kernel
 def _encode(
-    observations: Array,
-    order: Array,
-    rows: Array,
-    counters: Array,
-    draws: Array,
-    encoder: Any,
-    features: Array,
-    decoder: Any,
-    choices: Array,
+    observations: Array, order: Array, rows: Array, counters: Array, draws: Array, encoding: Any, decoding: Any
 ) -> None:
     for user in range(len(order)):
         for run in range(len(counters)):
             for column in range(5):
-                rows[user, run, 1 + column] = observations[run, order[user], column]
-            _look_up(encoder, rows[user, run], features[user * len(counters) + run])
-            _look_up(decoder, rows[user, run], choices[user * len(counters) + run])
+                rows[user * len(counters) + run, 1 + column] = observations[run, order[user], column]
             for draw in range(draws.shape[2]):
                 counters[run] += INCREMENT
                 draws[user, run, draw] = (np.int64(high_half(scramble(counters[run]))) + 0.5) / RESOLUTION
+    _look_up(encoding[0], rows, encoding[1], encoding[2])
+    _look_up(decoding[0], rows, decoding[1], decoding[2])
 
 
 @kernel
-def _sample(outputs: Array, are_logits: bool, branches: Array, draws: Array, picked: Array) -> bool:
-    for row in range(len(outputs)):
-        weights, first, choice = outputs[row], 0, 0
+def _sample(weights: Array, branches: Array, draws: Array, picked: Array) -> bool:
+    """Turns `weights` into running sums."""
+    for row in range(np.uint64(len(weights))):
+        first, choice = np.uint64(0), 0
         for branch in range(len(branches)):
-            last, top, total = first + branches[branch] - 1, np.float32(-np.inf), np.float32(0.0)
-            for index in range(first, last + 1):
-                top = max(top, weights[index])
-            for index in range(first, last + 1):
-                weight = np.exp(weights[index] - top) if are_logits else weights[index]
-                if not 0.0 <= weight < np.inf:
-                    return False
-                total += weight
-                weights[index] = total
-            if total == 0.0:
+            end, total, least = first + np.uint64(branches[branch]), np.float32(0.0), np.float32(0.0)
+            for index in range(first, end):
+                total, least = total + weights[row, index], min(least, weights[row, index])
+                weights[row, index] = total
+            if least < 0.0 or not 1e-30 < total < np.inf:
                 return False
             choice, target = choice * branches[branch], draws[row, 1 + branch] * total
-            for index in range(first, last):
-                choice += weights[index] <= target
-            first = last + 1
+            for index in range(first, end - np.uint64(1)):
+                choice += weights[row, index] <= target
+            first = end
         picked[row] = choice
     return True
 

@@ -12,7 +12,7 @@ from gymnasium.vector.utils import batch_differing_spaces, batch_space
 from numpy.typing import ArrayLike
 
 from aloha_env.dynamics import spaces
-from aloha_env.dynamics.layout import EXPECTED_SERVICE, POWER_SPENT, REWARD, named_infos
+from aloha_env.dynamics.layout import REWARD, named_infos
 from aloha_env.envs.base import DEFAULT_MAX_CYCLES, Networks
 from aloha_env.envs.settings import fixed
 from aloha_env.errors import AlohaError, whole_number
@@ -22,7 +22,7 @@ from aloha_env.support.arrays import Array
 from aloha_env.version import ENVIRONMENT_VERSION
 
 BatchStep = tuple[Array, Array, Array, Array, dict[str, Any]]
-_EVENTS = itemgetter(*range(5))  # quicker than unpacking an array
+_EVENTS, _AMOUNTS = itemgetter(*range(5)), itemgetter(*range(REWARD))  # quicker than unpacking arrays
 
 
 class BatchedSpaces:
@@ -109,7 +109,7 @@ class AlohaVectorEnv(Networks, BatchedSpaces):
         joint = numeric_actions(actions, (*self._shape, 2))
         dtype = np.float32 if joint.dtype == np.float32 else np.float64
         events, amounts = self._advance(np.ascontiguousarray(joint, dtype))
-        infos = named_infos(*_EVENTS(events), amounts[POWER_SPENT], amounts[EXPECTED_SERVICE])
+        infos = named_infos(*_EVENTS(events), *_AMOUNTS(amounts))
         observations = state.copy()
         terminations, truncations = np.zeros(self._shape, np.bool_), np.zeros(self._shape, np.bool_)
         if self._cycles >= self._max_cycles:

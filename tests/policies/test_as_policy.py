@@ -100,7 +100,11 @@ def test_a_numpy_function_acts_as_it_does_behind_its_wrappers(stack, form, monke
     def actor(features):
         return 1e6 * np.sin(features @ weights + np.arange(weights.shape[1]))
 
-    policy = as_policy(actor, env)
+    def scribbling(features):
+        features *= 2
+        return actor(features / 2)
+
+    policy = as_policy(scribbling, env)
     assert isinstance(policy, form)
     assert policy.has_memory == ("history" in stack or stack == "packets")
     assert_same_trajectory(policy, env, lambda features: actor(features).argmax(axis=-1))
