@@ -53,9 +53,41 @@ def from_module(module: Any, space: Any, output: str, state_size: int) -> Actor:
 
     def graph(features: Array) -> Graph:
         state = [torch.zeros(len(features), state_size).numpy()] * bool(state_size)
-        return Graph(_exported(module, tensors(features, *state)))
+        return Graph(_exported(_with_lean_cells(module), tensors(features, *state)))
 
     return Actor(call, output, state_size, graph)
+
+
+class _LeanGruCell(torch.nn.Module):
+    """A `GRUCell` with a product for each gate. torch's own is exported with splits and sums, which cost time."""
+
+    def __init__(self, cell: torch.nn.GRUCell) -> None:
+        super().__init__()
+        self.input_size, self.hidden_size, self.bias = cell.input_size, cell.hidden_size, cell.bias
+        for name, parameter in cell.named_parameters():  # the module around it may read them
+            self.register_parameter(name, parameter)
+        from_input, from_state = cell.weight_ih.chunk(3), cell.weight_hh.chunk(3)
+        weights = [torch.cat(pair, dim=1) for pair in zip(from_input[:2], from_state[:2], strict=True)]
+        biases = [*(cell.bias_ih + cell.bias_hh).chunk(3)[:2], cell.bias_ih.chunk(3)[2], cell.bias_hh.chunk(3)[2]]
+        self.weights = torch.nn.ParameterList(
+            each.detach().clone() for each in (*weights, from_input[2], from_state[2])
+        )
+        self.biases = torch.nn.ParameterList(each.detach().clone() for each in biases)
+
+    def forward(self, input: Any, hx: Any = None) -> Any:
+        state = input.new_zeros(input.shape[0], self.hidden_size) if hx is None else hx
+        both = torch.cat([input, state], dim=1)
+        reset, keep, from_input, from_state = map(
+            torch.nn.functional.linear, (both, both, input, state), self.weights, self.biases
+        )
+        new = torch.tanh(from_input + reset.sigmoid() * from_state)
+        return new + keep.sigmoid() * (state - new)
+
+
+def _with_lean_cells(module: Any) -> Any:
+    plain = [each for each in module.modules() if type(each) is torch.nn.GRUCell and each.bias]
+    cells = [cell for cell in plain if not (cell._forward_hooks or cell._forward_pre_hooks)]
+    return copy.deepcopy(module, {id(cell): _LeanGruCell(cell) for cell in cells}) if cells else module
 
 
 def _exported(module: Any, inputs: tuple[Any, ...]) -> bytes:

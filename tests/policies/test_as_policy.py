@@ -164,6 +164,19 @@ def test_grus_for_each_user_run_from_their_file_without_torch(tmp_path, python):
     assert b".py" not in policy.actors[0].data
 
 
+def test_a_gru_whose_module_reads_its_weights():
+    class Reading(Gru):
+        def forward(self, features, state):
+            return super().forward(features.to(self.cell.weight_ih.dtype), state + self.cell.bias_hh[0])
+
+    env = encoded()
+    module = Reading(env.observation_spaces[0].shape[0], sharpness=1)
+    (graph,) = as_policy(module, env, state_size=module.cell.hidden_size).actors
+    inputs = torch.rand(7, module.cell.input_size), torch.rand(7, module.cell.hidden_size)
+    for ours, torchs in zip(graph(*(each.numpy() for each in inputs)), module(*inputs), strict=True):
+        assert ours == pytest.approx(torchs.detach().numpy(), abs=1e-5)
+
+
 class Unusual(nn.Module):
     """Raw observations through an embedding, nn.LSTM, layer normalisation and attention within the row."""
 
