@@ -2,7 +2,6 @@
 site_name: aloha-env
 docs_dir: build/manual
 site_dir: build/site
-use_directory_urls: false # so that the links also work without a server
 theme: { name: readthedocs, highlightjs: false }
 validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
 plugins:
