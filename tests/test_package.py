@@ -180,3 +180,14 @@ assert app(["sweep", "--out", "run", "--ray"], standalone_mode=False) == 2
     assert "ppo" in {row["policy"] for row in json.loads(output)["rows"]}
     assert all(f'pip install ".[{extra}]"' in (tmp_path / "errors").read_text() for extra in ("train", "ray"))
     assert not list(installed.rglob("*.nbi"))
+
+
+def test_the_environments_step_the_same_without_compiling(python):
+    script = """
+from aloha_env import aloha_v0
+for networks in (2, 64):
+    env = aloha_v0.vector_env(networks, "symmetric-5-fast")
+    env.reset(seed=0)
+    print([env.step([[(7, 50)] * 5] * networks)[0].sum() for _ in range(20)])
+"""
+    assert python("-c", script) == python("-c", script, env={**os.environ, "NUMBA_DISABLE_JIT": "1"})

@@ -33,7 +33,7 @@ def suits_blocks(scenario: Scenario, networks: int) -> bool:
 
 def block_space(scenario: Scenario) -> tuple[Array, Array]:
     """Working space, which follows the model's arrays in a call of `step_in_blocks`."""
-    return np.zeros(BLOCK, _NOTE), np.zeros(scenario.num_users * BLOCK, np.uint64)
+    return np.zeros(BLOCK, (np.record, _NOTE)), np.zeros(scenario.num_users * BLOCK, np.uint64)
 
 
 @inlined

@@ -12,7 +12,8 @@ from aloha_env.scenarios.scenario import DELIVERY_ROUNDING, Scenario
 from aloha_env.scenarios.traffic import MODELS
 from aloha_env.support.arrays import Array, frozen
 
-TRAFFIC = np.dtype([("model", np.int32), ("keeps_full", np.int32), ("parameters", np.float64, 3)], align=True)
+_FIELDS = np.dtype([("model", np.int32), ("keeps_full", np.int32), ("parameters", np.float64, 3)], align=True)
+TRAFFIC = np.dtype((np.record, _FIELDS))  # so that fields are attributes under NUMBA_DISABLE_JIT too
 
 
 class ScenarioArrays(NamedTuple):
