@@ -10,6 +10,7 @@ from aloha_env.channels.channel import named_channel
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "samples"
+RELEASES = ("0.1.0", "0.2.0")
 PAPER = named_channel("paper-1")
 FLAT = Channel([1.0], [[1.0]])
 TWO = Channel([0.3, 2.0], [[0.7, 0.3], [0.4, 0.6]])

@@ -1,22 +1,12 @@
 """The manual's code runs, its commands parse, and its links lead somewhere."""
 
 import re
-import shlex
 
 import pytest
-import typer
-from networks import ROOT
+from manual import PAGES, blocks, unparsed
 
 from aloha_env import load_scenario
-from aloha_env.benchmark.cli import app
 from aloha_env.channels.table_files import read_channel
-
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(language, pages=PAGES):
-    return [code for page in pages for code in re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())]
-
 
 # The -W option cannot name a class of ours, and its module field never matches a submodule.
 STRICT = "import warnings, aloha_env; warnings.simplefilter('error', UserWarning)"
@@ -48,10 +38,7 @@ def test_data_blocks_load(tmp_path):
     "line", [line for code in blocks("sh") for line in code.splitlines() if line.startswith("aloha-env")]
 )
 def test_commands_parse(line):
-    command, words = typer.main.get_command(app), shlex.split(line.partition(">")[0], comments=True)[1:]
-    while hasattr(command, "commands"):
-        command = command.commands[words.pop(0)]
-    assert command.make_context("aloha-env", words).args == []
+    assert unparsed(line) == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

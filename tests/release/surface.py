@@ -3,13 +3,18 @@
 import hashlib
 import inspect
 import pkgutil
+from contextlib import suppress
 
 import numpy as np
 import typer
+from networks import SAMPLES
 
 from aloha_env import Table, TablePolicy, aloha_v0, load_scenario
 from aloha_env.benchmark import evaluate
 from aloha_env.benchmark.cli import app
+from aloha_env.benchmark.names import resolve_policy
+from aloha_env.errors import NotApplicableError
+from aloha_env.simulation import simulator
 
 SHORT = ["--runs", "2", "--slots", "40", "--warmup", "0", "--no-calibrate"]
 FAST = "symmetric-5-fast"
@@ -27,7 +32,11 @@ COMMANDS = {
     "leaderboard list": ["leaderboard", "list"],
     "leaderboard add": ["leaderboard", "add", "mine", "--policy", "tuned.npz"],
     "leaderboard verify": ["leaderboard", "verify", "mine"],
+    "benchmark on packets": ["benchmark", "--scenario", "unequal-10", "--policy", "tree", *SHORT],
+    "trace": ["trace", str(SAMPLES / "0.2.0" / "log.csv"), "--mean-gain", "1"],
+    "leaderboard list 1": ["leaderboard", "list", "--protocol", "1"],
 }
+PROTOCOLS = ("backoff", "pseudo-bayesian", "tree", "cima", "aloha-q")
 
 
 def parameters(name):
@@ -80,6 +89,8 @@ def step_arrays(observations, rewards, terminations, truncations, infos):
 
 
 def trajectories(name, system):
+    if load_scenario(name).has_fixed_packets:
+        return packet_trajectories(name, system)
     scenario = load_scenario(name, system=system)
     env, batch = aloha_v0.parallel_env(scenario, local_ratio=0.25), aloha_v0.vector_env(8, scenario, max_cycles=3000)
     alone, together = list(env.reset(seed=7)[0].values()), [batch.reset(seed=7)[0]]
@@ -93,18 +104,42 @@ def trajectories(name, system):
     return {"parallel": _digest(alone), "batched": _digest(together), "fused": _digest(fused)}
 
 
+def packet_trajectories(name, system):
+    """Both environments under fixed actions, and the totals of every kind of compiled policy."""
+    scenario = load_scenario(name, system=system)
+    env, batch = aloha_v0.parallel_env(scenario, local_ratio=0.25), aloha_v0.vector_env(8, scenario, max_cycles=700)
+    alone, together = list(env.reset(seed=7)[0].values()), [batch.reset(seed=7)[0]]
+    uniform = np.random.PCG64(1).random_raw((1000, 8, scenario.num_users, 2)) / 2.0**64
+    silent = uniform[..., 0] > 1 / scenario.num_users
+    for actions in np.stack([silent * scenario.users[0].channel.num_states, 4 * uniform[..., 1]], axis=-1):
+        alone += step_arrays(*env.step(dict(zip(env.agents, actions[0], strict=True))))
+        together += step_arrays(*batch.step(actions))
+    found = {"parallel": _digest(alone), "batched": _digest(together)}
+    for policy in ("tdma", "p-persistent", "max-weight", *PROTOCOLS):
+        with suppress(NotApplicableError):
+            runs = simulator(resolve_policy(policy, scenario, calibrate=False), scenario, 3, seed=5)
+            totals = runs.run(1500) + runs.run(2500)
+            sums = [totals.queue, totals.energy, totals.arrivals, totals.drops, totals.departures, totals.age]
+            found[policy] = _digest([*sums, totals.delays])
+    return found
+
+
 def continuation(env, slots=300):
     """A digest of the next steps of an environment of any form, under fixed actions."""
     arrays = []
     for slot in range(slots):
-        if hasattr(env, "agent_selection"):
+        if hasattr(env, "n_agents"):
+            arrays += env.step([int((slot + user) % 7 == 0) for user in range(env.n_agents)])[:2]
+        elif hasattr(env, "agent_selection"):
             env.step((slot % 8, 30.0))
             arrays += env.last()[:2]
         elif hasattr(env, "num_envs"):
-            arrays += step_arrays(*env.step(np.arange(slot, slot + 10).reshape(2, 5) ** 2 % 11 // 8))
+            arrays += step_arrays(
+                *env.step((np.arange(env.num_envs * env.num_users) + slot).reshape(env.num_envs, -1) ** 2 % 11 // 8)
+            )
         elif hasattr(env, "possible_agents"):
-            shape = env.action_space("user_0").shape
-            arrays += step_arrays(*env.step({name: np.full(shape, 7.0) for name in env.agents}))
+            shape, high = env.action_space("user_0").shape, env.action_space("user_0").high
+            arrays += step_arrays(*env.step({name: np.minimum(np.full(shape, 7.0), high) for name in env.agents}))
         else:
-            arrays += env.step(np.array([5, 40], np.float32))[:2]
+            arrays += env.step(np.minimum(np.array([5, 40], np.float32), env.action_space.high))[:2]
     return _digest(arrays)

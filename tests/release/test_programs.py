@@ -1,0 +1,35 @@
+"""Each release's documented programs, as they were then, against today's code."""
+
+import ast
+import os
+import tomllib
+
+import pytest
+from manual import PAGES, blocks, unparsed
+from networks import RELEASES, ROOT, SAMPLES
+
+DOCUMENTED = {release: tomllib.loads((SAMPLES / release / "programs.toml").read_text()) for release in RELEASES}
+FRAMEWORKS = ("with_benchmarl.py", "with_rllib.py", "with_torchrl.py")
+
+
+def distinct_programs():
+    """A program that the manual or the examples still hold unchanged is run by their tests."""
+    current = ["\n".join(blocks("python", [page])) for page in PAGES]
+    known = {ast.dump(ast.parse(code)) for code in [*current, *(p.read_text() for p in ROOT.glob("examples/*.py"))]}
+    for release in RELEASES:
+        for name, code in DOCUMENTED[release]["programs"].items():
+            if (tree := ast.dump(ast.parse(code))) not in known:
+                known.add(tree)
+                yield pytest.param(code, id=f"{release} {name}", marks=[pytest.mark.frameworks] * (name in FRAMEWORKS))
+
+
+@pytest.mark.parametrize("code", list(distinct_programs()))
+def test_a_program_still_runs_to_its_end(code, python, tmp_path):
+    (tmp_path / "program.py").write_text(f"{code}\nprint('done')")
+    assert python("program.py", env={**os.environ, "HOME": str(tmp_path)}).endswith("done\n")
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_commands_still_parse(release):
+    assert {word for line in DOCUMENTED[release]["commands"] for word in unparsed(line)} == set()
+    assert len(DOCUMENTED[release]["commands"]) > 10
