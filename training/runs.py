@@ -19,6 +19,7 @@ from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError, notice, whole_number
 from aloha_env.policies import as_policy, reference_policy, scale_to_budget
 from aloha_env.policies.learned.curve_points import curve_point
+from aloha_env.policies.learned.torch_actors import unvalidated
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
@@ -69,14 +70,13 @@ def resume(out: PathLike) -> TablePolicy:
 @contextmanager
 def _torch_settings() -> Iterator[None]:
     """One thread: the networks are too small to gain from more, and results then ignore the core count."""
-    threads, validates = torch.get_num_threads(), torch.distributions.Distribution._validate_args
+    threads = torch.get_num_threads()
     torch.set_num_threads(1)
-    torch.distributions.Distribution.set_default_validate_args(False)  # the checks take a tenth of the time
     try:
-        yield
+        with unvalidated():
+            yield
     finally:
         torch.set_num_threads(threads)
-        torch.distributions.Distribution.set_default_validate_args(validates)
 
 
 def _new_model(config: RunConfig) -> Any:

@@ -1,6 +1,5 @@
 """A BenchMARL experiment, or a TorchRL actor over all users, as plain modules of one user's rows."""
 
-import copy
 import math
 from dataclasses import replace
 from typing import Any
@@ -8,12 +7,19 @@ from typing import Any
 import numpy as np
 import torch
 from tensordict import TensorDict
+from tensordict.nn import ProbabilisticTensorDictModule
 
+from aloha_env.agents.interface import blamed_on_policy
 from aloha_env.errors import AlohaError, notice
 from aloha_env.policies.learned.actors import Actor, answers, close
-from aloha_env.policies.learned.torch_actors import from_module
+from aloha_env.policies.learned.torch_actors import from_module, private_copy
+from aloha_env.support.arrays import Array, IntArray
 
 _OUTPUTS = ("logits", "action_value")
+_ADVICE = (
+    "A centralised actor, which reads the other users' observations, is no policy for this game: train it with "
+    "centralized=False. If it is decentralised, its distribution must be that of its logits."
+)
 
 
 def own_env(actor: Any, env: Any) -> Any:
@@ -43,16 +49,50 @@ def adapt(actor: Any, probe: Any, output: str, state_size: int) -> list[Actor]:
         raise AlohaError("Pass the BenchMARL experiment itself, which knows the shapes of a recurrent model's state.")
     shapes = {key: tuple(actor.test_env.fake_tensordict()[key].shape[2:]) for key in hidden}
     epsilon = next((float(part.eps) for part in policy.modules() if type(part).__name__ == "EGreedyModule"), 0.0)
-    network = copy.deepcopy(network).cpu().eval()
+    network = private_copy(network)
     modules = [_OneUser(network, user, users, shapes, epsilon) for user in range(users)]
     kind = "logits" if _last(modules[0].output_key) == "logits" else "probabilities"
-    actors = [_evaluable(from_module(module, probe.observation_space, kind, module.state_size)) for module in modules]
+    actors = [_evaluable(from_module(module, kind, module.state_size)) for module in modules]
+    actors = [replace(each, player=lambda _: _Original(policy, modules[0]), advice=_ADVICE) for each in actors]
     random, width = np.random.default_rng(0), int(probe.action_space.n)
     inputs = [
         random.random((64, size), np.float32) for size in (probe.observation_space.shape[0], modules[0].state_size)
     ]
     first, *others = (answers(each, inputs[0], inputs[1], width) for each in actors)
     return actors[:1] if all(close(first, other) for other in others) else actors
+
+
+def _epsilon_greedy(values: Any, epsilon: float) -> Any:
+    greedy = values.argmax(dim=-1, keepdim=True) == torch.arange(values.shape[-1])
+    return greedy * (1 - epsilon) + epsilon / values.shape[-1]
+
+
+class _Original:
+    """The whole policy on all users' observations together, as a collector calls it."""
+
+    def __init__(self, policy: Any, layout: "_OneUser") -> None:
+        self._policy, self._layout = private_copy(policy), layout
+        self._hidden: dict[Any, Any] = {}
+        samplers = [part for part in self._policy.modules() if isinstance(part, ProbabilisticTensorDictModule)]
+        self._sampler = samplers[-1] if samplers else None
+
+    def __call__(self, shown: Array, users: IntArray) -> Array:
+        layout, key = self._layout, self._layout.input_key
+        data = TensorDict({"is_init": torch.zeros(len(shown), 1, dtype=torch.bool)}, [len(shown)])
+        if not isinstance(key, str):
+            data[key[:-1]] = TensorDict({}, shown.shape[:2])
+        data[key] = torch.tensor(shown, dtype=torch.float32)
+        for name, shape in layout.shapes.items():
+            data[name] = self._hidden.get(name, torch.zeros(*shown.shape[:2], *shape))
+        with torch.no_grad(), torch.random.fork_rng([]), blamed_on_policy("being called on all users' observations"):
+            data = self._policy(data)
+            output = data[layout.output_key]
+            if _last(layout.output_key) == "action_value":
+                output = _epsilon_greedy(output, layout.epsilon)
+            elif self._sampler is not None:
+                output = self._sampler.get_dist(data).probs.log()
+        self._hidden = {name: data["next", *name] for name in layout.shapes}
+        return output.numpy()[:, users]
 
 
 def _evaluable(actor: Actor) -> Actor:
@@ -73,18 +113,19 @@ class _OneUser(torch.nn.Module):
 
     def __init__(self, network: Any, user: int, users: int, shapes: dict[Any, tuple[int, ...]], epsilon: float) -> None:
         super().__init__()
-        self.network, self._user, self._users, self._shapes, self._epsilon = network, user, users, shapes, epsilon
+        self.network, self._user, self._users, self.shapes, self.epsilon = network, user, users, shapes, epsilon
         self.output_key = next(key for key in network.out_keys if _last(key) in _OUTPUTS)
         self.state_size = sum(map(math.prod, shapes.values()))
-        self._inputs = [key for key in network.in_keys if key not in shapes and key != "is_init"]
-        if [_last(key) for key in self._inputs] != ["observation"]:
-            raise AlohaError(f"The actor reads {self._inputs}. A decentralised one reads its observation alone.")
+        inputs = [key for key in network.in_keys if key not in shapes and key != "is_init"]
+        if [_last(key) for key in inputs] != ["observation"]:
+            raise AlohaError(f"The actor reads {inputs}. A decentralised one reads its observation alone.")
+        (self.input_key,) = inputs
 
     def forward(self, features: Any, state: Any = None) -> Any:
         rows, used = features.shape[0], 0
         data = TensorDict({}, [rows])
-        data[self._inputs[0]] = features[:, None].expand(-1, self._users, -1)
-        for key, shape in self._shapes.items():
+        data[self.input_key] = features[:, None].expand(-1, self._users, -1)
+        for key, shape in self.shapes.items():
             data["is_init"] = torch.zeros(rows, 1, dtype=torch.bool)
             data[key] = (
                 state[:, used : used + math.prod(shape)].reshape(rows, 1, *shape).expand(-1, self._users, *shape)
@@ -93,7 +134,6 @@ class _OneUser(torch.nn.Module):
         data = self.network(data)
         output = data[self.output_key][:, self._user]
         if _last(self.output_key) == "action_value":
-            greedy = output.argmax(dim=1, keepdim=True) == torch.arange(output.shape[1])
-            output = greedy * (1 - self._epsilon) + self._epsilon / output.shape[1]
-        following = [data["next", *key][:, self._user].flatten(1) for key in self._shapes]
+            output = _epsilon_greedy(output, self.epsilon)
+        following = [data["next", *key][:, self._user].flatten(1) for key in self.shapes]
         return (output, torch.cat(following, dim=1)) if following else output

@@ -1,5 +1,7 @@
 """The batched environment as a Stable-Baselines3 `VecEnv`."""
 
+import copy
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +11,13 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from aloha_env.envs.settings import forward_settings
 from aloha_env.errors import AlohaError
 from aloha_env.support.arrays import Array
+
+_ENV_OF_SPACE: dict[int, Any] = {}
+
+
+def env_of_space(space: Any) -> Any:
+    """The environment whose `AlohaVecEnv` has this very observation space, which a bare policy keeps; or None."""
+    return _ENV_OF_SPACE.get(id(space))
 
 
 class AlohaVecEnv(VecEnv):
@@ -31,7 +40,10 @@ class AlohaVecEnv(VecEnv):
         self.env = env
         self.last_infos: dict[str, Array] = {}
         self._actions = np.empty(0)
-        super().__init__(env.num_envs * env.num_users, env.observation_spaces[0], env.action_spaces[0])
+        space = copy.copy(env.observation_spaces[0])
+        _ENV_OF_SPACE[id(space)] = env
+        weakref.finalize(space, _ENV_OF_SPACE.pop, id(space))
+        super().__init__(env.num_envs * env.num_users, space, env.action_spaces[0])
 
     def _flat(self, batch: Array) -> Array:
         return batch.reshape(self.num_envs, *batch.shape[2:])

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from aloha_env.agents import history
+from aloha_env.dynamics.spaces import ROUNDING
 from aloha_env.errors import AlohaError
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 
-PHASE, FIRST_OUTCOME = 6, 7
+CHANNEL_STATE, PHASE, FIRST_OUTCOME = 5, 6, 7
+GAUSSIANS = ("gaussian", "tanh-gaussian")
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,13 +122,35 @@ class Coding:
         """How many numbers an actor gives for each row."""
         if self.branches:
             return len(self.branches) if output == "actions" else sum(self.branches)
-        return self.dimensions * (2 if output == "gaussian" else 1)
+        return self.dimensions * (2 if output in GAUSSIANS else 1)
 
     def choice_index(self, actions: Array) -> IntArray:
         """(rows,) from discrete (rows, branches) actions."""
         if not ((actions >= 0) & (actions < np.array(self.branches)) & (actions == np.floor(actions))).all():
             raise AlohaError(f"The actor's actions must be whole numbers from 0 up to below {list(self.branches)}.")
         return np.asarray(np.ravel_multi_index(tuple(actions.T.astype(np.intp)), tuple(self.branches)))
+
+    def box(self, silent: Any) -> tuple[Array, Array]:
+        """The lowest and the highest continuous action, (..., dimensions), where `silent` is the highest threshold."""
+        high = np.stack(np.broadcast_arrays(silent, self.peak_power), axis=-1)[..., -self.dimensions :]
+        return (np.zeros_like(high), high) if self.curve is None else (-np.ones_like(high), np.ones_like(high))
+
+    def outside(self, actions: Array, silent: Any) -> Array:
+        """Which parts of continuous actions the environment would refuse."""
+        low, high = self.box(silent)
+        return (actions < low - ROUNDING) | (actions > high * (1 + ROUNDING))
+
+    def squashed(self, draws: Array, silent: Any) -> Array:
+        """The actions that tanh makes of unbounded draws."""
+        low, high = self.box(silent)
+        return low + (high - low) * (np.tanh(draws) + 1) / 2
+
+    def threshold_edges(self, silent: int) -> FloatArray:
+        """(silent,): the continuous actions at which the threshold rises by one."""
+        return np.arange(float(silent)) if self.curve is None else np.linspace(-1, 1, silent + 2)[1:-1]
+
+    def action_for_power(self, power: Array) -> Array:
+        return power if self.curve is None else 2 * (power / self.peak_power) ** (1 / self.curve) - 1
 
     def continuous(self, actions: Array, given_threshold: Array, silent: Any) -> tuple[Array, Array]:
         """Thresholds and powers from (..., dimensions) actions, which are clipped to their space."""

@@ -8,7 +8,7 @@ import onnx
 from onnx import AttributeProto, TensorProto, helper, numpy_helper
 from onnx.reference import ReferenceEvaluator
 
-from aloha_env.agents.graph_rows import ALLOWED, RowsMixError, Tensor, output_row_axis
+from aloha_env.agents.graph_rows import ALLOWED, RECURRENT, WINDOWED, Rows, RowsMixError, Tensor, output_rows
 from aloha_env.errors import AlohaError
 from aloha_env.support import limits
 
@@ -56,6 +56,8 @@ def _cleaned(model: Any) -> Any:
     weights = [_plain_tensor(tensor) for tensor in graph.initializer]
     named = {tensor.name for tensor in weights}
     inputs = [_typed(each) for each in graph.input if each.name not in named]
+    if len(named) + len({each.name for each in inputs}) < len(weights) + len(inputs):
+        raise AlohaError("Two of the graph's weights or inputs have the same name. Export it again.")
     clean = helper.make_graph(nodes, "policy", inputs, [_typed(each) for each in graph.output], weights)
     return helper.make_model(clean, opset_imports=[helper.make_opsetid("", opset)], ir_version=10)
 
@@ -81,7 +83,8 @@ def sized(model: Any, rows: int, input_widths: list[int]) -> tuple[bytes, list[t
     """The `parsed` model for exactly these inputs, and the shapes of its outputs.
 
     It follows every tensor through the graph. Each must have a shape that is known beforehand, all must fit in memory
-    together, and rows must stay apart.
+    together, and rows must stay apart. The constants that it works out replace their nodes, so that onnxruntime cannot
+    come to other values than those that were vetted.
     """
     graph, tensors, memory = model.graph, {}, 0
     if len(graph.input) != len(input_widths) or len(graph.output) != len(input_widths):
@@ -96,15 +99,20 @@ def sized(model: Any, rows: int, input_widths: list[int]) -> tuple[bytes, list[t
         )
     fixed = onnx.ModelProto()
     fixed.CopyFrom(model)
+    del fixed.graph.node[:]
     for each, width in zip(fixed.graph.input, input_widths, strict=True):
-        tensors[each.name] = Tensor((rows, width), each.type.tensor_type.elem_type, 0 if rows > 1 else None)
+        tensors[each.name] = Tensor(
+            (rows, width), each.type.tensor_type.elem_type, Rows(0, 1, rows) if rows > 1 else None
+        )
         each.type.CopyFrom(helper.make_tensor_type_proto(each.type.tensor_type.elem_type, (rows, width)))
     for weight in graph.initializer:
         value = numpy_helper.to_array(weight) if math.prod(weight.dims) <= _SMALL else None
         tensors[weight.name] = Tensor(tuple(weight.dims), weight.data_type, None, value)
     for node in graph.node:
         try:
-            for name, tensor in _outputs(node, tensors, model.opset_import).items():
+            found = _outputs(node, tensors, model.opset_import)
+            memory += 8 * _scratch(node, tensors, found)
+            for name, tensor in found.items():
                 if name in tensors:
                     raise ValueError(f"{name!r} is defined twice")
                 tensors[name], memory = tensor, memory + 8 * math.prod(tensor.shape)
@@ -119,13 +127,30 @@ def sized(model: Any, rows: int, input_widths: list[int]) -> tuple[bytes, list[t
                 f"{error}. Use the wrappers and state_size that it was made for, and export it with a dynamic first "
                 f"axis."
             ) from error
+        constants = {name: tensor.value for name, tensor in found.items() if tensor.value is not None}
+        fixed.graph.initializer.extend(numpy_helper.from_array(value, name) for name, value in constants.items())
+        fixed.graph.node.extend([node] if len(constants) < len(found) else [])
         limits.require(
             f"bytes of working memory for {rows} rows", memory, limits.GRAPH_MEMORY_BYTES, "Use a smaller network."
         )
     outputs = [tensors.get(each.name) for each in graph.output]
-    if any(t is None or t.shape[:1] != (rows,) or t.row_axis not in (0, None) for t in outputs):
+    if any(t is None or t.shape[:1] != (rows,) or t.rows not in (Rows(0, 1, rows), None) for t in outputs):
         raise AlohaError("Each output of the graph must have one row for each row of its input.")
     return fixed.SerializeToString(), [tensor.shape for tensor in outputs if tensor]
+
+
+def _scratch(node: Any, tensors: dict[str, Tensor], outputs: dict[str, Tensor]) -> int:
+    """How many numbers onnxruntime holds while it runs a node, beside the node's inputs and outputs."""
+    if node.op_type in RECURRENT:  # the gates, input and state of every step, even if only the last step is wanted
+        (steps, batch, width), (directions, gates, _) = (tensors[name].shape for name in node.input[:2])
+        stated = [each.i for each in node.attribute if each.name == "hidden_size"]
+        return steps * batch * directions * (2 * max([gates, *stated]) + width)
+    if node.op_type == "Conv":  # a copy of the input under each position of the window
+        window = math.prod(tensors[node.input[1]].shape[1:])
+        return sum(
+            window * math.prod(output.shape[2:]) * tensors[node.input[0]].shape[1] for output in outputs.values()
+        )
+    return 0
 
 
 def _outputs(node: Any, tensors: dict[str, Tensor], opsets: Any) -> dict[str, Tensor]:
@@ -155,10 +180,14 @@ def _outputs(node: Any, tensors: dict[str, Tensor], opsets: Any) -> dict[str, Te
             if kind.elem_type not in _TYPES:
                 raise ValueError("its output is not of 32- or 64-bit numbers")
             shape = tuple(dimension.dim_value for dimension in kind.shape.dim)
-            found[name] = Tensor(shape, kind.elem_type, output_row_axis(node.op_type, settings, inputs, index, shape))
+            found[name] = Tensor(shape, kind.elem_type, output_rows(node.op_type, settings, inputs, index, shape))
     if node.op_type == "Shape":
         known = {name: np.broadcast_to(np.float32(0), tensor.shape) for name, tensor in given.items()}
-    if len(known) == len(given) and all(math.prod(tensor.shape) <= _SMALL for tensor in found.values()):
+    # A window or a recurrence could be far larger than its small result, and is never needed for a shape.
+    foldable = len(known) == len(given) and node.op_type not in RECURRENT | WINDOWED
+    if foldable and all(math.prod(tensor.shape) <= _SMALL for tensor in found.values()):
         values = ReferenceEvaluator(node, opsets={"": opsets[0].version}).run(list(found), known)
-        return {name: found[name]._replace(value=np.asarray(value)) for name, value in zip(found, values, strict=True)}
+        for (name, tensor), value in zip(found.items(), values, strict=True):
+            kind = helper.tensor_dtype_to_np_dtype(tensor.element_type)
+            found[name] = tensor._replace(value=np.asarray(value).astype(kind).reshape(tensor.shape))
     return found

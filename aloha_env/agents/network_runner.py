@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from aloha_env.agents.coding import PHASE
+from aloha_env.agents.coding import GAUSSIANS, PHASE
 from aloha_env.agents.graphs import Graph
 from aloha_env.dynamics.layout import STATE
 from aloha_env.dynamics.streams import INCREMENT, RESOLUTION, high_half, scramble
-from aloha_env.errors import AlohaError
+from aloha_env.errors import AlohaError, notice
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.compiled import inlined, kernel
 
@@ -27,6 +27,7 @@ class NetworkRunner:
 
     def __init__(self, policy: Any, users: IntArray, counters: Array) -> None:
         self._coding, self._output, self._counters = policy.coding, policy.output, counters
+        self._has_warned = False
         self._order = np.argsort(policy.actor_of_user[users], kind="stable")
         users, shape = users[self._order], (len(users), len(counters))
         self._rows = np.zeros((*shape, len(self._coding.features.sizes)), np.int64)
@@ -59,12 +60,7 @@ class NetworkRunner:
 
     def act(self, observations: IntArray, actions: FloatArray) -> None:
         """Fill (runs, users, 2) actions from (runs, users, 5) observations."""
-        coding = self._coding
-        rows = self._rows.reshape(len(self._picked), -1)
-        _encode(observations, self._order, rows, self._counters, self._draws, self._encoding, self._decoding)
-        for call, span, state in self._calls:
-            output, *state[:] = call(self._features[span], *state)
-            self._outputs[span] = output.reshape(len(output), -1)
+        self._ask(observations)
         if self._output == "logits":
             valid = self._pick_by_logits()
         else:
@@ -72,8 +68,20 @@ class NetworkRunner:
         if not valid:
             raise AlohaError(f"The actor's {self._output} hold NaN, or leave no action possible.")
         _decode(self._choices, self._picked, self._rows, self._draws, *self._control, self._order, actions)
-        if coding.memory_sizes != [1]:
-            self._rows[..., PHASE:] = coding.next_memory(self._rows[..., PHASE:], self._rows[..., 1:PHASE])
+
+    def outputs(self, observations: IntArray) -> Array:
+        """In place of `act`: (runs, users, width), what the actors answer in this slot."""
+        self._ask(observations)
+        return self._outputs.reshape(*self._rows.shape[:2], -1)[np.argsort(self._order)].swapaxes(0, 1)
+
+    def _ask(self, observations: IntArray) -> None:
+        rows = self._rows.reshape(len(self._picked), -1)
+        _encode(observations, self._order, rows, self._counters, self._draws, self._encoding, self._decoding)
+        for call, span, state in self._calls:
+            output, *state[:] = call(self._features[span], *state)
+            self._outputs[span] = output.reshape(len(output), -1)
+        if self._coding.memory_sizes != [1]:
+            self._rows[..., PHASE:] = self._coding.next_memory(self._rows[..., PHASE:], self._rows[..., 1:PHASE])
 
     def _pick(self, weights: Array) -> bool:
         return _sample(weights, self._branches, self._draws.reshape(len(weights), -1), self._picked)
@@ -93,12 +101,22 @@ class NetworkRunner:
         if coding.branches:
             self._picked[:] = coding.choice_index(outputs)
             return True
-        if self._output == "gaussian":
+        # `as_policy` refuses both faults where it meets them, but it cannot try every hidden state.
+        if self._output in GAUSSIANS:
             mean, spread = np.split(outputs, 2, axis=1)
+            self._doubt(spread < 0, "a negative standard deviation, whose sign is ignored")
             outputs = mean + spread * ndtri(self._draws[..., 1:].reshape(mean.shape))
+            outputs = outputs if self._output == "gaussian" else coding.squashed(outputs, self._silent)
+        else:
+            self._doubt(coding.outside(outputs, self._silent), "an action outside the space, which is clipped")
         self._choices[:, 0], self._choices[:, 1] = coding.continuous(outputs, self._choices[:, 0], self._silent)
         self._decoding[2].fill(_STALE)
         return True
+
+    def _doubt(self, faulty: Array, what: str) -> None:
+        if not self._has_warned and faulty.any():
+            self._has_warned = True
+            notice(f"The actor returned {what}. So the figures are not the actor's own: mend it, and convert it again.")
 
 
 def _call_with_a_copy(actor: Callable[..., Any], features: Array, *state: Array) -> Any:

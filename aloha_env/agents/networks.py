@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aloha_env.agents.coding import PHASE, Coding
+from aloha_env.agents.coding import GAUSSIANS, PHASE, Coding
 from aloha_env.agents.graphs import Graph
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.sharing import donors, labels, require_same_users
@@ -17,7 +17,7 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import limits
 from aloha_env.support.arrays import FloatArray, IntArray
 
-OUTPUTS = ("logits", "probabilities", "actions", "gaussian")
+OUTPUTS = ("logits", "probabilities", "actions", *GAUSSIANS)
 
 
 @dataclass(frozen=True, eq=False)

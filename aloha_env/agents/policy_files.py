@@ -60,7 +60,8 @@ def _network_parts(policy: NetworkPolicy) -> tuple[dict[str, Any], dict[str, Arr
         "sizes": list(map(int, coding.features.sizes)),
     }
     network = {"graphs": len(policy.actors), "output": policy.output, "state_size": policy.state_size}
-    return {"format_version": 2, "network": network, "wrappers": wrappers}, arrays
+    version = 3 if policy.output == "tanh-gaussian" else 2
+    return {"format_version": version, "network": network, "wrappers": wrappers}, arrays
 
 
 def policy_from_bytes(data: bytes, source: object = "The policy") -> Any:

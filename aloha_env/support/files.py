@@ -2,11 +2,13 @@
 
 import codecs
 import csv
+import gzip
 import io
 import json
 import os
 import re
 import uuid
+import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,7 +19,7 @@ from aloha_env.support import limits
 PathLike = str | os.PathLike[str]
 # A file gets the lowest version that can hold it, so that older releases read what they can.
 FORMAT_VERSION = 1
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,13 +46,25 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
         raise AlohaError(f"Cannot read {file}: {error.strerror}.") from error
 
 
+def _unpacked(data: bytes, path: PathLike) -> bytes:
+    try:
+        content = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.TEXT_FILE_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise AlohaError(f"{path} is a damaged gzip file: {error}. Pack it again.") from error
+    if len(content) > limits.TEXT_FILE_BYTES:
+        raise AlohaError(f"{path} unpacks to over {limits.TEXT_FILE_BYTES:,} bytes, the limit. Use a smaller file.")
+    return content
+
+
 def read_text(path: PathLike) -> str:
-    """The file's text with Unix line ends.
+    """The file's text with Unix line ends, unpacked if it is gzip.
 
     Bytes that are not UTF-8 are read as Windows' western code page. That can garble a label in another code page, but
     its bytes never turn into a number.
     """
     data = read_bytes(path, limits.TEXT_FILE_BYTES)
+    if data.startswith(b"\x1f\x8b"):
+        data = _unpacked(data, path)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise AlohaError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")

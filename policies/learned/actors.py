@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from aloha_env.agents.coding import Coding
 from aloha_env.agents.graphs import Graph
 from aloha_env.agents.interface import blamed_on_policy
 from aloha_env.errors import AlohaError
+from aloha_env.policies.learned.laws import branch_probabilities
 from aloha_env.support import limits
-from aloha_env.support.arrays import Array
+from aloha_env.support.arrays import Array, IntArray
 from aloha_env.support.files import read_bytes
 
 # The module that adapts the classes of each package. It is imported only when such an actor is handed over.
@@ -24,6 +26,10 @@ _ADAPTERS = {
 }
 
 
+Player = Callable[[Array, IntArray], Array]
+"""Plays an episode slot by slot: from (networks, K, features) and some users to (networks, those users, outputs)."""
+
+
 @dataclass(frozen=True)
 class Actor:
     call: Callable[..., Any]
@@ -32,6 +38,15 @@ class Actor:
     state_size: int
     graph: Callable[[Array], Graph] | None = None
     """Makes the same function as a graph, given some features."""
+    player: Callable[["Actor"], Player] | None = None
+    """Starts the original as its own framework calls it, if that is not `call`."""
+    tolerance: float = 5e-3
+    """The relative difference between the policy and the original that rounding can explain."""
+    advice: str = (
+        "Its answer must depend on one user's row alone, whatever the number of rows and the earlier calls. Pass any "
+        "memory in and out with state_size."
+    )
+    """What to do about a larger one."""
 
 
 def adapter(actor: Any) -> Any:
@@ -67,7 +82,7 @@ def adapted(actor: Any, probe: Any, output: str, state_size: int) -> list[Actor]
 def as_arrays(result: Any) -> Any:
     if isinstance(result, tuple):
         return tuple(map(as_arrays, result))
-    return np.asarray(result.detach().cpu() if hasattr(result, "detach") else result, np.float32)
+    return np.asarray(result.detach().cpu().float() if hasattr(result, "detach") else result, np.float32)
 
 
 def answers(actor: Actor, features: Array, state: Array, width: int) -> Array:
@@ -95,30 +110,51 @@ def answers(actor: Actor, features: Array, state: Array, width: int) -> Array:
     return np.hstack([result[0].reshape(rows, width), result[1]])
 
 
-def check_pure(actor: Actor, features: Array, width: int) -> Array:
-    """Raise unless each row's answer depends on that row alone. Returns states that the actor really reaches."""
-    state = np.zeros((len(features), actor.state_size), np.float32)
-    for shift in range(1, 4 if actor.state_size else 1):
+def plain_player(actor: Actor) -> Player:
+    state: list[Array] = []
+
+    def play(shown: Array, users: IntArray) -> Array:
+        features = shown[:, users].reshape(len(shown) * len(users), -1).astype(np.float32)
+        if actor.state_size:
+            output, *state[:] = actor.call(
+                features, *state or [np.zeros((len(features), actor.state_size), np.float32)]
+            )
+        else:
+            output = actor.call(features)
+        return np.reshape(output, (len(shown), len(users), -1))
+
+    return play
+
+
+def check_pure(actor: Actor, features: Array, coding: Coding) -> None:
+    """Raise unless each row's answer depends on that row alone."""
+    width, state = coding.output_width(actor.output), np.zeros((len(features), actor.state_size), np.float32)
+    for shift in range(1, 4 if actor.state_size else 1):  # to reach states that are not zeros
         state = answers(actor, np.roll(features, shift, axis=0), state, width)[:, width:].astype(np.float32)
-    first = answers(actor, features, state, width)
-    if np.isnan(first).any():
-        raise AlohaError("The actor returns NaN. Check its weights.")
+
+    def effects(rows: Any) -> Array:
+        """Logits count by their probabilities, so that the size of a mask cannot hide a difference."""
+        found = answers(actor, features[rows], state[rows], width)
+        if np.isnan(found).any():
+            raise AlohaError("The actor returns NaN. Check its weights.")
+        if actor.output != "logits":
+            return found
+        return np.hstack([*branch_probabilities(coding, "logits", found[:, :width]), found[:, width:]])
+
     # Every other row is replaced, so that the shape stays and a hidden state shows as that, not as a crash.
-    others = np.where(np.arange(len(features)) % 2, 1, np.arange(len(features)))
-    mixed = answers(actor, features[others], state[others], width)
-    if not close(first, answers(actor, features, state, width)):
+    every, kept = np.arange(len(features)), slice(None, None, 2)
+    first, mixed, again = effects(every), effects(np.where(every % 2, 1, every)), effects(every)
+    if not close(first, again):
         raise AlohaError(
             "The actor gives different answers to the same input, so it is random or keeps a state of its own. Return "
             "logits or probabilities in place of samples, and pass a state in and out with state_size."
         )
-    if not close(first[others], mixed):
+    if not close(first[kept], mixed[kept]):
         raise AlohaError(
             "The actor's answer for one row depends on the other rows. Rows are different users, so each must be "
-            "computed on its own. Look for a mean or a normalisation over the first axis."
+            "computed on its own. Look for a mean, a normalisation or a recurrent layer over the first axis."
         )
-    return state
 
 
 def close(first: Array, second: Array) -> bool:
-    scale = np.abs(first[np.isfinite(first)]).max(initial=0.0)
-    return bool(np.allclose(first, second, rtol=1e-4, atol=1e-5 * scale))
+    return bool(np.allclose(first, second, rtol=1e-4, atol=1e-6, equal_nan=True))

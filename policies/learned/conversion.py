@@ -10,8 +10,9 @@ from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.sharing import labels
 from aloha_env.agents.tables import TablePolicy
 from aloha_env.errors import AlohaError, choose, notice, whole_number
-from aloha_env.policies.learned.actors import Actor, adapted, adapter, answers, check_pure, close
+from aloha_env.policies.learned.actors import Actor, adapted, adapter, answers, check_pure
 from aloha_env.policies.learned.probing import Probe
+from aloha_env.policies.learned.rehearsal import rehearse
 from aloha_env.policies.learned.tabling import actor_table, table_entries
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support import limits, progress
@@ -26,12 +27,17 @@ def as_policy(
 ) -> TablePolicy | NetworkPolicy:
     """Turn an actor into a policy that can be evaluated, scaled to the budget and saved.
 
+    The policy then plays a short episode beside the actor, and a difference between them is an error.
+
     Args:
-        actor: a torch module, a function on NumPy arrays, an ONNX file's path, a Stable-Baselines3 model or a
-            BenchMARL experiment; or a list with one for each user. It gets (rows, features) as `env` shows them.
+        actor: a torch module, a function on NumPy arrays, an ONNX file's path, a Stable-Baselines3 model or
+            policy, a TorchRL actor or a BenchMARL experiment; or a list with one for each user. It gets
+            (rows, features) as `env` shows them.
         env: the wrapped environment that the actor was trained on. A Stable-Baselines3 model knows its own.
         output: what the actor returns: "logits", "probabilities" or "actions". Logits of a `MultiDiscrete` action
-            lie end to end. For a `Box`, "gaussian" is the means followed by the standard deviations.
+            lie end to end. For a `Box`, "gaussian" is the means followed by the standard deviations, and its
+            draws are clipped to the space; those of "tanh-gaussian" are squashed into it. A framework's own model
+            knows its output and its state.
         state_size: the width of a hidden state, for `actor(observations, state) -> (output, state)`. It starts at
             zeros.
         scenario: what the policy is for, if not the environment's, as after training on `scenario.accelerated()`.
@@ -50,7 +56,7 @@ def as_policy(
         if source is None:
             raise AlohaError("Pass env, the aloha_v0 environment with the wrappers that the actor was trained on.")
         probe = Probe(source, env)
-        coding, roles = probe.describe()
+        roles = probe.roles
         made = {key: adapted(each, probe, output, state_size) for key, each in {id(a): a for a in given}.items()}
         listed = [one for each in given for one in made[id(each)]]
         if len(listed) not in (1, len(roles)):
@@ -59,14 +65,14 @@ def as_policy(
             )
         actors = list(dict.fromkeys(listed))
         actor_of_user = np.broadcast_to([actors.index(each) for each in listed], roles.shape).copy()
-        policy = _converted(probe, coding, roles, actors, actor_of_user)
+        policy = _converted(probe, actors, actor_of_user)
+        rehearse(policy, actors, actor_of_user, probe)
     return policy if scenario is None else policy.fitted(load_scenario(scenario))
 
 
-def _converted(
-    probe: Probe, coding: Coding, roles: IntArray, actors: list[Actor], actor_of_user: IntArray
-) -> TablePolicy | NetworkPolicy:
-    scenario, output, state_size = probe.scenario, actors[0].output, actors[0].state_size
+def _converted(probe: Probe, actors: list[Actor], actor_of_user: IntArray) -> TablePolicy | NetworkPolicy:
+    scenario, coding, roles = probe.scenario, probe.coding, probe.roles
+    output, state_size = actors[0].output, actors[0].state_size
     if any((each.output, each.state_size) != (output, state_size) for each in actors):
         raise AlohaError("The users' actors must all have the same kind of output and the same size of state.")
     if output not in (OUTPUTS[:3] if coding.branches else OUTPUTS[2:]):
@@ -76,46 +82,29 @@ def _converted(
             else 'Use output="actions", or add the action wrapper that the actor was trained with.'
         )
         raise AlohaError(f"The actions of env are {probe.action_space}, which have no {output} output. {fix}")
-    sizes, width = coding.features.sizes, coding.output_width(output)
+    sizes = coding.features.sizes
     samples = coding.features(np.random.default_rng(0).integers(sizes, size=(_SAMPLE_ROWS, len(sizes))))
-    states = [check_pure(each, samples, width) for each in actors]
-    _check_meaning(output, answers(actors[0], samples, states[0], width)[:, :width], coding)
+    for each in actors:
+        check_pure(each, samples, coding)
+    if output == "logits":
+        _check_logits(actors[0], samples, coding)
 
     table_of_user = labels(actor_of_user, roles)
     first = np.unique(table_of_user, return_index=True)[1]
-    parts = [(actors[actor_of_user[k]], roles[k], scenario.users[k].channel.num_states) for k in first]
-    most = _MOST_ENTRIES_WITH_MEMORY if coding.memory_sizes != [1] else limits.TABLE_ENTRIES
-    if not state_size and sum(table_entries(coding, output, role, count) for _, role, count in parts) <= most:
-        tables = [actor_table(each, coding, role, count, scenario.peak_power) for each, role, count in parts]
+    entries = sum(table_entries(coding, output, roles[k], scenario, scenario.users[k]) for k in first)
+    if not state_size and entries <= (
+        _MOST_ENTRIES_WITH_MEMORY if coding.memory_sizes != [1] else limits.TABLE_ENTRIES
+    ):
+        tables = [actor_table(actors[actor_of_user[k]], coding, roles[k], scenario, scenario.users[k]) for k in first]
         return TablePolicy(scenario, tables, table_of_user)
-    calls = [_as_graph(each, samples, state, width) for each, state in zip(actors, states, strict=True)]
+    calls = [each.graph(samples[:5]) if each.graph else each.call for each in actors]
     control = PowerControl(np.ones(scenario.num_users))
     return NetworkPolicy(scenario, coding, calls, output, state_size, actor_of_user, roles, control)
 
 
-def _check_meaning(output: str, outputs: Array, coding: Coding) -> None:
-    if output in ("logits", "probabilities"):
-        sums = np.add.reduceat(outputs, np.cumsum([0, *coding.branches[:-1]]), axis=1)
-        are_probabilities = outputs.min() >= 0 and np.allclose(sums, 1, atol=1e-3)
-        if output == "probabilities" and not are_probabilities:
-            raise AlohaError(
-                'The actor\'s outputs are negative or do not sum to 1. If they are logits, use output="logits".'
-            )
-        if output == "logits" and are_probabilities:
-            notice(
-                "The actor's logits are never negative and sum to 1. If they are probabilities, use "
-                'output="probabilities".'
-            )
-
-
-def _as_graph(actor: Actor, samples: Array, state: Array, width: int) -> Any:
-    """The actor as a graph that gives the same answers, or as it is if it is a Python function."""
-    if actor.graph is None:
-        return actor.call
-    graph = actor.graph(samples[:5])
-    copied = answers(Actor(graph, actor.output, actor.state_size), samples, state, width)
-    if not close(answers(actor, samples, state, width), copied):
-        raise AlohaError(
-            "The module's ONNX graph gives other answers than the module. Check its forward for side effects."
-        )
-    return graph
+def _check_logits(actor: Actor, samples: Array, coding: Coding) -> None:
+    width, state = coding.output_width("logits"), np.zeros((len(samples), actor.state_size), np.float32)
+    logits = answers(actor, samples, state, width)[:, :width]
+    sums = np.add.reduceat(logits, np.cumsum([0, *coding.branches[:-1]]), axis=1)
+    if logits.min() >= 0 and np.allclose(sums, 1, atol=1e-3):
+        notice('The logits are never negative and sum to 1. If they are probabilities, use output="probabilities".')

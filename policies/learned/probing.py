@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from aloha_env.wrappers.observations import Clock, History, Memory
 
 _VALUES_AT_ONCE = 2**21
 _MOST_SAMPLES = 40_000
+_TRIAL_NETWORKS = 8
 _STATEFUL = (
     "A transform keeps a state, is random, or mixes users or networks, so it cannot be part of a policy. Make it a "
     "function of one user's observation. For memory, use wrappers.history or clock, or an actor with a state_size."
@@ -28,7 +29,9 @@ _STATEFUL = (
 
 
 def _differ(first: Array, second: Array) -> Array:
-    return ~np.isclose(first, second, rtol=1e-5, atol=1e-6)
+    unequal = first != second  # most are equal, and this is far quicker to see
+    unequal[unequal] = ~np.isclose(first[unequal], second[unequal], rtol=1e-5, atol=1e-6)
+    return unequal
 
 
 def _check_wrappers(env: Any) -> None:
@@ -67,8 +70,26 @@ class Probe:
             math.prod(self.observation_space.shape), 2 * math.prod(self._branches), 8
         )
         self._networks = max(_VALUES_AT_ONCE // per_network, 1)
+        self._episode: list[IntArray] = []
+        self.coding, self.roles = self._describe()
 
-    def describe(self) -> tuple[Coding, IntArray]:
+    def trial_episode(self) -> Iterator[tuple[IntArray, Array]]:
+        """For each slot, the (networks, K, columns) rows, and what the real wrappers show of them.
+
+        Queues may take thousands of slots to fill, so the slots that were played are followed by random observations.
+        """
+        shape = (min(self._networks, _TRIAL_NETWORKS), self.scenario.num_users)
+        played = [np.resize(seen, (*shape, 5)) for seen in self._episode]
+        record = np.zeros((*shape, len(self.coding.memory_sizes)), np.int64)
+        for slot in range(2 * len(played)):
+            seen = (
+                played[slot] if slot < len(played) else self._random.integers(self._user_sizes[:, :5], size=(*shape, 5))
+            )
+            batch = np.dstack([seen, record])
+            yield np.dstack([np.broadcast_to(self.roles, shape), batch]), self._features(batch)
+            record = self.coding.next_memory(record, seen)
+
+    def _describe(self) -> tuple[Coding, IntArray]:
         """The coding, and each user's role in it."""
         try:
             self._find_roles()
@@ -185,6 +206,7 @@ class Probe:
         silent, some = self._user_sizes[:, 4], slice(min(self._networks, 8))
         for _ in range(max(min(24, 2**24 // len(record) // users // coding.features.width), 3)):
             seen = env.unwrapped.raw_observations()
+            self._episode.append(seen[some].astype(np.int16))
             rows = np.dstack([np.broadcast_to(self._roles, seen.shape[:2]), seen, record])[some]
             flat = rows.reshape(-1, rows.shape[2])
             features = np.array([[shown[name] for name in names]]) if names else shown[some]

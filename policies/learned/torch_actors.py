@@ -1,61 +1,107 @@
 """A torch module as an actor, and as an ONNX graph."""
 
-import contextlib
 import copy
 import io
 import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any
 
+import numpy as np
 import torch
+from torch.overrides import TorchFunctionMode
 
 from aloha_env.agents.graphs import Graph, require_onnx
-from aloha_env.agents.interface import blamed_on_policy
-from aloha_env.errors import AlohaError
-from aloha_env.policies.learned.actors import Actor, as_arrays
+from aloha_env.agents.interface import PolicyError, blamed_on_policy
+from aloha_env.errors import AlohaError, notice
+from aloha_env.policies.learned.actors import Actor, as_arrays, close
 from aloha_env.support.arrays import Array
 
 
 def adapt(module: Any, probe: Any, output: str, state_size: int) -> list[Actor]:
-    """It works on a copy in evaluation mode, so the module may go on training."""
     if not isinstance(module, torch.nn.Module):
         raise AlohaError(f"An actor from torch must be a Module, not a {type(module).__name__}.")
+    own = private_copy(module)
+    actor = from_module(own, output, state_size)
+    if probe.observation_space.dtype.kind not in "iu":
+        return [actor]
+    sizes = probe.coding.features.sizes
+    samples = probe.coding.features(np.random.default_rng(0).integers(sizes, size=(64, len(sizes))))
+    return [_for_whole_numbers(actor, from_module(own, output, state_size, whole_numbers=True), samples)]
+
+
+def _for_whole_numbers(on_floats: Actor, on_integers: Actor, samples: Array) -> Actor:
+    """Raw observations are whole numbers. An embedding needs them so, and learners pass floats to all else."""
+    state, found = [np.zeros((len(samples), on_floats.state_size), np.float32)] * bool(on_floats.state_size), {}
+    for actor in (on_floats, on_integers):
+        with suppress(PolicyError):
+            found[actor] = _first(actor, samples, state)
+    if len(found) == 2 and not close(*found.values()) and close(found[on_floats], _first(on_floats, samples, state)):
+        notice(
+            "The module answers differently when its observations are whole numbers, and it was given floats. If it "
+            "was trained on integers, start its forward with observations.long()."
+        )
+    return next(iter(found), on_floats)
+
+
+def _first(actor: Actor, samples: Array, state: list[Array]) -> Array:
+    result = actor.call(samples, *state)
+    return result[0] if isinstance(result, tuple) else result
+
+
+class _Detaching(TorchFunctionMode):
+    """torch refuses to copy a tensor that came out of a computation, as those that `weight_norm` keeps do."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is torch.Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return function(*args, **(kwargs or {}))
+
+
+def _copied(module: Any, replacements: dict[int, Any] | None = None) -> Any:
+    with _Detaching():
+        return copy.deepcopy(module, replacements)
+
+
+def private_copy(module: Any) -> Any:
+    """In evaluation mode, on the CPU and without `torch.compile`. The module itself may go on training."""
+
+    def uncompiled(part: Any) -> Any:
+        part = part._modules.get("_orig_mod", part)
+        for name, child in part._modules.items():
+            part._modules[name] = None if child is None else uncompiled(child)
+        return part
+
     try:
-        own = copy.deepcopy(module)
-    except RuntimeError as error:
+        return uncompiled(_copied(module)).cpu().eval()
+    except (TypeError, RuntimeError) as error:
         raise AlohaError(
-            "The module holds a tensor from an earlier call, so it keeps a state of its own. Pass the state in and "
-            "out, as module(observations, state) -> (output, state), and give state_size."
+            f"The module cannot be copied: {error}. Pass a function in its place, such as "
+            "lambda x: module(torch.as_tensor(x))."
         ) from error
-    return [from_module(own.cpu().eval(), probe.observation_space, output, state_size)]
 
 
-def from_module(module: Any, space: Any, output: str, state_size: int) -> Actor:
+def from_module(module: Any, output: str, state_size: int, whole_numbers: bool = False) -> Actor:
     floats = next((p.dtype for p in module.parameters() if p.is_floating_point()), torch.float32)
-    # Raw observations are whole numbers. An embedding needs them so, and a linear layer needs floats.
-    input_types = [torch.int64, floats] if space.dtype.kind in "iu" else [floats]
 
-    def tensors(features: Array, *state: Array) -> tuple[Any, ...]:
-        return torch.tensor(features).to(input_types[0]), *(torch.tensor(part).to(floats) for part in state)
+    def tensors(kind: torch.dtype, features: Array, *state: Array) -> tuple[Any, ...]:
+        first = torch.tensor(features).to(torch.int64 if whole_numbers else kind)
+        return first, *(torch.tensor(part).to(kind) for part in state)
 
     def call(features: Array, *state: Array) -> Any:
         with torch.no_grad(), blamed_on_policy(f"being called on observations of shape {features.shape}"):
-            try:
-                result = module(*tensors(features, *state))
-            except RuntimeError:
-                if len(input_types) == 1:
-                    raise
-                del input_types[0]
-                result = module(*tensors(features, *state))
+            result = module(*tensors(floats, features, *state))
             if isinstance(result, torch.distributions.Distribution):
                 raise AlohaError("The module returns a distribution. Return its logits.")
             return as_arrays(result)
 
     def graph(features: Array) -> Graph:
-        state = [torch.zeros(len(features), state_size).numpy()] * bool(state_size)
-        return Graph(_exported(_with_lean_cells(module), tensors(features, *state)))
+        kind = torch.float32 if floats.itemsize < 4 else floats  # a graph has no 16-bit numbers
+        state = [np.zeros((len(features), state_size), np.float32)] * bool(state_size)
+        return Graph(_exported(_with_lean_cells(module).to(kind), tensors(kind, features, *state)))
 
-    return Actor(call, output, state_size, graph)
+    return Actor(call, output, state_size, graph, tolerance=max(Actor.tolerance, 16 * torch.finfo(floats).eps))
 
 
 class _LeanGruCell(torch.nn.Module):
@@ -87,7 +133,18 @@ class _LeanGruCell(torch.nn.Module):
 def _with_lean_cells(module: Any) -> Any:
     plain = [each for each in module.modules() if type(each) is torch.nn.GRUCell and each.bias]
     cells = [cell for cell in plain if not (cell._forward_hooks or cell._forward_pre_hooks)]
-    return copy.deepcopy(module, {id(cell): _LeanGruCell(cell) for cell in cells}) if cells else module
+    return _copied(module, {id(cell): _LeanGruCell(_copied(cell)) for cell in cells})
+
+
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Without the checks of torch's distributions, which take time and branch on values."""
+    before = torch.distributions.Distribution._validate_args
+    torch.distributions.Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        torch.distributions.Distribution.set_default_validate_args(before)
 
 
 def _exported(module: Any, inputs: tuple[Any, ...]) -> bytes:
@@ -95,7 +152,7 @@ def _exported(module: Any, inputs: tuple[Any, ...]) -> bytes:
     rows, level = torch.export.Dim("rows"), logging.root.manager.disable
     logging.disable(logging.ERROR)  # the exporter reports at length on torch's own insides
     try:
-        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
+        with warnings.catch_warnings(), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), unvalidated():
             warnings.simplefilter("ignore")
             shapes = tuple({0: rows} for _ in inputs)
             program: Any = torch.onnx.export(
@@ -106,7 +163,8 @@ def _exported(module: Any, inputs: tuple[Any, ...]) -> bytes:
         cause = str(error.__cause__ or error).strip().partition("\n")[0]
         raise AlohaError(
             f"torch cannot export the module to ONNX: {cause} Its forward must not branch on values or on the number "
-            "of rows. Or wrap it in a function, which can be evaluated but not saved."
+            "of rows. Or pass lambda *given: module(*map(torch.as_tensor, given)), which can be evaluated but not "
+            "saved."
         ) from error
     finally:
         logging.disable(level)

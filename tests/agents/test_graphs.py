@@ -51,6 +51,13 @@ def test_an_honest_graph_runs():
             "u = Unsqueeze(x, a) o, h = RNN<hidden_size=6>(u, w, w) y = Squeeze(h, z)",
             {"a": [1], "z": [0], "w": ROWS[None]},
         ),
+        (
+            "r = Reshape(x, s) t = Reshape(r, u) m = Softmax(t) y = Reshape(m, v)",
+            {"s": [36], "u": [3, 12], "v": [6, 6]},
+        ),
+        ("r = Reshape(x, s) m = Softmax<axis=0>(r) y = Reshape(m, v)", {"s": [12, 3], "v": [6, 6]}),
+        ("u = Unsqueeze(x, a) c = Conv(u, w) y = Squeeze(c, a)", {"a": [0], "w": ROWS[..., None]}),
+        ("y = Pad(x, p)", {"p": [1, 0, -1, 0]}),
         # It mixes only above a value that no test would reach.
         ("m = ReduceMax(x, a) g = Greater(x, t) y = Where(g, m, x)", {"a": [0], "t": np.float32(1e9)}),
     ],
@@ -58,6 +65,12 @@ def test_an_honest_graph_runs():
 def test_a_graph_that_could_mix_rows_is_refused(body, constants):
     with pytest.raises(AlohaError, match="one row depend on another"):
         run(model(body, **constants))
+
+
+def test_the_constants_that_were_vetted_are_the_ones_that_run():
+    """onnxruntime's ArgMax passes over NaN and NumPy's does not. One would pick the rows' axis, and mix them."""
+    made = model("a = ArgMax(c) m = ReduceMax(x, a) y = Sub(x, m)", c=np.array([0, np.nan], np.float32))
+    assert run(made) == pytest.approx(ROWS - ROWS.max(axis=1, keepdims=True))
 
 
 def with_external_weights():
@@ -89,6 +102,16 @@ def with_node(node):
         (
             model("r = ReduceMax<keepdims=0>(x, a) s = Cast<to=7>(r) z = ConstantOfShape(s) y = Identity(x)", a=[1]),
             "cannot be known",
+        ),
+        (
+            model(
+                'u = Unsqueeze(x, a) e = Expand(u, s) "", h = GRU<hidden_size=64>(e, w, r) y = Squeeze(h, a)',
+                a=[0],
+                s=[200_000, 6, 6],
+                w=np.zeros((1, 192, 6), np.float32),
+                r=np.zeros((1, 192, 64), np.float32),
+            ),
+            "working memory",
         ),
         (model("i = Cast<to=7>(x) d = Div(i, z) y = Cast<to=1>(d)", z=np.int64(0)), "positive constant"),
         (model("y = MatMul(x, w)", w=ROWS[:3]), "does not work on inputs"),

@@ -11,6 +11,7 @@ from aloha_env import AlohaWarning, load_policy, load_scenario
 from aloha_env.benchmark import draw_curves, evaluate
 from aloha_env.benchmark.leaderboard import Board, standings, verify
 from aloha_env.scenarios.toml_files import scenario_from_dict
+from aloha_env.simulation import simulator
 from aloha_env.support.files import read_json
 from aloha_env.training import resume
 
@@ -92,3 +93,9 @@ def test_a_board_of_protocol_2_lists_and_verifies():
     (stored,) = read_json(SECOND / "leaderboard.json", "leaderboard")["tasks"]["unequal-10"]["rows"]
     assert (row["agent_steps"], row["ratio"]["ci95"]) == (1000, pytest.approx(stored["ratio"]["ci95"]))
     assert [check.outcome for check in verify(board, "sample")] == ["identical"]
+
+
+def test_a_network_with_squashed_actions():
+    policy = load_policy(SAMPLES / "v3" / "network.npz")
+    assert policy.output == "tanh-gaussian"
+    assert simulator(policy, policy.scenario, 2, 0).run(500).energy.all()

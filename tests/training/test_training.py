@@ -116,16 +116,20 @@ def test_a_dqn_table_is_epsilon_greedy():
     assert probability.min() == pytest.approx(model.exploration_rate / 8)
 
 
-def test_a_gaussian_table_is_centred_on_the_networks_mean():
+def test_a_gaussian_table_has_the_moments_of_the_networks_draws():
     env = AlohaVecEnv(wrappers.normalized_actions(aloha_v0.vector_env(4, SAME, system="dominant")))
     model = PPO("MlpPolicy", env, n_steps=16, batch_size=96, learning_rate=0.01, seed=0).learn(400)
     seen = env.reset()
-    _, threshold, power = export_policy(model, calibrate=False)(SAME, 0).distribution(seen)
-    after = env.step(model.predict(seen, deterministic=True)[0])[0]
-    assert np.array_equal(np.median(threshold, axis=1), after[:, 2])
-    assert np.median(power, axis=1) * env.last_infos["attempt"].ravel() == pytest.approx(
-        env.last_infos["power_spent"].ravel(), rel=1e-4
-    )
+    probability, threshold, power = export_policy(model, calibrate=False)(SAME, 0).distribution(seen)
+    law = model.policy.get_distribution(torch.tensor(seen)).distribution
+    draws = law.sample((40_000,)).clamp(-1, 1).numpy()
+    sampled = env.env.transform.actions(draws.reshape(-1, 3, 2), None).reshape(40_000, len(seen), 2)
+    for tabled, drawn in ((threshold, sampled[..., 0]), (power, sampled[..., 1])):
+        for shape in (np.asarray, np.log1p):
+            error = shape(drawn).std(axis=0) / 200
+            assert (
+                abs((probability * shape(tabled)).sum(axis=1) - shape(drawn).mean(axis=0, dtype=float)) < 4 * error
+            ).all()
 
 
 def test_a_short_training_beats_the_reference_and_fills_its_folder(tmp_path):
@@ -231,13 +235,16 @@ def test_a_network_copies_tdma_and_still_explores():
     model = make_model(recipe, make_env(recipe, scenario), 0)
     imitate(model, "tdma", scenario, 0)
     features = model.get_env().reset()
-    for slot in range(8):
+    errors = []
+    for slot in range(200):
         with torch.no_grad():
-            sends = model.policy.get_distribution(torch.tensor(features)).distribution.probs[:4, 1].numpy()
-        turn = np.arange(4) == slot % 4
-        assert ((sends > 0.85) == turn).all()
-        assert ((sends > 0.02) & (sends < 0.15) == ~turn).all()
-        features = model.get_env().step(np.tile(turn, 16).astype(int))[0]
+            sends = model.policy.get_distribution(torch.tensor(features)).distribution.probs[:, 1].numpy()
+        turn = np.arange(64) % 4 == slot % 4
+        errors.append(sends - np.where(turn, 0.95, 0.05))  # a tenth of the choices is left to chance
+        features = model.get_env().step(turn.astype(int))[0]
+    assert abs(np.mean(errors)) < 0.002
+    assert np.quantile(np.abs(errors), 0.99) < 0.03  # the rest are queues that the teacher seldom showed
+    assert np.abs(errors).max() < 0.11
     with pytest.raises(AlohaError, match="clock"):
         train("unused", scenario, recipe.changed(clock=6))
 

@@ -1,0 +1,126 @@
+"""What an actor's outputs mean: the probability of each threshold and power."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, softmax
+
+from aloha_env.agents.coding import CHANNEL_STATE, GAUSSIANS, PHASE, Coding
+from aloha_env.errors import AlohaError
+from aloha_env.scenarios.scenario import Scenario, User
+from aloha_env.support.arrays import Array, IntArray
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+_REACH = 4.0  # in standard deviations
+
+
+class Law(NamedTuple):
+    """Each array is (rows, choices)."""
+
+    probability: Array
+    threshold: Array
+    power: Array
+
+
+def count_choices(coding: Coding, output: str, scenario: Scenario, user: User) -> int:
+    if output in GAUSSIANS:
+        powers = 2 + len(_NODES) * (1 + scenario.has_fixed_packets)
+        return powers * (user.channel.num_states + 1 if coding.dimensions == 2 else 1)
+    return 1 if output == "actions" else math.prod(coding.branches)
+
+
+def branch_probabilities(coding: Coding, output: str, outputs: Array) -> list[Array]:
+    parts = np.split(outputs.astype(np.float64), np.cumsum(coding.branches)[:-1], axis=1)
+    with np.errstate(all="ignore"):  # what comes out as NaN is refused later
+        return [softmax(part, axis=1) if output == "logits" else part / part.sum(axis=1)[:, None] for part in parts]
+
+
+def law_of(outputs: Array, output: str, rows: IntArray, coding: Coding, scenario: Scenario, user: User) -> Law:
+    """For (rows, width) `outputs` of the kind `output`, which an actor gave for these rows of one user."""
+    outputs, states = outputs.astype(np.float64), user.channel.num_states
+    _check(outputs, output, rows, coding, states)
+    threshold, power = np.moveaxis(coding.choices(rows).reshape(len(rows), -1, 2), -1, 0)
+    probability = np.ones((len(rows), 1))
+    if output in GAUSSIANS:
+        least = [scenario.least_power(user)[rows[:, CHANNEL_STATE]]] if scenario.has_fixed_packets else []
+        probability, threshold, power = _Gaussian(outputs, output, coding, states).law(threshold, least)
+    elif not coding.branches:
+        threshold, power = coding.continuous(outputs[:, None], threshold, states)
+    elif output == "actions":
+        chosen = (np.arange(len(rows)), coding.choice_index(outputs))
+        threshold, power = threshold[chosen][:, None], power[chosen][:, None]
+    else:
+        for part in branch_probabilities(coding, output, outputs):
+            probability = (probability[:, :, None] * part[:, None]).reshape(len(rows), -1)
+    return Law(probability, threshold.clip(0, states), np.minimum(power, scenario.peak_power))
+
+
+def _check(outputs: Array, output: str, rows: IntArray, coding: Coding, states: int) -> None:
+    def refuse(faulty: Array, what: str, fix: str) -> None:
+        if (found := np.flatnonzero(faulty.any(axis=1))).size:
+            shown = np.array2string(outputs[found[0]], precision=4)
+            raise AlohaError(f"The actor returns {what} for the observation {rows[found[0], 1:PHASE]}: {shown}. {fix}")
+
+    refuse(np.isnan(outputs), "NaN", "Check its weights.")
+    if output == "logits":
+        refuse(np.isnan(np.hstack(branch_probabilities(coding, output, outputs))), "no possible action", "Mask fewer.")
+        return
+    refuse(np.isinf(outputs), "infinity", "Check its weights.")
+    if output == "probabilities":
+        sums = np.add.reduceat(outputs, np.cumsum([0, *coding.branches[:-1]]), axis=1)
+        faulty = np.hstack([outputs < 0, np.abs(sums - 1) > 0.02])  # which leaves room for 16-bit floats
+        refuse(faulty, "values that are negative or do not sum to 1", 'If they are logits, use output="logits".')
+    elif output in GAUSSIANS:
+        fix = "If that is its logarithm, return its exp()."
+        refuse(outputs[:, coding.dimensions :] < 0, "a negative standard deviation", fix)
+    elif not coding.branches:
+        low, high = coding.box(states)
+        fix = f"The environment takes {low} to {high}. If training clipped the actions, clip them in the actor too."
+        refuse(coding.outside(outputs, states), "an action outside the space", fix)
+
+
+class _Gaussian:
+    """Thresholds get their exact probabilities. So do no power and the peak; a quadrature covers the rest."""
+
+    def __init__(self, outputs: Array, output: str, coding: Coding, states: int) -> None:
+        self._mean, spread = np.split(outputs, 2, axis=1)
+        self._spread, self._squashed = np.maximum(spread, 1e-12), output == "tanh-gaussian"
+        self._coding, self._states = coding, states
+
+    def law(self, given_threshold: Array, least_powers: list[Array]) -> Law:
+        """A fixed packet gets through or not, so the quadrature is split at each row's least power that delivers."""
+        by_power, power = self._powers(least_powers)
+        if self._coding.dimensions == 1:
+            return Law(by_power, np.broadcast_to(given_threshold, power.shape), power)
+        below = ndtr(self._deviations(self._coding.threshold_edges(self._states), 0))
+        by_threshold = np.diff(below, axis=1, prepend=0.0, append=1.0)
+        probability = (by_threshold[:, :, None] * by_power[:, None]).reshape(len(power), -1)
+        threshold = np.broadcast_to(np.arange(self._states + 1).repeat(power.shape[1]), probability.shape)
+        return Law(probability, threshold, np.tile(power, self._states + 1))
+
+    def _deviations(self, actions: Array, dimension: int) -> Array:
+        """(rows, n): how far from its mean a draw must be to give each of these actions."""
+        if self._squashed:
+            low, high = (side[dimension] for side in self._coding.box(self._states))
+            with np.errstate(divide="ignore"):
+                actions = np.arctanh(np.clip(2 * (actions - low) / (high - low) - 1, -1, 1))
+        return np.clip((actions - self._mean[:, [dimension]]) / self._spread[:, [dimension]], -1e15, 1e15)
+
+    def _powers(self, least_powers: list[Array]) -> tuple[Array, Array]:
+        coding, ones = self._coding, np.ones((len(self._mean), 1))
+        marks = np.column_stack([0 * ones, *least_powers, coding.peak_power * ones]).clip(max=coding.peak_power)
+        edges = self._deviations(coding.action_for_power(marks), -1)
+        masses = np.diff(ndtr(edges), axis=1, prepend=0.0, append=1.0)
+        lower, upper = edges[:, :-1, None], edges[:, 1:, None]
+        likeliest = np.clip(0.0, lower, upper)
+        lower, upper = np.maximum(lower, likeliest - _REACH), np.minimum(upper, likeliest + _REACH)
+        nodes = lower + (upper - lower) * (_NODES + 1) / 2
+        weights = masses[:, 1:-1, None] * softmax(np.log(_WEIGHTS) - nodes**2 / 2, axis=-1)
+        draws = (self._mean[:, -1:] + self._spread[:, -1:] * nodes.reshape(len(ones), -1))[..., None]
+        actions = coding.squashed(draws, self._states) if self._squashed else draws
+        power = coding.continuous(actions, ones, self._states)[1]
+        return (
+            np.hstack([masses[:, :1], weights.reshape(len(ones), -1), masses[:, -1:]]),
+            np.hstack([marks[:, :1], power, marks[:, -1:]]),
+        )

@@ -1,0 +1,98 @@
+"""The finished policy beside the actor that it was made from, on the same observations."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from aloha_env.agents.coding import CHANNEL_STATE, PHASE
+from aloha_env.agents.network_runner import NetworkRunner
+from aloha_env.agents.networks import NetworkPolicy
+from aloha_env.agents.tables import TablePolicy
+from aloha_env.errors import AlohaError
+from aloha_env.policies.learned.actors import Actor, plain_player
+from aloha_env.policies.learned.laws import Law, law_of
+from aloha_env.policies.learned.probing import Probe
+from aloha_env.support.arrays import Array, IntArray
+
+_MOST_USERS = 32
+_TIES = 0.004  # the share of decisions that may differ, since rounding tips a near tie either way
+_Lookup = Callable[[IntArray], list[Law]]
+"""From one slot's (networks, users, columns) rows to each user's law."""
+
+
+def rehearse(
+    policy: TablePolicy | NetworkPolicy, actors: Sequence[Actor], actor_of_user: IntArray, probe: Probe
+) -> None:
+    """Raise if the policy does not act as the actors do in their own framework."""
+    scenario, output = policy.scenario, actors[0].output
+    users = _witnesses(policy.behaviour)
+    theirs = [users[actor_of_user[users] == index] for index in range(len(actors))]
+    players = [((actor.player or plain_player)(actor), own) for actor, own in zip(actors, theirs, strict=True)]
+
+    def law(outputs: Array, rows: IntArray, user: int) -> Law:
+        return law_of(outputs, output, rows, probe.coding, scenario, scenario.users[user])
+
+    look_up = _of_tables(policy, users) if isinstance(policy, TablePolicy) else _of_network(policy, users, law)
+    differences, decisions = [], 0
+    for slot, (rows, shown) in enumerate(probe.trial_episode()):
+        outputs: dict[int, Array] = {}
+        for player, own in players:
+            outputs |= dict(zip(own, player(shown, own).swapaxes(0, 1), strict=True)) if len(own) else {}
+        for user, got in zip(users, look_up(rows[:, users]), strict=True):
+            wanted = law(outputs[user], rows[:, user], user)
+            for network in np.flatnonzero(_differ(wanted, got, actors[actor_of_user[user]].tolerance)):
+                pair = [Law(*(part[network] for part in each)) for each in (wanted, got)]
+                differences.append((slot, user, rows[network, user], pair[0], pair[1]))
+            decisions += len(rows)
+    if len(differences) > _TIES * decisions:
+        slot, user, row, wanted, got = differences[0]
+        raise AlohaError(
+            f"The policy would not act as the actor does. In a trial episode {len(differences)} of {decisions} "
+            f"decisions differ, first in slot {slot}, where user_{user} sees {row[1:PHASE]}: the actor "
+            f"{_in_words(wanted, row)}, and the policy {_in_words(got, row)}. {actors[actor_of_user[user]].advice}"
+        )
+
+
+def _witnesses(behaviour: IntArray) -> IntArray:
+    """Users who act in different ways come first, so that many alike do not crowd them out."""
+    distinct = np.unique(behaviour, return_index=True)[1]
+    spread = distinct[np.linspace(0, len(distinct) - 1, _MOST_USERS).astype(int)]
+    return np.union1d(spread, np.arange(min(len(behaviour), 4)))
+
+
+def _of_tables(policy: TablePolicy, users: IntArray) -> _Lookup:
+    agents = [policy(policy.scenario, user) for user in users]
+
+    def look_up(rows: IntArray) -> list[Law]:
+        laws = []
+        for agent, seen in zip(agents, rows[..., 1:PHASE].swapaxes(0, 1), strict=True):
+            laws.append(Law(*agent.distribution(seen)))
+            agent.act(seen)  # which moves its memory on
+        return laws
+
+    return look_up
+
+
+def _of_network(policy: NetworkPolicy, users: IntArray, law: Callable[[Array, IntArray, int], Law]) -> _Lookup:
+    runners: list[NetworkRunner] = []
+
+    def look_up(rows: IntArray) -> list[Law]:
+        if not runners:
+            runners.append(NetworkRunner(policy, users, np.zeros(len(rows), np.uint64)))
+        outputs = runners[0].outputs(np.ascontiguousarray(rows[..., 1:PHASE]))
+        return [law(outputs[:, place], rows[:, place], user) for place, user in enumerate(users)]
+
+    return look_up
+
+
+def _differ(wanted: Law, got: Law, tolerance: float) -> Array:
+    """(rows,). The tolerance is relative, because in a crowd all that matters is a rare attempt."""
+    other_odds = ~np.isclose(got.probability, wanted.probability, rtol=tolerance, atol=1e-6)
+    other_power = ~np.isclose(got.power, wanted.power, rtol=tolerance, atol=1e-5 * wanted.power.max())
+    other_action = ((got.threshold != wanted.threshold) | other_power) & (wanted.probability > 1e-6)
+    return np.asarray((other_odds | other_action).any(axis=1))
+
+
+def _in_words(law: Law, row: IntArray) -> str:
+    sends = law.probability * (row[CHANNEL_STATE] >= law.threshold) * (law.power > 0)
+    return f"would send with probability {sends.sum():.4g} for a mean power of {sends @ law.power:.4g}"

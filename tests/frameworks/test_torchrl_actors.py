@@ -1,0 +1,52 @@
+"""TorchRL's and BenchMARL's actors as policies."""
+
+import numpy as np
+import pytest
+import torch
+from networks import THREE, busy
+
+from aloha_env import AlohaError, AlohaWarning, aloha_v0, wrappers
+from aloha_env.policies import as_policy
+
+pytestmark = pytest.mark.frameworks
+SCENARIO = busy([THREE] * 3)
+
+
+def actor_for(env, centralized, share_params):
+    from tensordict.nn import TensorDictModule
+    from torchrl.modules import MultiAgentMLP, ProbabilisticActor
+
+    torch.manual_seed(0)
+    width = env.observation_spaces[0].shape[0]
+    network = MultiAgentMLP(width, 8, 3, centralized=centralized, share_params=share_params, depth=1, num_cells=8)
+    logits = TensorDictModule(network, [("user", "observation")], [("user", "logits")])
+    law = torch.distributions.Categorical
+    return network, ProbabilisticActor(logits, [("user", "logits")], [("user", "action")], distribution_class=law)
+
+
+@pytest.mark.parametrize("share_params", [True, False])
+def test_a_centralised_actor_is_refused_and_the_advice_works(share_params):
+    env = wrappers.ready_to_learn(aloha_v0.vector_env(2, SCENARIO))
+    with pytest.raises(AlohaError, match=r"first in slot 0, where user_0 sees.*centralized=False"):
+        as_policy(actor_for(env, True, share_params)[1], env)
+    network, actor = actor_for(env, False, share_params)
+    policy, wanted = as_policy(actor, env), network(torch.tensor(env.reset(seed=0)[0])).softmax(-1).detach().numpy()
+    got = [policy(SCENARIO, user).distribution(env.raw_observations()[:, user])[0] for user in range(3)]
+    assert np.stack(got, axis=1) == pytest.approx(wanted, rel=1e-4)
+
+
+@pytest.mark.parametrize("algorithm", ["MappoConfig", "IqlConfig"])
+def test_a_recurrent_benchmarl_experiment(algorithm, tmp_path):
+    from benchmarl import algorithms
+    from benchmarl.experiment import Experiment, ExperimentConfig
+    from benchmarl.models import GruConfig, MlpConfig
+
+    from aloha_env.training.benchmarl_task import AlohaTask
+
+    config, model = ExperimentConfig.get_from_yaml(), GruConfig.get_from_yaml()
+    config.evaluation, config.loggers, config.save_folder, model.hidden_size = False, [], str(tmp_path), 8
+    config.off_policy_memory_size = 10_000
+    settings = getattr(algorithms, algorithm).get_from_yaml()
+    experiment = Experiment(AlohaTask(SCENARIO), settings, model, 0, config, MlpConfig.get_from_yaml())
+    with pytest.warns(AlohaWarning, match="evaluated but not saved"):
+        assert as_policy(experiment).state_size == 8
