@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from aloha_env.benchmark.evaluation import Evaluation, evaluate
+from aloha_env.benchmark.evaluation import Evaluation, checked_against, evaluate
 from aloha_env.benchmark.names import policy_kind
 from aloha_env.benchmark.records import flat_row, provenance
 from aloha_env.errors import NotApplicableError
@@ -44,7 +44,7 @@ PACKET_POLICIES = (
 class Comparison:
     scenario: Scenario
     results: dict[str, Evaluation]
-    """By policy, shortest mean queue first."""
+    """By policy, shortest mean queue first. Those without a steady state come last."""
     skipped: dict[str, str]
     """Why each policy that does not apply was left out."""
     lower_bound: float | None
@@ -75,7 +75,12 @@ class Comparison:
         write_json(folder / "benchmark.json", "benchmark", document)
         write_csv(folder / "benchmark.csv", [flat_row(row) for row in document["rows"]])
         bars = [
-            Bar(name, r.mean_queue.value, (r.mean_queue.low, r.mean_queue.high), r.feasible)
+            Bar(
+                name if r.settled else f"unsettled: {name}",
+                r.mean_queue.value,
+                (r.mean_queue.low, r.mean_queue.high),
+                r.feasible and r.settled,
+            )
             for name, r in self.results.items()
         ]
         save_figure(queue_bars(str(self.scenario), bars, self.lower_bound, self.bound_method), folder / "benchmark.png")
@@ -99,6 +104,7 @@ def compare(
                     raise
                 skipped[name] = str(error)
             advance(1)
-    ordered = dict(sorted(results.items(), key=lambda item: item[1].mean_queue.value))
     bound, about = bound_or_reason(loaded, options.get("effort", 1.0) * _BOUND_EFFORT)
+    results = {name: checked_against(result, bound or 0.0) for name, result in results.items()}
+    ordered = dict(sorted(results.items(), key=lambda item: (not item[1].settled, item[1].mean_queue.value)))
     return Comparison(loaded, ordered, skipped, bound, about)

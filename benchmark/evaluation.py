@@ -1,9 +1,10 @@
 """Measure a policy: independent runs, a warm-up, and every metric with its interval."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +18,7 @@ from aloha_env.benchmark.plans import Plan, checked_lengths, default_plan
 from aloha_env.benchmark.statistics import Estimate, has_drifted, mean_estimate, over_budget
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError, CalibrationWarning, notice, positive_number
+from aloha_env.policies.bounds.selection import quick_bound
 from aloha_env.policies.budget.diagnosis import missed_budget, poor_delivery
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
@@ -28,6 +30,8 @@ from aloha_env.support.arrays import FloatArray
 from aloha_env.support.files import PathLike
 from aloha_env.support.threads import thread_count
 
+_POWER_BUYS = 7.0  # a share x more power shortens no queue that we know by over e^(7x)
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluation(Metrics):
@@ -38,6 +42,8 @@ class Evaluation(Metrics):
     seed: int
     settled: bool
     totals: Totals
+    lower_bound: float = field(default=0.0, kw_only=True)
+    """The bound that the figures were checked against."""
 
     @cached_property
     def users(self) -> list[Metrics]:
@@ -62,6 +68,11 @@ class Evaluation(Metrics):
         return not any(self.over_budget)
 
     @property
+    def below_bound(self) -> bool:
+        """Whether the mean queue came out where no policy within the budget can be. If `settled`, that is noise."""
+        return self.feasible and self.mean_queue.value < self.lower_bound * (1 - 1e-9)
+
+    @property
     def run_queues(self) -> FloatArray:
         """(runs,): the mean queue of each run."""
         return np.asarray(self.totals.queue.mean(axis=1) / self.totals.slots)
@@ -77,7 +88,7 @@ class Evaluation(Metrics):
         users = [
             {**user.to_dict(), "feasible": not over} for user, over in zip(self.users, self.over_budget, strict=True)
         ]
-        run = {"settled": self.settled, "seed": self.seed, **asdict(self.plan)}
+        run = {"settled": self.settled, "below_bound": self.below_bound, "seed": self.seed, **asdict(self.plan)}
         return {
             **super().to_dict(),
             "fairness": self.fairness.to_dict(),
@@ -88,7 +99,8 @@ class Evaluation(Metrics):
 
     def __repr__(self) -> str:
         figures = ", ".join(f"{name} {getattr(self, name)}" for name in METRICS[:5])
-        return f"Evaluation({figures}, {'feasible' if self.feasible else 'infeasible'})"
+        caveat = ", no steady state" if not self.settled else ", below the bound by chance" * self.below_bound
+        return f"Evaluation({figures}, {'feasible' if self.feasible else 'infeasible'}{caveat})"
 
 
 def evaluate(
@@ -147,7 +159,21 @@ def evaluate(
         finding = poor_delivery(loaded, totals) or (calibrate and missed_budget(loaded, totals))
         if finding:
             notice(f"{policy} {finding}")
-    return evaluation_of(totals, loaded, plan, seed, settled)
+    return checked_against(evaluation_of(totals, loaded, plan, seed, settled), quick_bound(loaded))
+
+
+def checked_against(result: Evaluation, bound: float) -> Evaluation:
+    """A mean queue that is below the bound beyond sampling error is no steady state, whatever the drift test said."""
+    result = replace(result, lower_bound=max(float(bound), result.lower_bound))
+    queue, excess = result.mean_queue, result.mean_power.value / result.scenario.power_budget - 1
+    highest = (queue.value + 2 * (queue.high - queue.value)) * math.exp(_POWER_BUYS * min(max(excess, 0.0), 1.0))
+    if not (result.settled and result.below_bound and highest < result.lower_bound):
+        return result
+    notice(
+        f"The mean queue of {queue.value:.4g} is below the bound of {result.lower_bound:.4g}, so the queues had not "
+        f"settled. Try a warm-up of {10 * max(result.plan.warmup, 1000):,}."
+    )
+    return replace(result, settled=False)
 
 
 def evaluation_of(totals: Totals, scenario: Scenario, plan: Plan, seed: int, settled: bool) -> Evaluation:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from aloha_env.benchmark.cli import options
-from aloha_env.benchmark.cli.console import plus_minus, print_json, print_table, say, working
+from aloha_env.benchmark.cli.console import plus_minus, print_json, print_table, queue_text, say, working
 from aloha_env.benchmark.records import provenance
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import load_scenario, scenario_to_dict, scenario_to_toml
@@ -16,7 +16,6 @@ from aloha_env.support.files import make_folder
 
 _POLICY_HELP = "A built-in policy's name, a policy file, or module:factory."
 _HEADINGS = {
-    "mean_queue": "mean queue",
     "delay_seconds": "delay (s)",
     "throughput": "packets/s",
     "drop_probability": "drops",
@@ -32,10 +31,10 @@ _MORE_HEADINGS = {
 
 def _metric_table(title: str, first_column: str, rows: Mapping[str, Mapping[str, Any]]) -> None:
     body = [
-        [name, *(plus_minus(row[key]) for key in _HEADINGS), "yes" if row["feasible"] else "NO"]
+        [name, queue_text(row), *(plus_minus(row[key]) for key in _HEADINGS), "yes" if row["feasible"] else "NO"]
         for name, row in rows.items()
     ]
-    print_table(f"{title} (95% intervals)", [first_column, *_HEADINGS.values(), "feasible"], body)
+    print_table(f"{title} (95% intervals)", [first_column, "mean queue", *_HEADINGS.values(), "feasible"], body)
     print()
     body = [
         [name, *(plus_minus(row[key]) if key in row else "" for key in _MORE_HEADINGS)] for name, row in rows.items()
@@ -122,7 +121,7 @@ def evaluate(
         document = {**provenance(result.scenario), "policy": policy, **result.to_dict()}
     if as_json:
         return print_json("evaluation", document)
-    users = {f"user_{index}": user for index, user in enumerate(document["users"])}
+    users = {f"user_{index}": {**user, "settled": result.settled} for index, user in enumerate(document["users"])}
     _metric_table(f"{policy} on {result.scenario}", "user", {**users, "overall": document})
     plan, budget = result.plan, result.scenario.power_budget
     say(f"{plan.runs} runs of {plan.slots:,} slots after {plan.warmup:,} of warm-up. Power budget: {budget:.4g}.")

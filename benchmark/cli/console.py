@@ -70,3 +70,10 @@ def plus_minus(estimate: Mapping[str, Any]) -> str:
     half = (estimate["ci95"][1] - estimate["ci95"][0]) / 2
     digits = next((places for places in range(6) if half * 10**places >= 3), 6 if half > 1e-9 else 3)
     return f"{estimate['value']:.{digits}f} ± {half:.{digits}f}"
+
+
+def queue_text(result: Mapping[str, Any]) -> str:
+    """An evaluation's mean queue, unless it is no result."""
+    if not result.get("settled", True):
+        return f"no steady state ({result['mean_queue']['value']:.3g} so far)"
+    return plus_minus(result["mean_queue"]) + " (the bound, within error)" * result.get("below_bound", False)

@@ -12,7 +12,7 @@ from typer import Argument, Option
 from aloha_env.agents.policy_files import save_policy
 from aloha_env.agents.tables import TablePolicy
 from aloha_env.benchmark.cli import options
-from aloha_env.benchmark.cli.console import plus_minus, print_json, print_table, say, tell, working
+from aloha_env.benchmark.cli.console import print_json, print_table, queue_text, say, tell, working
 from aloha_env.benchmark.records import provenance
 from aloha_env.errors import AlohaError
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
@@ -45,7 +45,7 @@ def _report(policy: TablePolicy, path: Path, as_json: bool) -> None:
     if as_json:
         return print_json("evaluation", {**provenance(policy.scenario), "policy": str(path), **result})
     verdict = "feasible" if result["feasible"] else "over the power budget"
-    say(f"Saved {path}. Mean queue on {policy.scenario}: {plus_minus(result['mean_queue'])}, {verdict}.")
+    say(f"Saved {path}. Mean queue on {policy.scenario}: {queue_text(result)}, {verdict}.")
 
 
 def train(
@@ -162,11 +162,7 @@ def sweep(
         [
             str(cell.scenario),
             cell.policy + ("" if cell.training_seed is None else f", seed {cell.training_seed}"),
-            *(
-                ("does not apply", "")
-                if "skipped" in r
-                else (plus_minus(r["mean_queue"]), "yes" if r["feasible"] else "NO")
-            ),
+            *(("does not apply", "") if "skipped" in r else (queue_text(r), "yes" if r["feasible"] else "NO")),
         ]
         for cell, r in zip(cells, records, strict=True)
     ]

@@ -39,7 +39,7 @@ def _open(folder: Path, protocol: int | None) -> Any:
 
 def _show(board: Any, tasks: list[str] | None, as_json: bool) -> None:
     with working():
-        from aloha_env.benchmark.leaderboard.columns import FEW_SEEDS, bound_text, cells, columns_of
+        from aloha_env.benchmark.leaderboard.columns import bound_text, cells, columns_of, footnotes
         from aloha_env.benchmark.leaderboard.publishing import board_document
 
         document = board_document(board)
@@ -51,8 +51,8 @@ def _show(board: Any, tasks: list[str] | None, as_json: bool) -> None:
         rows = [[text for text, _ in cells(row)] for row in table["rows"]]
         print_table(f"{task} (lower bound {bound_text(table)})", columns_of(board.protocol), rows, left=2)
         print()
-    if any(row.get("few_seeds") for table in tables.values() for row in table["rows"]):
-        say(FEW_SEEDS)
+    for note in footnotes([row for table in tables.values() for row in table["rows"]]):
+        say(note)
 
 
 @app.command("list", cls=Command)

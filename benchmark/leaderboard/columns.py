@@ -1,6 +1,6 @@
 """What a row of the standings shows, in a terminal, a page or a paper."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 COLUMNS = ("Rank", "Entry", "Score", "95% interval", "Mean queue", "Worst user", "Drops", "Class", "Seeds")
@@ -21,6 +21,15 @@ _COLUMNS_2 = (
     "Reward",
 )
 FEW_SEEDS = "* Fewer than three training seeds, so the interval says little about another training."
+BELOW_BOUND = "† Not a result: no policy is below the bound. Within its interval, the entry is at the bound."
+
+
+def footnotes(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    marked = {
+        FEW_SEEDS: any(row.get("few_seeds") for row in rows),
+        BELOW_BOUND: any("ratio" in row and row["ratio"]["value"] < 1 for row in rows),
+    }
+    return [note for note, applies in marked.items() if applies]
 
 
 def columns_of(protocol: int) -> tuple[str, ...]:
@@ -58,7 +67,7 @@ def _cells_2(row: Mapping[str, Any]) -> list[tuple[str, float | str]]:
     return [
         (str(row["rank"] or row["status"]), row["rank"] or 1e9),
         (row["name"], row["name"]),
-        number(row["ratio"]["value"], "#.4g"),
+        number(row["ratio"]["value"], "#.4g", "†" * (row["ratio"]["value"] < 1)),
         (" to ".join(number(end, "#.4g")[0] for end in (low, high)), low),
         number(row["mean_queue"]["value"], "#.4g"),
         number(row["score"]["value"], ".3f"),

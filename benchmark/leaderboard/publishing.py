@@ -11,7 +11,7 @@ from typing import Any
 import jinja2
 
 from aloha_env.benchmark.leaderboard.board import Board
-from aloha_env.benchmark.leaderboard.columns import FEW_SEEDS, bound_text, cells, columns_of
+from aloha_env.benchmark.leaderboard.columns import bound_text, cells, columns_of, footnotes
 from aloha_env.benchmark.leaderboard.entries import Entry
 from aloha_env.benchmark.leaderboard.protocols import overall_name, suites_of
 from aloha_env.benchmark.leaderboard.scoring import standings
@@ -60,11 +60,12 @@ def markdown(document: Mapping[str, Any]) -> str:
     ]
     columns = columns_of(document["protocol"])
     if document["protocol"] > 1:
-        lines += ["", _as_markdown_text(FEW_SEEDS), "", "![Every entry on every task](overview.png)"]
+        lines += ["", "![Every entry on every task](overview.png)"]
     for task, table in document["tasks"].items():
         lines += ["", f"## {task}", "", f"Lower bound on the mean queue: {bound_text(table)}.", ""]
         rows = [[_as_markdown_text(text) for text, _ in cells(row)] for row in table["rows"]]
         lines += ["| " + " | ".join(row) + " |" for row in [list(columns), ["---"] * len(columns), *rows]]
+        lines += [line for note in footnotes(table["rows"]) for line in ("", _as_markdown_text(note))]
     return "\n".join(lines) + "\n"
 
 
@@ -82,6 +83,11 @@ def _as_latex_text(text: str) -> str:
     return "".join(_LATEX.get(c) or ("\\" + c if c in "&%$#_{}" else "{" + c + "}" if c in "[]*" else c) for c in text)
 
 
+def _latex_figure(row: Mapping[str, Any], key: str) -> str:
+    mark = r"$^\dagger$" * (key == "ratio" and row[key]["value"] < 1)
+    return f"{row[key]['value']:#.3g}".rstrip(".") + mark + (f" ({row['rank']})" if row["rank"] else "")
+
+
 def latex(document: Mapping[str, Any]) -> str:
     """One table for each suite: entries by task. It needs the booktabs and graphicx packages."""
     tables, protocol = document["tasks"], document["protocol"]
@@ -93,10 +99,7 @@ def latex(document: Mapping[str, Any]) -> str:
         body = []
         for entry in dict.fromkeys(name for rows in found for name in rows):
             own = [rows.get(entry) for rows in found]
-            figures = [
-                "--" if r is None else f"{r[key]['value']:#.3g}".rstrip(".") + (f" ({r['rank']})" if r["rank"] else "")
-                for r in own
-            ]
+            figures = ["--" if r is None else _latex_figure(r, key) for r in own]
             body.append(
                 [_as_latex_text(entry) + r"$^\ast$" * any(r.get("few_seeds", False) for r in own if r), *figures]
             )
@@ -105,7 +108,9 @@ def latex(document: Mapping[str, Any]) -> str:
             r"\begin{table}\centering",
             rf"\caption{{{meaning}, and rank, on the {suite} suite of aloha-env protocol {protocol}. "
             "Unranked entries are "
-            r"centralised or over budget." + r" $^\ast$Fewer than three training seeds." * (protocol > 1) + "}",
+            r"centralised or over budget."
+            + r" $^\ast$Fewer than three training seeds. $^\dagger$Below the bound by sampling error." * (protocol > 1)
+            + "}",
             r"\resizebox{\linewidth}{!}{\begin{tabular}{l" + "r" * len(names) + "}",
             *(r"\toprule", head, r"\midrule", *rows, r"\bottomrule"),
             r"\end{tabular}}\end{table}",
@@ -152,5 +157,5 @@ def _page(document: Mapping[str, Any], pictures: Mapping[str, bytes], entries: l
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
     plots = {name: base64.b64encode(picture).decode() for name, picture in pictures.items()}
     about = {entry.name: {"number": number, **_about(entry)} for number, entry in enumerate(entries)}
-    helpers = {"cells": cells, "bound_text": bound_text, "few_seeds": FEW_SEEDS}
+    helpers = {"cells": cells, "bound_text": bound_text, "footnotes": footnotes}
     return template.render(**document, plots=plots, about=about, columns=columns_of(document["protocol"]), **helpers)

@@ -91,6 +91,8 @@ class _Row:
     def status(self) -> str:
         if not all(under_ceiling(result.feasible, result.highest_power) for result in self.all_results):
             return "infeasible"
+        if self.log_ratio.value + 2 * self.log_ratio.margin < 0:
+            return "below the bound"
         return "not ranked" if self.policy_class == "centralised" else "ranked"
 
     def _mean_of(self, key: str) -> float | None:

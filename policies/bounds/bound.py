@@ -10,7 +10,7 @@ class Bound(float):
     confidence: float | None
 
     def __new__(cls, value: float, method: str, confidence: float | None = None) -> "Bound":
-        bound = super().__new__(cls, max(value, 0.0))
+        bound = super().__new__(cls, value if value > 0 else 0.0)  # which also covers NaN and -0
         bound.method, bound.confidence = method, confidence
         return bound
 

@@ -32,9 +32,10 @@ def central_optimal(scenario: ScenarioLike, calibrate: bool = True, effort: floa
     packets and power to spare that is longest queue first, which never wastes a slot.
     """
     loaded = load_scenario(scenario)
-    if loaded.has_fixed_packets or not loaded.has_bernoulli_traffic or why_not_solvable(loaded):
+    solvable = not loaded.has_fixed_packets and loaded.has_bernoulli_traffic and not why_not_solvable(loaded)
+    if not solvable or not (optimum := solve_optimum(seen_centrally(loaded))).converged:
         return _best_weighted(loaded, calibrate, effort)
-    greedy = replace(solve_optimum(seen_centrally(loaded))[1], scenario=loaded)
+    greedy = replace(optimum.scheduler, scenario=loaded)
     return calibrated(lambda knobs: replace(greedy, knobs=knobs), loaded, effort / 2) if calibrate else greedy
 
 

@@ -3,9 +3,14 @@
 Along one sampled path of the channels, a dynamic programme over the queues alone is enough. Each further change also
 only helps the scheduler: arrivals are lost beyond a cap on the total queue and beyond one in a slot, service is
 rounded up, and the logarithm in a slot's gain is replaced by a tangent.
+
+The programme starts from any values h and ends with V, T slots earlier. A policy with the mean queue m that has the
+queues q there pays at least V(q) − h(q) on average. So for any slope b the least V(q) − h(q) + b·|q| is on average
+below (T + b)·m plus the price of T slots' power. That holds however far h is from the true values.
 """
 
 import math
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -31,8 +36,8 @@ _PATHS, _BATCHES = 2, 10
 
 
 def total_cap(scenario: Scenario, effort: float) -> int:
-    """The largest cap on the total queue that the effort affords."""
-    users, cap = len(busy_users(scenario)), 0
+    """The largest cap on the total queue that the effort affords. Beyond 1, most of it goes into longer paths."""
+    users, cap, effort = len(busy_users(scenario)), 0, min(effort, effort**0.25)
     while (
         cap < users * scenario.buffer_size
         and math.comb(users + cap + 1, users) * max(users, 10) <= 10 * _MOST_VECTORS * effort
@@ -47,6 +52,8 @@ def why_no_foresight(scenario: Scenario, effort: float) -> str | None:
         return "it needs at most about 40 users with traffic, and fewer than 0.5 arrivals a slot in all"
     if max(kind.channel.relaxation_slots for kind in scenario.kinds) > 200:
         return "a channel takes over 200 slots to forget its state, which is too long to sample"
+    if shared_slot_service(scenario) > 0.5:
+        return "its capture margin lets too many packets leave in one slot"
     return None
 
 
@@ -59,7 +66,9 @@ def shared_slot_service(scenario: Scenario) -> float:
     margin = scenario.capture_margin
     if margin is None or margin == 1:
         return 0.0
-    signal = brentq(lambda s: s / math.expm1(margin * math.log1p(s)) - 1 - s, 1e-9, 1e300, maxiter=2000)
+    if margin < 0.01:  # the signal would pass 2^100
+        return math.inf
+    signal = brentq(lambda s: s / math.expm1(margin * math.log1p(s)) - 1 - s, 1e-9, 1e40, maxiter=2000)
     return 2 * signal * scenario.service_scale / math.log(2)
 
 
@@ -184,37 +193,59 @@ def _start(programme: _Programme, advance: Any) -> tuple[FloatArray, FloatArray,
 
 
 def _channel_paths(scenario: Scenario, slots: int) -> Array:
-    """(paths, slots, K), from the last slot back to the first."""
-    env, states = AlohaVectorEnv(_PATHS, scenario, max_cycles=2**62), []
+    """(paths and a pilot, slots, K), from the last slot back to the first."""
+    env, states = AlohaVectorEnv(_PATHS + 1, scenario, max_cycles=2**62), []
     env.reset(derive_seed("foresight"))
     for _ in range(slots):
-        states.append(env.step(np.zeros((_PATHS, scenario.num_users, 2)))[0][..., STATE])
+        states.append(env.step(np.zeros((_PATHS + 1, scenario.num_users, 2)))[0][..., STATE])
     return np.stack(states[::-1], axis=1)
 
 
+def _best_slope(rise: FloatArray, totals: FloatArray, slots: int) -> float:
+    """The b that gives the highest bound if V − h, less the price of power, is `rise`."""
+    least = np.array([rise[totals == total].min() for total in range(int(totals.max()) + 1)])
+    slopes = slots * np.concatenate([-np.geomspace(1e-3, 0.9, 30), [0], np.geomspace(1e-3, 100, 60)])
+    bounds = (least + slopes[:, None] * np.arange(len(least))).min(axis=1) / (slots + slopes)
+    return float(slopes[np.argmax(bounds)])
+
+
 def foresight_bound(scenario: Scenario, effort: float = 1.0) -> float:
-    """The lower end of a one-sided interval at `CONFIDENCE`, from the means of batches of slots."""
+    """The lower end of a one-sided interval at `CONFIDENCE`, whose width comes from batches of slots."""
     programme = _Programme(scenario, total_cap(scenario, effort))
     relaxation = max(channel.relaxation_slots for channel in programme.channels)
-    strides = math.ceil(
-        max(40 * relaxation, 5e8 * effort / _BATCHES / max(len(programme.edges[0]), 5e4), 200) / _STRIDE
-    )
-    discarded = 2
-    paths = _channel_paths(scenario, (discarded + _BATCHES) * strides * _STRIDE)[..., programme.members]
-    with progress.task("Sampling the bound with foresight", 80 * _STRIDE + paths.shape[1]) as advance:
-        start, law, prices = _start(programme, advance)
+    affordable = 5e8 * min(effort, 1.0) / _BATCHES / max(len(programme.edges[0]), 5e4)
+    strides = math.ceil(max(40 * relaxation, affordable, 200) * max(effort, 1.0) / _STRIDE)
+    slots = _BATCHES * strides * _STRIDE
+    pilot, *paths = _channel_paths(scenario, slots)[..., programme.members]
+    with progress.task("Sampling the bound with foresight", 80 * _STRIDE + 1.5 * slots) as advance:
+        guess, law, prices = _start(programme, advance)
 
-        def batch_means(path: Array) -> FloatArray:
-            values, levels = start.copy(), [law @ start]
+        def followed(start: FloatArray, path: Array) -> Iterator[FloatArray]:
+            values = start.copy()
             for states in path.reshape(-1, _STRIDE, path.shape[1]):
                 programme.steps(values, law, states, prices, 1.0, forwards=False)
-                levels.append(law @ values)
                 advance(_STRIDE / _PATHS)
-            return np.diff(levels[::strides])[discarded:] / (strides * _STRIDE)
+                yield values
+
+        # The pilot's values are averaged, which takes the luck of its channels out of h.
+        start = guess * 0
+        for index, values in enumerate(followed(guess, pilot[: slots // 2])):
+            start += (values - values[0] - start) / max(index + 1 - _BATCHES * strides // 4, 1)
+        power_cost = slots * prices.sum() * scenario.power_budget
+
+        def sample(path: Array) -> tuple[FloatArray, FloatArray]:
+            """V − h less the price of power, and the growth of the values in each batch."""
+            levels = [law @ start]
+            for values in followed(start, path):
+                levels.append(law @ values)
+            # The programme lets one packet leave in a shared slot. This is the most that a second could be worth.
+            worth = max(np.abs(each[programme.edges[0]] - each[programme.edges[1]]).max() for each in (start, values))
+            return values - start - power_cost - slots * programme.shared**2 * worth, np.diff(levels[::strides])
 
         with ThreadPoolExecutor(thread_count()) as pool:
-            means = np.concatenate(list(pool.map(batch_means, paths)))
-    margin = stdtrit(len(means) - 1, CONFIDENCE) * means.std(ddof=1) / math.sqrt(len(means))
-    # The programme lets one packet leave in a shared slot. This is the most that a second could be worth.
-    second_departure = programme.shared**2 * np.abs(start[programme.edges[0]] - start[programme.edges[1]]).max()
-    return float(means.mean() - margin - second_departure - prices.sum() * scenario.power_budget) / scenario.num_users
+            rises, batches = map(np.array, zip(*pool.map(sample, paths), strict=True))
+    # Each path takes its slope from the other, so that no choice depends on the luck that it is applied to.
+    slopes = np.array([_best_slope(rise, programme.totals, slots) for rise in rises[::-1]])
+    samples = (rises + slopes[:, None] * programme.totals).min(axis=1) / (slots + slopes)
+    error = batches.std(ddof=1) * math.sqrt(_BATCHES / _PATHS) / (slots + slopes.min())
+    return float(samples.mean() - stdtrit(batches.size - 1, CONFIDENCE) * error) / scenario.num_users

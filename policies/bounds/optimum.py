@@ -7,7 +7,7 @@ the bound holds however h was found, and the iteration only decides how tight it
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -17,6 +17,7 @@ from aloha_env.dynamics.layout import QUEUE, STATE
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.policies.bounds.bellman import Bellman, along_each_axis
 from aloha_env.policies.bounds.queue_vectors import QueueVectors, busy_users, count_vectors
+from aloha_env.policies.bounds.relaxation import relaxed_bound
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import measure, settling_slots
 from aloha_env.simulation.closed_loop import SILENT, play_slots
@@ -28,7 +29,7 @@ from aloha_env.support.compiled import inlined, kernel
 MOST_STATES = 32_000_000  # of 29 bytes each
 _MOST_VECTORS, _MOST_USERS = 20_000, 8
 _MOST_ROUNDS = 80
-_TOLERANCE = 5e-4
+_TOLERANCE, _USABLE_GAP = 5e-4, 0.02
 _SECONDS_PER_STATE = 1.5e-6
 
 
@@ -111,9 +112,16 @@ def _play(rule: Any, run: Any) -> None:
     play_slots(_decide, rule, run)
 
 
+class Optimum(NamedTuple):
+    bound: float
+    """On the mean queue. It holds whether or not the iteration converged."""
+    scheduler: GreedyScheduler
+    """Greedy for the values behind the bound."""
+    converged: bool
+
+
 @lru_cache(maxsize=2)
-def solve_optimum(scenario: Scenario) -> tuple[float, GreedyScheduler]:
-    """The certified bound on the mean queue, and the scheduler that is greedy for the values behind it."""
+def solve_optimum(scenario: Scenario) -> Optimum:
     states = count_vectors(scenario) * math.prod(
         scenario.users[user].channel.num_states for user in busy_users(scenario)
     )
@@ -143,7 +151,7 @@ def solve_optimum(scenario: Scenario) -> tuple[float, GreedyScheduler]:
                 better = vectors.repriced(prices, _simulated_power(greedy, repricings), 2.2)
                 settled = np.abs(np.log(better / prices)).max() < 0.04
                 prices, repricings = prices if settled else better, 0 if settled else repricings - 1
-    return best, greedy
+    return Optimum(best, greedy, bool(gap < _USABLE_GAP and best > (1 - _USABLE_GAP) * relaxed_bound(scenario)))
 
 
 def _simulated_power(greedy: GreedyScheduler, attempt: int) -> FloatArray:

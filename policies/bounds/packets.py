@@ -6,12 +6,13 @@ import numpy as np
 from scipy import sparse, stats
 from scipy.optimize import linprog
 
-from aloha_env.policies.paper.policy_evaluation import solve_directly
-from aloha_env.scenarios.scenario import Scenario, User
+from aloha_env.policies.paper.policy_evaluation import discounted_law
+from aloha_env.scenarios.scenario import DELIVERY_ROUNDING, Scenario, User
 from aloha_env.support.arrays import FloatArray
 
 _MOST_POOL_ENTRIES = 2e7
 _MOST_VARIABLES = 50_000
+_RESTART, _ROUNDING = 1e-9, 4e-7  # the error of the solve is about the precision of a float over the first
 
 
 def _least_alone(scenario: Scenario, user: User) -> float:
@@ -24,9 +25,13 @@ def pooled_bound(scenario: Scenario) -> float:
 
     Users whose traffic is no on-off chain stay outside, and so do all under capture. Each of them counts as if it
     were always served at once.
+
+    The phases of the traffic may never mix, so the pool starts from their true law, and empty. Its mean only rises from
+    there, and so a discounted mean is below the long-run one.
     """
     size, outside = min(scenario.buffer_size, 300), 0.0
     moves: FloatArray = np.ones((1, 1))
+    start: FloatArray = np.ones(1)
     arrivals = np.eye(1, size + 1)  # by phase; more than a bufferful counts as one
     for user, count in zip(scenario.kinds, np.bincount(scenario.kind_of_user), strict=True):
         chain = user.traffic.on_off(user.arrival_rate * scenario.slot_seconds, scenario.slot_seconds)
@@ -43,6 +48,7 @@ def pooled_bound(scenario: Scenario) -> float:
         rows = [np.convolve(_binomial(n, 1 - ending), _binomial(count - n, starting))[-phases:] for n in on]
         laws = [np.convolve(earlier, _binomial(n, while_on)) for earlier in arrivals for n in on]
         moves, arrivals = np.kron(moves, rows), np.array([[*law[:size], law[size:].sum()] for law in laws])
+        start = np.kron(start, _binomial(count, starting / (starting + ending))[-phases:])
     queue = np.arange(size + 1)
     following = np.minimum(np.maximum(queue - 1, 0)[:, None] + queue, size).ravel()
     blocks = [
@@ -51,8 +57,8 @@ def pooled_bound(scenario: Scenario) -> float:
     ]
     kernel = sparse.block_diag(blocks) @ sparse.kron(moves, sparse.eye_array(size + 1))
     lengths = np.tile(queue, len(moves)).astype(float)
-    law, _ = solve_directly(sparse.csr_array(sparse.eye_array(len(lengths)) * (1 + 1e-13) - kernel), lengths)
-    return (float(law @ lengths) + outside) / scenario.num_users
+    law = discounted_law(kernel, np.kron(start, queue == 0), _RESTART)
+    return (float(law @ lengths) * (1 - _ROUNDING) + outside) / scenario.num_users
 
 
 def _binomial(count: int, probability: float) -> FloatArray:
@@ -87,13 +93,18 @@ def relaxed_packet_bound(scenario: Scenario) -> float:
         # In units of the arrival rate, so that the solver's tolerance is small beside rare traffic too.
         balances.append(sparse.vstack([sparse.vstack(flows).T / max(rate, 1e-6), np.ones((1, len(sends)))]))
         queues.append(count * queue)
-        powers.append([sends * power[state] / scenario.power_budget])
+        powers.append([sends * power[state] * (1 - DELIVERY_ROUNDING) / scenario.power_budget])
         airtimes.append(count * sends * (scenario.capture_margin is None))
         allowed.append(~(sends & ((queue == 0) | (power[state] == 0))).astype(bool))
     targets = np.concatenate([np.eye(1, part.shape[0], part.shape[0] - 1)[0] for part in balances])
     limits = sparse.vstack([sparse.block_diag(powers), np.concatenate(airtimes)[None]])
     ranges = np.stack([np.zeros(limits.shape[1]), np.concatenate(allowed)], axis=1)
-    found = linprog(
-        np.concatenate(queues), limits, np.ones(limits.shape[0]), sparse.block_diag(balances), targets, ranges
-    )
-    return found.fun * (1 - 1e-5) / scenario.num_users if found.success else -math.inf
+    cost, balance = np.concatenate(queues), sparse.block_diag(balances)
+    found = linprog(cost, limits, np.ones(limits.shape[0]), balance, targets, ranges)
+    if not found.success:
+        return -math.inf
+    # Any prices on the constraints give a bound, so the solver's tolerances decide only how tight it is.
+    values, prices = found.eqlin.marginals, np.minimum(found.ineqlin.marginals, 0.0)
+    reduced = np.where(np.concatenate(allowed), cost - balance.T @ values - limits.T @ prices, np.inf)
+    least = np.minimum.reduceat(reduced, np.cumsum([0, *map(len, queues[:-1])]))
+    return float(targets @ values + prices.sum() + least.sum()) * (1 - 1e-9) / scenario.num_users

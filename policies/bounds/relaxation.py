@@ -23,8 +23,8 @@ def relaxed_mdp(scenario: Scenario, user: User) -> QueueMDP:
 def relaxed_bound(scenario: Scenario) -> float:
     """Let each user have the channel to itself, at a price ν a slot and ξ a unit of power.
 
-    With θ as its least average cost, (Σ(θ − ξ·P0) − ν) / K is a bound for any prices, and this returns the best one
-    found. With capture several users can share a slot, so ν is 0.
+    With θ at or below its least average cost, (Σ(θ − ξ·P0) − ν) / K is a bound for any prices, and this returns the
+    best one found. With capture several users can share a slot, so ν is 0.
     """
     counts = np.bincount(scenario.kind_of_user)
     groups = [(relaxed_mdp(scenario, k), n) for k, n in zip(scenario.kinds, counts, strict=True) if k.arrival_rate > 0]
@@ -36,7 +36,7 @@ def relaxed_bound(scenario: Scenario) -> float:
         total = -slot_price
         for mdp, count in groups:
             best = latest[mdp] = mdp.solve_on_budget(slot_price, tolerance=1e-5, start=latest.get(mdp))
-            total += count * (best.average_cost - best.multiplier * scenario.power_budget)
+            total += count * (mdp.certified_cost(best, slot_price) - best.multiplier * scenario.power_budget)
         return float(total / scenario.num_users)
 
     with progress.task("Computing the lower bound"):

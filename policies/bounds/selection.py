@@ -1,10 +1,11 @@
 """`lower_bound`: the tightest valid bound that can be afforded."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from aloha_env.errors import AlohaError, NotApplicableError, choose, positive_number
+from aloha_env.errors import AlohaError, NotApplicableError, choose, notice, positive_number
 from aloha_env.policies.bounds import foresight, optimum
 from aloha_env.policies.bounds.bound import Bound
 from aloha_env.policies.bounds.relaxation import relaxed_bound
@@ -14,6 +15,7 @@ from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario, scenario
 from aloha_env.support.files import read_json
 
 OPTIMUM, FORESIGHT, RELAXATION, POOLED = "centralised-optimum", "foresight", "relaxation", "pooled-queue"
+_QUICK_STATES = 2000
 METHODS = (OPTIMUM, FORESIGHT, RELAXATION, POOLED)
 
 
@@ -38,7 +40,7 @@ def _methods(scenario: Scenario, effort: float) -> dict[str, _Method]:
         )
     return {
         RELAXATION: _Method(None, lambda: relaxed_bound(scenario)),
-        OPTIMUM: _Method(optimum.why_not_solvable(scenario, effort), lambda: optimum.solve_optimum(scenario)[0]),
+        OPTIMUM: _Method(optimum.why_not_solvable(scenario, effort), lambda: optimum.solve_optimum(scenario).bound),
         FORESIGHT: _Method(
             foresight.why_no_foresight(scenario, effort), lambda: foresight.foresight_bound(scenario, effort)
         ),
@@ -74,7 +76,6 @@ def lower_bound(
     return stored if stored and method in (None, stored.method) else _computed(loaded, method, effort)
 
 
-@lru_cache(maxsize=64)
 def _computed(scenario: Scenario, wanted: str | None, effort: float) -> Bound:
     methods = _methods(scenario, effort)
     if wanted is not None:
@@ -84,12 +85,32 @@ def _computed(scenario: Scenario, wanted: str | None, effort: float) -> Bound:
                 f"The method {wanted} does not apply to {scenario.name}: {obstacle}. Leave the method open."
             )
     names = [name for name, method in methods.items() if not method.obstacle and wanted in (None, name)]
-    if OPTIMUM in names and FORESIGHT in names:
-        names.remove(FORESIGHT)
-    bounds = [
-        Bound(methods[name].compute(), name, foresight.CONFIDENCE if name == FORESIGHT else None) for name in names
-    ]
-    return max(bounds)
+    if OPTIMUM in names and optimum.solve_optimum(scenario).converged:
+        names = [name for name in names if name != FORESIGHT]
+    elif OPTIMUM in names:
+        notice(f"The centralised optimum of {scenario.name} did not converge, so the bound may lie well below it.")
+        names = [name for name, method in methods.items() if not method.obstacle]
+    return max(_by_method(scenario, name, effort) for name in names)
+
+
+@lru_cache(maxsize=128)
+def _by_method(scenario: Scenario, name: str, effort: float) -> Bound:
+    value = _methods(scenario, effort)[name].compute()
+    return Bound(value, name, foresight.CONFIDENCE if name == FORESIGHT else None)
+
+
+def quick_bound(scenario: Scenario) -> float:
+    """One that takes a moment, to check a measurement against. It is 0 where there is none."""
+    central = seen_centrally(scenario)
+    if central in shipped_bounds():
+        return shipped_bounds()[central]
+    states = (scenario.buffer_size + 1) * sum(kind.channel.num_states for kind in scenario.kinds)
+    names = [RELAXATION] * (states <= _QUICK_STATES) + [POOLED] * (scenario.buffer_size <= _QUICK_STATES / 20)
+    found = [0.0]
+    for name in names:
+        with suppress(AlohaError):
+            found.append(_computed(central, name, 1.0))
+    return max(found)
 
 
 def bound_or_reason(scenario: Scenario, effort: float = 0.1) -> tuple[Bound | None, str]:

@@ -28,8 +28,12 @@ def _first(size: int) -> FloatArray:
 
 def stationary_law(kernel: sparse.csr_array) -> FloatArray:
     """Of an irreducible chain, by one step of inverse iteration."""
-    size = kernel.shape[0]
-    law = _factorised(sparse.eye_array(size) * (1 + 1e-12) - kernel).solve(np.ones(size), trans="T")
+    return discounted_law(kernel, np.ones(kernel.shape[0]), 1e-12)
+
+
+def discounted_law(kernel: Any, start: FloatArray, restart: float) -> FloatArray:
+    """The stationary law of any chain that goes back to the law `start` with the odds `restart` in each step."""
+    law = _factorised(sparse.eye_array(len(start)) * (1 + restart) - kernel).solve(start, trans="T")
     return law / law.sum()
 
 

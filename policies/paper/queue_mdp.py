@@ -55,6 +55,8 @@ class Solution:
     average_cost: float
     mean_power: float
     airtime: float
+    values: FloatArray
+    """(N + 1, phases): V, up to a constant."""
 
     @property
     def mean_queue(self) -> float:
@@ -86,7 +88,7 @@ class QueueMDP:
         arrival = user.arrival_rate * scenario.slot_seconds
         stay = np.append(np.full(self._levels - 1, 1 - arrival), 1.0)
         queue = sparse.diags_array([stay, np.full(self._levels - 1, arrival)], offsets=[0, 1])
-        restart = arrival / _ARRIVALS_PER_RESTART
+        self._restart = restart = arrival / _ARRIVALS_PER_RESTART
         self._unserved = sparse.csr_array(sparse.eye_array(size) * (1 + restart) - sparse.kron(queue, kernel))
         offsets = np.arange(1, self._levels)[:, None] * self._phases
         sources, targets = (offsets + chances.source).ravel(), (offsets + chances.target).ravel()
@@ -197,17 +199,30 @@ class QueueMDP:
             power *= value * self._service(power) - price * power > slot_price
         return power
 
-    def _evaluate(self, power: FloatArray, price: float, slot_price: float) -> Solution:
+    def certified_cost(self, solution: Solution, slot_price: float) -> float:
+        """The least Bellman residual: below every policy's average cost at these prices, however poor the solution."""
+        values = (solution.values - solution.values[0, 0]).ravel()
+        greedy = self._improve(solution.packet_value, solution.multiplier, slot_price)
+        matrix, spent, used = self._chain(greedy)
+        cost = np.arange(self._levels)[:, None] + solution.multiplier * spent + slot_price * used
+        residuals = cost.ravel() - matrix @ values + self._restart * values
+        return float((residuals - 8 * np.finfo(float).eps * (abs(matrix) @ np.abs(values))).min())
+
+    def _chain(self, power: FloatArray) -> tuple[sparse.csr_array, FloatArray, FloatArray]:
+        """The matrix that the solvers take, and each state's mean power and share of slots used."""
         size = self._levels * self._phases
         departure = (self._chances.probability * self._service(power))[1:].ravel()
         matrix = self._unserved + sparse.csr_array((np.append(departure, -departure), self._served), (size, size))
-        spent, used = (self._by_source @ power.T).T, (self._by_source @ (power.T > 0)).T
+        return matrix, (self._by_source @ power.T).T, (self._by_source @ (power.T > 0)).T
+
+    def _evaluate(self, power: FloatArray, price: float, slot_price: float) -> Solution:
+        matrix, spent, used = self._chain(power)
         cost = np.arange(self._levels)[:, None] + price * spent + slot_price * used
         occupancy, relative = (part.reshape(cost.shape) for part in self._solver(matrix, cost.ravel()))
         average = float((occupancy * cost).sum())
         packet_value = np.diff(relative, axis=0, prepend=relative[:1])
         mean_power, airtime = float((occupancy * spent).sum()), float((occupancy * used).sum())
-        return Solution(price, packet_value, occupancy, average, mean_power, airtime)
+        return Solution(price, packet_value, occupancy, average, mean_power, airtime, relative)
 
 
 def water_level(scenario: Scenario, success: FloatArray, packet_value: FloatArray, price: float) -> FloatArray:

@@ -16,11 +16,18 @@ from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support import progress
 from aloha_env.support.arrays import FloatArray, IntArray
 
+_SECONDS_PER_STATE = 1e-4
+
 
 @lru_cache(maxsize=8)
 def _solved(dominant: Scenario) -> tuple[ReducedModel, ...]:
-    with progress.task("Solving the reduced model"):
-        return tuple(ReducedModel(dominant, threshold_rule(dominant), kind) for kind in range(len(dominant.kinds)))
+    rule, models = threshold_rule(dominant), []
+    states = [len(rule.thresholds) * 3 * (dominant.buffer_size + 1) * k.channel.num_states for k in dominant.kinds]
+    with progress.task("Solving the reduced model", sum(states), sum(states) * _SECONDS_PER_STATE) as advance:
+        for kind, size in enumerate(states):
+            models.append(ReducedModel(dominant, rule, kind))
+            advance(size)
+    return tuple(models)
 
 
 def reduced_models(scenario: Scenario) -> tuple[ReducedModel, ...]:

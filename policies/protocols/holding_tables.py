@@ -11,10 +11,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from aloha_env.agents.tables import Table, TablePolicy
+from aloha_env.errors import NotApplicableError
 from aloha_env.policies.budget.water_filling import water_filling
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray, IntArray
 
+_MOST_ENTRIES = 2_000_000
 # A situation's parameters. Cutoffs are in standard deviations of the channel state's normal score.
 CUTOFF, QUEUE_SLOPE, QUEUE_BEND, LOG_SOFTNESS, LOG_LEVEL = range(5)
 
@@ -67,6 +69,12 @@ class HoldingFamily:
     def __init__(self, scenario: Scenario, memory: bool) -> None:
         self._scenario, self._memory = scenario, memory
         self._situations = WITH_MEMORY if memory else MEMORYLESS
+        states = sum(kind.channel.num_states for kind in scenario.kinds)
+        if (entries := 2 * len(self._situations) * (scenario.buffer_size + 1) * states) > _MOST_ENTRIES:
+            raise NotApplicableError(
+                f"channel-holding does not apply to {scenario.name}: its search tries thousands of tables, each would "
+                f"have {entries:,} entries, and the limit is {_MOST_ENTRIES:,}. Use a smaller buffer or fewer states."
+            )
         self.size = 5 * len(self._situations) + 3 + 2 * len(scenario.kinds)
         index = {name: position for position, name in enumerate(self._situations)}
         # An attempt that was followed by an idle slot had no packet behind it, so it counts as silence.

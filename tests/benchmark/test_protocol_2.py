@@ -74,14 +74,25 @@ def test_the_protocol_is_frozen():
 @pytest.mark.parametrize("task", TASKS)
 def test_the_shipped_board(task):
     table, bound = rows(Board(), task), lower_bound(TASKS[task].scenario)
-    assert 0.999 * bound < TASKS[task].bound <= bound
-    assert all(row["ratio"]["ci95"][1] > 0.998 and row["status"] != "infeasible" for row in table.values())
+    # Foresight was sampled on shorter paths when the protocol was frozen.
+    assert (0.985 if bound.method == "foresight" else 0.999) * bound < TASKS[task].bound <= bound
+    for row in table.values():  # only a central scheduler can be at the bound, and then its interval must reach it
+        assert row["ratio"]["ci95"][row["class"] == "centralised"] >= 1
+        assert row["status"] == ("not ranked" if row["class"] == "centralised" else "ranked")
     learned = [row for row in table.values() if row["agent_steps"]]
     assert learned
     assert all(row["seeds"] >= 3 and not row["few_seeds"] for row in learned)
     assert all(row["shaped_reward"] == (task in SUITES["paper"]) for row in learned)
     assert table["central-optimal"]["rank"] is None
     assert (table["tdma"]["score"]["value"] is None) == (task in SUITES["packets"])
+
+
+def test_a_figure_below_the_bound_is_marked_and_not_ranked(tmp_path, cli):
+    board = Board(tmp_path)
+    board.store(times("too good", 0.3), {}, "new")
+    assert (rows(board)["too good"]["status"], rows(board)["too good"]["rank"]) == ("below the bound", None)
+    printed = cli("leaderboard", "list", "--board", tmp_path, "--task", "symmetric-5").stdout
+    assert [line.split()[2] for line in printed.splitlines() if "†" in line] == ["central-optimal", "a"]
 
 
 def test_the_published_standings_are_the_shipped_boards():

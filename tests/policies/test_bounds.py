@@ -1,43 +1,18 @@
 """The bounds against linear programmes over whole networks, and against simulated schedulers."""
 
-import itertools
-
 import numpy as np
 import pytest
+from exact import joint_optimum
 from networks import FLAT, FOUR, PAPER, THREE, TWO, busy, packets
-from scipy import optimize, sparse
 
-from aloha_env import AlohaError, Channel, User, load_scenario
-from aloha_env.benchmark import evaluate
+from aloha_env import AlohaError, AlohaWarning, Channel, Scenario, User, load_scenario
+from aloha_env.benchmark import evaluate, evaluation
 from aloha_env.benchmark.leaderboard import Board, standings
 from aloha_env.policies import lower_bound
 from aloha_env.policies.bounds import foresight
 from aloha_env.policies.bounds.selection import shipped_bounds
 from aloha_env.scenarios.builtin import BUILTIN_SCENARIOS
-
-
-def joint_optimum(scenario):
-    """Over the shares of slots in each (queues, channels, user served, power), with no symmetry and no shortcuts."""
-    users, full = scenario.users, scenario.buffer_size
-    powers = np.geomspace(1, scenario.peak_power, 45)
-    states = list(itertools.product(*(itertools.product(range(full + 1), range(u.channel.num_states)) for u in users)))
-    columns, queues, spending = [], [], []
-    for index, state in enumerate(states):
-        for served, power in [(-1, 0.0), *itertools.product([k for k, (q, _) in enumerate(state) if q], powers)]:
-            following = np.ones(1)
-            for k, (user, (queue, fading)) in enumerate(zip(users, state, strict=True)):
-                up = user.arrival_rate * 0.02
-                down = (k == served) * 0.04 * np.log2(1 + power * user.channel.gains[fading])
-                lengths = np.bincount(
-                    [min(queue + 1, full), max(queue - 1, 0), queue], [up, down, 1 - up - down], full + 1
-                )
-                following = np.kron(following, np.kron(lengths, user.channel.transitions[fading]))
-            following[index] -= 1
-            columns.append(sparse.csr_array(np.append(following, 1)[None]))
-            queues.append(sum(queue for queue, _ in state) / len(users))
-            spending.append(power * (np.arange(len(users)) == served))
-    balance = {"A_eq": sparse.vstack(columns).T, "b_eq": np.eye(len(states) + 1)[-1]}
-    return optimize.linprog(queues, np.transpose(spending), [scenario.power_budget] * len(users), **balance).fun
+from aloha_env.scenarios.toml_files import scenario_to_toml
 
 
 @pytest.mark.parametrize(
@@ -94,14 +69,21 @@ def test_the_greedy_scheduler_comes_within_two_percent(scenario):
 
 
 @pytest.mark.parametrize(
-    "scenario", [load_scenario("asymmetric-2"), load_scenario().resized(3), busy([THREE] * 3, 1.0)], ids=str
+    ("scenario", "winner"),
+    [
+        (load_scenario("asymmetric-2"), "foresight"),
+        (load_scenario().resized(3), "foresight"),
+        (busy([THREE] * 3, 1.0), "relaxation"),  # under a light load, sharing slots on average costs little
+    ],
+    ids=str,
 )
-def test_foresight_is_below_the_optimum_and_above_the_relaxation(scenario):
+def test_foresight_is_near_the_optimum_and_beats_the_relaxation_under_load(scenario, winner):
     exact, sampled, relaxed = (
         lower_bound(scenario, method, 0.2) for method in ("centralised-optimum", "foresight", "relaxation")
     )
     assert 0.75 * exact < sampled < exact
-    assert sampled > relaxed or relaxed > 0.85 * exact  # under a light load, sharing slots on average costs little
+    assert 0.85 * exact < max(sampled, relaxed) < exact
+    assert max(sampled, relaxed).method == winner
 
 
 @pytest.mark.parametrize("margin", [0.5, 0.9])
@@ -141,9 +123,48 @@ def test_sizes_are_checked_first_and_an_invalid_bound_is_never_given(cli, tmp_pa
     with pytest.raises(AlohaError, match="need Bernoulli traffic"):
         lower_bound(busy([TWO]).replace(users=[User(TWO, 1.0, "periodic")]))
     alternating = busy([Channel([1, 2], [[0, 1], [1, 0]])] * 2, 2.0, 2)
-    assert lower_bound(alternating, "relaxation") <= lower_bound(alternating) <= 2
+    with pytest.warns(AlohaWarning, match="did not converge"):  # the two channels never mix
+        assert lower_bound(alternating, "relaxation") <= lower_bound(alternating) <= 2
     assert cli.json("bound")["method"] == "centralised-optimum"
 
 
 def test_protocol_1_keeps_its_bounds():
     assert standings(Board(protocol=1))["symmetric-5"]["lower_bound"] == pytest.approx(0.37762, rel=1e-4)
+
+
+def test_foresight_holds_where_its_values_are_far_from_settled():
+    overloaded = Scenario([User(FLAT, 4.0)], 100, capture_margin=0.9)
+    assert 40 < lower_bound(overloaded, "foresight") < lower_bound(overloaded) == pytest.approx(61.65, abs=0.002)
+
+
+def test_a_pool_whose_phases_never_mix_starts_from_their_law():
+    """Each user is on in every other slot. The two are on together or in turn, each with probability one half."""
+    alternating = packets([0.45] * 2, 2, {"model": "bursty", "burst_seconds": 1, "duty": 0.5})
+    assert lower_bound(alternating) == pytest.approx((0.9 + (0.9 + 0.81 / 2)) / 2 / 2, rel=1e-5)
+
+
+def test_an_optimum_that_does_not_converge_says_so_and_gives_way():
+    overloaded = Scenario([User(FLAT, 5.0)] * 2, 100)
+    with pytest.warns(AlohaWarning, match="did not converge"):
+        bound = lower_bound(overloaded, "centralised-optimum")
+    assert (bound, bound.method) == (pytest.approx(74.75, abs=0.01), "relaxation")
+
+
+def test_a_tiny_capture_margin_and_no_traffic():
+    tolerant = busy([TWO] * 2, 1.0, capture_margin=0.0005)
+    assert 2.9 < lower_bound(tolerant) <= 3
+    with pytest.raises(AlohaError, match="capture margin"):
+        lower_bound(tolerant, "foresight")
+    assert f"{lower_bound(busy([TWO] * 2, 0.0)):g}" == "0"
+
+
+def test_a_figure_below_its_bound_is_no_result(cli, tmp_path, monkeypatch):
+    (tmp_path / "crowd.toml").write_text(scenario_to_toml(packets([0.00025] * 10_000, 4, feedback="ack")))
+    printed = cli("benchmark", "--scenario", tmp_path / "crowd.toml", "--policy", "tdma", "--effort", 0.002).stdout
+    assert printed.splitlines()[3].split()[:4] == ["tdma", "no", "steady", "state"]
+    # Even if no other test of the warm-up notices.
+    monkeypatch.setattr(evaluation, "settling_slots", lambda scenario: 0)
+    monkeypatch.setattr(evaluation, "has_drifted", lambda early, late: False)
+    with pytest.warns(AlohaWarning, match="below the bound of 0.862"):
+        result = evaluate("tdma", calibrate=False, warmup=0, slots=200)
+    assert (result.settled, result.below_bound, "no steady state" in repr(result)) == (False, True, True)

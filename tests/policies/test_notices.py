@@ -7,6 +7,7 @@ from networks import THREE, busy
 from aloha_env import AlohaWarning, Channel, Scenario, User, baselines, load_scenario
 from aloha_env.benchmark import evaluate
 from aloha_env.channels.fading import iid_rayleigh_channel
+from aloha_env.errors import NotApplicableError
 from aloha_env.policies import channel_holding, reference_policy
 from aloha_env.policies.protocols import holding
 from aloha_env.policies.protocols.holding_tables import HoldingFamily
@@ -47,3 +48,9 @@ def test_a_misled_search_returns_its_start(monkeypatch):
     family = HoldingFamily(scenario, memory=False)
     start = family.policy(np.zeros(family.size))
     assert np.array_equal(channel_holding(scenario, effort=0.02).tables[0].probability, start.tables[0].probability)
+
+
+def test_a_search_over_huge_tables_is_refused_before_any_is_made():
+    wide = Scenario([User(iid_rayleigh_channel(256), 1.0)] * 5, 10_000)
+    with pytest.raises(NotApplicableError, match="25,602,560 entries"):
+        channel_holding(wide)
