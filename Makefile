@@ -38,7 +38,7 @@ sources:
 	done
 
 test-frameworks: $(FRAMEWORKS)/installed
-	$(FRAMEWORKS)/bin/pytest -m frameworks tests/test_examples.py
+	$(FRAMEWORKS)/bin/pytest -m frameworks tests/test_examples.py tests/release tests/frameworks
 
 # The floors in pyproject.toml are versions with which this passes.
 test-oldest: $(OLDEST)/installed
@@ -56,7 +56,7 @@ leaderboard: $(RUN)/installed
 # The budgets other than 10 dB are for the paper's figures.
 BOUNDS := symmetric-5-fast unequal-10 ack-only-10 noisy-10 bursty-20 crowd-100 fading-8 \
     $(foreach name,symmetric-5 asymmetric-2,$(foreach db,0 5 10 15 20 25 30,$(name)_$(db))) \
-    $(foreach name,asymmetric-10 capture-10,$(name)_10 $(foreach db,0 5 15 20 25 30,$(name)_$(db)_0.2))
+    $(foreach name,asymmetric-10 capture-10,$(name)_10_6 $(foreach db,0 5 15 20 25 30,$(name)_$(db)_0.2))
 
 bounds: $(RUN)/installed
 	for name in $(BOUNDS); do \
@@ -74,10 +74,12 @@ $(DEV)/installed: pyproject.toml constraints.txt
 	$(DEV)/bin/pip install --quiet --no-compile --constraint constraints.txt --editable ".[train,onnx,ray,docs,dev]"
 	touch $@
 
-# RLlib pins an older Gymnasium, so it gets an environment of its own.
+# RLlib pins an older Gymnasium, so it gets an environment of its own. marl-eval pins a pandas that no longer builds.
 $(FRAMEWORKS)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(FRAMEWORKS)
-	$(FRAMEWORKS)/bin/pip install --quiet --constraint constraints.txt --editable ".[ray,onnx,benchmarl]" "ray[rllib]" pytest hypothesis
+	$(FRAMEWORKS)/bin/pip install --quiet --constraint constraints.txt --editable ".[train,ray,onnx,benchmarl]" "ray[rllib]" \
+	    skrl colorama pytest hypothesis
+	$(FRAMEWORKS)/bin/pip install --quiet --no-deps id-marl-eval
 	touch $@
 
 $(OLDEST)/installed: pyproject.toml

@@ -11,6 +11,7 @@ from filelock import FileLock
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from aloha_env.agents.policy_files import SavedPolicy
+from aloha_env.benchmark.marl_eval import Run, marl_eval_document
 from aloha_env.benchmark.records import provenance
 from aloha_env.benchmark.statistics import mean_estimate
 from aloha_env.errors import AlohaError, invalid, notice, whole_number
@@ -169,8 +170,18 @@ def draw_curves(sources: Sequence[PathLike], out: PathLike) -> list[Path]:
     paths = [folder / name for name in ("curves.png", "curves.csv", "marl-eval.json")]
     save_figure(figure, paths[0])
     write_csv(paths[1], rows)
-    write_atomically(paths[2], json.dumps(_marl_eval(groups), indent=1))
+    write_atomically(paths[2], json.dumps(marl_eval_document(_as_runs(groups)), indent=1))
     return paths
+
+
+def _as_runs(groups: Groups) -> dict[str, dict[str, list[Run]]]:
+    def run(curve: _Curve) -> Run:
+        return Run(curve.seed, [point.steps for point in curve.points], [point.mean_queue for point in curve.points])
+
+    return {
+        str(scenario): {name: list(map(run, curves)) for name, curves in methods.items()}
+        for scenario, methods in groups.items()
+    }
 
 
 def _landmarks(scenario: Scenario) -> list[tuple[str, float, str]]:
@@ -183,24 +194,3 @@ def _landmarks(scenario: Scenario) -> list[tuple[str, float, str]]:
         notice(f"The figure has no line for the reference. {error}")
     bound, _ = bound_or_reason(scenario)
     return lines + ([("lower bound", float(bound), ":")] if bound is not None else [])
-
-
-def _marl_eval(groups: Groups) -> dict[str, Any]:
-    """It takes higher as better, so `return` is minus the mean queue. It needs equally many steps in all runs."""
-    count = min(len(curve.points) for methods in groups.values() for curves in methods.values() for curve in curves)
-    tasks: dict[str, Any] = {}
-    for scenario, methods in groups.items():
-        task = tasks[str(scenario).replace(",", "")] = {}
-        for name, curves in methods.items():
-            steps, queues = _on_grid(curves, count)
-            runs = task[name.replace(",", " ")] = {}
-            for curve, own in zip(curves, queues, strict=True):
-                metrics = [
-                    {"return": [-queue], "mean_queue": [queue]}
-                    for queue in [*own.tolist(), curve.points[-1].mean_queue]
-                ]
-                run = {
-                    f"step_{i + 1}": {"step_count": round(step), **metrics[i]} for i, step in enumerate(steps.tolist())
-                }
-                runs[f"seed_{curve.seed}"] = {**run, "absolute_metrics": metrics[-1]}
-    return {"aloha": tasks}

@@ -52,6 +52,8 @@ def trace_report(name: str, fit: TraceFit) -> tuple[dict[str, Any], Figure]:
         "samples_used": used,
         "samples_skipped": trace.skipped,
         "gaps": trace.gaps,
+        "clock": trace.clock,
+        "logged_seconds": trace.logged_seconds,
         "sample_seconds": fit.sample_seconds,
         "edges": fit.edges.tolist(),
         "gains": fit.channel.gains.tolist(),

@@ -191,3 +191,16 @@ for networks in (2, 64):
     print([env.step([[(7, 50)] * 5] * networks)[0].sum() for _ in range(20)])
 """
     assert python("-c", script) == python("-c", script, env={**os.environ, "NUMBA_DISABLE_JIT": "1"})
+
+
+def test_a_damaged_or_full_kernel_cache_only_costs_time(tmp_path, python):
+    (tmp_path / "mine.py").write_text("from aloha_env.support.compiled import kernel\ndouble = kernel(lambda x: 2 * x)")
+    script = "from mine import double; print(double(2), sum(double.stats.cache_hits.values()))"
+    full = (
+        "import resource, signal; signal.signal(25, signal.SIG_IGN); resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0));"
+    )
+    assert [python("-c", each) for each in (full + script, script, script)] == ["4 0\n", "4 0\n", "4 1\n"]
+    for suffix in ("nbi", "nbc"):
+        (path,) = tmp_path.glob(f"__pycache__/*.{suffix}")
+        path.write_bytes(b"")
+        assert [python("-c", script) for _ in range(2)] == ["4 0\n", "4 1\n"]

@@ -1,6 +1,7 @@
 """Whole columns of a signal log, read in chunks by pandas. Item i of each comes from line `first + i`."""
 
 import io
+import json
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,7 +15,7 @@ from aloha_env.channels import labels
 from aloha_env.channels.log_layout import Layout, cell_of, is_reading, without_unit
 from aloha_env.errors import AlohaError
 from aloha_env.support.arrays import Array, FloatArray
-from aloha_env.support.spreadsheet import Row, is_number, to_number
+from aloha_env.support.spreadsheet import is_number, to_number
 
 READING, DECLARED_GAP, GAP, UNREADABLE, OTHER_SENDER, EMPTY_LINE = range(6)
 _CELLS_AT_ONCE = 2**20
@@ -136,33 +137,54 @@ def _matches(cells: Any, wanted: Sequence[Any]) -> Array:
     ]
 
 
+def json_lines_as_csv(text: str, path: object) -> str:
+    """One object a line becomes one row, under a header of the keys. Nested keys are joined by dots."""
+    try:
+        table = pandas.json_normalize([json.loads(line) for line in text.split("\n") if line.strip()])
+    except (ValueError, TypeError, RecursionError) as error:
+        raise AlohaError(f"{path} must hold one JSON object on each line: {error}.") from error
+    return str(table.to_csv(index=False, lineterminator="\n"))
+
+
 def time_column(layout: Layout, signal: int) -> int | None:
-    """Of the columns that are named like a time, the one that changes most often."""
-    candidates = [i for i in layout.filled if i != signal and labels.TIME.search(layout.names[i])]
-    return max(candidates, key=lambda i: len({cell_of(row, i) for row in layout.sheet.rows}), default=None)
+    """Of the columns named like a time, the one that changes most often. Dates that move on come before a counter."""
+
+    def merit(column: int) -> tuple[bool, int]:
+        distinct = len({cell_of(row, column) for row in layout.sheet.rows})
+        return 2 * distinct > len(layout.sheet.rows) and _time_format(layout, column) is not None, distinct
+
+    return max(
+        (i for i in layout.filled if i != signal and labels.TIME.search(layout.names[i])), key=merit, default=None
+    )
+
+
+def _parsed(cells: Any, style: str) -> Array:
+    times = pandas.to_datetime(pandas.Series(cells), format=style, errors="coerce", utc=True)
+    return (times - pandas.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
+
+
+def _time_format(layout: Layout, clock: int) -> str | None:
+    """The one that reads most cells. If day and month can change places, the one in which time runs most evenly."""
+    cells = [cell_of(row, clock) for row in layout.sheet.rows]
+    if is_number(example := cells[len(cells) // 3]):
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        styles = filter(None, (*_TIME_FORMATS, *(guess_datetime_format(example, first) for first in (False, True))))
+        times = {style: _parsed(cells, style) for style in styles if np.isfinite(_parsed([example], style)[0])}
+    return min(times, key=lambda s: (np.isnan(times[s]).sum(), np.nansum(np.abs(np.diff(times[s])))), default=None)
 
 
 def _seconds(cells: Any, layout: Layout, clock: int) -> Array:
     """NaN where a time cannot be read. A number is in seconds, unless its name or its size says otherwise."""
-    rows: list[Row] = layout.sheet.rows
-    example = cell_of(rows[len(rows) // 3], clock)
-    if is_number(example):
-        named = (
-            scale
-            for unit, scale in _TIME_UNITS.items()
-            if re.search(rf"(?i)(?<![a-z])({unit})(?![a-z])", layout.names[clock])
-        )
-        since_1970 = next((scale for scale in (1e-3, 1e-6, 1e-9) if 9e8 < to_number(example) * scale < 5e9), 1.0)
-        values, status = _readings(cells, set(), "")
-        steps = np.diff([to_number(cell) for row in rows[:50] if is_number(cell := cell_of(row, clock))])
-        in_days = (
-            36_000 < to_number(example) < 55_000 and len(steps) and 0 < steps.mean() < 5e-4
-        )  # a spreadsheet's dates
-        return np.where(status == READING, values, np.nan) * next(named, 86_400 if in_days else since_1970)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for style in filter(None, (*_TIME_FORMATS, guess_datetime_format(example))):
-            if pandas.notna(pandas.to_datetime(example, format=style, errors="coerce")):
-                times = pandas.to_datetime(cells, format=style, errors="coerce", utc=True)
-                return (times - pandas.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
-    return np.full(len(cells), np.nan)
+    if style := _time_format(layout, clock):
+        return _parsed(cells, style)
+    first = [to_number(cell) for row in layout.sheet.rows[:50] if is_number(cell := cell_of(row, clock))] or [0.0]
+    name, step = layout.names[clock], float(np.median(np.abs(np.diff(first)))) if first[1:] else 0.0
+    named = (scale for unit, scale in _TIME_UNITS.items() if re.search(rf"(?i)(?<![a-z])({unit})(?![a-z])", name))
+    since_1970 = next((scale for scale in (1e-3, 1e-6, 1e-9) if 9e8 < first[-1] * scale < 5e9), 1.0)
+    # A spreadsheet counts days since 1900. Its steps are tiny, or whole seconds that are no round number of days.
+    is_odd = abs(step * 86_400 - round(step * 86_400)) < 0.1 and abs(step * 1e4 - round(step * 1e4)) > 0.05
+    in_days = 36_000 < first[-1] < 55_000 and 0 < step < 1 and (step < 5e-4 or is_odd)
+    values, status = _readings(cells, set(), "")
+    return np.where(status == READING, values, np.nan) * next(named, 86_400 if in_days else since_1970)

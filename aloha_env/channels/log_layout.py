@@ -36,6 +36,8 @@ class Layout:
     """For every column, empty ones included. A name may be empty."""
     commented: bool
     """Whether the names come from a comment, which may be about something else."""
+    too_few_names: int = 0
+    """How many cells the line above the samples has, if that is too few to name the columns."""
 
     @property
     def filled(self) -> list[int]:
@@ -60,6 +62,8 @@ class Layout:
         listed = (
             ", ".join(repr(name) for name in self.names[:60]) if any(self.names) else f"{len(self.names)} without names"
         )
+        if self.too_few_names > 1 and not any(self.names):
+            listed = f"{len(self.names)}, but this line has only {self.too_few_names} names for them"
         return self.sheet.error(
             self.header, f"{cause}; the columns are {listed}. Set `{key}` to a name, or to a position counted from 1."
         )
@@ -137,6 +141,7 @@ def find_layout(path: PathLike, raw_lines: list[Row], decimal: str | None) -> La
         )
     width = max(Counter(len(row.cells) for row in rows[start:]).most_common(1)[0][0], numeric[-1] + 1)
     commented = len(header.cells) <= numeric[-1]
+    too_few_names = len(header.cells) * commented
     if commented:
         comments = [row for row in raw_lines if row.line < rows[start].line and re.match(r"\s*#+\s*\w", row.cells[0])]
         bare = [Row(row.line, [row.cells[0].lstrip("# \t")]) for row in comments[-1:]]
@@ -144,9 +149,8 @@ def find_layout(path: PathLike, raw_lines: list[Row], decimal: str | None) -> La
             (row for row in bare and split_lines(path, bare, delimiter) if len(row.cells) == width),
             Row(header.line, []),
         )
-    return Layout(
-        Sheet(path, rows[start:]), delimiter, header, header.cells + [""] * (width - len(header.cells)), commented
-    )
+    names = header.cells + [""] * (width - len(header.cells))
+    return Layout(Sheet(path, rows[start:]), delimiter, header, names, commented, too_few_names)
 
 
 def _first_sample(rows: list[Row], numeric: list[int]) -> int:

@@ -11,7 +11,7 @@ from aloha_env.channels.traces import Trace, load_trace
 from aloha_env.errors import AlohaError, notice, positive_number, real_number, whole_number
 from aloha_env.support.arrays import FloatArray
 
-READING_KEYS = ("unit", "column", "decimal", "missing", "where")
+READING_KEYS = ("unit", "column", "decimal", "missing", "where", "clock", "valid")
 FITTING_KEYS = ("mean_gain", "sample_seconds", "noise_dbm")
 
 
@@ -54,7 +54,7 @@ def fit_trace(path: Path, keys: Mapping[str, Any], slot_seconds: float) -> Trace
             else f"each was taken for a slot of {period:g} s"
         )
         notice(
-            f"{path}: the samples seem to be {trace.logged_seconds:g} s apart, but {taken}. If so, set "
-            f"sample_seconds = {trace.logged_seconds:g}."
+            f"{path}: by {trace.clock} the samples are {trace.logged_seconds:g} s apart, but {taken}. If so, set "
+            f"sample_seconds = {trace.logged_seconds:g}. If another column tells the time, set `clock`."
         )
     return TraceFit(trace, edges, period, fitted, rescaled(fitted, slot_seconds / period))

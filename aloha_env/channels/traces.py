@@ -19,7 +19,7 @@ from aloha_env.channels.log_layout import (
     one_line_each,
     without_unit,
 )
-from aloha_env.errors import AlohaError, choose, notice
+from aloha_env.errors import AlohaError, choose, notice, real_number
 from aloha_env.support.arrays import Array, FloatArray
 from aloha_env.support.files import PathLike
 from aloha_env.support.spreadsheet import (
@@ -48,6 +48,8 @@ class Trace:
     gaps: int
     logged_seconds: float | None
     """The usual time between samples, if a column tells it."""
+    clock: str | None = None
+    """That column."""
 
 
 def read_trace(
@@ -70,14 +72,20 @@ def load_trace(
     decimal: str | None = None,
     missing: Any = (),
     where: Mapping[str, Any] | None = None,
+    clock: str | int | None = None,
+    valid: Sequence[float] | None = None,
 ) -> Trace:
-    """`column` is a name or a position from 1. `missing` lists the markers of gaps, and `where` picks rows."""
+    """`column` and `clock` are names or positions from 1. `where` picks rows.
+
+    Gaps are the markers in `missing`, and the readings outside the range `valid`.
+    """
     from aloha_env.channels import log_columns as cells  # it brings in pandas
 
     missing = _listed("missing", missing)
     if not isinstance(where or {}, Mapping):
         raise AlohaError(f'where must be a table, such as {{ device = "A" }}, not {where!r}.')
-    text = one_line_each(tidy_text(path))
+    text = tidy_text(path)
+    text = one_line_each(cells.json_lines_as_csv(text, path) if re.match(r'\s*{\s*"', text) else text)
     layout = find_layout(path, edge_lines(text), decimal)
     position, first = layout.signal_column(column), layout.sheet.rows[0].line
     filters = {layout.named("where", key): _listed("where", value) for key, value in (where or {}).items()}
@@ -87,9 +95,13 @@ def load_trace(
     _check_rows(layout, body, position, decimal)
     data = _lines(without_comments(text), first, body[-1].line)
     del text
-    values, status, seconds = cells.read_columns(
-        data, layout, position, missing, filters, cells.time_column(layout, position)
-    )
+    timed_by = cells.time_column(layout, position) if clock is None else layout.named("clock", clock)
+    values, status, seconds = cells.read_columns(data, layout, position, missing, filters, timed_by)
+    if clock is not None and seconds is not None and np.isnan(seconds).all():
+        raise AlohaError(f"{path}: the clock {clock!r} holds no times. Name another column.")
+    if valid is not None:
+        low, high = _checked_range(valid)
+        status[(status == cells.READING) & ((values < low) | (values > high))] = cells.DECLARED_GAP
 
     def line_of(mask: Array) -> Row:
         line = first + int(mask.argmax())
@@ -139,11 +151,12 @@ def load_trace(
     if counts[cells.OTHER_SENDER] or counts[cells.EMPTY_LINE]:
         kept = status < cells.OTHER_SENDER
         values, seconds = values[kept], None if seconds is None else seconds[kept]
-    values, period, pauses = _cut_at_pauses(values, seconds)
+    values, period, pauses = _cut_at_pauses(*_in_order_of_time(values, seconds))
+    timer = layout.describe(timed_by) if period and timed_by is not None else None
     if pauses:
         notice(
-            f"{path}: the time jumps {pauses:,} time(s) from its usual step of {period:g} s. No transition is "
-            f"counted across those."
+            f"{path}: the time jumps {pauses:,} time(s) from its usual step of {period:g} s, by {timer}. No "
+            f"transition is counted across those. If another column tells the time, set `clock`."
         )
     reasons = {
         "missing": counts[cells.GAP] + counts[cells.DECLARED_GAP],
@@ -153,7 +166,7 @@ def load_trace(
     }
     holes = np.isnan(values)
     gaps = int(np.count_nonzero(holes[1:] & ~holes[:-1]))
-    return Trace(values, unit, layout.names[position] or f"column {position + 1}", reasons, gaps, period)
+    return Trace(values, unit, layout.names[position] or f"column {position + 1}", reasons, gaps, period, timer)
 
 
 def _listed(key: str, values: Any) -> list[Any]:
@@ -161,6 +174,13 @@ def _listed(key: str, values: Any) -> list[Any]:
     if not all(isinstance(value, str | int | float) for value in listed):
         raise AlohaError(f"{key} takes numbers and text, not {values!r}.")
     return listed
+
+
+def _checked_range(valid: Any) -> tuple[float, float]:
+    if not isinstance(valid, list | tuple) or len(valid) != 2:
+        raise AlohaError(f"valid must be the lowest and the highest true reading, such as [-200, 0], not {valid!r}.")
+    low = real_number("The start of valid", valid[0])
+    return low, real_number("The end of valid", valid[1], low)
 
 
 def _lines(text: str, first: int, last: int) -> bytes:
@@ -255,6 +275,13 @@ def _check_values(layout: Layout, values: FloatArray, unit: str, first: int) -> 
         if max(map(abs, markers)) > 300:
             raise layout.sheet.error(row_of(markers[0]), advice)
         notice(str(layout.sheet.error(row_of(markers[0]), advice)))
+    strong = np.flatnonzero(values > 0) if unit == "dbm" else np.empty(0, int)
+    if 0 < 20 * len(strong) < len(values) and not np.isin(values[strong], markers).all():
+        listed = ", ".join(f"{values[index]:g} on line {first + index}" for index in strong[:8])
+        notice(
+            f"{layout.sheet.path}: {len(strong):,} reading(s) lie above 0 dBm, which a receiver hardly ever sees: "
+            f"{listed}{', ...' * (len(strong) > 8)}. If they are glitches, set valid = [-200, 0]."
+        )
 
 
 def _check_senders(layout: Layout, body: list[Row], position: int, filters: Mapping[int, Sequence[Any]]) -> None:
@@ -292,11 +319,24 @@ def _check_senders(layout: Layout, body: list[Row], position: int, filters: Mapp
             return
 
 
+def _in_order_of_time(values: FloatArray, seconds: FloatArray | None) -> tuple[FloatArray, FloatArray | None]:
+    """Rows may come newest first, or a few out of turn. Stretches that overlap, as after a restart, stay apart."""
+    if seconds is None or not (backwards := np.count_nonzero(seconds[1:] < seconds[:-1])):
+        return values, seconds
+    if backwards > np.count_nonzero(seconds[1:] > seconds[:-1]):
+        values, seconds = values[::-1], seconds[::-1]
+    order, usual = np.argsort(seconds, kind="stable"), np.median(np.diff(seconds))
+    return (values[order], seconds[order]) if np.diff(seconds[order]).min() > usual / 2 else (values, seconds)
+
+
 def _cut_at_pauses(values: FloatArray, seconds: FloatArray | None) -> tuple[FloatArray, float | None, int]:
     """Put a gap wherever time runs backwards, or on for over one and a half of its usual steps."""
     steps = np.diff(seconds) if seconds is not None else np.empty(0)
     if not (steps > 0).any():
         return values, None, 0
     pauses = (steps > 1.5 * np.median(steps[steps > 0][:1_000_000])) | (steps < 0)
+    if np.median(steps[:1_000_000]) > 0:  # a time that is a little early makes one step short and the next long
+        shorter = np.fmin(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))
+        pauses &= (steps < 0) | (shorter < 0) | (steps + shorter > 2.5 * np.median(steps[:1_000_000]))
     period = float(f"{np.nanmean(steps[~pauses]):.4g}")  # a coarse clock stands still for several samples
     return np.insert(values, np.flatnonzero(pauses) + 1, np.nan) if pauses.any() else values, period, int(pauses.sum())

@@ -1,13 +1,27 @@
 """What the Gymnasium forms share."""
 
+import inspect
+import math
+import traceback
 from typing import Any
 
 import gymnasium
+from gymnasium.wrappers import TimeLimit
 
+from aloha_env.envs.base import DEFAULT_MAX_CYCLES
 from aloha_env.envs.parallel import AlohaParallelEnv
 from aloha_env.envs.settings import forward_settings
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.scenarios.scenario import Scenario
+
+
+def _callers_time_limit() -> float:
+    """EPyMARL gives its limit to a wrapper, which tells its environment nothing. So this looks among the callers."""
+    limits = [math.inf]
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_code is TimeLimit.reset.__code__:
+            limits.append(frame.f_locals["self"]._max_episode_steps)
+    return min(limits)
 
 
 class GymnasiumView(gymnasium.Env[Any, Any]):
@@ -18,6 +32,14 @@ class GymnasiumView(gymnasium.Env[Any, Any]):
     scenario: Scenario
     length_is_default = False
     """Whether `max_cycles` was left open, so that Gymnasium's `max_episode_steps` may set it."""
+    _time_limit = math.inf
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        """A `TimeLimit` around this sets a length that was left open, as `max_episode_steps` does."""
+        super().reset(seed=None if seed is None else int(seed))
+        self._time_limit = _callers_time_limit()
+        if self._time_limit < math.inf and self.length_is_default and self.network.max_cycles == DEFAULT_MAX_CYCLES:
+            self.network.max_cycles = self._time_limit
 
     def render(self) -> Any:
         return self.network.render()

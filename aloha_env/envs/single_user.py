@@ -29,7 +29,7 @@ class SingleUserEnv(GymnasiumView):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         self._observations, infos = self.network.reset(seed=seed, options=options)
-        super().reset(seed=None if seed is None else int(seed))
+        super().reset(seed=seed)
         self._seeded |= seed is not None
         if not self._seeded:
             self.np_random = np.random.default_rng()

@@ -17,7 +17,8 @@ _COUNTED = {"mean_power": "power_spent", "departures_per_slot": "departure", "dr
 class TeamEnv(GymnasiumView):
     """Observations and actions are tuples, and the reward is a list, with an item for each agent.
 
-    The infos are numbers: the episode's means so far, over slots and users.
+    The infos are numbers: the episode's means so far, over slots and users. `episode_limit` marks the last step as a
+    truncation, which EPyMARL would otherwise store as terminal.
     """
 
     def __init__(self, env: Any) -> None:
@@ -33,7 +34,7 @@ class TeamEnv(GymnasiumView):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[tuple[Array, ...], dict[str, Any]]:
         observations, _ = self.network.reset(seed=seed, options=options)
-        super().reset(seed=None if seed is None else int(seed))
+        super().reset(seed=seed)
         self._sums, self._slots = np.zeros_like(self._sums), 0
         return tuple(observations.values()), {}
 
@@ -45,4 +46,11 @@ class TeamEnv(GymnasiumView):
         self._sums += [queue, *(sum(info[key] for info in infos.values()) for key in _COUNTED.values())]
         self._slots += 1
         means = dict(zip(["mean_queue", *_COUNTED], (self._sums / (self._slots * self.n_agents)).tolist(), strict=True))
-        return tuple(observations.values()), list(rewards.values()), False, not self.network.agents, means
+        truncated = not self.network.agents or self._slots >= self._time_limit
+        return (
+            tuple(observations.values()),
+            list(rewards.values()),
+            False,
+            truncated,
+            {**means, "episode_limit": truncated},
+        )

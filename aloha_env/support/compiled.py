@@ -3,7 +3,7 @@
 import hashlib
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar, cast
@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.extending import is_jitted
 
 from aloha_env.support import progress
@@ -40,17 +41,33 @@ class _Progress(event.Listener):
 event.register("numba:compile", _Progress())
 
 
+class _ForgivingCache(FunctionCache):
+    """A damaged or unwritable cache only costs time."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
 def kernel(function: _F) -> _F:
     """An entry point from Python, cached on disk where some folder is writable.
 
     Kernels release the GIL and run on plain threads: Numba's own thread pool aborts after a fork.
     """
-    try:
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # there is no such folder
         # Numba watches only the kernel's own file. It names the cache after the function, so put the rest there.
         function.__qualname__ += "_" + _fingerprint(sys.modules[function.__module__])
-        return cast(_F, numba.njit(cache=True, **_OPTIONS)(function))
-    except (RuntimeError, OSError):
-        return cast(_F, numba.njit(**_OPTIONS)(function))
+        compiled._cache = _ForgivingCache(function)
+    return cast(_F, compiled)
 
 
 def entry_point(function: Any, *example: Any) -> Callable[..., Any]:

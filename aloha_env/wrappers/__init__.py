@@ -1,7 +1,7 @@
 """Wrappers for learning. Each takes a parallel or a batched environment and returns one of the same kind."""
 
 from aloha_env.wrappers.actions import discrete_actions, multi_discrete_actions, normalized_actions, send_or_wait
-from aloha_env.wrappers.base import Transform, wrap
+from aloha_env.wrappers.base import Transform, sealed, wrap
 from aloha_env.wrappers.episodes import episode_statistics
 from aloha_env.wrappers.observations import clock, encoded_state, history, one_hot_observations, user_id
 from aloha_env.wrappers.presets import ready_to_learn
@@ -20,6 +20,7 @@ __all__ = [
     "normalized_actions",
     "one_hot_observations",
     "ready_to_learn",
+    "sealed",
     "send_or_wait",
     "user_id",
     "wrap",

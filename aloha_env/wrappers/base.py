@@ -38,7 +38,8 @@ class Transform:
         base = getattr(env, "unwrapped", None)
         parallel = isinstance(env, ParallelEnv)
         if not isinstance(base, Networks) or not (parallel or hasattr(env, "num_users")):
-            raise AlohaError(f"Wrap aloha_v0.parallel_env() or aloha_v0.vector_env(), not {type(env).__name__}.")
+            last = " Apply sealed last." * isinstance(base, _Sealed)
+            raise AlohaError(f"Wrap aloha_v0.parallel_env() or aloha_v0.vector_env(), not {type(env).__name__}.{last}")
         self.base, self.scenario = base, base.scenario
         self.observation_spaces, self.action_spaces = user_spaces(env)
 
@@ -150,7 +151,7 @@ class ParallelWrapper(_Forwarding, BaseParallelWrapper):
 
     def step(self, actions: Mapping[str, Any]) -> Step:
         names = self._names
-        seen = self.unwrapped.require_episode().copy()
+        seen = self.env.unwrapped.require_episode().copy()
         inner = self.transform.actions(self._joint(in_agent_order(actions, names)), seen)
         observations, rewards, terminations, truncations, infos = self.env.step(dict(zip(names, inner[0], strict=True)))
         batched = {key: np.array([[infos[name][key] for name in names]]) for key in infos[names[0]]}
@@ -185,3 +186,19 @@ class ParallelWrapper(_Forwarding, BaseParallelWrapper):
     def _observed(self, observations: Mapping[str, Array]) -> dict[str, Array]:
         batch = self.transform.observations(np.array([[observations[name] for name in self._names]]))
         return dict(zip(self._names, batch[0], strict=True))
+
+
+class _Sealed(ParallelWrapper, BaseParallelWrapper):  # skrl looks for PettingZoo among the direct bases
+    @property
+    def unwrapped(self) -> "_Sealed":
+        return self
+
+
+def sealed(env: Any) -> Any:
+    """For a library that reads the spaces from `unwrapped`, as skrl does: a parallel environment that is its own.
+
+    Apply it last.
+    """
+    if not isinstance(env, ParallelEnv):
+        raise AlohaError(f"sealed takes aloha_v0.parallel_env() with its wrappers, not {type(env).__name__}.")
+    return _Sealed(env, Transform(env))

@@ -52,6 +52,10 @@ def trace(
     slot_seconds: Annotated[float | None, Option(help="The slot's length. Default: 0.001.")] = None,
     out: Annotated[Path, Option(help="The folder for trace.png.")] = Path("."),
     as_json: options.Json = False,
+    clock: Annotated[str | None, Option(help="The column that tells the time: a name, or a position from 1.")] = None,
+    valid: Annotated[
+        tuple[float, float] | None, Option(metavar="LOW HIGH", help="Readings outside this range are gaps.")
+    ] = None,
 ) -> None:
     """Show how a measured signal log is read, and draw how well a Markov chain fits it."""
     with working():
@@ -76,6 +80,8 @@ def trace(
             "noise_dbm": noise_dbm,
             "mean_gain": mean_gain,
             "decimal": decimal,
+            "clock": clock,
+            "valid": valid and list(valid),
         }
         specs, slot = (
             _in_scenario(path) if path.suffix.lower() == ".toml" else ([{"trace": path.name, "states": 4}], 0.001)
@@ -100,6 +106,8 @@ def trace(
             f"{report['sample_seconds']:g} s."
         )
         say(f"Used {report['samples_used']:,} samples with {report['gaps']:,} gap(s). Skipped: {skipped or 'none'}.")
+        if report["clock"]:
+            say(f"The time is in {report['clock']}, and moves by {report['logged_seconds']:g} s.")
         rows = [
             [
                 str(state),

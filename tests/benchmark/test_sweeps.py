@@ -1,6 +1,8 @@
 import csv
 import inspect
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -149,17 +151,34 @@ def test_curves_from_a_sweep_a_run_folder_and_a_loop_of_ones_own(tmp_path, cli):
         point = curve.add(steps, TablePolicy(SAME, [Table(0, 2, power)]))
     result = cli("curves", tmp_path / "sweep", tmp_path / "mine.json", SAMPLES / "v1" / "run", "--out", tmp_path)
     assert "curves.png" in result.stdout
-    (task, _), rows = (
+    assert "leaves out seed 2 of a2c" in result.stderr
+    (task,), rows = (
         json.loads((tmp_path / "marl-eval.json").read_text())["aloha"].values(),
         (tmp_path / "curves.csv").read_text(),
     )
-    assert {name: list(runs) for name, runs in task.items()} == {"a2c": ["seed_1", "seed_2"], "mine  $x$": ["seed_4"]}
-    assert task["mine  $x$"]["seed_4"]["step_1"] == {
+    assert {name: list(runs) for name, runs in task.items()} == {"a2c": ["run_1"], "mine  $x$": ["run_1"]}
+    assert task["mine  $x$"]["run_1"]["step_1"] == {
         "step_count": 0,
         "return": [-point["mean_queue"]],
         "mean_queue": [point["mean_queue"]],
     }
-    assert task["a2c"]["seed_2"]["absolute_metrics"]["mean_queue"] == [records[1]["curve"][-1]["mean_queue"]]
+    steps, queues = zip(*((each["steps"], each["mean_queue"]) for each in records[0]["curve"]), strict=True)
+    assert task["a2c"]["run_1"]["absolute_metrics"]["mean_queue"] == [np.interp(5000, steps, queues)]
     assert str(records[0]["curve"][1]["mean_queue"]) in rows
     with pytest.raises(AlohaError, match="another name, seed or scenario"):
         LearningCurve(tmp_path / "mine.json", "other", SAME)
+
+
+def test_workers_end_with_a_killed_parent(tmp_path):
+    (tmp_path / "work.py").write_text(
+        "import os, time\ndef work(job):\n    print(os.getpid(), flush=True)\n    time.sleep(300)"
+    )
+    script = (
+        "from aloha_env.benchmark.executors import run_locally; import work; list(run_locally(work.work, [0, 1], 2))"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", script], cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as parent:
+        assert len({int(parent.stdout.readline()) for _ in range(2)}) == 2
+        parent.kill()
+        assert parent.communicate(timeout=100)[0] == b""  # the pipe closes only when every worker has gone

@@ -1,9 +1,11 @@
 """Signal logs as people publish them. The values are invented."""
 
+import gzip
 import itertools
 import json
 
 import numpy as np
+import pandas
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -190,3 +192,58 @@ def test_a_device_is_found_in_a_file_from_a_windows_spreadsheet(tmp_path):
     (tmp_path / "log.csv").write_text("room;rssi\n" + lines("Küche;{x}\nBad;-50"), encoding="cp1252")
     spec = {"trace": "log.csv", "states": 2, "mean_gain": 1, "where": {"room": "Küche"}}
     assert channel_from_spec(spec, tmp_path, 1.0) == CLEAN
+
+
+TIMES = pandas.date_range("2031-04-01 20:00", periods=len(RSSI), freq="10min")
+SWAPPED = [*range(30), 31, 30, *range(32, len(RSSI))]
+
+
+def timed(header, cell, order=None):
+    return header + "".join(f"{cell(TIMES[i], i)},{RSSI[i]}\n" for i in order or range(len(RSSI)))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        timed("time,rssi\n", lambda time, _: time, reversed(range(len(RSSI)))),
+        timed("time,rssi\n", lambda time, _: time, reversed(SWAPPED)),
+        timed("time,rssi\n", lambda time, _: time, SWAPPED),
+        timed("time,rssi\n", lambda time, _: f"{time:%d/%m/%Y %H:%M}"),
+        timed("time,rssi\n", lambda time, _: f"{time:%m/%d/%Y %H:%M}"),
+        timed("time,rssi\n", lambda time, i: f"{47000 + i / 144:.8f}"),
+        timed("Date,Timestamp,rssi\n", lambda time, i: f"{TIMES[0 if i == 1 else i]},{i * 600_000_000 % 2**32}"),
+        "".join(json.dumps({"time": str(t), "rx": {"rssi": x}}) + "\n" for t, x in zip(TIMES, RSSI, strict=True)),
+    ],
+    ids=["newest first", "and a swap", "a swap", "day first", "month first", "days", "a counter too", "JSON lines"],
+)
+def test_the_clock_is_understood(text, read):
+    assert read(text, 600.0) == CLEAN
+    with pytest.warns(AlohaWarning, match=r"by the column '(time|Date)' the samples are 600 s apart"):
+        read(text)
+
+
+def test_a_key_chooses_the_clock_and_a_pause_shows_in_either_order(read):
+    text = timed("time,uptime,rssi\n", lambda time, i: f"{time},{i + 9 * (i >= 40)}", reversed(range(len(RSSI))))
+    with pytest.warns(AlohaWarning, match="jumps 1 time.*'uptime'"):
+        assert read(text, clock="uptime") == WITH_GAP
+    with pytest.raises(AlohaError, match="holds no times"):
+        read("note,rssi\n" + lines("a,{x}"), clock="note")
+
+
+def test_glitches_are_named_and_a_range_leaves_them_out(read):
+    text = "rssi_dbm\n" + lines("{x}", [*RSSI[:40], 12, 31, 48, 66, 83, *RSSI[40:]])
+    with pytest.warns(AlohaWarning, match=r"5 reading.*above 0 dBm.*12 on line 42.*83 on line 46.*valid = \[-200, 0\]"):
+        read(text)
+    assert read(text, valid=[-200, 0]) == WITH_GAP
+    with pytest.raises(AlohaError, match="The end of valid"):
+        read(text, valid=[0, -200])
+
+
+def test_gzip_is_read_within_the_limit_and_too_few_names_are_counted(tmp_path, read, monkeypatch):
+    (tmp_path / "log.gz").write_bytes(gzip.compress(("rssi_dbm\n" + lines("{x}")).encode()))
+    assert channel_from_spec({"trace": "log.gz", "states": 2, "mean_gain": 1}, tmp_path, 1.0) == CLEAN
+    with pytest.raises(AlohaError, match="are 3, but this line has only 2 names"):
+        read("step rssi_dbm\n" + lines("{i} {x} 0"))
+    monkeypatch.setattr("aloha_env.support.limits.TEXT_FILE_BYTES", 400)
+    with pytest.raises(AlohaError, match="unpacks to over 400 bytes"):
+        channel_from_spec({"trace": "log.gz", "states": 2}, tmp_path, 1.0)

@@ -257,5 +257,16 @@ def test_the_team_is_what_epymarl_expects():
         assert env.observation_space.contains(observations)
         assert np.array_equal(np.ravel(observations), twin.state())
         assert (rewards, terminated, truncated) == (list(expected[1].values()), False, slot == 39)
+        assert infos.pop("episode_limit") is truncated
     assert all(isinstance(value, float) for value in infos.values())
     assert infos["mean_queue"] == pytest.approx(np.mean(queues))
+
+
+@pytest.mark.parametrize(
+    ("limit", "settings", "length"), [(10_050, {}, 10_050), (30, {}, 30), (30, {"max_cycles": 20}, 20)]
+)
+def test_a_time_limit_around_the_team_sets_its_length_and_is_no_termination(limit, settings, length):
+    env = gymnasium.wrappers.TimeLimit(gymnasium.make("aloha_env/Team-v0", scenario=BUSY, **settings), limit)
+    env.reset(seed=0)
+    steps = [env.step([0, 0, 0]) for _ in range(length)]
+    assert [(step[3], step[4]["episode_limit"]) for step in steps] == [(False, False)] * (length - 1) + [(True, True)]
