@@ -10,6 +10,7 @@ from aloha_env.baselines.lcsihp import lcsihp_fixed_power
 from aloha_env.baselines.protocols.aloha_q import aloha_q
 from aloha_env.baselines.protocols.backoff import backoff
 from aloha_env.baselines.protocols.cima import cima
+from aloha_env.baselines.protocols.definition import protocol
 from aloha_env.baselines.protocols.pseudo_bayesian import pseudo_bayesian
 from aloha_env.baselines.protocols.tree import tree
 
@@ -21,6 +22,7 @@ __all__ = [
     "cima",
     "lcsihp_fixed_power",
     "p_persistent",
+    "protocol",
     "pseudo_bayesian",
     "tdma",
     "tree",

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from aloha_env.benchmark.evaluation import Evaluation, checked_against, evaluate
-from aloha_env.benchmark.names import policy_kind
-from aloha_env.benchmark.records import flat_row, provenance
+from aloha_env.benchmark.evaluation.names import policy_kind
+from aloha_env.benchmark.evaluation.records import flat_row, provenance
 from aloha_env.errors import NotApplicableError
 from aloha_env.policies.bounds.selection import bound_or_reason
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
@@ -67,8 +67,8 @@ class Comparison:
 
     def save(self, out: PathLike) -> None:
         """Write benchmark.json, benchmark.csv, benchmark.png and delays.png."""
-        from aloha_env.benchmark.delay_chart import delay_tails
-        from aloha_env.benchmark.queue_chart import Bar, queue_bars
+        from aloha_env.benchmark.figures.delay_chart import delay_tails
+        from aloha_env.benchmark.figures.queue_chart import Bar, queue_bars
         from aloha_env.support.plotting import save_figure
 
         folder, document = make_folder(out), self.to_dict()

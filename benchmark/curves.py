@@ -10,10 +10,10 @@ import numpy as np
 from filelock import FileLock
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from aloha_env.agents.policy_files import SavedPolicy
+from aloha_env.agents.python_agents import playable
+from aloha_env.benchmark.evaluation.records import provenance
+from aloha_env.benchmark.evaluation.statistics import mean_estimate
 from aloha_env.benchmark.marl_eval import Run, marl_eval_document
-from aloha_env.benchmark.records import provenance
-from aloha_env.benchmark.statistics import mean_estimate
 from aloha_env.errors import AlohaError, invalid, notice, whole_number
 from aloha_env.policies import reference_policy
 from aloha_env.policies.bounds.selection import bound_or_reason
@@ -64,7 +64,7 @@ class LearningCurve:
     def add(self, agent_steps: int, policy: Any) -> dict[str, float]:
         """Measure a policy briefly, as it is, and return the point. It replaces one at the same number of steps."""
         steps = whole_number("agent_steps", agent_steps, 0)
-        fitted = policy.fitted(self._scenario) if isinstance(policy, SavedPolicy) else policy
+        fitted = playable(policy).fitted(self._scenario)
         point = {"steps": steps, **curve_point(fitted, self._scenario)}
         with FileLock(self._path.parent / ".lock"):
             points = [other for other in self._stored() if other["steps"] != steps]

@@ -3,14 +3,11 @@
 from typing import Any
 
 from aloha_env import aloha_v0
-from aloha_env.agents.policy_files import SavedPolicy
-from aloha_env.benchmark.names import PolicyLike, resolve_policy
+from aloha_env.benchmark.evaluation.names import PolicyLike, resolve_policy
 from aloha_env.envs.single_user import SingleUserEnv
 from aloha_env.envs.team import TeamEnv
-from aloha_env.errors import AlohaError
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import ScenarioLike
-from aloha_env.simulation.scheduler import Scheduler
 from aloha_env.wrappers import dense_reward, ready_to_learn
 
 
@@ -23,11 +20,7 @@ def single_user_env(
 ) -> SingleUserEnv:
     """`aloha_env/SingleUser-v0`. Other arguments go to `parallel_env`."""
     env = aloha_v0.parallel_env(scenario, **arguments)
-    policy = resolve_policy(others, env.scenario)
-    if isinstance(policy, Scheduler):
-        raise AlohaError("A centralised scheduler cannot share the channel with a learner. Choose another policy.")
-    if isinstance(policy, SavedPolicy):
-        policy = policy.fitted(env.scenario)
+    policy = resolve_policy(others, env.scenario).fitted(env.scenario)
     single = SingleUserEnv(dense_reward(env) if dense else env, policy, user)
     single.length_is_default = "max_cycles" not in arguments
     return single

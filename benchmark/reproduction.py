@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from aloha_env.benchmark import figures
+from aloha_env.benchmark.figures import paper as figures
 from aloha_env.benchmark.sweeps import grid, sweep
 from aloha_env.policies import solve
 from aloha_env.scenarios.scenario import SYSTEMS

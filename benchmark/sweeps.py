@@ -13,12 +13,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from aloha_env.agents.policy_files import SavedPolicy, load_policy, policy_from_bytes, policy_to_bytes
+from aloha_env.agents.policy_files import load_policy, policy_from_bytes, policy_to_bytes
+from aloha_env.agents.python_agents import playable
 from aloha_env.benchmark import executors
 from aloha_env.benchmark.curves import run_points
 from aloha_env.benchmark.evaluation import evaluate
-from aloha_env.benchmark.names import code_of, policy_kind
-from aloha_env.benchmark.records import flat_row, provenance
+from aloha_env.benchmark.evaluation.names import code_of, policy_kind
+from aloha_env.benchmark.evaluation.records import flat_row, provenance
 from aloha_env.errors import AlohaError, AlohaWarning, NotApplicableError, notice, positive_number, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
@@ -113,13 +114,12 @@ def _variant(policy: Any, scale_to_budget: bool) -> dict[str, Any]:
         "policy": os.fspath(policy) if named else getattr(policy, "__name__", type(policy).__name__),
         "scale_to_budget": scale_to_budget,
     }
-    if isinstance(policy, SavedPolicy) or (named and policy_kind(policy) == "file"):
-        return {**own, "policy_file": policy_to_bytes(load_policy(policy) if named else policy)}
-    return {
-        **own,
-        "factory": os.getcwd() if named else policy,
-        "code_sha256": hashlib.sha256(code_of(policy)).hexdigest(),
-    }
+    if named and policy_kind(policy) == "factory":
+        return {**own, "factory": os.getcwd(), "code_sha256": hashlib.sha256(code_of(policy)).hexdigest()}
+    found = load_policy(policy) if named else playable(policy)
+    if found.is_data:
+        return {**own, "policy_file": found.content()}
+    return {**own, "factory": policy, "code_sha256": hashlib.sha256(found.identity()).hexdigest()}
 
 
 def run_cell(cell: Cell) -> tuple[dict[str, Any], bytes | None]:

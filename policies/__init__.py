@@ -1,8 +1,5 @@
 """The paper's reference policy, stronger policies, calibration and the lower bound."""
 
-import importlib
-from typing import Any
-
 from aloha_env.policies.bounds.central import central_optimal
 from aloha_env.policies.bounds.max_weight import max_weight
 from aloha_env.policies.bounds.selection import lower_bound
@@ -12,9 +9,9 @@ from aloha_env.policies.learned.conversion import as_policy
 from aloha_env.policies.paper.power_only import power_only
 from aloha_env.policies.paper.reference import ReferenceAgent, reference_policy, solve
 from aloha_env.policies.paper.thresholds import lcsihp_thresholds
-from aloha_env.policies.protocols.holding import channel_holding
 from aloha_env.policies.shipped import pretrained_ppo
-from aloha_env.support.old_paths import MOVED, preload
+from aloha_env.support.exports import lazily
+from aloha_env.support.old_paths import preload
 
 __all__ = [
     "ReferenceAgent",
@@ -34,9 +31,4 @@ __all__ = [
 
 
 preload(f"{__name__}.max_weight", f"{__name__}.power_only")
-
-
-def __getattr__(name: str) -> Any:
-    if f"policies.{name}" in MOVED:
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = lazily(__name__, {"aloha_env.baselines.protocols.holding": "channel_holding"})

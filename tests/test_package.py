@@ -15,8 +15,9 @@ from aloha_env.support.old_paths import MOVED
 
 LAYERS = ["aloha_env", "policies", "baselines", "training", "benchmark"]
 ROOMS = [
-    *("support", "channels", "scenarios", "dynamics", "agents", "envs", "wrappers", "simulation"),
-    *(f"policies.{room}" for room in ("shipped", "budget", "paper", "protocols", "bounds", "learned")),
+    *("support", "channels", "scenarios", "dynamics", "loops", "accelerators", "agents", "simulation"),
+    *("envs", "wrappers"),
+    *(f"policies.{room}" for room in ("shipped", "budget", "paper", "bounds", "learned")),
     *LAYERS[2:],
 ]
 FRAMEWORKS = {"torch", "stable_baselines3", "sb3_contrib", "torchrl", "tensordict", "benchmarl"}
@@ -66,10 +67,10 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(modules)
 
 
-def test_only_training_imports_a_learning_framework():
+def test_only_training_and_its_speed_races_import_a_learning_framework():
     users = {name for name, path in SOURCES.items() if {i.partition(".")[0] for i in imports_of(path)} & FRAMEWORKS}
     assert users
-    assert {name for name in users if not within(name, "aloha_env.training")} == {
+    assert {name for name in users if not name.startswith(("aloha_env.training", "aloha_env.benchmark.speed"))} == {
         "aloha_env.policies.learned.torch_actors"
     }
 
@@ -78,10 +79,10 @@ def test_a_kernels_cache_does_not_outlive_an_edit_to_what_it_inlines(tmp_path, p
     shutil.copytree(ROOT / "aloha_env", tmp_path / "aloha_env", ignore=shutil.ignore_patterns("__pycache__"))
     script = """
 from aloha_env import aloha_v0
-from aloha_env.dynamics.stepping import step_networks
+from aloha_env.dynamics.stepping import step_batch
 env = aloha_v0.vector_env(50, "symmetric-5-fast")
 env.reset(seed=0), env.step([[(10, 0)] * 5] * 50)
-print(env.step([[(0, 50)] * 5] * 50)[4]["expected_service"].sum(), sum(step_networks.stats.cache_hits.values()))
+print(env.step([[(0, 50)] * 5] * 50)[4]["expected_service"].sum(), sum(step_batch.stats.cache_hits.values()))
 """
     (first, _), (again, hits) = (python("-c", script).split() for _ in range(2))
     assert (again, hits) == (first, "1")

@@ -1,10 +1,10 @@
 """Learning frameworks. Each adapter needs only its own; the names here are those for Stable-Baselines3."""
 
-import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from aloha_env.errors import MissingExtraError
+from aloha_env.support.exports import lazily
 
 if TYPE_CHECKING:
     from aloha_env.training.export import export_policy
@@ -14,14 +14,10 @@ if TYPE_CHECKING:
 
 __all__ = ["AlohaVecEnv", "Recipe", "export_policy", "load_recipe", "resume", "train"]
 
-_MODULES = {
-    "AlohaVecEnv": "vec_env",
-    "Recipe": "recipes",
-    "export_policy": "export",
-    "load_recipe": "recipes",
-    "resume": "runs",
-    "train": "runs",
-}
+_find = lazily(
+    __name__,
+    {".vec_env": "AlohaVecEnv", ".recipes": "Recipe load_recipe", ".export": "export_policy", ".runs": "resume train"},
+)
 
 
 def _require(*frameworks: str) -> None:
@@ -33,7 +29,6 @@ _require("stable_baselines3", "tensordict")
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+    if name in __all__:
         _require("stable_baselines3")
-        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _find(name)

@@ -46,7 +46,7 @@ class QueueBaselineBuffer(RolloutBuffer):
         own, baselines = self.values, self._worth(self._queues)
         self.values = own + baselines[:-1]
         scenario = self._env.env.scenario
-        rates = np.resize([user.arrival_rate * scenario.slot_seconds for user in scenario.users], self.n_envs)
+        rates = np.resize(scenario.arrivals, self.n_envs)
         self.rewards -= self.gamma * self._worth((self._arrivals - rates) * (self._queues[:-1] < scenario.buffer_size))
         super().compute_returns_and_advantage(last_values.flatten() + torch.from_numpy(baselines[-1]), dones)
         self.values, self.returns = own, self.returns - baselines[:-1]

@@ -129,26 +129,34 @@ def checked_recipe(values: object) -> Recipe:
 def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **changes: Any) -> Recipe:
     """The tuned settings of an algorithm, for `scenario` if given. See `Recipe.changed` for the changes."""
     name = choose("algorithm", algorithm, [*ALGORITHMS, "ppo-memory"])
-    algorithm = name.removesuffix("-memory")
     tuned = tomllib.loads((Path(__file__).parent / "recipes.toml").read_text(encoding="utf-8"))
-    recipe = checked_recipe({**tuned["common"], **tuned[algorithm], "algorithm": algorithm})
-    if changes.get("task") == "power-only":
-        recipe = recipe.changed(**tuned["power-only"])
+    recipe = checked_recipe(
+        {**tuned["common"], **tuned[name.removesuffix("-memory")], "algorithm": name.removesuffix("-memory")}
+    )
     loaded = None if scenario is None else load_scenario(scenario)
+    power_only = changes.get("task") == "power-only"
+    layers = [tuned["power-only"]] * power_only
     if loaded is not None and loaded.has_fixed_packets:
-        packets = {key: value for key, value in tuned["packets"].items() if key in recipe.settings()}
-        recipe = recipe.changed(**packets, queue_baseline=algorithm != "dqn" and changes.get("reward") != "dense")
-        # Where the budget cannot bind, an adaptive price vanishes, and with it a reason to stop jamming.
-        recipe = recipe if loaded.budget_can_bind else recipe.changed(price_step=0.0)
-        if name != algorithm:
-            recipe = recipe.changed(**tuned["packets-memory"])
-            for task in tuned["tasks"].keys() & {loaded.name}:
-                recipe = recipe.changed(**tuned["tasks"][task]) if loaded == load_scenario(task) else recipe
-    elif name != algorithm:
-        recipe = recipe.changed(**tuned[name])
-    elif name == "ppo" and changes.get("task") != "power-only" and recipe.changed(**changes).steps < _SHORT_RUN:
-        recipe = recipe.changed(**tuned["ppo-short"])
-    return recipe.changed(**changes)
+        layers += _packet_layers(tuned, name, recipe, loaded, dense=changes.get("reward") == "dense")
+    elif name == "ppo-memory":
+        layers.append(tuned[name])
+    elif name == "ppo" and not power_only and recipe.changed(**changes).steps < _SHORT_RUN:
+        layers.append(tuned["ppo-short"])
+    return recipe.changed(**{key: value for layer in [*layers, changes] for key, value in layer.items()})
+
+
+def _packet_layers(
+    tuned: dict[str, Any], name: str, base: Recipe, scenario: Scenario, dense: bool
+) -> list[dict[str, Any]]:
+    layers = [{key: value for key, value in tuned["packets"].items() if key in base.settings()}]
+    layers.append({"queue_baseline": name != "dqn" and not dense})
+    if not scenario.budget_can_bind:  # an adaptive price would vanish, and with it a reason to stop jamming
+        layers.append({"price_step": 0.0})
+    if name == "ppo-memory":
+        layers.append(tuned["packets-memory"])
+        if scenario.name in tuned["tasks"] and scenario == load_scenario(scenario.name):
+            layers.append(tuned["tasks"][scenario.name])
+    return layers
 
 
 def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:

@@ -14,7 +14,6 @@ from stable_baselines3.common.logger import configure
 
 from aloha_env.agents.policy_files import load_policy, save_policy
 from aloha_env.agents.tables import TablePolicy
-from aloha_env.agents.tabulation import rounded
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError, notice, whole_number
 from aloha_env.policies import as_policy, reference_policy, scale_to_budget
@@ -108,10 +107,8 @@ def _finish(folder: RunFolder, config: RunConfig, model: Any) -> TablePolicy:
             model.learn(max(steps - model.num_timesteps, 0), recorder, reset_num_timesteps=False)
     finally:
         model.logger.close()
-    policy = as_policy(model, scenario=config.scenario)
-    if isinstance(policy, TablePolicy) and policy.has_memory:
-        policy = replace(policy, tables=list(map(rounded, policy.tables)))
-    policy = scale_to_budget(policy, effort=config.recipe.calibration_effort)
+    trained = as_policy(model, scenario=config.scenario).compacted()
+    policy = scale_to_budget(trained, effort=config.recipe.calibration_effort)
     policy = replace(
         policy,
         metadata={

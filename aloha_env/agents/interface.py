@@ -1,14 +1,18 @@
 """The policy interface."""
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Protocol
 
 from numpy.typing import ArrayLike
 
+from aloha_env.agents.power_control import PowerControl
 from aloha_env.errors import AlohaError
+from aloha_env.loops.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import IntArray
+from aloha_env.support.files import PathLike
 
 
 class Agent(Protocol):
@@ -27,6 +31,66 @@ class Agent(Protocol):
 
 Policy = Callable[[Scenario, int], Agent]
 """Makes the agent of one user. A class whose constructor takes (scenario, user) is a policy."""
+
+
+class Simulator(Protocol):
+    def run(self, slots: int) -> Totals:
+        """Play `slots` more slots of every run, and return their totals."""
+
+
+class Playable(ABC):
+    """What every kind of policy can do: tables, networks, protocols, schedulers and Python code."""
+
+    is_data = False
+    """Whether `content` is a policy file, which runs without anybody's code."""
+
+    @abstractmethod
+    def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
+        """Independent runs from empty queues. A seed gives every policy the same fading and traffic."""
+
+    @abstractmethod
+    def content(self) -> bytes:
+        """What stands for it in a hash."""
+
+    @abstractmethod
+    def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> "Playable":
+        """Itself for another scenario as far as it can be, with its powers under `control`."""
+
+    def identity(self) -> bytes:
+        """What tells any two policies apart. The `content` that boards record of some built-in ones is less."""
+        return self.content()
+
+    @property
+    def policy_class(self) -> str | None:
+        """One of "memoryless", "with memory" and "centralised", or None if only its author knows."""
+        return "with memory"
+
+    def pace(self, scenario: Scenario) -> str:
+        """How it is played: "compiled", "batched" over runs, or "one by one"."""
+        return "compiled"
+
+    def knob_groups(self, scenario: Scenario) -> IntArray:
+        """(K,): equal for users who can share a factor on their power."""
+        return scenario.kind_of_user
+
+    def ready_for(self, scenario: Scenario, calibrate: bool = True, effort: float = 1.0) -> "Playable":
+        """Itself, tuned if it is made anew for each scenario."""
+        return self
+
+    def with_files(self, files: Mapping[str, PathLike]) -> "Playable":
+        raise AlohaError("Files are passed to a Python factory, and this policy is none. Leave them out.")
+
+    def compacted(self) -> "Playable":
+        """Nearly itself, in a form that makes a smaller file."""
+        return self
+
+    def __call__(self, scenario: Scenario, user: int) -> Any:
+        raise AlohaError("A centralised scheduler has no agents, and cannot share the channel. Choose another policy.")
+
+
+def made_for(policy: object) -> Scenario | None:
+    scenario = getattr(policy, "scenario", None)
+    return scenario if isinstance(scenario, Scenario) else None
 
 
 def reset_agent(agent: Agent, seed: int) -> None:

@@ -151,7 +151,7 @@ def _encode(
 ) -> None:
     for user in range(len(order)):
         for run in range(len(counters)):
-            for column in range(5):
+            for column in range(observations.shape[2]):
                 rows[user * len(counters) + run, 1 + column] = observations[run, order[user], column]
             for draw in range(draws.shape[2]):
                 counters[run] += INCREMENT

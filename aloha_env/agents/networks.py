@@ -9,19 +9,21 @@ from numpy.typing import ArrayLike
 
 from aloha_env.agents.coding import GAUSSIANS, PHASE, Coding
 from aloha_env.agents.graphs import Graph
+from aloha_env.agents.interface import Simulator
 from aloha_env.agents.power_control import PowerControl
+from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.sharing import donors, labels, require_same_users
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
 from aloha_env.errors import AlohaError, NotApplicableError, choose, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import limits
-from aloha_env.support.arrays import FloatArray, IntArray
+from aloha_env.support.arrays import Array, FloatArray, IntArray
 
 OUTPUTS = ("logits", "probabilities", "actions", *GAUSSIANS)
 
 
 @dataclass(frozen=True, eq=False)
-class NetworkPolicy:
+class NetworkPolicy(SavedPolicy):
     """Actors behind the description of their wrappers. `as_policy` makes one. It can be saved if all are graphs."""
 
     scenario: Scenario
@@ -59,12 +61,10 @@ class NetworkPolicy:
 
     @property
     def behaviour(self) -> IntArray:
-        """(K,): equal for users who act alike."""
         share = [] if self.control.share is None else [self.control.share]
         return labels(self.actor_of_user, self.role_of_user, self.control.scale, *share)
 
     def check(self, scenario: Scenario) -> None:
-        """Raise unless the policy can run in `scenario` with each user in its own part."""
         require_same_users(self.scenario, scenario)
         self.fitted(scenario)
 
@@ -79,6 +79,38 @@ class NetworkPolicy:
         own = self.control.of_users(users)
         parts = {"actor_of_user": self.actor_of_user[users], "role_of_user": self.role_of_user[users]}
         return replace(self, scenario=scenario, control=own.then(control) if control else own, **parts)  # type: ignore[arg-type]
+
+    def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
+        from aloha_env.agents.network_runs import NetworkSimulator  # it brings in Numba
+
+        self.check(scenario)
+        return NetworkSimulator(self.fitted(scenario), runs, seed, threads)
+
+    def pace(self, scenario: Scenario) -> str:
+        return "batched"
+
+    def _file_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        coding, lookups = self.coding, ("features", "choices")
+        arrays: dict[str, Array] = {"actor_of_user": self.actor_of_user, "role_of_user": self.role_of_user}
+        arrays |= {f"power_{name}": values for name, values in vars(self.control).items() if values is not None}
+        for index, actor in enumerate(self.actors):
+            if not isinstance(actor, Graph):
+                raise AlohaError(
+                    "A Python function with a state, or with too many inputs for a table, cannot be saved. "
+                    "Give `as_policy` a torch module or an ONNX file instead."
+                )
+            arrays[f"graph_{index}"] = np.frombuffer(actor.data, np.uint8)
+        for name in lookups:
+            for index, (positions, table) in enumerate(getattr(coding, name).parts):
+                arrays |= {f"{name}_positions_{index}": positions, f"{name}_{index}": table}
+        wrappers = {
+            **vars(coding),
+            **{name: len(getattr(coding, name).parts) for name in lookups},
+            "sizes": list(map(int, coding.features.sizes)),
+        }
+        network = {"graphs": len(self.actors), "output": self.output, "state_size": self.state_size}
+        version = 3 if self.output == "tanh-gaussian" else 2
+        return {"format_version": version, "network": network, "wrappers": wrappers}, arrays
 
     def __call__(self, scenario: Scenario, user: int) -> "NetworkAgent":
         return NetworkAgent(self if scenario is self.scenario else self.fitted(scenario), user)
@@ -103,7 +135,7 @@ class NetworkAgent:
     def act(self, observation: ArrayLike) -> FloatArray:
         """(threshold, power) for one observation, or (runs, 2) for one in each of several networks."""
         seen = checked_observations(observation, observation_sizes(self._policy.scenario, self._user))
-        rows = np.ascontiguousarray(seen.reshape(-1, 1, 5), np.int64)
+        rows = np.ascontiguousarray(seen.reshape(-1, 1, seen.shape[-1]), np.int64)
         if self._runner is None:
             from aloha_env.agents.network_runner import NetworkRunner  # it brings in Numba
 

@@ -8,60 +8,26 @@ from aloha_env.agents.coding import Coding, Lookup
 from aloha_env.agents.graphs import Graph
 from aloha_env.agents.networks import NetworkPolicy
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.tables import TABLE_FIELDS, Table, TablePolicy
+from aloha_env.agents.saved import SavedPolicy
+from aloha_env.agents.table import TABLE_FIELDS, Table
+from aloha_env.agents.tables import TablePolicy
 from aloha_env.errors import AlohaError, positive_number, real_number, whole_number
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.scenarios.toml_files import scenario_from_dict, scenario_to_dict
+from aloha_env.scenarios.toml_files import scenario_from_dict
 from aloha_env.support import limits
-from aloha_env.support.archives import pack, unpack
+from aloha_env.support.archives import unpack
 from aloha_env.support.arrays import Array
 from aloha_env.support.files import PathLike, read_bytes, write_atomically
 from aloha_env.version import ENVIRONMENT_VERSION
 
-SavedPolicy = TablePolicy | NetworkPolicy
-_LOOKUPS = ("features", "choices")
-
 
 def policy_to_bytes(policy: SavedPolicy) -> bytes:
-    if not isinstance(policy, SavedPolicy):
+    if not getattr(policy, "is_data", False):
         raise AlohaError(
             f"Only tables and networks can be saved, not a {type(policy).__name__}. Make one with `tabulate` or "
             f"`as_policy`."
         )
-    own, arrays = _table_parts(policy) if isinstance(policy, TablePolicy) else _network_parts(policy)
-    about = {"environment": ENVIRONMENT_VERSION, "scenario": scenario_to_dict(policy.scenario)}
-    return pack("policy", {**about, **own, "metadata": dict(policy.metadata)}, arrays)
-
-
-def _table_parts(policy: TablePolicy) -> tuple[dict[str, Any], dict[str, Array]]:
-    arrays = {"table_of_user": policy.table_of_user, "initial_memory": policy.initial_memory}
-    for index, table in enumerate(policy.tables):
-        arrays |= {f"{name}_{index}": array for name, array in table.arrays().items()}
-    return {"tables": len(policy.tables)}, arrays
-
-
-def _network_parts(policy: NetworkPolicy) -> tuple[dict[str, Any], dict[str, Array]]:
-    coding = policy.coding
-    arrays: dict[str, Array] = {"actor_of_user": policy.actor_of_user, "role_of_user": policy.role_of_user}
-    arrays |= {f"power_{name}": values for name, values in vars(policy.control).items() if values is not None}
-    for index, actor in enumerate(policy.actors):
-        if not isinstance(actor, Graph):
-            raise AlohaError(
-                "A Python function with a state, or with too many inputs for a table, cannot be saved. "
-                "Give `as_policy` a torch module or an ONNX file instead."
-            )
-        arrays[f"graph_{index}"] = np.frombuffer(actor.data, np.uint8)
-    for name in _LOOKUPS:
-        for index, (positions, table) in enumerate(getattr(coding, name).parts):
-            arrays |= {f"{name}_positions_{index}": positions, f"{name}_{index}": table}
-    wrappers = {
-        **vars(coding),
-        **{name: len(getattr(coding, name).parts) for name in _LOOKUPS},
-        "sizes": list(map(int, coding.features.sizes)),
-    }
-    network = {"graphs": len(policy.actors), "output": policy.output, "state_size": policy.state_size}
-    version = 3 if policy.output == "tanh-gaussian" else 2
-    return {"format_version": version, "network": network, "wrappers": wrappers}, arrays
+    return policy.content()
 
 
 def policy_from_bytes(data: bytes, source: object = "The policy") -> Any:

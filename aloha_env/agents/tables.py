@@ -1,4 +1,4 @@
-"""Policies as data: tables from an observation and a small private memory to a random action."""
+"""A table for every user, as a policy."""
 
 import bisect
 import math
@@ -9,132 +9,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aloha_env.agents.interface import Simulator
 from aloha_env.agents.power_control import PowerControl
+from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.sharing import donors, labels, require_same_users
+from aloha_env.agents.table import Table, check_entries, checked_numbers, rounded
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
-from aloha_env.errors import AlohaError, NotApplicableError, whole_number
+from aloha_env.errors import AlohaError, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import limits
-from aloha_env.support.arrays import Array, FloatArray, IntArray, frozen
+from aloha_env.support.arrays import Array, FloatArray, IntArray
 
-TABLE_FIELDS = ("context", "threshold", "power", "probability", "next_memory")
 _ARRAY, _INT64 = np.ndarray, np.dtype(np.int64)
 _REMEMBERED_CHOICES = 200_000  # by all agents of a network
 _Answer = tuple[FloatArray, int, Any]
 
 
-def _numbers(name: str, values: ArrayLike, dtype: type, dimensions: int) -> Array:
-    array = np.asarray(values)
-    whole = np.issubdtype(dtype, np.integer)
-    if array.dtype.kind not in ("iu" if whole else "iuf") or array.ndim not in (0, dimensions) or not array.size:
-        raise AlohaError(f"{name} must hold {'whole ' if whole else ''}numbers in {dimensions} dimensions.")
-    if not (array.min() >= 0 and array.max() <= (2**31 - 1 if whole else 1e38)):
-        raise AlohaError(f"{name} must be finite and not negative.")
-    return frozen(np.array(array, dtype, order="C", ndmin=dimensions))
-
-
-def check_entries(entries: int) -> None:
-    fix = "Use fewer channel states, kinds of user or actions, or a smaller buffer."
-    limits.require("table entries", entries, limits.TABLE_ENTRIES, fix)
-
-
-@dataclass(frozen=True, init=False, eq=False)
-class Table:
-    """One user's policy, in two look-ups.
-
-    `context[memory, H_prev, γ_prev, Z_prev]` sums up the past. The other arrays are indexed
-    `[context, Q, H, choice]`: a choice is drawn by `probability`, and gives the `threshold`, the
-    `power` and the `next_memory`. An axis of length 1, or a scalar, stands for every value.
-    """
-
-    context: IntArray
-    threshold: IntArray
-    power: FloatArray
-    probability: FloatArray
-    next_memory: IntArray
-    shape: tuple[int, ...]
-
-    def __init__(
-        self,
-        context: ArrayLike,
-        threshold: ArrayLike,
-        power: ArrayLike,
-        probability: ArrayLike = 1.0,
-        next_memory: ArrayLike = 0,
-    ) -> None:
-        vars(self).update(
-            context=_numbers("context", context, np.int32, 4),
-            threshold=_numbers("threshold", threshold, np.int32, 4),
-            power=_numbers("power", power, np.float32, 4),
-            probability=_numbers("probability", probability, np.float32, 4),
-            next_memory=_numbers("next_memory", next_memory, np.int32, 4),
-        )
-        shapes = [getattr(self, name).shape for name in TABLE_FIELDS[1:]]
-        try:
-            vars(self)["shape"] = np.broadcast_shapes(*shapes)
-        except ValueError as error:
-            raise AlohaError(f"The shapes of a table's arrays do not fit together: {shapes}.") from error
-        check_entries(math.prod(self.shape))
-        if self.context.max() >= self.shape[0]:
-            raise AlohaError(f"context names row {self.context.max()}, but the table has {self.shape[0]} rows.")
-        if self.next_memory.max() >= self.memory_size:
-            raise AlohaError(f"next_memory goes beyond the table's {self.memory_size} memory states.")
-        each = np.broadcast_to(self.probability, (*self.probability.shape[:3], self.shape[3]))
-        if np.abs(each.sum(axis=-1, dtype=np.float64) - 1).max() > 1e-4:
-            raise AlohaError("probability must sum to 1 over the choices for every observation.")
-
-    @property
-    def memory_size(self) -> int:
-        return len(self.context)
-
-    def arrays(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in TABLE_FIELDS}
-
-    def expanded(self, buffer_size: int, states: int) -> tuple[Array, ...]:
-        """Views of the five arrays, in the order of the constructor, with every axis at full length."""
-        shape = (self.shape[0], buffer_size + 1, states, self.shape[3])
-        context = np.broadcast_to(self.context, (self.memory_size, states, states + 1, 3))
-        return context, *(np.broadcast_to(getattr(self, name), shape) for name in TABLE_FIELDS[1:])
-
-    def controlled(self, control: PowerControl, scenario: Scenario, user: int) -> "Table":
-        power = np.minimum(self.power * control.scale[user], scenario.peak_power)
-        if control.share is None:
-            return Table(**{**self.arrays(), "power": power})
-        (highest,), (going,) = control.by_state(scenario, np.array([user]))
-        power = np.minimum(power, highest[:, None])
-        if going.min() == 1:
-            return Table(**{**self.arrays(), "power": power})
-
-        def doubled(ahead: Any, withheld: Any) -> Array:
-            """Each choice gets a twin that stays silent."""
-            shape = np.broadcast_shapes(np.shape(ahead), np.shape(withheld), (1, 1, 1, self.shape[3]))
-            return np.concatenate([np.broadcast_to(ahead, shape), np.broadcast_to(withheld, shape)], axis=-1)
-
-        probability = doubled(self.probability * going[:, None], self.probability * (1 - going[:, None]))
-        following = self.next_memory if self.next_memory.shape[3] == 1 else doubled(self.next_memory, self.next_memory)
-        return Table(self.context, doubled(self.threshold, len(going)), doubled(power, 0.0), probability, following)
-
-    def check(self, scenario: Scenario, user: int) -> None:
-        """Raise unless this table answers every observation of the user with an allowed action."""
-        states = scenario.users[user].channel.num_states
-        try:
-            self.expanded(scenario.buffer_size, states)
-        except ValueError as error:
-            raise NotApplicableError(
-                f"The shape of user_{user}'s table does not fit {scenario}, with its buffer of "
-                f"{scenario.buffer_size} and {states} channel states."
-            ) from error
-        if self.threshold.max() > states:
-            raise NotApplicableError(f"user_{user}'s table has a threshold above {states}, the highest.")
-        if self.power.max() > scenario.peak_power * (1 + 1e-6):
-            raise NotApplicableError(
-                f"user_{user}'s table has a power of {self.power.max():g}, above the peak power of "
-                f"{scenario.peak_power:g} in {scenario}."
-            )
-
-
 @dataclass(frozen=True, eq=False)
-class TablePolicy:
+class TablePolicy(SavedPolicy):
     """A table for every user of a scenario. Calling it with (scenario, user) gives that user's agent.
 
     `table_of_user` defaults to one table for each kind of user, and `initial_memory` to 0.
@@ -151,7 +43,7 @@ class TablePolicy:
         users = self.scenario.num_users
         defaults = {"table_of_user": self.scenario.kind_of_user, "initial_memory": np.zeros(users, int)}
         for name, default in defaults.items():
-            values = _numbers(name, default if getattr(self, name) is None else getattr(self, name), np.int32, 1)
+            values = checked_numbers(name, default if getattr(self, name) is None else getattr(self, name), np.int32, 1)
             if len(values) != users:
                 raise AlohaError(f"{name} must have one value for each of the {users} users.")
             object.__setattr__(self, name, values)
@@ -173,7 +65,6 @@ class TablePolicy:
         return first_user, role_of_user.ravel()
 
     def check(self, scenario: Scenario) -> None:
-        """Raise unless the policy can run in `scenario`, which need not be the one it was made for."""
         require_same_users(self.scenario, scenario)
         entries = 0
         for user in self.roles(scenario)[0]:
@@ -185,7 +76,6 @@ class TablePolicy:
 
     @property
     def behaviour(self) -> IntArray:
-        """(K,): equal for users who act alike."""
         return labels(self.table_of_user, self.initial_memory)
 
     def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> "TablePolicy":
@@ -198,6 +88,31 @@ class TablePolicy:
         check_entries(sum(math.prod(self.tables[self.table_of_user[users[user]]].shape) for user in first))
         tables = [self.tables[self.table_of_user[users[user]]].controlled(control, scenario, user) for user in first]
         return TablePolicy(scenario, tables, table_of_user, self.initial_memory[users], self.metadata)
+
+    def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
+        from aloha_env.agents.table_runs import Role, table_simulator  # it brings in Numba
+
+        self.check(scenario)
+        first, role_of_user = self.roles(scenario)
+        members = [np.flatnonzero(role_of_user == role) for role in range(len(first))]
+        roles = [Role(self.tables[self.table_of_user[own[0]]], own, self.initial_memory[own]) for own in members]
+        return table_simulator(roles, scenario, runs, seed, threads)
+
+    def knob_groups(self, scenario: Scenario) -> IntArray:
+        """Each knob needs a copy of a table. Where that is too much, users who share a table share a knob."""
+        rows = max(table.shape[0] * table.shape[3] for table in self.tables) * (self.behaviour.max() + 1)
+        entries = rows * (scenario.buffer_size + 1) * max(kind.channel.num_states for kind in scenario.kinds)
+        groups = self.table_of_user if entries > limits.TABLE_ENTRIES / 10 else self.behaviour
+        return groups[donors(self.scenario, scenario, self.behaviour)]
+
+    def compacted(self) -> "TablePolicy":
+        return replace(self, tables=list(map(rounded, self.tables))) if self.has_memory else self
+
+    def _file_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        arrays = {"table_of_user": self.table_of_user, "initial_memory": self.initial_memory}
+        for index, table in enumerate(self.tables):
+            arrays |= {f"{name}_{index}": array for name, array in table.arrays().items()}
+        return {"tables": len(self.tables)}, arrays
 
     def with_scaled_power(self, factors: FloatArray) -> "TablePolicy":
         """A copy with each table's powers multiplied by its factor, up to the peak."""

@@ -3,6 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
+from aloha_env.dynamics.state import Kind
+from aloha_env.dynamics.streams import side_draws
 from aloha_env.scenarios import traffic
 from aloha_env.support.compiled import inlined
 
@@ -29,12 +33,14 @@ _start, _advance = _switch(traffic.MODELS)
 
 
 @inlined
-def first_state(source: Any, draw: float) -> float:
-    """`source` is a user's record of `ScenarioArrays.traffic`."""
-    return _start(source.model, (source.parameters[0], source.parameters[1], source.parameters[2]), draw)
+def first_state(kind: Kind, bits: np.uint64) -> float:
+    return _start(kind.traffic, (kind.parameters[0], kind.parameters[1], kind.parameters[2]), side_draws(bits).traffic)
 
 
 @inlined
-def next_arrival(source: Any, state: float, draw: float) -> tuple[float, float]:
-    """The next state, and the probability of an arrival in this slot."""
-    return _advance(source.model, (source.parameters[0], source.parameters[1], source.parameters[2]), state, draw)
+def next_arrival(kind: Kind, state: float, bits: np.uint64) -> tuple[float, float]:
+    """The traffic's next state, and the probability of an arrival in this slot."""
+    parameters = (kind.parameters[0], kind.parameters[1], kind.parameters[2])
+    if kind.traffic == 0:  # Bernoulli arrivals need no draw, and are worth the short cut
+        return state, parameters[0]
+    return _advance(kind.traffic, parameters, state, side_draws(bits).traffic)

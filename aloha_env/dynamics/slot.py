@@ -1,177 +1,140 @@
-"""The slot rule: the only statement of the dynamics. Every way of stepping calls these functions."""
+"""One slot of any scenario. The stages and their numbers are those of "One slot" in the manual's model page."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from aloha_env.dynamics import arrivals
-from aloha_env.dynamics.layout import (
-    ACK,
-    ACK_ONLY,
-    BUFFER_SIZE,
-    CAPTURE_MARGIN,
-    COLLISION,
-    FEEDBACK_ERROR,
-    IDLE,
-    NEEDED_SIGNAL,
-    SERVICE_SCALE,
-)
-from aloha_env.dynamics.streams import draw_limit, low_half, side_draws
+from aloha_env.dynamics.arrivals import next_arrival
+from aloha_env.dynamics.fading import next_row
+from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
+from aloha_env.dynamics.state import Batch, Catalogue, Kind, Network, UserState
+from aloha_env.dynamics.streams import INCREMENT, draw_limit, high_half, low_half, scramble, side_draws
 from aloha_env.scenarios import link
-from aloha_env.support.arrays import Array
-from aloha_env.support.compiled import inlined
+from aloha_env.support.compiled import inlined, shared
 
-GUIDE_BITS = 8
-UNDECIDED = 2**31
+service_rate = inlined(link.service_rate)
 
 
-_service_rate = inlined(link.service_rate)
+class Band(NamedTuple):
+    """What the access point gets in a slot."""
+
+    attempts: int
+    received: float  # the sum of P·H
+
+
+@shared
+def play_slot(batch: Batch, index: int) -> None:
+    """Play network `index` in place. Step 1 is the caller's: each user comes with its threshold and its power."""
+    network, catalogue, users, counter = batch.network, batch.catalogue, batch.users[index], batch.counters[index]
+    band, present, all_costs = Band(0, 0.0), 0, 0.0
+    for k, user in enumerate(users):
+        if user.present:
+            kind = catalogue.kinds[np.uint16(user.kind)]
+            attempt(user, kind, batch.prices[np.uint64(k)], network)
+            band = Band(band.attempts + user.attempt, band.received + signal(user, kind, catalogue))
+            present, all_costs = present + 1, all_costs + user.cost
+    team_cost = (1.0 - network.local_ratio) * all_costs / present
+    for user in users:
+        if user.present:
+            kind = catalogue.kinds[np.uint16(user.kind)]
+            counter += INCREMENT
+            bits = scramble(counter)  # all the luck of this user in this slot, whatever anybody does
+            user.traffic_state, chance = next_arrival(kind, user.traffic_state, bits)
+            user.decoded, user.service, user.departure = False, 0.0, False
+            if user.attempt:
+                resolve(user, signal(user, kind, catalogue), band, network)
+                serve(user, signal(user, kind, catalogue), chance, low_half(bits), network)
+            arrive(user, chance, low_half(bits), kind, network)
+            hear(user, bits, band, network)
+            fade(user, high_half(bits), kind, catalogue)
+            reward(user, team_cost, network)
+    batch.counters[index] = counter
 
 
 @inlined
-def clipped_power(power: Any, peak_power: float) -> float:
-    """An action may pass its range by a rounding error."""
-    return min(max(float(np.float64(power)), 0.0), peak_power)
+def attempt(user: UserState, kind: Kind, price: float, network: Network) -> None:
+    """2. A user sends if its channel reaches its threshold. In the actual system it also needs a packet and power."""
+    user.threshold = min(user.threshold, kind.states)
+    power = min(max(user.power, 0.0), network.peak_power)  # an action may pass its range by a rounding error
+    user.attempt = attempts(user.state, user.threshold, user.queue, power, network.dominant)
+    user.power = power * user.attempt
+    user.cost = user.queue + price * user.power
 
 
 @inlined
-def attempts(state: int, threshold: Any, queue: int, power: float, dominant: bool) -> bool:
-    """Whether a user transmits. In the dominant system it needs neither a packet nor power."""
+def attempts(state: int, threshold: int, queue: int, power: float, dominant: bool) -> bool:
     return (state >= threshold) & (dominant | ((queue > 0) & (power > 0.0)))
 
 
 @inlined
-def feedback(attempt_count: Any) -> int:
-    """What the access point broadcasts, Z."""
-    return min(attempt_count, COLLISION)
+def signal(user: UserState, kind: Kind, catalogue: Catalogue) -> float:
+    """The received power P·H."""
+    return user.power * catalogue.gains[np.uint64(kind.first_row + user.state)]
 
 
 @inlined
-def is_decoded(heard: int, received: float, all_received: float, capture_margin: float) -> bool:
-    """Whether an attempt gets through. `received` is its P·H, and a margin of 0 means no capture."""
-    if capture_margin == 0.0 or heard != COLLISION:
-        return heard == ACK
-    interference = all_received - received
-    return capture_margin * math.log1p(received) <= math.log1p(received / (1.0 + interference))
-
-
-@inlined
-def service(queue: int, received: float, service_scale: float) -> float:
-    """The probability μτ that a decoded attempt sends a packet on its way."""
-    return _service_rate(received, service_scale) if queue > 0 else 0.0
-
-
-@inlined
-def event_limit(arrival_limit: Any, departure_probability: float) -> Any:
-    """A traffic draw at or above this leaves the queue as it is."""
-    return arrival_limit + draw_limit(departure_probability)
-
-
-@inlined
-def queue_event(
-    queue: int, buffer_size: Any, draw: Any, arrival_limit: Any, departure_probability: float
-) -> tuple[int, bool, bool, bool]:
-    """The next queue, and whether there was an arrival, a drop and a departure.
-
-    One draw decides, so an arrival and a departure exclude each other, and arrivals ignore the actions.
-    """
-    arrival = draw < arrival_limit
-    drop = arrival & (queue == buffer_size)
-    departure = (draw >= arrival_limit) & (draw < event_limit(arrival_limit, departure_probability))
-    return queue + int(arrival) - int(drop) - int(departure), arrival, drop, departure
-
-
-@inlined
-def next_state(row: Any, draw: Any, guide: Array, cumulative: Array) -> Any:
-    """Move a channel: invert the cumulative law in `row` at a 32-bit draw.
-
-    Rows number the states of all channels in one sequence, and the result is such a row.
-    """
-    return decided_state(guided_state(row, draw, guide), draw, cumulative)
-
-
-@inlined
-def guided_state(row: Any, draw: Any, guide: Array) -> Any:
-    """The next row from the draw's top bits, or UNDECIDED plus `row` if they straddle two states."""
-    return guide[(np.uint64(row) << np.uint64(GUIDE_BITS)) + (draw >> np.uint64(32 - GUIDE_BITS))]
-
-
-@inlined
-def decided_state(guided: Any, draw: Any, cumulative: Array) -> Any:
-    found = np.uint32(guided)
-    if found >= np.uint32(UNDECIDED):
-        row, state = np.uint64(found) - np.uint64(UNDECIDED), 1
-        while draw >= cumulative[row, state]:
-            state += 1
-        found = np.uint32(np.int64(cumulative[row, 0]) + state - 1)
-    return found
-
-
-@inlined
-def cost(queue: int, power_spent: float, power_price: float) -> float:
-    return queue + power_price * power_spent
-
-
-@inlined
-def delivers(attempt_count: Any, received: float, all_received: float, capture_margin: float, needed: float) -> bool:
-    """Whether an attempt with a fixed packet gets through."""
-    if attempt_count > 1 and capture_margin == 0.0:
-        return False
-    return received >= needed * (1.0 + (all_received - received))
-
-
-@inlined
-def misheard(symbol: int, ack_only: bool, error: float, draw: float) -> int:
-    """With probability `error`, another of the symbols that the user could have heard."""
-    if draw >= error:
-        return symbol
-    if ack_only:
-        return IDLE if symbol == IDLE else ACK + COLLISION - symbol
-    return (symbol + 1 + int(draw < error / 2)) % 3
-
-
-@inlined
-def overheard(attempt_count: Any, all_received: float, constants: Array) -> int:
-    """What a silent user hears, before any error. A lone fixed packet that is too weak sounds like a collision."""
-    heard = feedback(np.int64(attempt_count))
-    heard = COLLISION if heard == ACK and all_received < constants[NEEDED_SIGNAL] else heard
-    return IDLE if constants[ACK_ONLY] != 0.0 else heard
-
-
-@inlined
-def general_outcome(
-    attempt: bool,
-    received: float,
-    queue: int,
-    attempt_count: Any,
-    all_received: float,
-    bits: Any,
-    source: Any,
-    traffic_state: float,
-    constants: Array,
-) -> tuple[bool, float, int, float, tuple[int, bool, bool, bool]]:
-    """One user's part of a slot under any packets, traffic and feedback, once all attempts are known.
-
-    Returns whether it was decoded, its departure probability, what it hears, its traffic's next state, and
-    what `queue_event` does. In the paper's model this is `is_decoded`, `service`, `feedback` and `queue_event`.
-    """
-    needed, margin, error = constants[NEEDED_SIGNAL], constants[CAPTURE_MARGIN], constants[FEEDBACK_ERROR]
-    buffer_size, heard = np.int64(constants[BUFFER_SIZE]), overheard(attempt_count, all_received, constants)
-    traffic_draw, error_draw = side_draws(bits) if source.model != 0 or error != 0.0 else (0.0, 1.0)
-    traffic_state, chance = arrivals.next_arrival(source, traffic_state, traffic_draw)
-    if needed > 0.0:
-        decoded = attempt & delivers(attempt_count, received, all_received, margin, needed)
-        departure, arrival = decoded & (queue > 0), low_half(bits) < draw_limit(chance)
-        rate, drop = 1.0 * departure, arrival & (queue - departure == buffer_size)
-        following = queue + int(arrival) - int(drop) - int(departure)
+def resolve(user: UserState, received: float, band: Band, network: Network) -> None:
+    """3. An attempt is decoded if it is alone or captured. A fixed packet must also be strong enough."""
+    if band.attempts > 1 and network.capture_margin == 0.0:
+        user.decoded = False
+    elif network.fixed_packets:
+        user.decoded = received >= network.needed_signal * (1.0 + (band.received - received))
     else:
-        decoded = attempt and is_decoded(feedback(np.int64(attempt_count)), received, all_received, margin)
-        rate = min(service(queue, received, constants[SERVICE_SCALE]), 1.0 - chance) if decoded else 0.0
-        following, arrival, drop, departure = queue_event(queue, buffer_size, low_half(bits), draw_limit(chance), rate)
-    if source.keeps_full:
-        following, arrival = queue, departure
-    if constants[ACK_ONLY] != 0.0 and attempt:
-        heard = ACK if decoded else COLLISION
-    heard = misheard(heard, constants[ACK_ONLY] != 0.0, error, error_draw)
-    return decoded, rate, heard, traffic_state, (following, arrival, drop, departure)
+        user.decoded = band.attempts == 1 or is_captured(received, band.received, network.capture_margin)
+
+
+@inlined
+def is_captured(received: float, all_received: float, margin: float) -> bool:
+    return margin * math.log1p(received) <= math.log1p(received / (1.0 + (all_received - received)))
+
+
+@inlined
+def serve(user: UserState, received: float, chance: float, draw: np.uint64, network: Network) -> None:
+    """4. A decoded fixed packet leaves. An exponential one does with probability μτ, on draws that bring no arrival."""
+    if not user.decoded or user.queue == 0:
+        return
+    if network.fixed_packets:
+        user.service, user.departure = 1.0, True
+    else:
+        user.service = min(service_rate(received, network.service_scale), 1.0 - chance)
+        user.departure = bool(draw_limit(chance) <= draw < draw_limit(chance) + draw_limit(user.service))
+    user.queue -= user.departure
+
+
+@inlined
+def arrive(user: UserState, chance: float, draw: np.uint64, kind: Kind, network: Network) -> None:
+    """5. A packet arrives with the probability `chance`, and is dropped if the buffer is full."""
+    user.arrival = user.departure if kind.keeps_full else bool(draw < draw_limit(chance))
+    user.drop = user.arrival & (user.queue == network.buffer_size)
+    user.queue += user.arrival & (not user.drop)
+
+
+@inlined
+def hear(user: UserState, bits: np.uint64, band: Band, network: Network) -> None:
+    """6. The feedback counts the attempts up to 2, or tells only a sender's own fate. Then it may be misheard."""
+    if network.ack_only:
+        user.heard = IDLE if not user.attempt else ACK if user.decoded else COLLISION
+    else:
+        too_weak = (band.attempts == 1) & (band.received < network.needed_signal)
+        user.heard = COLLISION if too_weak else min(band.attempts, COLLISION)
+    draw = side_draws(bits).feedback if network.feedback_error > 0.0 else 1.0
+    if draw < network.feedback_error:
+        if not network.ack_only:
+            user.heard = (user.heard + 1 + (draw < network.feedback_error / 2)) % 3
+        elif user.attempt:
+            user.heard = ACK + COLLISION - user.heard
+
+
+@inlined
+def fade(user: UserState, draw: np.uint64, kind: Kind, catalogue: Catalogue) -> None:
+    """7. The channel takes a step, and this slot's state and threshold become the previous ones."""
+    user.previous_state, user.previous_threshold = user.state, user.threshold
+    if kind.states > 1:
+        user.state = next_row(kind.first_row + user.state, draw, catalogue) - kind.first_row
+
+
+@inlined
+def reward(user: UserState, team_cost: float, network: Network) -> None:
+    """8. Minus the users' mean of Q + ξ·P, with a share of the user's own."""
+    user.reward = 0.0 - team_cost - network.local_ratio * user.cost

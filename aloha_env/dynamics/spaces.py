@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
 
+from aloha_env.dynamics.layout import ACTION_WIDTH, OBSERVATION_WIDTH
 from aloha_env.errors import AlohaError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, IntArray
@@ -30,7 +31,7 @@ def all_observations(scenario: Scenario, user: int) -> IntArray:
 
 def checked_observations(observations: Any, sizes: tuple[int, ...]) -> IntArray:
     seen = np.asarray(observations)
-    if seen.shape[-1:] != (5,) or seen.dtype.kind not in "iu" or ((seen < 0) | (seen >= sizes)).any():
+    if seen.shape[-1:] != (OBSERVATION_WIDTH,) or seen.dtype.kind not in "iu" or ((seen < 0) | (seen >= sizes)).any():
         raise AlohaError(
             f"An observation is five whole numbers below {sizes}, not {observations!r}. "
             "Pass this user's observation from the environment without wrappers."
@@ -44,7 +45,7 @@ def observation_space(scenario: Scenario, user: int) -> MultiDiscrete:
 
 def action_space(scenario: Scenario, user: int) -> Box:
     high = np.array([scenario.users[user].channel.num_states, scenario.peak_power], np.float32)
-    return Box(np.zeros(2, np.float32), high)
+    return Box(np.zeros_like(high), high)
 
 
 def state_space(scenario: Scenario) -> Box:
@@ -76,7 +77,7 @@ def action_error(scenario: Scenario, user: int, action: Any, where: str = "") ->
         if error := tensor_error(f"The action of user_{user}{where}", action):
             return error
         values = np.empty(0)
-    if values.shape != (2,) or values.dtype.kind not in "biuf":
+    if values.shape != (ACTION_WIDTH,) or values.dtype.kind not in "biuf":
         return AlohaError(f"The action of user_{user}{where} must be two numbers, (threshold, power), not {action!r}.")
     highs = (scenario.users[user].channel.num_states, scenario.peak_power)
     for name, value, high in zip(("threshold", "power"), values.tolist(), highs, strict=True):

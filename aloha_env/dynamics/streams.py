@@ -1,7 +1,7 @@
 """Random numbers: one SplitMix64 counter for each network, and seeds kept apart by purpose."""
 
 import hashlib
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ def start_counters(seed: int | None, networks: int) -> Array:
 
 
 @inlined
-def scramble(counter: Any) -> Any:
+def scramble(counter: np.uint64) -> np.uint64:
     """64 random bits from a counter."""
     bits = (counter ^ (counter >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -33,26 +33,36 @@ def scramble(counter: Any) -> Any:
 
 
 @inlined
-def high_half(bits: Any) -> Any:
+def high_half(bits: np.uint64) -> np.uint64:
     return bits >> np.uint64(32)
 
 
 @inlined
-def low_half(bits: Any) -> Any:
+def low_half(bits: np.uint64) -> np.uint64:
     return bits & np.uint64(0xFFFFFFFF)
 
 
 @inlined
-def draw_limit(probability: float) -> Any:
+def draw_limit(probability: float) -> np.uint64:
     """A 32-bit draw falls below this with `probability`, to within 2^-33."""
     return np.uint64(np.int64(probability * RESOLUTION + 0.5))
 
 
 @inlined
-def side_draws(bits: Any) -> tuple[float, float]:
-    """Two more uniform numbers from a user's draw: for its traffic's state, and for errors in its feedback.
+def uniform(half: np.uint64) -> float:
+    return float(np.int64(half) / RESOLUTION)
+
+
+class SideDraws(NamedTuple):
+    traffic: float
+    feedback: float
+
+
+@inlined
+def side_draws(bits: np.uint64) -> SideDraws:
+    """Two more uniform numbers from a user's draw.
 
     They do not advance the counter, so fading and arrivals are the same with and without them.
     """
     more = scramble(bits + INCREMENT)
-    return np.int64(high_half(more)) / RESOLUTION, np.int64(low_half(more)) / RESOLUTION
+    return SideDraws(uniform(high_half(more)), uniform(low_half(more)))

@@ -1,7 +1,7 @@
 """The PettingZoo parallel environment."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
@@ -9,20 +9,31 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from aloha_env.dynamics import spaces
-from aloha_env.dynamics.layout import named_infos
+from aloha_env.dynamics.layout import ACTION_WIDTH
+from aloha_env.dynamics.state import Batch
+from aloha_env.dynamics.stepping import Results, named_infos, new_results
 from aloha_env.envs.base import DEFAULT_MAX_CYCLES, Networks
 from aloha_env.envs.rendering import RENDER_MODES, Timeline
 from aloha_env.errors import AlohaError, choose, notice, unknown
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support.arrays import Array
-from aloha_env.support.compiled import entry_point
 from aloha_env.version import ENVIRONMENT_VERSION
 
 Infos = dict[str, dict[str, Any]]
 Step = tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]
 
 _UNEVENTFUL = named_infos(False, False, False, False, False, 0.0, 0.0)  # a copy is quicker than a new one
+
+
+class _Buffers(NamedTuple):
+    """What every step uses again. The last three are views of the one network's results."""
+
+    actions: Array
+    results: Results
+    observations: Array
+    events: Array
+    amounts: Array
 
 
 def in_agent_order(actions: Mapping[str, Any], agents: Sequence[str]) -> list[Any]:
@@ -110,25 +121,22 @@ class AlohaParallelEnv(Networks, ParallelEnv):
         return dict(zip(self.agents, observations, strict=True)), {name: {} for name in self.agents}
 
     def require_episode(self) -> Array:
-        """Raise unless a step may be taken now."""
-        state = self._running()
+        """Raise unless a step may be taken now. Returns the raw observations."""
+        seen = self.raw_observations()
         if not self.agents:
             raise RuntimeError(f"The episode ended after {self._cycles} slots. Call reset() to start another.")
-        return state
+        return seen
 
     def step(self, actions: Mapping[str, Any]) -> Step:
         """Play one slot. A bad action raises `AlohaError` and changes nothing."""
         if not self.agents:
             self.require_episode()
-        names = self.possible_agents
-        play, joint, events, amounts, state = self._slot or self._prepare_slot()
-        self._read_actions(actions, joint)
-        if (bad := play(self._prices, self._local_ratio)) >= 0:
-            raise spaces.batch_error(self.scenario, joint[None], bad)
-        self._cycles += 1
-        after = state.copy()
-        attempt, decoded, arrival, drop, departure = events.tolist()
-        power, service, reward = amounts.tolist()
+        names, buffers = self.possible_agents, self._buffers
+        self._read_actions(actions, buffers.actions)
+        self._advance(buffers.actions, buffers.results)
+        after = buffers.observations.copy()
+        attempt, decoded, arrival, drop, departure = buffers.events.tolist()
+        power, service, reward = buffers.amounts.tolist()
         observations, rewards, infos, terminations = {}, {}, {}, {}
         for user, name in enumerate(names):
             observations[name], rewards[name], terminations[name] = after[user], reward[user], False
@@ -142,29 +150,22 @@ class AlohaParallelEnv(Networks, ParallelEnv):
         if self._cycles >= self._max_cycles:
             self.agents, truncations = [], dict.fromkeys(names, True)
         if self._timeline is not None:
-            self._timeline.record(self._cycles - 1, after, events.copy())
+            self._timeline.record(self._cycles - 1, after, buffers.events)
             if self.render_mode == "human":
                 self.render()
         return observations, rewards, terminations, truncations, infos
 
-    def _prepare_slot(self) -> tuple[Any, ...]:
-        """Buffers that every step uses again, and the kernel bound to them."""
-        users, world, model = self.scenario.num_users, self._world, self._model
-        joint, events, amounts = np.zeros((users, 2)), np.zeros((5, users), np.bool_), np.zeros((3, users))
-        flat_joint, flat_events, flat_amounts = joint.ravel(), events.ravel(), amounts.ravel()
-        kernel = entry_point(self._kernel, world, flat_joint, self._prices, 0.0, flat_events, flat_amounts, model)
-
-        def play(prices: Array, local_ratio: float) -> int:
-            return kernel(world, flat_joint, prices, local_ratio, flat_events, flat_amounts, model)
-
-        self._slot = (play, joint, events, amounts, self._running()[0])
-        return self._slot
+    def _adopt(self, batch: Batch) -> None:
+        super()._adopt(batch)
+        results = new_results(*self._shape)
+        own = (results.observations[0], results.events[:, 0], results.amounts[:, 0])
+        self._buffers = _Buffers(np.zeros((*self._shape, ACTION_WIDTH)), results, *own)
 
     def _read_actions(self, actions: Mapping[str, Any], joint: Array) -> None:
         listed = in_agent_order(actions, self.possible_agents)
         try:
             given = np.array(listed)
-            if given.shape == joint.shape and given.dtype.kind in "biuf":
+            if given.shape == joint.shape[1:] and given.dtype.kind in "biuf":
                 joint[...] = given
                 return
         except (ValueError, TypeError, RuntimeError):
@@ -174,7 +175,7 @@ class AlohaParallelEnv(Networks, ParallelEnv):
 
     def state(self) -> Array:
         """(5·K,): every user's observation, end to end."""
-        return self._running().astype(np.float32).ravel()
+        return self.raw_observations().astype(np.float32).ravel()
 
     def render(self) -> str | Array | None:
         """The last slots as a timeline: text, an RGB image, or a window."""

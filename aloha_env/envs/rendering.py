@@ -3,17 +3,8 @@
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
-from aloha_env.dynamics.layout import (
-    ACK,
-    ATTEMPT,
-    COLLISION,
-    DECODED,
-    FEEDBACK,
-    IDLE,
-    PREVIOUS_STATE,
-    PREVIOUS_THRESHOLD,
-    QUEUE,
-)
+from aloha_env.dynamics.layout import ACK, COLLISION, FEEDBACK, IDLE, PREVIOUS_STATE, PREVIOUS_THRESHOLD, QUEUE
+from aloha_env.dynamics.stepping import ATTEMPT, DECODED
 from aloha_env.envs.slot_records import SHOWN_SLOTS, SHOWN_USERS, Record
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from operator import itemgetter
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +11,8 @@ from gymnasium.vector.utils import batch_differing_spaces, batch_space
 from numpy.typing import ArrayLike
 
 from aloha_env.dynamics import spaces
-from aloha_env.dynamics.layout import REWARD, named_infos
+from aloha_env.dynamics.layout import ACTION_WIDTH
+from aloha_env.dynamics.stepping import new_results
 from aloha_env.envs.base import DEFAULT_MAX_CYCLES, Networks
 from aloha_env.envs.settings import fixed
 from aloha_env.errors import AlohaError, whole_number
@@ -22,7 +22,6 @@ from aloha_env.support.arrays import Array
 from aloha_env.version import ENVIRONMENT_VERSION
 
 BatchStep = tuple[Array, Array, Array, Array, dict[str, Any]]
-_EVENTS, _AMOUNTS = itemgetter(*range(5)), itemgetter(*range(REWARD))  # quicker than unpacking arrays
 
 
 class BatchedSpaces:
@@ -105,20 +104,18 @@ class AlohaVectorEnv(Networks, BatchedSpaces):
 
     def step(self, actions: ArrayLike) -> BatchStep:
         """Play one slot from (num_envs, users, 2) actions. A bad action changes no network."""
-        state = self._running()
-        joint = numeric_actions(actions, (*self._shape, 2))
-        dtype = np.float32 if joint.dtype == np.float32 else np.float64
-        events, amounts = self._advance(np.ascontiguousarray(joint, dtype))
-        infos = named_infos(*_EVENTS(events), *_AMOUNTS(amounts))
-        observations = state.copy()
+        self._running()
+        joint, results = numeric_actions(actions, (*self._shape, ACTION_WIDTH)), new_results(*self._shape)
+        self._advance(np.ascontiguousarray(joint, np.float32 if joint.dtype == np.float32 else np.float64), results)
+        observations, infos = results.observations, results.infos()
         terminations, truncations = np.zeros(self._shape, np.bool_), np.zeros(self._shape, np.bool_)
         if self._cycles >= self._max_cycles:
             infos["final_obs"], observations, truncations = observations, self._restart(None), ~truncations
-        return observations, amounts[REWARD], terminations, truncations, infos
+        return observations, results.rewards, terminations, truncations, infos
 
     def state(self) -> Array:
         """(num_envs, 5·users): each network's global state."""
-        return self._running().astype(np.float32).reshape(self.num_envs, -1)
+        return self.raw_observations().astype(np.float32).reshape(self.num_envs, -1)
 
     def close(self) -> None:
         """There is nothing to release."""

@@ -244,6 +244,16 @@ class Scenario:
         index = {kind: position for position, kind in enumerate(self.kinds)}
         return frozen(np.array([index[user] for user in self.users]))
 
+    @cached_property
+    def arrivals(self) -> FloatArray:
+        """(K,): each user's mean number of arrivals in a slot, λτ."""
+        return frozen(np.array([user.arrival_rate for user in self.users]) * self.slot_seconds)
+
+    @property
+    def load(self) -> float:
+        """The mean number of arrivals in a slot, over all users."""
+        return sum(user.arrival_rate for user in self.users) * self.slot_seconds
+
     @property
     def first_of_kind(self) -> IntArray:
         """The first user of each kind."""
@@ -284,7 +294,7 @@ class Scenario:
         """
         if self.has_fixed_packets or not self.has_bernoulli_traffic:
             return self
-        fastest = max(kind.arrival_rate for kind in self.kinds) * self.slot_seconds
+        fastest = float(self.arrivals.max())
         factor = min(arrival_probability / max(fastest, 1e-12), 0.99 / self._busiest_slot)
         return self.replace(slot_seconds=self.slot_seconds * factor) if factor > 1 else self
 

@@ -1,8 +1,8 @@
-"""Playing a policy for many slots, and counting."""
+"""Playing any policy for many slots."""
 
-from aloha_env.agents.interface import PolicyError, blamed_on_policy, make_agent
-from aloha_env.simulation.python_agents import PythonSimulator
-from aloha_env.simulation.simulators import AnyPolicy, Simulator, measure, pace, settling_slots, simulator
+from aloha_env.agents.interface import PolicyError, Simulator, blamed_on_policy, make_agent
+from aloha_env.agents.python_agents import PythonSimulator
+from aloha_env.simulation.simulators import AnyPolicy, measure, pace, settling_slots, simulator
 
 __all__ = [
     "AnyPolicy",

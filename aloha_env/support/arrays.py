@@ -16,3 +16,11 @@ def frozen(array: _A) -> _A:
     """Make `array` read-only, so that it is safe to cache and share."""
     array.flags.writeable = False
     return array
+
+
+def apart(array: Array) -> Array:
+    """A copy with room on both sides, which keeps two threads off one cache line."""
+    margin = -(-128 // array.itemsize)
+    copy = np.empty(array.size + 2 * margin, array.dtype)[margin:-margin].reshape(array.shape)
+    copy[...] = array
+    return copy

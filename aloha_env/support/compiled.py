@@ -5,21 +5,24 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
-from numba.extending import is_jitted
+from numba.extending import is_jitted, lower_builtin, register_jitable, type_callable
 
 from aloha_env.support import progress
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 # Compiled code allocates nothing, so it can do without Numba's runtime and its reference counts.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_INLINED: set[Callable[..., Any]] = set()
+signed: Callable[[Any], int] = cast(Any, np.int64)
+"""In compiled code, int() leaves a narrow or unsigned integer as it is."""
 
 
 class _Progress(event.Listener):
@@ -44,6 +47,10 @@ event.register("numba:compile", _Progress())
 class _ForgivingCache(FunctionCache):
     """A damaged or unwritable cache only costs time."""
 
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        """The file's name tells the code. Numba would also hash a closure's pickle, which differs between processes."""
+        return signature, codegen.magic_tuple()
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
@@ -57,12 +64,12 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(signature, compiled)
 
 
-def kernel(function: _F) -> _F:
+def kernel(function: _F, **options: Any) -> _F:
     """An entry point from Python, cached on disk where some folder is writable.
 
     Kernels release the GIL and run on plain threads: Numba's own thread pool aborts after a fork.
     """
-    compiled: Any = numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(**{**_OPTIONS, **options})(function)
     with suppress(RuntimeError, OSError):  # there is no such folder
         # Numba watches only the kernel's own file. It names the cache after the function, so put the rest there.
         function.__qualname__ += "_" + _fingerprint(sys.modules[function.__module__])
@@ -70,16 +77,42 @@ def kernel(function: _F) -> _F:
     return cast(_F, compiled)
 
 
+def generated_kernel(function: _F, key: str) -> _F:
+    """A kernel that is made at run time. `key` tells all that it closes over, and without one it is not cached."""
+    function.__qualname__ = f"generated_{key}"
+    return kernel(function) if key else cast(_F, numba.njit(**_OPTIONS)(function))
+
+
+def shared(function: _F) -> _F:
+    """A large function that many kernels inline. It has a cache of its own, so it is compiled once for them all."""
+    return kernel(function, forceinline=True)
+
+
 def entry_point(function: Any, *example: Any) -> Callable[..., Any]:
-    """A kernel compiled for arguments like these. Nothing checks later ones, which halves the cost of a short call."""
+    """A kernel compiled for arguments like these, or of these Numba types.
+
+    Nothing checks later ones, which halves the cost of a short call.
+    """
     if not is_jitted(function):  # NUMBA_DISABLE_JIT
         return function
-    return function.compile(tuple(map(numba.typeof, example)))
+    return function.compile(
+        tuple(each if isinstance(each, numba.types.Type) else numba.typeof(each) for each in example)
+    )
 
 
 def inlined(function: _F) -> _F:
-    """A small function that kernels call."""
-    return cast(_F, numba.njit(forceinline=True, **_OPTIONS)(function))
+    """A small function that kernels call. Called from Python, it stays Python."""
+    _INLINED.add(function)
+    return cast(_F, register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function))
+
+
+def read_only(array: Any) -> Any:
+    """A view. In compiled code only its type changes, so it costs nothing."""
+    return np.broadcast_to(array, array.shape)
+
+
+type_callable(read_only)(lambda context: lambda array: array.copy(readonly=True))
+lower_builtin(read_only, numba.types.Array)(lambda context, builder, signature, arguments: arguments[0])
 
 
 def _fingerprint(start: ModuleType) -> str:
@@ -90,8 +123,9 @@ def _fingerprint(start: ModuleType) -> str:
         for name, value in vars(module).items():
             if isinstance(value, int | float | np.generic | np.dtype):
                 digest.update(f"{name}={value!r}".encode())
-            found = sys.modules[value.py_func.__module__] if is_jitted(value) else value
-            ours = isinstance(found, ModuleType) and (is_jitted(value) or found.__name__.startswith("aloha_env."))
+            is_compiled = is_jitted(value) or (isinstance(value, FunctionType) and value in _INLINED)
+            found = sys.modules[value.__module__] if is_compiled else value
+            ours = isinstance(found, ModuleType) and (is_compiled or found.__name__.startswith("aloha_env."))
             if ours and found not in modules and not hasattr(found, "__path__"):
                 modules.append(found)
     return digest.hexdigest()[:12]

@@ -1,8 +1,9 @@
-"""The module paths of release 0.1.0, which programs and pickles still name."""
+"""The module paths of earlier releases, which programs and pickles still name."""
 
 import importlib
 import importlib.util
 import sys
+from collections import namedtuple
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -10,71 +11,106 @@ from typing import Any
 _PACKAGE = "aloha_env."
 # Each old module, and the modules that hold its contents now.
 MOVED = {
-    "aec": ("envs.aec",),
-    "archives": ("support.archives",),
-    "arrays": ("support.arrays", "dynamics.layout"),
-    "automaton": ("simulation.automaton",),
-    "benchmark.bars": ("benchmark.queue_chart",),
-    "builtin_scenarios": ("scenarios.builtin",),
-    "channel": ("channels.channel",),
-    "channel_files": ("channels.table_files", "channels.traces"),
-    "channel_specs": ("channels.specs",),
-    "compiled": ("support.compiled",),
-    "fading": ("channels.fading", "channels.fitting"),
-    "files": ("support.files",),
-    "fused": ("simulation.fused",),
-    "limits": ("support.limits",),
-    "model": ("dynamics.scenario_arrays", "dynamics.layout"),
-    "networks": ("envs.base", "dynamics.stepping"),
-    "parallel": ("envs.parallel",),
-    "plotting": ("support.plotting",),
-    "policies.bound": ("policies.bounds.selection", "policies.bounds.relaxation"),
-    "policies.calibration": ("policies.budget.calibration",),
-    "policies.feedback": ("policies.paper.attempt_counts",),
-    "policies.holding": ("policies.protocols.holding",),
-    "policies.holding_tables": ("policies.protocols.holding_tables",),
-    "policies.max_weight": ("policies.bounds.max_weight",),
-    "policies.phases": ("policies.paper.phases",),
-    "policies.poisson": ("policies.paper.policy_evaluation",),
-    "policies.power_only": ("policies.paper.power_only",),
-    "policies.queue_mdp": ("policies.paper.queue_mdp",),
-    "policies.reduced": ("policies.paper.reduced",),
-    "policies.reference": ("policies.paper.reference",),
-    "policies.thresholds": ("policies.paper.thresholds",),
-    "policies.water_filling": ("policies.budget.water_filling",),
-    "policy": ("agents.interface",),
-    "progress": ("support.progress",),
-    "registration": ("envs.registration",),
-    "rendering": ("envs.rendering", "envs.slot_records"),
-    "scenario": ("scenarios.scenario",),
-    "scenario_files": ("scenarios.toml_files",),
-    "scheduler": ("simulation.scheduler",),
-    "single_user": ("envs.single_user",),
-    "slot": ("dynamics.slot",),
-    "spaces": ("dynamics.spaces",),
-    "spreadsheet": ("support.spreadsheet",),
-    "stepping": ("dynamics.stepping", "dynamics.layout"),
-    "streams": ("dynamics.streams",),
-    "table_files": ("agents.policy_files",),
-    "tables": ("agents.tables",),
-    "tabulation": ("agents.tabulation",),
-    "totals": ("simulation.totals", "support.threads"),
-    "vector": ("envs.vector",),
-    "viewer": ("envs.viewer",),
+    "aec": "envs.aec",
+    "archives": "support.archives",
+    "arrays": "support.arrays dynamics.layout",
+    "automaton": "agents.table_runs loops.table_loop",
+    "baselines.tuning": "baselines.protocols.tuning",
+    "benchmark.bars": "benchmark.figures.queue_chart",
+    "benchmark.delay_chart": "benchmark.figures.delay_chart",
+    "benchmark.leaderboard.protocol": "benchmark.leaderboard.protocol_1 benchmark.leaderboard.rules",
+    "benchmark.leaderboard.protocols": "benchmark.leaderboard.board benchmark.leaderboard.rules",
+    "benchmark.leaderboard.ranking": "benchmark.leaderboard.board benchmark.leaderboard.scoring_2",
+    "benchmark.leaderboard.scoring": "benchmark.leaderboard.board benchmark.leaderboard.scoring_1",
+    "benchmark.metrics": "benchmark.evaluation.metrics",
+    "benchmark.names": "benchmark.evaluation.names benchmark.gymnasium_forms",
+    "benchmark.plans": "benchmark.evaluation.plans",
+    "benchmark.queue_chart": "benchmark.figures.queue_chart",
+    "benchmark.records": "benchmark.evaluation.records",
+    "benchmark.speed_scaling": "benchmark.speed.scaling",
+    "benchmark.statistics": "benchmark.evaluation.statistics",
+    "benchmark.trace_report": "benchmark.figures.trace_report",
+    "builtin_scenarios": "scenarios.builtin",
+    "channel": "channels.channel",
+    "channel_files": "channels.table_files channels.traces",
+    "channel_specs": "channels.specs",
+    "compiled": "support.compiled",
+    "dynamics.blocks": "accelerators.paper_batches",
+    "dynamics.scenario_arrays": "dynamics.batches",
+    "fading": "channels.fading channels.fitting",
+    "files": "support.files",
+    "fused": "accelerators.paper_tables",
+    "limits": "support.limits",
+    "model": "dynamics.batches dynamics.layout",
+    "networks": "envs.base dynamics.stepping",
+    "parallel": "envs.parallel",
+    "plotting": "support.plotting",
+    "policies.bound": "policies.bounds.selection policies.bounds.relaxation",
+    "policies.calibration": "policies.budget.calibration",
+    "policies.feedback": "policies.paper.attempt_counts",
+    "policies.holding": "baselines.protocols.holding",
+    "policies.holding_tables": "baselines.protocols.holding_tables",
+    "policies.max_weight": "policies.bounds.max_weight",
+    "policies.phases": "policies.paper.phases",
+    "policies.poisson": "policies.paper.policy_evaluation",
+    "policies.power_only": "policies.paper.power_only",
+    "policies.protocols": "baselines.protocols",
+    "policies.protocols.holding": "baselines.protocols.holding",
+    "policies.protocols.holding_tables": "baselines.protocols.holding_tables",
+    "policies.queue_mdp": "policies.paper.queue_mdp",
+    "policies.reduced": "policies.paper.reduced",
+    "policies.reference": "policies.paper.reference",
+    "policies.thresholds": "policies.paper.thresholds",
+    "policies.water_filling": "policies.budget.water_filling",
+    "policy": "agents.interface",
+    "progress": "support.progress",
+    "registration": "envs.registration",
+    "rendering": "envs.rendering envs.slot_records",
+    "scenario": "scenarios.scenario",
+    "scenario_files": "scenarios.toml_files",
+    "scheduler": "agents.scheduler",
+    "simulation.automaton": "agents.table_runs loops.table_loop",
+    "simulation.closed_loop": "loops.closed_loop",
+    "simulation.fused": "accelerators.paper_tables",
+    "simulation.fused_loops": "accelerators.paper_tables",
+    "simulation.ledger": "loops.ledger",
+    "simulation.network_runs": "agents.network_runs",
+    "simulation.protocols": "agents.protocols",
+    "simulation.python_agents": "agents.python_agents",
+    "simulation.scheduler": "agents.scheduler",
+    "simulation.stepped": "loops.stepped",
+    "simulation.totals": "loops.totals",
+    "single_user": "envs.single_user",
+    "slot": "dynamics.slot",
+    "spaces": "dynamics.spaces",
+    "spreadsheet": "support.spreadsheet",
+    "stepping": "dynamics.stepping dynamics.layout",
+    "streams": "dynamics.streams",
+    "table_files": "agents.policy_files",
+    "tables": "agents.tables agents.table",
+    "tabulation": "agents.tabulation",
+    "totals": "loops.totals support.threads",
+    "training.network_speed": "benchmark.speed.networks",
+    "training.rollout_speed": "benchmark.speed.rollouts",
+    "training.short_run_speed": "benchmark.speed.short_run",
+    "training.torchrl_speed": "benchmark.speed.torchrl_task",
+    "vector": "envs.vector",
+    "viewer": "envs.viewer",
 }
-RENAMED = {"model": {"Model": "ScenarioArrays"}}
+# What a view adds. Environments that 0.1.0 pickled hold a `Model`, which they no longer need.
+_ADDED = {"model": {"Model": namedtuple("Model", "users constants gains guide cumulative")}}
 
 
 def _module(old_path: str) -> ModuleType:
-    """The new module itself, or a view if the old one was split or its names have changed."""
+    """The new module itself, or a view if the old one was split."""
     key = old_path.removeprefix(_PACKAGE)
-    parts = [importlib.import_module(_PACKAGE + path) for path in MOVED[key]]
-    if len(parts) == 1 and key not in RENAMED:
+    parts = [importlib.import_module(_PACKAGE + path) for path in MOVED[key].split()]
+    if len(parts) == 1:
         return parts[0]
     view = ModuleType(old_path, parts[0].__doc__)
     for part in reversed(parts):
         vars(view).update({name: value for name, value in vars(part).items() if not name.startswith("__")})
-    vars(view).update({old: getattr(view, new) for old, new in RENAMED.get(key, {}).items()})
+    vars(view).update(_ADDED.get(key, {}))
     return view
 
 

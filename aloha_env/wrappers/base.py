@@ -151,7 +151,7 @@ class ParallelWrapper(_Forwarding, BaseParallelWrapper):
 
     def step(self, actions: Mapping[str, Any]) -> Step:
         names = self._names
-        seen = self.env.unwrapped.require_episode().copy()
+        seen = self.env.unwrapped.require_episode()
         inner = self.transform.actions(self._joint(in_agent_order(actions, names)), seen)
         observations, rewards, terminations, truncations, infos = self.env.step(dict(zip(names, inner[0], strict=True)))
         batched = {key: np.array([[infos[name][key] for name in names]]) for key in infos[names[0]]}

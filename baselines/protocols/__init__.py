@@ -1,1 +1,1 @@
-"""The classic random-access protocols. Each file holds one, as a state machine that sees one user's observations."""
+"""Access protocols, one in each file. Each sees only one user's observations."""

@@ -2,56 +2,24 @@
 
 from typing import Any
 
-import numpy as np
-
-from aloha_env.baselines.tuning import tuned
+from aloha_env.agents.protocol_code import Broadcast, Slot
+from aloha_env.baselines.protocols.definition import protocol
 from aloha_env.dynamics.layout import ACK, IDLE
-from aloha_env.errors import NotApplicableError
-from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
-from aloha_env.simulation.closed_loop import play_slots
-from aloha_env.simulation.protocols import CompiledProtocol, Machine, decide_all
-from aloha_env.support.arrays import Array
-from aloha_env.support.compiled import inlined, kernel
+from aloha_env.support.arrays import FloatArray
 
 
-def cima(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0) -> CompiledProtocol:
-    """All keep the same upper bound on each queue, and the user with the largest has the slot."""
-    loaded = load_scenario(scenario)
-    if not loaded.has_common_feedback:
-        key = 'feedback is "ack"' if loaded.feedback == "ack" else "feedback_error is above 0"
-        raise NotApplicableError(f"cima does not apply to {loaded.name}: all users must hear the same, and {key}.")
-    return tuned("cima", _MACHINE, loaded, calibrate, effort, {}, {}, own_size=0, common_size=1 + loaded.num_users)
-
-
-@inlined
-def _listen(settings: Array, common: Array, now: int, heard: int) -> None:
+def _listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
     """`common` holds whose slot it is, and then each bound less the number of slots so far."""
-    bounds = common[1:]
-    if now > 0:
-        last = np.int64(common[0])
-        bounds[last] = 1.0 - now if heard == IDLE else bounds[last] - (heard == ACK)
-    chosen = 0
-    for user in range(1, len(bounds)):
-        if bounds[user] > bounds[chosen]:
-            chosen = user
-    common[0] = chosen
+    bounds, last = common[1:], int(common[0])
+    if broadcast.now > 0:
+        bounds[last] = 1.0 - broadcast.now if broadcast.heard == IDLE else bounds[last] - (broadcast.heard == ACK)
+    common[0] = bounds.argmax()
 
 
-@inlined
-def _step(
-    settings: Array, own: Array, common: Array, user: int, now: int, ready: bool, sent: bool, heard: int, draw: float
-) -> bool:
-    return common[0] == user
+@protocol(name="cima", feedback="exact", listen=_listen, common=lambda scenario: 1 + scenario.num_users)
+def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
+    """All keep the same upper bound on each queue, and the user with the largest has the slot."""
+    return slot.common[0] == slot.user
 
 
-@inlined
-def _decide(rule: Any, memory: Array, seen: Array, actions: Array, now: int, counter: Array) -> None:
-    decide_all(_listen, _step, rule, memory, seen, actions, now, counter)
-
-
-@kernel
-def _play(rule: Any, run: Any) -> None:
-    play_slots(_decide, rule, run)
-
-
-_MACHINE = Machine(_listen, _step, _play)
+cima = rule.tuned

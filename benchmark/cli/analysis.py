@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from aloha_env.benchmark.cli import options
 from aloha_env.benchmark.cli.console import plus_minus, print_json, print_table, queue_text, say, working
-from aloha_env.benchmark.records import provenance
+from aloha_env.benchmark.evaluation.records import provenance
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import load_scenario, scenario_to_dict, scenario_to_toml
 from aloha_env.support.files import make_folder

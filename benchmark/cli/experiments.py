@@ -13,7 +13,7 @@ from aloha_env.agents.policy_files import save_policy
 from aloha_env.agents.tables import TablePolicy
 from aloha_env.benchmark.cli import options
 from aloha_env.benchmark.cli.console import print_json, print_table, queue_text, say, tell, working
-from aloha_env.benchmark.records import provenance
+from aloha_env.benchmark.evaluation.records import provenance
 from aloha_env.errors import AlohaError
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import load_scenario
@@ -108,7 +108,7 @@ def tune(
 ) -> None:
     """Search for a channel-holding policy, save it as a policy file, and evaluate it."""
     with working():
-        from aloha_env.policies.protocols.holding import tune_holding
+        from aloha_env.baselines.protocols.holding import tune_holding
 
         loaded = load_scenario(scenario, snr_db=snr_db, system=system)
         if out.exists():
@@ -207,8 +207,8 @@ def speed(
 ) -> None:
     """Time each way of stepping beside a peer, in the same run. Use an otherwise idle machine."""
     with working():
-        from aloha_env.benchmark.speed import measure_speed
-        from aloha_env.benchmark.speed_scaling import measure_scaling
+        from aloha_env.benchmark.speed.races import measure_speed
+        from aloha_env.benchmark.speed.scaling import measure_scaling
 
         document = measure_speed(repeats) | (measure_scaling(repeats) if scaling else {})
     if as_json:

@@ -39,7 +39,7 @@ def _open(folder: Path, protocol: int | None) -> Any:
 
 def _show(board: Any, tasks: list[str] | None, as_json: bool) -> None:
     with working():
-        from aloha_env.benchmark.leaderboard.columns import bound_text, cells, columns_of, footnotes
+        from aloha_env.benchmark.leaderboard.columns import bound_text, footnotes
         from aloha_env.benchmark.leaderboard.publishing import board_document
 
         document = board_document(board)
@@ -48,8 +48,8 @@ def _show(board: Any, tasks: list[str] | None, as_json: bool) -> None:
     if as_json:
         return print_json("leaderboard", {**document, "tasks": tables})
     for task, table in tables.items():
-        rows = [[text for text, _ in cells(row)] for row in table["rows"]]
-        print_table(f"{task} (lower bound {bound_text(table)})", columns_of(board.protocol), rows, left=2)
+        rows = [[text for text, _ in board.rules.cells(row)] for row in table["rows"]]
+        print_table(f"{task} (lower bound {bound_text(table)})", board.rules.columns, rows, left=2)
         print()
     for note in footnotes([row for table in tables.values() for row in table["rows"]]):
         say(note)
@@ -65,10 +65,10 @@ def list_entries(
 ) -> None:
     """Print the standings, for each suite and each task."""
     with working():
-        from aloha_env.benchmark.leaderboard.protocols import overall_name, suites_of
+        from aloha_env.benchmark.leaderboard.rules import overall_name
 
         board = _open(folder, protocol)
-        known = suites_of(board.protocol)
+        known = board.rules.suites
         chosen = [choose("suite", name, known) for name in suite or ()]
     _show(board, [*(task or ()), *(table for name in chosen for table in (overall_name(name), *known[name]))], as_json)
 
@@ -121,7 +121,7 @@ def add(
             shaped_reward=shaped_reward,
             made_by=made_by,
         )
-        if board.protocol > 1 and any(r.source != "name" and r.agent_steps is None for r in entry.results):
+        if board.rules.records_making and any(r.source != "name" and r.agent_steps is None for r in entry.results):
             tell("If this policy was learned, add it with --agent-steps and --shaped-reward or --own-reward.")
     _show(board, list(dict.fromkeys(result.task for result in entry.results)), as_json)
 

@@ -59,7 +59,7 @@ def trace(
 ) -> None:
     """Show how a measured signal log is read, and draw how well a Markov chain fits it."""
     with working():
-        from aloha_env.benchmark.trace_report import trace_report
+        from aloha_env.benchmark.figures.trace_report import trace_report
         from aloha_env.support.plotting import save_figure
 
         if (path := file or scenario) is None:

@@ -4,11 +4,10 @@
 `tasks`.
 """
 
-from aloha_env.benchmark.leaderboard.board import Board
-from aloha_env.benchmark.leaderboard.protocol import PROTOCOL, TASKS
+from aloha_env.benchmark.leaderboard.board import Board, standings
+from aloha_env.benchmark.leaderboard.protocol_1 import PROTOCOL, TASKS
 from aloha_env.benchmark.leaderboard.protocol_2 import SUITES
 from aloha_env.benchmark.leaderboard.publishing import publish
-from aloha_env.benchmark.leaderboard.scoring import standings
 from aloha_env.benchmark.leaderboard.submissions import add, migrate, rebuild
 from aloha_env.benchmark.leaderboard.verification import verify
 

@@ -9,13 +9,16 @@ from typing import Any, Literal
 from filelock import FileLock
 
 from aloha_env.benchmark.leaderboard.entries import Entry, checked_name, read_entry
-from aloha_env.benchmark.leaderboard.protocols import NEWEST, TASKS_OF
+from aloha_env.benchmark.leaderboard.protocol_1 import Protocol1
+from aloha_env.benchmark.leaderboard.protocol_2 import Protocol2
+from aloha_env.benchmark.leaderboard.rules import Rules, Tables
 from aloha_env.errors import AlohaError, notice, unknown, whole_number
 from aloha_env.support import limits
 from aloha_env.support.files import PathLike, make_folder, read_bytes, read_json, write_atomically, write_json
 
-SHIPPED = Path(__file__).parent / "shipped"
-SHIPPED_FOR = {1: SHIPPED, 2: Path(__file__).parent / "shipped-2"}
+RULES: dict[int, Rules] = {1: Protocol1(), 2: Protocol2()}
+NEWEST = max(RULES)
+SHIPPED, _DEFAULT = RULES[1].shipped, RULES[NEWEST].shipped
 Mode = Literal["new", "append", "replace"]
 
 
@@ -31,15 +34,15 @@ class Board:
     A board keeps the protocol that it was made with. `protocol` chooses that of a new or the shipped one.
     """
 
-    def __init__(self, folder: PathLike = SHIPPED_FOR[NEWEST], protocol: int | None = None) -> None:
+    def __init__(self, folder: PathLike = _DEFAULT, protocol: int | None = None) -> None:
         self.protocol = NEWEST if protocol is None else whole_number("protocol", protocol, 1, NEWEST)
-        self.folder = SHIPPED_FOR[self.protocol] if Path(folder) == SHIPPED_FOR[NEWEST] else Path(folder)
+        self.folder = self.rules.shipped if Path(folder) == _DEFAULT else Path(folder)
         if self.exists:
             self.protocol = self._stored_protocol(protocol)
 
     def _stored_protocol(self, wanted: int | None) -> int:
         stored = read_json(self.folder / "board.json", "board").get("protocol")
-        if not isinstance(stored, int) or stored not in TASKS_OF:
+        if not isinstance(stored, int) or stored not in RULES:
             raise AlohaError(f"{self.folder} is not a board of a protocol up to {NEWEST}. Upgrade aloha-env.")
         if wanted not in (None, stored):
             raise AlohaError(
@@ -49,8 +52,12 @@ class Board:
         return stored
 
     @property
+    def rules(self) -> Rules:
+        return RULES[self.protocol]
+
+    @property
     def tasks(self) -> dict[str, Any]:
-        return TASKS_OF[self.protocol]
+        return self.rules.tasks
 
     @property
     def exists(self) -> bool:
@@ -58,7 +65,7 @@ class Board:
 
     @property
     def _source(self) -> Path:
-        return self.folder if self.exists else SHIPPED_FOR[self.protocol]
+        return self.folder if self.exists else self.rules.shipped
 
     def entries(self) -> list[Entry]:
         """A damaged file is left out with a notice, and stays on disk."""
@@ -82,11 +89,14 @@ class Board:
         return self._read(path)
 
     def _read(self, path: Path) -> Entry:
-        entry = read_entry(path)
-        if any(result.protocol != self.protocol for result in entry.results):
-            raise AlohaError(
-                f"{path} was measured under another protocol than this board's, {self.protocol}. Add it again."
-            )
+        return self._checked(read_entry(path), path)
+
+    def _checked(self, entry: Entry, where: object) -> Entry:
+        try:
+            for result in entry.results:
+                self.rules.check_result(result)
+        except AlohaError as error:
+            raise AlohaError(f"{where} is not a valid entry: {error}") from None
         return entry
 
     def policy_file(self, sha256: str) -> bytes:
@@ -114,7 +124,7 @@ class Board:
 
     def _create(self) -> None:
         if not self.exists:
-            shipped = SHIPPED_FOR[self.protocol]
+            shipped = self.rules.shipped
             for path in [*shipped.glob("policies/*.npz"), *shipped.glob("entries/*.json")]:
                 if not (copy := self.folder / path.relative_to(shipped)).exists():
                     write_atomically(copy, path.read_bytes())
@@ -128,10 +138,7 @@ class Board:
         """
         with FileLock(make_folder(self.folder) / ".lock"):
             self._create()
-            if any(result.protocol != self.protocol for result in entry.results):
-                raise AlohaError(
-                    f"{entry.name!r} was measured under another protocol than this board's, {self.protocol}."
-                )
+            self._checked(entry, repr(entry.name))
             self.require_room(entry.name, mode)
             path = self.folder / "entries" / _file_name(entry.name)
             earlier = self._read(path).results if mode == "append" and path.exists() else []
@@ -142,3 +149,11 @@ class Board:
                 write_atomically(self.folder / "policies" / (name if "." in name else f"{name}.npz"), data)
             write_json(path, "entry", merged.to_dict(), indent=None)
         return merged
+
+
+def standings(board: Board) -> Tables:
+    """The tables by name: each suite's overall one, for entries that cover all its tasks, and then each task's.
+
+    Scores start from the shipped reference, so nothing on a user's board can move the scale.
+    """
+    return board.rules.standings(board.entries(), Board(protocol=board.protocol).entry("reference"))

@@ -2,13 +2,12 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
-from aloha_env.benchmark.leaderboard.protocol import RUNS
-from aloha_env.benchmark.leaderboard.protocols import NEWEST, TASKS_OF
 from aloha_env.errors import AlohaError, choose, invalid
 from aloha_env.support.files import PathLike, read_json
 
+RUNS = 128
 CLASSES = ("memoryless", "with memory", "centralised")
 _LONGEST_NAME = 60
 
@@ -31,13 +30,13 @@ class _Strict(BaseModel):
 class Result(_Strict):
     """One policy on one task. Several results of an entry on a task are its training seeds."""
 
-    task: Annotated[str, AfterValidator(lambda task: choose("task", task, TASKS_OF[NEWEST]))]
+    task: str = Field(max_length=60)
     source: Literal["name", "file", "factory"]
     policy: str = Field(max_length=300)
     """The built-in name, the file's original name, or module:factory. Only a built-in name is ever looked up."""
     policy_sha256: str = Field(pattern=r"^[0-9a-f]{64}$")
     policy_class: Annotated[str, AfterValidator(lambda name: choose("class", name, CLASSES))]
-    protocol: int = Field(ge=1, le=NEWEST)
+    protocol: int = Field(ge=1)
     environment: str = Field(max_length=40)
     package_version: str = Field(max_length=40)
     feasible: bool
@@ -57,17 +56,6 @@ class Result(_Strict):
     agent_steps: int | None = Field(None, ge=0, le=10**18)
     shaped_reward: bool | None = None
     made_by: str | None = Field(None, max_length=1000)
-
-    @model_validator(mode="after")
-    def _fits_its_protocol(self) -> "Result":
-        users = TASKS_OF[self.protocol][choose("task", self.task, TASKS_OF[self.protocol])].scenario.num_users
-        if (self.charge is None) != (self.protocol == 1):
-            raise ValueError("a result has a charge under protocol 2, and only there")
-        if self.power_control is not None and (
-            "scale" not in self.power_control or set(map(len, self.power_control.values())) != {users}
-        ):
-            raise ValueError("power_control needs a scale for each user")
-        return self
 
 
 class Entry(_Strict):

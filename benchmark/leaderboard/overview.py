@@ -1,13 +1,13 @@
 """One picture of where every entry stands on every task."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from aloha_env.benchmark.leaderboard.protocols import overall_name, suites_of
+from aloha_env.benchmark.leaderboard.rules import overall_name
 from aloha_env.support.plotting import COLOURS
 
 _YARDSTICKS = {
@@ -21,10 +21,10 @@ _LEFT = -0.4
 _KEY = {"better than the start": COLOURS[0], "worse (cut off at the left)": COLOURS[1], "not ranked": "#aaaaaa"}
 
 
-def overview(tables: Mapping[str, Any]) -> Figure:
+def overview(tables: Mapping[str, Any], tasks_of: Mapping[str, Sequence[str]]) -> Figure:
     """A bar runs from a task's yardstick towards its bound, in the logarithm of the mean queue."""
     suites = {}
-    for suite, tasks in suites_of(2).items():
+    for suite, tasks in tasks_of.items():
         listed = [row for name in (overall_name(suite), *tasks) for row in tables[name]["rows"]]
         suites[suite] = tasks, list(dict.fromkeys(row["name"] for row in listed))
     heights = [len(names) + 4 for _, names in suites.values()]

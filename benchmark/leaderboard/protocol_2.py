@@ -1,26 +1,30 @@
 """Protocol 2. Nothing here may change: different tasks, seeds, lengths, bounds or rules make a new protocol."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy.special import stdtrit
 
-from aloha_env.benchmark.evaluation import Evaluation, evaluation_of
-from aloha_env.benchmark.leaderboard.protocol import MOST_POWER, RUNS, is_feasible
-from aloha_env.benchmark.plans import Plan
+from aloha_env.agents.interface import Playable
+from aloha_env.agents.saved import SavedPolicy
+from aloha_env.benchmark.evaluation import Evaluation, carried_over, evaluation_of
+from aloha_env.benchmark.evaluation.plans import Plan
+from aloha_env.benchmark.leaderboard import scoring_2
+from aloha_env.benchmark.leaderboard.entries import RUNS, Entry
+from aloha_env.benchmark.leaderboard.rules import MOST_POWER, Cell, Rules, Tables, is_feasible
 from aloha_env.dynamics.streams import derive_seed
+from aloha_env.loops.totals import Totals, group_means
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario
 from aloha_env.simulation import AnyPolicy, simulator
-from aloha_env.simulation.totals import Totals, group_means
 from aloha_env.support import progress
 from aloha_env.support.arrays import FloatArray
 
-RANK_MARGIN = 0.01
-# An entry's own spread between seeds shields it from better entries only this far, or erratic training would buy ranks.
-MOST_SHIELD = 0.03
-ENOUGH_SEEDS = 3
+_FALSE_ALARMS = 0.005  # for a whole entry, on fresh seeds
 _WARMUP_WINDOWS, _WINDOWS = 16, 32
 _MOST_USER_NOISE = 0.015
 
@@ -39,7 +43,6 @@ class Task:
     """
 
     def run(self, policy: AnyPolicy, seed: int | None = None) -> tuple[Evaluation, dict[str, Any]]:
-        """Play the protocol's seed or a fresh one. Returns the evaluation, and the fields that a result adds to it."""
         chosen = self.seed if seed is None else seed
         totals, surplus, first_queue = self._play(policy, chosen)
         outcome = evaluation_of(totals, self.scenario, Plan(RUNS, self.warmup, totals.slots), chosen, settled=True)
@@ -67,20 +70,16 @@ class Task:
                 energies.append(part.energy.mean(axis=0) / self.scenario.power_budget - span)
                 arrivals.append(part.arrivals.mean(axis=0))
                 totals = part if window <= _WARMUP_WINDOWS else totals + part
-        luck = np.array(arrivals) - np.outer(spans, _arrival_probabilities(self.scenario))
+        luck = np.array(arrivals) - np.outer(spans, self.scenario.arrivals)
         surplus = np.array(energies) - luck * _energy_per_arrival(self.scenario, totals)
         return totals, surplus / totals.slots, first_queue
-
-
-def _arrival_probabilities(scenario: Scenario) -> FloatArray:
-    return scenario.slot_seconds * np.array([user.arrival_rate for user in scenario.users])
 
 
 def _energy_per_arrival(scenario: Scenario, totals: Totals) -> FloatArray:
     """(K,): by how many slots' budget a chance arrival raises a user's energy, so that bad luck is not charged."""
     energy, arrivals = (group_means(each, scenario.kind_of_user) for each in (totals.energy, totals.arrivals))
     slopes = np.array([np.polyfit(x, y, 1)[0] for x, y in zip(arrivals.T, energy.T, strict=True)])
-    return np.clip(slopes[scenario.kind_of_user] / scenario.power_budget, 0, 2 / _arrival_probabilities(scenario))
+    return np.clip(slopes[scenario.kind_of_user] / scenario.power_budget, 0, 2 / scenario.arrivals)
 
 
 def overspending(scenario: Scenario, surplus: FloatArray, totals: Totals) -> float:
@@ -105,7 +104,7 @@ def _worst_stretch(surplus: FloatArray) -> FloatArray:
 def steadied_queues(scenario: Scenario, totals: Totals) -> FloatArray:
     """Each run's mean queue, less what its luck in arrivals explains. Their mean is known, whatever the policy."""
     queues = totals.queue.mean(axis=1) / totals.slots
-    luck = totals.arrivals.sum(axis=1) - totals.slots * _arrival_probabilities(scenario).sum()
+    luck = totals.arrivals.sum(axis=1) - totals.slots * scenario.arrivals.sum()
     return np.maximum(queues - np.polyfit(luck, queues, 1)[0] * luck, 0.0)
 
 
@@ -128,3 +127,71 @@ SUITES = {
     },
 }
 TASKS = {name: task for suite in SUITES.values() for name, task in suite.items()}
+
+
+class Protocol2(Rules):
+    number, shipped = 2, Path(__file__).parent / "shipped-2"
+    tasks, suites = TASKS, {name: list(own) for name, own in SUITES.items()}
+    has_charge = records_making = True
+    columns = (
+        *("Rank", "Entry", "Queue / bound", "95% interval", "Mean queue", "Score", "Charge", "p99 delay (s)", "Drops"),
+        *("Fairness", "Class", "Seeds", "Agent-steps", "Reward"),
+    )
+    headline = "ratio"
+    texts: ClassVar = {
+        "headline": "Mean queue over the lower bound",
+        "ranks": "The headline figure is the mean queue over a lower bound that even a central scheduler cannot pass, "
+        "so 1 is perfect and may be out of reach. It includes a charge for any power over the budget. A rank is 1 plus "
+        "the number of entries that are better by over 1% and beyond sampling error.",
+        "means": "that of the headline figure is geometric",
+        "marks": r" $^\ast$Fewer than three training seeds. $^\dagger$Below the bound by sampling error.",
+    }
+
+    def check_file(self, policy: SavedPolicy, task: str) -> None:
+        policy.fitted(TASKS[task].scenario)
+
+    def measure(self, policy: Playable, task: str, seed: int | None) -> tuple[Evaluation, dict[str, Any]]:
+        outcome, own = TASKS[task].run(carried_over(policy, TASKS[task].scenario), seed)
+        figures = {key: getattr(outcome, key).value for key in ("delay_p99_seconds", "fairness")}
+        return outcome, own | {key: value for key, value in figures.items() if math.isfinite(value)}
+
+    def standings(self, entries: Sequence[Entry], reference: Entry) -> Tables:
+        bounds = {suite: {task: TASKS[task].bound for task in tasks} for suite, tasks in SUITES.items()}
+        return scoring_2.standings(entries, reference, bounds)
+
+    def cells(self, row: Mapping[str, Any]) -> list[Cell]:
+        def number(value: float | None, style: str, suffix: str = "") -> tuple[str, float]:
+            return ("", 1e300) if value is None else (format(value, style).rstrip(".") + suffix, value)
+
+        low, high = row["ratio"]["ci95"]
+        steps, reward = row["agent_steps"], {True: "shaped", False: "own", None: ""}[row["shaped_reward"]]
+        return [
+            (str(row["rank"] or row["status"]), row["rank"] or 1e9),
+            (row["name"], row["name"]),
+            number(row["ratio"]["value"], "#.4g", "†" * (row["ratio"]["value"] < 1)),
+            (" to ".join(number(end, "#.4g")[0] for end in (low, high)), low),
+            number(row["mean_queue"]["value"], "#.4g"),
+            number(row["score"]["value"], ".3f"),
+            number(row["charge"] - 1, ".1%"),
+            number(row["delay_p99_seconds"], ".3g"),
+            number(row["drop_probability"], ".1%"),
+            number(row["fairness"], ".3f"),
+            (row["class"], row["class"]),
+            (str(row["seeds"]) + "*" * row["few_seeds"], row["seeds"]),
+            number(None if steps is None else steps / 1e6, ".3g", "M"),
+            (reward, reward),
+        ]
+
+    def pictures(self, tables: Tables) -> dict[str, Any]:
+        from aloha_env.benchmark.leaderboard.overview import overview
+
+        return {"overview": overview(tables, self.suites)}
+
+    def verifying_seeds(self, seed: int) -> list[int | None]:
+        """The protocol's own comes first, so that altered numbers never pass as noise."""
+        return [None, seed]
+
+    def tolerances(self, results: int) -> tuple[float, float]:
+        """All the false alarms go to the side that matters: an entry that looks better than it is."""
+        errors = float(stdtrit(RUNS - 1, 1 - _FALSE_ALARMS / results))
+        return errors, 3 * errors

@@ -10,12 +10,11 @@ from typing import Any
 
 import jinja2
 
-from aloha_env.benchmark.leaderboard.board import Board
-from aloha_env.benchmark.leaderboard.columns import bound_text, cells, columns_of, footnotes
+from aloha_env.benchmark.evaluation.records import flat_row
+from aloha_env.benchmark.leaderboard.board import RULES, Board, standings
+from aloha_env.benchmark.leaderboard.columns import bound_text, footnotes
 from aloha_env.benchmark.leaderboard.entries import Entry
-from aloha_env.benchmark.leaderboard.protocols import overall_name, suites_of
-from aloha_env.benchmark.leaderboard.scoring import standings
-from aloha_env.benchmark.records import flat_row
+from aloha_env.benchmark.leaderboard.rules import overall_name
 from aloha_env.support.files import PathLike, make_folder, write_atomically, write_csv, write_json
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
 
@@ -27,7 +26,10 @@ def board_document(board: Board) -> dict[str, Any]:
 
 def publish(board: Board, out: PathLike) -> list[Path]:
     """Write leaderboard.md, .csv, .json, .html and .tex into `out`, and under protocol 2 overview.png."""
+    from aloha_env.support.plotting import png_bytes
+
     folder, document = make_folder(out), board_document(board)
+    pictures = {name: png_bytes(figure) for name, figure in board.rules.pictures(document["tasks"]).items()}
     paths = [folder / f"leaderboard.{suffix}" for suffix in ("md", "csv", "json", "html", "tex")]
     provenance = [
         {"name": entry.name, **result.model_dump(exclude={"run_queues"}, exclude_none=True)}
@@ -35,10 +37,9 @@ def publish(board: Board, out: PathLike) -> list[Path]:
         for result in entry.results
     ]
     rows = [{"task": task, **flat_row(row)} for task, table in document["tasks"].items() for row in table["rows"]]
-    write_atomically(paths[0], markdown(document))
+    write_atomically(paths[0], markdown(document, "overview" in pictures))
     write_csv(paths[1], rows)
     write_json(paths[2], "leaderboard", {**document, "results": provenance})
-    pictures = _pictures(document)
     write_atomically(paths[3], _page(document, pictures, board.entries()))
     write_atomically(paths[4], latex(document))
     if "overview" in pictures:
@@ -51,20 +52,20 @@ def _as_markdown_text(text: str) -> str:
     return html.escape(re.sub(r"([\\`*_\[\]|~$@:!#]|(?<=[wW])\.)", r"\\\1", text), quote=False)
 
 
-def markdown(document: Mapping[str, Any]) -> str:
+def markdown(document: Mapping[str, Any], with_overview: bool = False) -> str:
     lines = [
         "# Standings",
         "",
         f"Protocol {document['protocol']}, environment `{document['environment']}`. "
         "A score is 0 at the paper's reference policy and 1 at the lower bound.",
     ]
-    columns = columns_of(document["protocol"])
-    if document["protocol"] > 1:
+    rules = RULES[document["protocol"]]
+    if with_overview:
         lines += ["", "![Every entry on every task](overview.png)"]
     for task, table in document["tasks"].items():
         lines += ["", f"## {task}", "", f"Lower bound on the mean queue: {bound_text(table)}.", ""]
-        rows = [[_as_markdown_text(text) for text, _ in cells(row)] for row in table["rows"]]
-        lines += ["| " + " | ".join(row) + " |" for row in [list(columns), ["---"] * len(columns), *rows]]
+        rows = [[_as_markdown_text(text) for text, _ in rules.cells(row)] for row in table["rows"]]
+        lines += ["| " + " | ".join(row) + " |" for row in [list(rules.columns), ["---"] * len(rules.columns), *rows]]
         lines += [line for note in footnotes(table["rows"]) for line in ("", _as_markdown_text(note))]
     return "\n".join(lines) + "\n"
 
@@ -91,48 +92,28 @@ def _latex_figure(row: Mapping[str, Any], key: str) -> str:
 def latex(document: Mapping[str, Any]) -> str:
     """One table for each suite: entries by task. It needs the booktabs and graphicx packages."""
     tables, protocol = document["tasks"], document["protocol"]
-    key, meaning = ("score", "Score") if protocol == 1 else ("ratio", "Mean queue over the lower bound")
+    rules = RULES[protocol]
     lines = [f"% aloha-env standings, format version {protocol}. Needs \\usepackage{{booktabs,graphicx}}."]
-    for suite, tasks in suites_of(protocol).items():
+    for suite, tasks in rules.suites.items():
         names = [overall_name(suite), *tasks]
         found = [{row["name"]: row for row in tables[name]["rows"]} for name in names]
         body = []
         for entry in dict.fromkeys(name for rows in found for name in rows):
             own = [rows.get(entry) for rows in found]
-            figures = ["--" if r is None else _latex_figure(r, key) for r in own]
+            figures = ["--" if r is None else _latex_figure(r, rules.headline) for r in own]
             body.append(
                 [_as_latex_text(entry) + r"$^\ast$" * any(r.get("few_seeds", False) for r in own if r), *figures]
             )
         head, *rows = (" & ".join(row) + r" \\" for row in [["Entry", "overall", *tasks], *body])
         lines += [
             r"\begin{table}\centering",
-            rf"\caption{{{meaning}, and rank, on the {suite} suite of aloha-env protocol {protocol}. "
-            "Unranked entries are "
-            r"centralised or over budget."
-            + r" $^\ast$Fewer than three training seeds. $^\dagger$Below the bound by sampling error." * (protocol > 1)
-            + "}",
+            rf"\caption{{{rules.texts['headline']}, and rank, on the {suite} suite of aloha-env protocol {protocol}. "
+            f"Unranked entries are centralised or over budget.{rules.texts['marks']}}}",
             r"\resizebox{\linewidth}{!}{\begin{tabular}{l" + "r" * len(names) + "}",
             *(r"\toprule", head, r"\midrule", *rows, r"\bottomrule"),
             r"\end{tabular}}\end{table}",
         ]
     return "\n".join(lines) + "\n"
-
-
-def _pictures(document: Mapping[str, Any]) -> dict[str, bytes]:
-    from aloha_env.benchmark.leaderboard.overview import overview
-    from aloha_env.benchmark.queue_chart import Bar, queue_bars
-    from aloha_env.support.plotting import png_bytes
-
-    if document["protocol"] > 1:
-        return {"overview": png_bytes(overview(document["tasks"]))}
-    pictures = {}
-    for task, table in document["tasks"].items():
-        bars = [
-            Bar(r["name"], r["mean_queue"]["value"], r["mean_queue"]["ci95"], bool(r["rank"])) for r in table["rows"]
-        ]
-        if bars:
-            pictures[task] = png_bytes(queue_bars(task, bars, table["lower_bound"]))
-    return pictures
 
 
 def _about(entry: Entry) -> dict[str, Any]:
@@ -157,5 +138,5 @@ def _page(document: Mapping[str, Any], pictures: Mapping[str, bytes], entries: l
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
     plots = {name: base64.b64encode(picture).decode() for name, picture in pictures.items()}
     about = {entry.name: {"number": number, **_about(entry)} for number, entry in enumerate(entries)}
-    helpers = {"cells": cells, "bound_text": bound_text, "footnotes": footnotes}
-    return template.render(**document, plots=plots, about=about, columns=columns_of(document["protocol"]), **helpers)
+    helpers = {"rules": RULES[document["protocol"]], "bound_text": bound_text, "footnotes": footnotes}
+    return template.render(**document, plots=plots, about=about, **helpers)

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import re
 import tempfile
 import time
@@ -14,20 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.agents.policy_files import SavedPolicy, policy_from_bytes, policy_to_bytes
+from aloha_env.agents.interface import Playable
+from aloha_env.agents.policy_files import policy_from_bytes, policy_to_bytes
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.benchmark.evaluation import carried_over
+from aloha_env.agents.python_agents import playable
+from aloha_env.benchmark.evaluation.names import POLICIES, code_of, import_factory
 from aloha_env.benchmark.leaderboard.board import Board
-from aloha_env.benchmark.leaderboard.entries import Result
-from aloha_env.benchmark.leaderboard.protocol import RUNS, highest_power, is_feasible
-from aloha_env.benchmark.names import POLICIES, code_of, import_factory, with_files
+from aloha_env.benchmark.leaderboard.entries import RUNS, Result
+from aloha_env.benchmark.leaderboard.rules import highest_power
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import choose
-from aloha_env.policies.budget.scaling import ControlledPolicy, scale_to_budget
+from aloha_env.policies.budget.scaling import scale_to_budget
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.simulation import AnyPolicy, simulator
-from aloha_env.simulation.protocols import CompiledProtocol
-from aloha_env.simulation.scheduler import Scheduler
+from aloha_env.simulation import simulator
 from aloha_env.support import progress
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
 
@@ -62,28 +60,30 @@ class Source:
         return {stored_name(self.data, ".npz"): self.data} if self.kind == "file" else dict(self.files.values())
 
     @contextmanager
-    def loaded(self, scenario: Scenario) -> Iterator[tuple[AnyPolicy, str]]:
+    def loaded(self, scenario: Scenario) -> Iterator[tuple[Playable, str]]:
         """The policy and its hash. A factory's covers its module's file, the files that it gets, and its scaling."""
         with tempfile.TemporaryDirectory() as folder:
+            policy: Playable
             if self.kind == "file":
                 policy, content = policy_from_bytes(self.data, self.text), self.data
             elif self.kind == "factory":
                 policy, content = self._factory(scenario, Path(folder))
             else:
                 policy = POLICIES[choose("policy", self.text, POLICIES)](scenario, True, 1.0)
-                content = _content(policy)
+                content = policy.content()
             yield policy, hashlib.sha256(content).hexdigest()
 
     def _factory(self, scenario: Scenario, folder: Path) -> tuple[Any, bytes]:
         """It reads copies, so it gets just the bytes that were hashed."""
-        policy, extras = import_factory(self.text), {key: name for key, (name, _) in self.files.items()}
+        policy, extras = playable(import_factory(self.text)), {key: name for key, (name, _) in self.files.items()}
         for name, data in self.files.values():
             (folder / name).write_bytes(data)
         if extras:
-            policy = with_files(policy, {key: folder / name for key, name in extras.items()})
+            policy = policy.with_files({key: folder / name for key, name in extras.items()})
+        policy = policy.ready_for(scenario)
         if self.power_control:
             control = PowerControl(**{key: np.array(values) for key, values in self.power_control.items()})
-            policy = ControlledPolicy(policy, scenario, control)
+            policy = policy.fitted(scenario, control)
         more = [extras, self.power_control]
         return policy, code_of(self.text) + (json.dumps(more, sort_keys=True).encode() if any(more) else b"")
 
@@ -95,26 +95,16 @@ class Source:
         return replace(self, power_control={k: v.tolist() for k, v in vars(scaled.control).items() if v is not None})
 
     def measure(self, board: Board, task: str, seed: int | None = None) -> Result:
-        plan = board.tasks[task]
-        with self.loaded(plan.scenario) as (policy, sha256):
-            if board.protocol == 1:
-                outcome = plan.run(policy, seed)
-                own = {"run_queues": outcome.run_queues.tolist(), "feasible": is_feasible(outcome)}
-            else:
-                moved = isinstance(policy, SavedPolicy) and policy.scenario != plan.scenario
-                outcome, own = plan.run(carried_over(policy, plan.scenario) if moved else policy, seed)  # type: ignore[arg-type]
-                figures = {key: getattr(outcome, key).value for key in ("delay_p99_seconds", "fairness")}
-                own |= {key: value for key, value in figures.items() if math.isfinite(value)}
-                own |= {**_making(getattr(policy, "metadata", {})), **self.declared}
-        policy_class = "centralised" if isinstance(policy, Scheduler) else self.declared_class
-        if isinstance(policy, SavedPolicy | CompiledProtocol):
-            policy_class = "with memory" if getattr(policy, "has_memory", True) else "memoryless"
+        with self.loaded(board.tasks[task].scenario) as (policy, sha256):
+            outcome, own = board.rules.measure(policy, task, seed)
+        if board.rules.records_making:
+            own |= {**_making(getattr(policy, "metadata", {})), **self.declared}
         return Result(
             task=task,
             source=self.kind,
             policy=self.text,
             policy_sha256=sha256,
-            policy_class=policy_class,
+            policy_class=policy.policy_class or self.declared_class,
             protocol=board.protocol,
             environment=ENVIRONMENT_VERSION,
             package_version=__version__,
@@ -125,12 +115,6 @@ class Source:
             power_control=self.power_control,
             **own,
         )
-
-
-def _content(policy: Any) -> bytes:
-    if isinstance(policy, CompiledProtocol):
-        return b"".join(part.tobytes() for part in policy.rule(policy.scenario))
-    return policy.power.tobytes() if isinstance(policy, Scheduler) else policy_to_bytes(policy)
 
 
 def _making(metadata: Any) -> dict[str, Any]:
@@ -164,9 +148,7 @@ def announce_duration(board: Board, jobs: Sequence[tuple[Source, str]]) -> float
 
 def _seconds_per_user_slot(source: Source, scenario: Scenario) -> float:
     with source.loaded(scenario) as (policy, _):
-        runs = simulator(
-            policy.fitted(scenario) if isinstance(policy, SavedPolicy) else policy, scenario, RUNS, derive_seed("pace")
-        )
+        runs = simulator(policy.fitted(scenario), scenario, RUNS, derive_seed("pace"))
         runs.run(1)  # which compiles
         slots, spent = 1, 0.0
         while spent < 0.1:

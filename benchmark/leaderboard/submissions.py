@@ -5,12 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from aloha_env.agents.policy_files import policy_from_bytes
-from aloha_env.benchmark.leaderboard.board import Board, Mode
+from aloha_env.benchmark.evaluation.names import POLICIES, policy_kind
+from aloha_env.benchmark.leaderboard.board import NEWEST, Board, Mode
 from aloha_env.benchmark.leaderboard.entries import CLASSES, Entry, checked_name
-from aloha_env.benchmark.leaderboard.protocols import NEWEST, suites_of
 from aloha_env.benchmark.leaderboard.sources import DECLARED, Source, announce_duration, stored_name
 from aloha_env.benchmark.leaderboard.verification import Check, verify  # noqa: F401  # 0.1.0 had them here
-from aloha_env.benchmark.names import POLICIES, policy_kind
 from aloha_env.errors import AlohaError, NotApplicableError, choose, notice, whole_number
 from aloha_env.support import limits, progress
 from aloha_env.support.files import PathLike, make_folder, read_bytes
@@ -28,7 +27,7 @@ def _jobs(
         text = str(policy) if kind == "factory" else str(policy).strip().lower()
         return [
             (replace(template, kind=kind, text=text), task)
-            for task in tasks or suite_tasks or suites_of(board.protocol)["paper"]
+            for task in tasks or suite_tasks or board.rules.suites["paper"]
         ]
     data = read_bytes(policy, limits.POLICY_FILE_BYTES)
     saved = policy_from_bytes(data, policy)
@@ -39,7 +38,7 @@ def _jobs(
             f"{', '.join(board.tasks)}."
         )
     for task in chosen:
-        (saved.check if board.protocol == 1 and not scales else saved.fitted)(board.tasks[task].scenario)
+        board.rules.check_file(saved.fitted(board.tasks[task].scenario) if scales else saved, task)
     return [(replace(template, kind=kind, text=Path(policy).name, data=data), task) for task in chosen]
 
 
@@ -66,15 +65,15 @@ def add(
     factory by keyword. The last three arguments say how a learned policy was made, if its file does not.
     """
     board.require_room(checked_name(name), mode)
-    known = suites_of(board.protocol)
+    known = board.rules.suites
     suite_tasks = list(dict.fromkeys(task for suite in suites for task in known[choose("suite", suite, known)]))
     named = [choose("task", task, board.tasks) for task in tasks]
     tasks = list(dict.fromkeys([*named, *suite_tasks])) if named else []
     steps = None if agent_steps is None else whole_number("agent_steps", agent_steps, 0, 10**18)
     making = (steps, None if shaped_reward is None else bool(shaped_reward), made_by and str(made_by)[:1000])
     declared = {key: value for key, value in zip(DECLARED, making, strict=True) if value is not None}
-    if declared and board.protocol == 1:
-        notice(f"Protocol 1 does not record {', '.join(declared)}.")
+    if declared and not board.rules.records_making:
+        notice(f"Protocol {board.protocol} does not record {', '.join(declared)}.")
     contents = {
         key: (Path(path).suffix, read_bytes(path, limits.POLICY_FILE_BYTES)) for key, path in (files or {}).items()
     }

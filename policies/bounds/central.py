@@ -8,8 +8,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from aloha_env.agents.scheduler import Scheduler
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import CalibrationWarning
+from aloha_env.loops.totals import badness
 from aloha_env.policies.bounds.max_weight import weighted_scheduler
 from aloha_env.policies.bounds.optimum import solve_optimum, why_not_solvable
 from aloha_env.policies.bounds.selection import seen_centrally
@@ -17,8 +19,6 @@ from aloha_env.policies.budget.calibration import calibrated
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.simulation import measure, settling_slots
-from aloha_env.simulation.scheduler import Scheduler
-from aloha_env.simulation.totals import badness
 from aloha_env.support import progress
 from aloha_env.support.arrays import FloatArray
 

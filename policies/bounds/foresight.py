@@ -47,8 +47,7 @@ def total_cap(scenario: Scenario, effort: float) -> int:
 
 
 def why_no_foresight(scenario: Scenario, effort: float) -> str | None:
-    arrivals = sum(user.arrival_rate for user in scenario.users) * scenario.slot_seconds
-    if not 0 < arrivals < 0.5 or total_cap(scenario, effort) < 3:
+    if not 0 < scenario.load < 0.5 or total_cap(scenario, effort) < 3:
         return "it needs at most about 40 users with traffic, and fewer than 0.5 arrivals a slot in all"
     if max(kind.channel.relaxation_slots for kind in scenario.kinds) > 200:
         return "a channel takes over 200 slots to forget its state, which is too long to sample"
@@ -77,7 +76,7 @@ class _Programme:
         self.scenario, self.members = scenario, busy_users(scenario)
         users = [scenario.users[user] for user in self.members]
         self.channels, self.kinds = [user.channel for user in users], scenario.kind_of_user[self.members]
-        self.rates = np.array([user.arrival_rate for user in users]) * scenario.slot_seconds
+        self.rates = scenario.arrivals[self.members]
         queues = np.zeros((1, 0), np.int16)
         for _ in users:
             room = np.minimum(cap - queues.sum(axis=1), scenario.buffer_size) + 1

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from aloha_env.agents.scheduler import Scheduler
 from aloha_env.agents.tables import check_entries
 from aloha_env.errors import positive_number
 from aloha_env.policies.budget.calibration import calibrated, throttled
@@ -11,7 +12,6 @@ from aloha_env.policies.budget.water_filling import water_filling
 from aloha_env.scenarios.link import service_rate
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
-from aloha_env.simulation.scheduler import Scheduler
 from aloha_env.support.arrays import FloatArray
 
 

@@ -5,7 +5,7 @@ the bound holds however h was found, and the iteration only decides how tight it
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -13,15 +13,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.dynamics.layout import QUEUE, STATE
+from aloha_env.agents.scheduler import Scheduler
+from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.streams import derive_seed
+from aloha_env.loops.closed_loop import SILENT, Mind, play_slots
+from aloha_env.loops.ledger import Page
 from aloha_env.policies.bounds.bellman import Bellman, along_each_axis
 from aloha_env.policies.bounds.queue_vectors import QueueVectors, busy_users, count_vectors
 from aloha_env.policies.bounds.relaxation import relaxed_bound
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import measure, settling_slots
-from aloha_env.simulation.closed_loop import SILENT, play_slots
-from aloha_env.simulation.scheduler import Scheduler
 from aloha_env.support import progress
 from aloha_env.support.arrays import Array, FloatArray
 from aloha_env.support.compiled import inlined, kernel
@@ -46,7 +47,7 @@ def why_not_solvable(scenario: Scenario, effort: float = 1.0) -> str | None:
         return (
             f"it has {vectors:,} queue vectors and {states:,} states, and {_MOST_VECTORS:,} and {most:,} are the most"
         )
-    busiest = max(user.arrival_rate for user in users) * scenario.slot_seconds
+    busiest = scenario.arrivals.max()
     if busiest > 0.5 and scenario.buffer_size * math.log(busiest / max(1 - busiest, 1e-300)) > 7:
         return "packets arrive in over half of the slots, which makes its arithmetic inexact"
     return None
@@ -64,52 +65,64 @@ class GreedyScheduler(Scheduler):
     def compiled(self) -> tuple[Any, Any]:
         vectors, most = self.vectors, max(channel.num_states for channel in self.vectors.channels)
         floors = np.array([np.pad(1 / channel.gains, (0, most - channel.num_states)) for channel in vectors.channels])
-        seating = (
-            vectors.members,
-            *(np.searchsorted(vectors.kinds, vectors.kinds, side) for side in ("left", "right")),
+        first, end = (np.searchsorted(vectors.kinds, vectors.kinds, side) for side in ("left", "right"))
+        places = (vectors.members, first, end, vectors.radix, vectors.codes, self.strides)
+        return _play, _Rule(
+            *places, self.priority, self.power, floors, self.knobs[vectors.kinds], self.scenario.peak_power
         )
-        states = (vectors.radix, vectors.codes, self.strides, self.priority, self.power)
-        return _play, (seating, states, floors, self.knobs[vectors.kinds], self.scenario.peak_power)
 
-    def controlled(self, scenario: Scenario, control: PowerControl) -> Scheduler:
-        first = scenario.first_of_kind
-        return GreedyScheduler(
-            scenario, self.priority, self.power, self.vectors, self.strides, self.knobs * control.scale[first]
-        )
+    def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> Scheduler:
+        if control is None:
+            return self
+        return replace(self, scenario=scenario, knobs=self.knobs * control.scale[scenario.first_of_kind])
+
+
+class _Rule(NamedTuple):
+    members: Array
+    first: Array
+    """For each seat, the first of its kind, and in `end` the one after the last."""
+    end: Array
+    radix: Array
+    codes: Array
+    strides: Array
+    winner: Array
+    level: Array
+    floors: Array
+    knobs: Array
+    peak: float
 
 
 @inlined
-def _decide(rule: Any, seated: Array, seen: Array, actions: Array, now: int, counter: Array) -> None:
+def _decide(rule: _Rule, mind: Mind, users: Array) -> None:
     """Equal users with equal queues take turns at the first seat, so that they spend alike."""
-    (members, first, end), (radix, codes, strides, winner, level), floors, knobs, peak = rule
-    for seat in range(len(members)):
-        user, place = members[first[seat] + (seat + now) % (end[seat] - first[seat])], seat
-        while place > first[seat] and seen[np.int64(seated[place - 1]), QUEUE] > seen[user, QUEUE]:
+    seated, seats = mind.memory, len(rule.members)
+    for seat in range(seats):
+        first = rule.first[seat]
+        user, place = rule.members[first + (seat + mind.now[0]) % (rule.end[seat] - first)], seat
+        while place > first and users[seated[place - 1]].queue > users[user].queue:
             seated[place] = seated[place - 1]
             place -= 1
         seated[place] = user
     code = state = 0
-    for seat in range(len(members)):
-        code += seen[np.int64(seated[seat]), QUEUE] * radix[seat]
-        state += seen[np.int64(seated[seat]), STATE] * strides[seat]
-    vector = np.int64(seated[-1])  # the last slot's, which is nearly always still right
-    while codes[vector] != code:
-        vector += 1 if codes[vector] < code else -1
+    for seat in range(seats):
+        code += users[seated[seat]].queue * rule.radix[seat]
+        state += users[seated[seat]].state * rule.strides[seat]
+    vector = seated[-1]  # the last slot's, which is nearly always still right
+    while rule.codes[vector] != code:
+        vector += 1 if rule.codes[vector] < code else -1
     seated[-1] = vector
-    for user in range(len(seen)):
-        actions[user, 0], actions[user, 1] = SILENT, 0.0
-    seat = winner[vector, state]
+    for each in users:
+        each.threshold, each.power = SILENT, 0.0
+    seat = rule.winner[vector, state]
     if seat >= 0:
-        user = np.int64(seated[seat])
-        actions[user, 0], actions[user, 1] = (
-            0.0,
-            min(max(knobs[seat] * level[vector, state] - floors[seat, seen[user, STATE]], 0.0), peak),
-        )
+        served = users[seated[seat]]
+        power = rule.knobs[seat] * rule.level[vector, state] - rule.floors[seat, served.state]
+        served.threshold, served.power = 0, min(max(power, 0.0), rule.peak)
 
 
 @kernel
-def _play(rule: Any, run: Any) -> None:
-    play_slots(_decide, rule, run)
+def _play(rule: _Rule, mind: Mind, batch: Batch, page: Page, slots: int) -> None:
+    play_slots(_decide, rule, mind, batch, page, slots)
 
 
 class Optimum(NamedTuple):

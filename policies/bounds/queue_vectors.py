@@ -33,7 +33,7 @@ class QueueVectors:
         self.scenario, self.members = scenario, busy_users(scenario)
         self.kinds = scenario.kind_of_user[self.members]
         self.channels = [scenario.kinds[kind].channel for kind in self.kinds]
-        self.arrivals = np.array([scenario.kinds[kind].arrival_rate * scenario.slot_seconds for kind in self.kinds])
+        self.arrivals = scenario.arrivals[self.members]
         self.levels = scenario.buffer_size + 1
         counts = np.unique(self.kinds, return_counts=True)[1]
         groups = [itertools.combinations_with_replacement(range(self.levels), count) for count in counts]

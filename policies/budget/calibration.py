@@ -13,10 +13,10 @@ from aloha_env.agents.sharing import labels
 from aloha_env.agents.tables import TablePolicy
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError, CalibrationWarning, notice, positive_number
+from aloha_env.loops.totals import Totals, group_means
 from aloha_env.policies.budget.diagnosis import missed_budget, poor_delivery
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import AnyPolicy, measure, pace, settling_slots
-from aloha_env.simulation.totals import Totals, group_means
 from aloha_env.support import progress
 from aloha_env.support.arrays import FloatArray, IntArray
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from aloha_env.loops.totals import Totals
 from aloha_env.scenarios.link import service_rate
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.simulation.totals import Totals
 from aloha_env.support.arrays import IntArray
 
 _ALMOST_NOTHING = 0.05
@@ -19,14 +19,13 @@ def poor_delivery(scenario: Scenario, totals: Totals) -> str | None:
 
 
 def _why_undelivered(scenario: Scenario) -> str:
-    offered = sum(user.arrival_rate for user in scenario.users) * scenario.slot_seconds
     best_gain = max(kind.channel.gains[-1] for kind in scenario.kinds)
     capacity = service_rate(scenario.num_users * scenario.power_budget * best_gain, scenario.service_scale)
     capacity = 1.0 if scenario.has_fixed_packets else capacity
     crowd = sum(user.channel.tail[-2] for user in scenario.users)
-    if offered * _ALMOST_NOTHING * 4 > capacity:
+    if scenario.load * _ALMOST_NOTHING * 4 > capacity:
         return (
-            f"Users offer {offered:.3g} packets a slot, and the best channel state carries about {capacity:.3g}. "
+            f"Users offer {scenario.load:.3g} packets a slot, and the best channel state carries about {capacity:.3g}. "
             "Lower arrival_rate, raise snr_db or bandwidth_hz, or check the scale of the gains."
         )
     if crowd >= 2 and not (scenario.has_fixed_packets and crowd == scenario.num_users):

@@ -12,7 +12,7 @@ from aloha_env.agents.tables import TablePolicy
 from aloha_env.errors import AlohaError, choose, notice, whole_number
 from aloha_env.policies.learned.actors import Actor, adapted, adapter, answers, check_pure
 from aloha_env.policies.learned.probing import Probe
-from aloha_env.policies.learned.rehearsal import rehearse
+from aloha_env.policies.learned.rehearsal import of_network, of_tables, rehearse
 from aloha_env.policies.learned.tabling import actor_table, table_entries
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support import limits, progress
@@ -66,7 +66,6 @@ def as_policy(
         actors = list(dict.fromkeys(listed))
         actor_of_user = np.broadcast_to([actors.index(each) for each in listed], roles.shape).copy()
         policy = _converted(probe, actors, actor_of_user)
-        rehearse(policy, actors, actor_of_user, probe)
     return policy if scenario is None else policy.fitted(load_scenario(scenario))
 
 
@@ -96,10 +95,13 @@ def _converted(probe: Probe, actors: list[Actor], actor_of_user: IntArray) -> Ta
         _MOST_ENTRIES_WITH_MEMORY if coding.memory_sizes != [1] else limits.TABLE_ENTRIES
     ):
         tables = [actor_table(actors[actor_of_user[k]], coding, roles[k], scenario, scenario.users[k]) for k in first]
-        return TablePolicy(scenario, tables, table_of_user)
+        rehearse(tabled := TablePolicy(scenario, tables, table_of_user), of_tables, actors, actor_of_user, probe)
+        return tabled
     calls = [each.graph(samples[:5]) if each.graph else each.call for each in actors]
     control = PowerControl(np.ones(scenario.num_users))
-    return NetworkPolicy(scenario, coding, calls, output, state_size, actor_of_user, roles, control)
+    network = NetworkPolicy(scenario, coding, calls, output, state_size, actor_of_user, roles, control)
+    rehearse(network, of_network, actors, actor_of_user, probe)
+    return network
 
 
 def _check_logits(actor: Actor, samples: Array, coding: Coding) -> None:

@@ -11,6 +11,8 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from aloha_env.agents.coding import FIRST_OUTCOME, Coding, Lookup
 from aloha_env.agents.sharing import labels
 from aloha_env.agents.tables import check_entries
+from aloha_env.dynamics.layout import OBSERVATION_WIDTH as WIDTH
+from aloha_env.dynamics.layout import STATE
 from aloha_env.dynamics.spaces import observation_sizes
 from aloha_env.envs.base import Networks
 from aloha_env.envs.team import TeamEnv
@@ -79,11 +81,13 @@ class Probe:
         Queues may take thousands of slots to fill, so the slots that were played are followed by random observations.
         """
         shape = (min(self._networks, _TRIAL_NETWORKS), self.scenario.num_users)
-        played = [np.resize(seen, (*shape, 5)) for seen in self._episode]
+        played = [np.resize(seen, (*shape, WIDTH)) for seen in self._episode]
         record = np.zeros((*shape, len(self.coding.memory_sizes)), np.int64)
         for slot in range(2 * len(played)):
             seen = (
-                played[slot] if slot < len(played) else self._random.integers(self._user_sizes[:, :5], size=(*shape, 5))
+                played[slot]
+                if slot < len(played)
+                else self._random.integers(self._user_sizes[:, :WIDTH], size=(*shape, WIDTH))
             )
             batch = np.dstack([seen, record])
             yield np.dstack([np.broadcast_to(self.roles, shape), batch]), self._features(batch)
@@ -107,9 +111,9 @@ class Probe:
 
     def _features(self, batch: IntArray) -> Array:
         """(networks, K, width) from (networks, K, columns) observations with their records."""
-        values = batch[..., :5].copy()
+        values = batch[..., :WIDTH].copy()
         for transform in reversed(self._transforms):
-            memory = batch[..., 5:6] if isinstance(transform, Clock) else batch[..., 6:]
+            memory = batch[..., WIDTH : WIDTH + 1] if isinstance(transform, Clock) else batch[..., WIDTH + 1 :]
             values = (
                 transform.appended(values, memory) if isinstance(transform, Memory) else transform.observations(values)
             )
@@ -117,7 +121,7 @@ class Probe:
 
     def _decoded(self, actions: Array, batch: IntArray) -> Array:
         for transform in self._transforms:
-            actions = transform.actions(actions, batch[..., :5])
+            actions = transform.actions(actions, batch[..., :WIDTH])
         return np.stack([np.ceil(actions[..., 0]).clip(0), actions[..., 1].clip(0)], axis=-1)
 
     def _choices(self, batch: IntArray) -> Array:
@@ -203,7 +207,7 @@ class Probe:
         names = None if hasattr(env, "num_envs") else env.possible_agents
         shown = env.reset(seed=0)[0]
         record = np.zeros((1 if names else env.num_envs, users, len(coding.memory_sizes)), np.int64)
-        silent, some = self._user_sizes[:, 4], slice(min(self._networks, 8))
+        silent, some = self._user_sizes[:, STATE], slice(min(self._networks, 8))
         for _ in range(max(min(24, 2**24 // len(record) // users // coding.features.width), 3)):
             seen = env.unwrapped.raw_observations()
             self._episode.append(seen[some].astype(np.int16))

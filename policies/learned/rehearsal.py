@@ -7,6 +7,7 @@ import numpy as np
 from aloha_env.agents.coding import CHANNEL_STATE, PHASE
 from aloha_env.agents.network_runner import NetworkRunner
 from aloha_env.agents.networks import NetworkPolicy
+from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.tables import TablePolicy
 from aloha_env.errors import AlohaError
 from aloha_env.policies.learned.actors import Actor, plain_player
@@ -21,9 +22,9 @@ _Lookup = Callable[[IntArray], list[Law]]
 
 
 def rehearse(
-    policy: TablePolicy | NetworkPolicy, actors: Sequence[Actor], actor_of_user: IntArray, probe: Probe
+    policy: SavedPolicy, reader: Callable[..., _Lookup], actors: Sequence[Actor], actor_of_user: IntArray, probe: Probe
 ) -> None:
-    """Raise if the policy does not act as the actors do in their own framework."""
+    """Raise if the policy, as `of_tables` or `of_network` reads it, does not act as the actors do."""
     scenario, output = policy.scenario, actors[0].output
     users = _witnesses(policy.behaviour)
     theirs = [users[actor_of_user[users] == index] for index in range(len(actors))]
@@ -32,7 +33,7 @@ def rehearse(
     def law(outputs: Array, rows: IntArray, user: int) -> Law:
         return law_of(outputs, output, rows, probe.coding, scenario, scenario.users[user])
 
-    look_up = _of_tables(policy, users) if isinstance(policy, TablePolicy) else _of_network(policy, users, law)
+    look_up = reader(policy, users, law)
     differences, decisions = [], 0
     for slot, (rows, shown) in enumerate(probe.trial_episode()):
         outputs: dict[int, Array] = {}
@@ -60,7 +61,7 @@ def _witnesses(behaviour: IntArray) -> IntArray:
     return np.union1d(spread, np.arange(min(len(behaviour), 4)))
 
 
-def _of_tables(policy: TablePolicy, users: IntArray) -> _Lookup:
+def of_tables(policy: TablePolicy, users: IntArray, law: object) -> _Lookup:
     agents = [policy(policy.scenario, user) for user in users]
 
     def look_up(rows: IntArray) -> list[Law]:
@@ -73,7 +74,7 @@ def _of_tables(policy: TablePolicy, users: IntArray) -> _Lookup:
     return look_up
 
 
-def _of_network(policy: NetworkPolicy, users: IntArray, law: Callable[[Array, IntArray, int], Law]) -> _Lookup:
+def of_network(policy: NetworkPolicy, users: IntArray, law: Callable[[Array, IntArray, int], Law]) -> _Lookup:
     runners: list[NetworkRunner] = []
 
     def look_up(rows: IntArray) -> list[Law]:

@@ -6,8 +6,7 @@ import numpy as np
 
 from aloha_env.agents.coding import Coding
 from aloha_env.agents.history import last_outcome
-from aloha_env.agents.tables import Table
-from aloha_env.agents.tabulation import compact_table
+from aloha_env.agents.table import Table, compact_table
 from aloha_env.policies.learned.actors import Actor, answers
 from aloha_env.policies.learned.laws import count_choices, law_of
 from aloha_env.scenarios.scenario import Scenario, User

@@ -68,7 +68,7 @@ def test_a_saved_policy_is_the_same_policy(scenario, seed):
             altered(power_0=np.ones((9000, 1, 1, 1)), threshold_0=np.ones((1, 9000, 1, 1), int)),
             "Too many table entries",
         ),
-        (with_header(format_version=3), "Upgrade"),
+        (with_header(format_version=99), "Upgrade"),
         (with_header(environment="aloha_v9"), "Upgrade"),
         (with_header(scenario=[]), "Expected a table"),
     ],

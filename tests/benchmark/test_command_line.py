@@ -3,14 +3,11 @@ import json
 import os
 import time
 
-import numpy as np
 import pytest
 from expected import SYMMETRIC_5
 
-from aloha_env.benchmark import speed
 from aloha_env.benchmark.cli.console import working
 from aloha_env.benchmark.evaluation import METRICS
-from aloha_env.policies import reference_policy
 from aloha_env.scenarios.builtin import PACKET_SCENARIOS, PAPER_SCENARIOS
 from aloha_env.support import progress
 
@@ -101,17 +98,6 @@ def test_json_stays_alone_on_standard_output(tmp_path, python):
 )
 def test_bad_input_exits_2_with_the_cause(arguments, message, cli):
     assert message in cli.error(*arguments.split())
-
-
-def test_speed_measures_every_row_beside_its_peer(cli):
-    document = cli.json("speed", "--repeats", 1, "--no-scaling")
-    assert (len(document["rows"]), ["benchmarl" in reason for reason in document["skipped"]]) == (15, [True])
-    assert all(row["ratio"] == row["rate"] / row["peer_rate"] > 0 for row in document["rows"])
-
-
-def test_speed_replays_actions_that_keep_the_channel_busy():
-    env, actions = speed._reference_actions(reference_policy("symmetric-5", calibrate=False), 100)
-    assert np.mean([env.step(joint)[4]["decoded"].any(axis=1) for joint in actions]) > 0.3
 
 
 def test_a_terminal_that_shows_only_ascii(tmp_path, python, cli):

@@ -9,12 +9,11 @@ from plain import PlainNetwork, birth_death
 from scipy import stats
 
 from aloha_env import AlohaError, Table, TablePolicy, aloha_v0, baselines
+from aloha_env.accelerators.paper_batches import BLOCK
 from aloha_env.benchmark import evaluate
-from aloha_env.dynamics.blocks import BLOCK
+from aloha_env.loops.ledger import DELAY_EDGES
 from aloha_env.policies import max_weight
 from aloha_env.simulation import measure, simulator
-from aloha_env.simulation.fused import FusedSimulator
-from aloha_env.simulation.ledger import DELAY_EDGES
 
 EDGE_CASES = {
     "one user": busy([PAPER]),
@@ -35,7 +34,7 @@ def check_trajectories(scenario, seed, slots):
         aloha_v0.env(scenario),
         aloha_v0.vector_env(3, scenario),
     )
-    fused = FusedSimulator(policy, scenario, 3, seed)
+    fused = simulator(policy, scenario, 3, seed)
     observations, seen = parallel.reset(seed=seed)[0], batch.reset(seed=seed)[0]
     turns.reset(seed=seed)
     agents = [policy(scenario, user) for user in range(scenario.num_users)]
@@ -84,7 +83,7 @@ def test_trajectories_agree_for_any_packets_traffic_and_feedback(scenario, seed)
 def test_a_large_batch_follows_a_small_one_and_the_fused_simulator(scenario, seed, networks, local_ratio):
     policy = random_policy(scenario, seed)
     large, small = (aloha_v0.vector_env(size, scenario, local_ratio=local_ratio) for size in (networks, BLOCK - 1))
-    fused, seen = FusedSimulator(policy, scenario, networks, seed), large.reset(seed=seed)[0]
+    fused, seen = simulator(policy, scenario, networks, seed), large.reset(seed=seed)[0]
     small.reset(seed=seed)
     agents = [policy(scenario, user) for user in range(scenario.num_users)]
     for _ in range(30):
@@ -122,7 +121,7 @@ def test_delays_and_ages_equal_those_of_a_list_of_packets(scenario, seed):
 
 @given(scenarios(), st.integers(0, 1000))
 def test_packets_are_conserved(scenario, seed):
-    fused = FusedSimulator(random_policy(scenario, seed), scenario, 4, seed)
+    fused = simulator(random_policy(scenario, seed), scenario, 4, seed)
     totals = fused.run(3000)
     assert np.array_equal(totals.arrivals - totals.drops - totals.departures, fused.raw_observations()[..., 0])
 
@@ -158,7 +157,7 @@ def test_capture_decodes_the_strong_user_of_a_collision():
 def test_fading_and_traffic_ignore_the_policy():
     scenario = EDGE_CASES["unequal with capture"]
     policies = (random_policy(scenario, 0), baselines.p_persistent(scenario, calibrate=False))
-    first, second = (FusedSimulator(policy, scenario, 5, 3) for policy in policies)
+    first, second = (simulator(policy, scenario, 5, 3) for policy in policies)
     arrivals = first.run(5000).arrivals
     assert np.array_equal(arrivals, second.run(5000).arrivals)
     assert np.array_equal(arrivals, simulator(max_weight(scenario, calibrate=False), scenario, 5, 3).run(5000).arrivals)

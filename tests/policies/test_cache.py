@@ -29,8 +29,9 @@ def test_a_policy_is_calibrated_once_for_each_scenario(folder, monkeypatch):
 def test_a_protocol_is_tuned_once(folder, monkeypatch):
     first = baselines.backoff(SMALL, effort=0.01)
     monkeypatch.setattr(tuning, "calibrated", None)
+    baselines.backoff.__self__._made.clear()  # so that only the disk remembers
     again = baselines.backoff(SMALL, effort=0.01)
-    assert [part.tobytes() for part in again.rule(SMALL)] == [part.tobytes() for part in first.rule(SMALL)]
+    assert again.content() == first.content()
 
 
 def test_a_damaged_or_unwritable_cache_only_costs_time(folder, monkeypatch):

@@ -5,12 +5,12 @@ import pytest
 from networks import THREE, busy
 
 from aloha_env import AlohaWarning, Channel, Scenario, User, baselines, load_scenario
+from aloha_env.baselines.protocols import holding
+from aloha_env.baselines.protocols.holding_tables import HoldingFamily
 from aloha_env.benchmark import evaluate
 from aloha_env.channels.fading import iid_rayleigh_channel
 from aloha_env.errors import NotApplicableError
 from aloha_env.policies import channel_holding, reference_policy
-from aloha_env.policies.protocols import holding
-from aloha_env.policies.protocols.holding_tables import HoldingFamily
 
 CROWD = Scenario([User(iid_rayleigh_channel(4), 0.02)] * 100, 4, 0, slot_seconds=0.1, bandwidth_hz=200, packet_bits=400)
 

@@ -82,7 +82,7 @@ def test_a_scenario_beyond_the_papers_model_with_its_policy_and_results():
 def test_a_run_with_memory_resumes_and_is_drawn_beside_a_curve(tmp_path):
     run = shutil.copytree(SECOND / "run", tmp_path / "run")
     assert resume(run).has_memory
-    with pytest.warns(AlohaWarning, match="no line for the reference"):
+    with pytest.warns(AlohaWarning, match="no line for the reference"), pytest.warns(AlohaWarning, match="one axis"):
         draw_curves([run, SECOND / "curve.json"], tmp_path)
     assert "sample" in (tmp_path / "curves.csv").read_text()
 

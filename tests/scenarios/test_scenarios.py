@@ -72,7 +72,7 @@ def test_toml_as_windows_saves_it(encoding, tmp_path):
         ("snr_db = 10", "snr_db = nan", "finite"),
         ("snr_db = 10", "snr_db = 10\nSNR_DB = 3", "twice"),
         ("snr_db = 10", "capture_margin = 1.5", "capture_margin"),
-        ("snr_db = 10", "format_version = 3", "Upgrade"),
+        ("snr_db = 10", "format_version = 99", "Upgrade"),
         ("[[users]]", "[users]", "double brackets"),
         ('"paper-1"', '"nowhere.csv"', "nowhere.csv is not a file"),
         ('"paper-1"', "{ gains = [1, 2], transitions = [[0.5, 0.4], [0.5, 0.5]] }", "not stochastic"),

@@ -1,0 +1,243 @@
+"""A protocol's functions, compiled. Each user gets its own slot and its own memory, so users cannot share state."""
+
+import hashlib
+import re
+from collections import namedtuple
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
+
+from aloha_env.agents.interface import PolicyError, blamed_on_policy
+from aloha_env.dynamics.streams import INCREMENT, RESOLUTION, high_half, low_half, scramble, uniform
+from aloha_env.loops.closed_loop import SILENT, Mind, play_slots
+from aloha_env.support.arrays import Array, FloatArray
+from aloha_env.support.compiled import generated_kernel, inlined, read_only, signed
+
+
+class Slot(NamedTuple):
+    """What one user knows when it decides."""
+
+    now: int
+    """The number of slots so far."""
+    user: int
+    """Its index."""
+    users: int
+    queue: int
+    state: int
+    """Of its channel."""
+    ready: bool
+    """Whether it has a packet, and its budget lets it use this channel state."""
+    sent: bool
+    """In the last slot."""
+    heard: int
+    """Of the last slot: 0 idle, 1 an ACK, 2 a collision."""
+    random: float
+    """Uniform in [0, 1), and new for each user and slot."""
+    common: FloatArray
+    """What `listen` keeps."""
+    prepared: FloatArray
+    """What `prepare` gave."""
+
+
+class Broadcast(NamedTuple):
+    """What `listen` knows."""
+
+    now: int
+    users: int
+    heard: int
+    prepared: FloatArray
+
+
+class Setup(NamedTuple):
+    """A protocol's numbers for one scenario."""
+
+    settings: FloatArray
+    prepared: FloatArray
+    power: FloatArray
+    """(kinds, J)."""
+    going: FloatArray
+    """(kinds, J): the probability that the budget allows an attempt."""
+    users: int
+    own_size: int
+    """Of a user's memory. A run's holds all of those, and then the common memory."""
+    common_size: int
+    all_hear_the_same: bool
+    """If not, each user has its own copy of the common memory."""
+    first_user: int = 0
+
+    def memory_size(self, users: int) -> int:
+        return self.own_size * users + self.common_size * (1 if self.all_hear_the_same else users)
+
+
+def _never_listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
+    pass
+
+
+def _deciding(rule: Any, listen: Any, named: Any) -> Callable[[Setup, Mind, Array], None]:
+    def decide(setup: Setup, mind: Mind, users: Array) -> None:
+        settings, now, counter = named(setup.settings), mind.now[0], mind.counter[0]
+        commons = mind.memory[setup.own_size * len(users) :]
+        common = commons[: setup.common_size]
+        for k in range(len(users)):
+            user = users[k]
+            if k > 0 and setup.common_size and not setup.all_hear_the_same:
+                common = commons[setup.common_size * k : setup.common_size * (k + 1)]
+            queue, state, heard = signed(user.queue), signed(user.state), signed(user.heard)
+            if k == 0 or not setup.all_hear_the_same:
+                listen(Broadcast(now, setup.users, heard, setup.prepared), common, settings)
+            counter += INCREMENT
+            bits, at = scramble(counter), (np.uint16(user.kind), np.uint16(state))
+            ready = (queue > 0) & (np.int64(low_half(bits)) < setup.going[at] * RESOLUTION)
+            sent, draw = user.previous_state >= user.previous_threshold, uniform(high_half(bits))
+            shown = read_only(common)
+            slot = Slot(
+                now, setup.first_user + k, setup.users, queue, state, ready, sent, heard, draw, shown, setup.prepared
+            )
+            sends = bool(rule(slot, mind.memory[setup.own_size * k : setup.own_size * (k + 1)], settings)) & ready
+            user.threshold, user.power = (0, setup.power[at]) if sends else (SILENT, 0.0)
+        mind.counter[0] = counter
+
+    return decide
+
+
+@dataclass(frozen=True, eq=False)
+class ProtocolCode:
+    rule: Any
+    listen: Any
+    setting_types: Mapping[str, type]
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return ProtocolCode, (self.rule, self.listen, self.setting_types)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self.rule, self.listen, dict(self.setting_types))
+
+    @cached_property
+    def play(self) -> Callable[..., None]:
+        """The kernel for a `ClosedLoop`."""
+        decide = self._compiled_decide
+        return self._kernel(lambda setup, mind, batch, page, slots: play_slots(decide, setup, mind, batch, page, slots))
+
+    @cached_property
+    def decide(self) -> Callable[[Setup, Mind, Array], None]:
+        """The kernel for one slot's decisions."""
+        decide = self._compiled_decide
+        return self._kernel(lambda setup, mind, users: decide(setup, mind, users))
+
+    def explain(self, setup: Setup, mind: Mind, users: Array) -> None:
+        """Compiled code fails without a traceback, so the failing slot is decided again in Python."""
+        with blamed_on_policy(f"deciding slot {mind.now[0]}"), np.errstate(all="ignore"):
+            _deciding(self.rule, self.listen or _never_listen, self._named)(setup, mind, users)
+
+    @cached_property
+    def _named(self) -> Callable[[FloatArray], Any]:
+        """From the settings' values to a named tuple of whole and real numbers."""
+        values = "".join(f"{kind.__name__}(values[{i}]), " for i, kind in enumerate(self.setting_types.values()))
+        return eval(f"lambda values: Settings({values})", {"Settings": namedtuple("Settings", self.setting_types)})
+
+    @cached_property
+    def _compiled_decide(self) -> Any:
+        return inlined(_deciding(_jitted(self.rule), _jitted(self.listen or _never_listen), inlined(self._named)))
+
+    def _kernel(self, function: Callable[..., None]) -> Callable[..., None]:
+        """Only the built-in protocols are cached on disk. A user's would leave a file behind with each edit."""
+        is_ours = str(self.rule.__module__).startswith("aloha_env.")
+        compiled = generated_kernel(function, f"{function.__code__.co_argcount}_{self.fingerprint[:12]}" * is_ours)
+
+        def call(*arguments: Any) -> None:
+            try:
+                compiled(*arguments)
+            except (NumbaError, UnsupportedBytecodeError) as error:
+                raise _not_compiled(error, self.rule) from error
+
+        return call
+
+
+def _not_compiled(error: Exception, rule: Any) -> PolicyError:
+    """Numba's report goes from the innermost cause outwards."""
+    text = re.sub(r"\x1b\[\d+m", "", str(error))
+    lines = [line.strip() for line in text.splitlines() if not re.match(r"\s*($|Failed in |>>>)", line)]
+    places = re.findall(r'File "(.+?)", line (\d+)', text)
+    ours = re.compile(r"site-packages[/\\]numba|aloha_env[/\\]|^unknown location")
+    file, line = next(
+        (p for p in places if not ours.search(p[0])), (rule.__code__.co_filename, rule.__code__.co_firstlineno)
+    )
+    causes = [
+        each
+        for each in lines
+        if not re.match(r"No implementation|There are|- Of which|Overload|With arg|Rejected|\w+Error: Failed", each)
+    ]
+    return PolicyError(
+        f"Numba cannot compile the protocol ({file}, line {line}): {causes[0].rstrip('.:')}. A protocol may use "
+        "numbers, NumPy arrays, loops and plain functions of its own, and may write only to its memory."
+    )
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        yield from _names(constant) if isinstance(constant, CodeType) else ()
+
+
+def _outer_values(function: Any) -> dict[str, Any]:
+    found = {name: function.__globals__[name] for name in _names(function.__code__) if name in function.__globals__}
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    return found | {name: cell.cell_contents for name, cell in cells}
+
+
+def _jitted(function: Any, callers: tuple[Any, ...] = ()) -> Any:
+    """With checks on its indices, and with the plain functions that it calls compiled too."""
+    outer = {
+        name: _jitted(value, (*callers, function)) if _is_helper(value) and value not in (*callers, function) else value
+        for name, value in _outer_values(function).items()
+    }
+    cells = tuple(CellType(outer[name]) for name in function.__code__.co_freevars)
+    copy = FunctionType(function.__code__, {**function.__globals__, **outer}, None, function.__defaults__, cells)
+    return numba.njit(
+        copy,
+        boundscheck=True,
+        error_model="numpy",
+        forceinline=True,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        _nrt=True,
+    )
+
+
+def _is_helper(value: Any) -> bool:
+    return isinstance(value, FunctionType) and not str(value.__module__).startswith(("numpy", "numba"))
+
+
+def fingerprint(*parts: Any) -> str:
+    """A hash of what functions do: their code, and the helpers and constants that it names. It needs no source file."""
+    digest, seen = hashlib.sha256(), set()
+
+    def add(value: Any, names: frozenset[str] = frozenset()) -> None:
+        value = getattr(value, "py_func", value)
+        if isinstance(value, FunctionType) and value not in seen:
+            seen.add(value)
+            for part in (value.__code__, value.__defaults__, *_outer_values(value).values()):
+                add(part, frozenset(_names(value.__code__)))
+        elif isinstance(value, CodeType):
+            digest.update(value.co_code + repr(value.co_names).encode())
+            add(value.co_consts)
+        elif isinstance(value, tuple | list):
+            for item in value:
+                add(item, names)
+        elif isinstance(value, ModuleType):  # as in constants.LIMIT
+            add([vars(value)[name] for name in sorted(names & vars(value).keys())])
+        elif isinstance(value, np.ndarray):
+            digest.update(repr(value.shape).encode() + value.tobytes())
+        else:
+            shown = sorted(map(repr, value)) if isinstance(value, set | frozenset) else value
+            digest.update(re.sub(r" at 0x\w+", "", f"{shown!r},").encode())
+
+    add(parts)
+    return digest.hexdigest()

@@ -1,0 +1,85 @@
+"""Centralised schedulers, which see every user's queue and channel, and their compiled simulator."""
+
+import pickle
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aloha_env.agents.interface import Playable, Simulator
+from aloha_env.agents.power_control import PowerControl
+from aloha_env.dynamics.state import Batch
+from aloha_env.errors import NotApplicableError
+from aloha_env.loops.closed_loop import SILENT, ClosedLoop, Mind, play_slots
+from aloha_env.loops.ledger import Page
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.support.arrays import Array, FloatArray
+from aloha_env.support.compiled import inlined, kernel
+
+
+class _Priorities(NamedTuple):
+    priority: Array
+    power: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Scheduler(Playable):
+    """Gives each slot to the user with the highest positive priority. Ties rotate among the users.
+
+    `priority` and `power` are indexed [kind of user, Q, H], or [sum of all queues, kind of user, Q, H], where the last
+    sum stands for all larger ones.
+    """
+
+    scenario: Scenario
+    priority: Array
+    power: FloatArray
+
+    @property
+    def policy_class(self) -> str:
+        return "centralised"
+
+    def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
+        if (self.scenario.users, self.scenario.buffer_size) != (scenario.users, scenario.buffer_size):
+            raise NotApplicableError(f"The scheduler was made for {self.scenario}, not for {scenario}.")
+        return ClosedLoop(*self.compiled(), np.zeros((runs, scenario.num_users + 1), np.int64), scenario, seed, threads)
+
+    def content(self) -> bytes:
+        return self.power.tobytes()
+
+    def identity(self) -> bytes:
+        return pickle.dumps(self)
+
+    def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> "Scheduler":
+        """With its powers scaled by kind of user. It cannot withhold attempts at random, so it rounds a share down."""
+        if control is None:
+            return self
+        first = scenario.first_of_kind
+        highest, going = control.by_state(scenario, first)
+        power = np.minimum(self.power * control.scale[first, None, None], highest[:, None])
+        return replace(self, scenario=scenario, priority=self.priority * (going[:, None] == 1), power=power)
+
+    def compiled(self) -> tuple[Any, Any]:
+        """The kernel that plays this scheduler, and its rule. A subclass may decide in another way."""
+        return _play, _Priorities(*(table.reshape(-1, *table.shape[-3:]) for table in (self.priority, self.power)))
+
+
+@inlined
+def _decide(rule: _Priorities, mind: Mind, users: Array) -> None:
+    backlog = 0
+    for k in range(len(users) if len(rule.priority) > 1 else 0):
+        backlog += users[k].queue
+    backlog = min(backlog, len(rule.priority) - 1)
+    winner, best, turn = -1, 0.0, mind.now[0] % len(users)
+    for k, user in enumerate(users):
+        claim = rule.priority[backlog, user.kind, user.queue, user.state]
+        if claim > best or (claim == best and 0 <= winner < turn <= k):
+            winner, best = k, claim
+        user.threshold, user.power = SILENT, 0.0
+    if winner >= 0:
+        user = users[winner]
+        user.threshold, user.power = 0, rule.power[backlog, user.kind, user.queue, user.state]
+
+
+@kernel
+def _play(rule: _Priorities, mind: Mind, batch: Batch, page: Page, slots: int) -> None:
+    play_slots(_decide, rule, mind, batch, page, slots)

@@ -1,0 +1,1 @@
+"""Playing many slots, and counting."""

@@ -1,0 +1,178 @@
+"""`@protocol`: a plain function of one user's slot, as a policy for any scenario."""
+
+import inspect
+import itertools
+import keyword
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+
+from aloha_env.agents.interface import Playable, Simulator, blamed_on_policy
+from aloha_env.agents.power_control import PowerControl
+from aloha_env.agents.protocol_code import ProtocolCode, fingerprint
+from aloha_env.agents.protocols import CompiledProtocol, ProtocolAgent
+from aloha_env.baselines.protocols.tuning import Search, textbook_powers
+from aloha_env.errors import AlohaError, NotApplicableError, choose, positive_number, real_number, unknown, whole_number
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
+from aloha_env.support import limits
+
+Settings = Mapping[str, float]
+Grid = Mapping[str, float | Sequence[float]]
+Size = int | Callable[[Scenario], int]
+
+
+def protocol(
+    rule: Callable[..., Any] | None = None,
+    /,
+    *,
+    memory: Size = 0,
+    settings: Grid | Callable[[Scenario], Grid] | None = None,
+    name: str | None = None,
+    feedback: str = "any",
+    listen: Callable[..., None] | None = None,
+    common: Size = 0,
+    prepare: Callable[[Scenario, Settings], Any] | None = None,
+    worth_trying: Callable[[Scenario, Settings], bool] | None = None,
+) -> Any:
+    """Make `rule(slot, memory, settings)`, which says whether one user would send, a compiled and tuned policy.
+
+    Args:
+        rule: the function. `slot` is a `Slot`.
+        memory: how many numbers each user keeps. They start at zeros.
+        settings: a list of values is tuned for each scenario, and its first is used without calibration. A number is
+            fixed. This, `memory` and `common` may also be functions of the scenario.
+        name: for messages; by default the function's.
+        feedback: what it needs: "any", "ternary", or "exact" ternary feedback.
+        listen: `listen(broadcast, common, settings)` keeps what every user can work out from the feedback. It runs
+            once in a slot for all who hear the same, and the rule reads the result as `slot.common`.
+        common: how many numbers `listen` keeps.
+        prepare: `prepare(scenario, settings)` gives numbers about the network, which become `slot.prepared`.
+        worth_trying: `worth_trying(scenario, settings)` keeps tuning off some combinations, unless it rejects all.
+    """
+    if (listen is None) != (common == 0):
+        raise AlohaError("listen and common go together: the function, and how many numbers it keeps.")
+    needs = choose("feedback", feedback, ("any", "ternary", "exact"))
+
+    def decorate(function: Callable[..., Any]) -> Protocol:
+        for each, arguments in (
+            (function, "slot, memory, settings"),
+            (listen or function, "broadcast, common, settings"),
+        ):
+            if not isinstance(each, FunctionType) or len(inspect.signature(each).parameters) != 3:
+                raise AlohaError(f"A protocol is a plain function of ({arguments}), not {each!r}.")
+        return Protocol(
+            function, name or function.__name__, memory, settings or {}, needs, listen, common, prepare, worth_trying
+        )
+
+    return decorate if rule is None else decorate(rule)
+
+
+@dataclass(frozen=True, eq=False)
+class Protocol(Playable):
+    """What `@protocol` returns. Calling it with (scenario, user) gives that user's agent, with tuned settings."""
+
+    rule: Any
+    name: str
+    memory: Size
+    grid: Grid | Callable[[Scenario], Grid]
+    feedback: str
+    listen: Any
+    common: Size
+    prepare: Callable[[Scenario, Settings], Any] | None
+    worth_trying: Callable[[Scenario, Settings], bool] | None
+    _made: dict[Any, Any] = field(default_factory=dict, repr=False)
+    """Compiled code and tuned protocols, by all that they depend on."""
+
+    @property
+    def __name__(self) -> str:
+        return self.name
+
+    def tuned(
+        self, scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0, **settings: float
+    ) -> CompiledProtocol:
+        """The protocol on the budget, with the best values of the settings that are not given."""
+        loaded = load_scenario(scenario)
+        self._check_feedback(loaded)
+        with blamed_on_policy("preparing its settings"):
+            candidates = self._candidates(loaded, settings)
+            sizes = [self._size(key, loaded) for key in ("memory", "common")]
+            sound = [each for each in candidates if not self.worth_trying or self.worth_trying(loaded, each)]
+        types = {key: int if all(type(each[key]) is int for each in candidates) else float for key in candidates[0]}
+        code = ProtocolCode(self.rule, self.listen, types)
+        code = self._made.setdefault(code.fingerprint, code)
+
+        def build(chosen: Settings) -> CompiledProtocol:
+            with blamed_on_policy("preparing its settings"):
+                prepared = np.ravel(self.prepare(loaded, chosen)).astype(float) if self.prepare else np.zeros(1)
+            ones = np.ones(len(loaded.kinds))
+            return CompiledProtocol(
+                loaded, code, sizes[0], sizes[1], textbook_powers(loaded, ones), ones, prepared, chosen
+            )
+
+        if not calibrate:
+            return build(candidates[0])
+        about = fingerprint(
+            code.fingerprint, self.prepare, sizes, sound or candidates, positive_number("effort", effort)
+        )
+        if (about, loaded) not in self._made:
+            self._made[about, loaded] = Search(self.name, build, loaded, effort).remembered(sound or candidates, about)
+        return self._made[about, loaded]
+
+    def _check_feedback(self, scenario: Scenario) -> None:
+        if self.feedback != "any" and scenario.feedback == "ack":
+            reason = 'it needs to hear the slots of others, and feedback is "ack"'
+        elif self.feedback == "exact" and scenario.feedback_error:
+            reason = "all users must hear the same, and feedback_error is above 0"
+        else:
+            return
+        raise NotApplicableError(f"{self.name} does not apply to {scenario.name}: {reason}.")
+
+    def _candidates(self, scenario: Scenario, chosen: Settings) -> list[dict[str, float]]:
+        grid = self.grid(scenario) if callable(self.grid) else self.grid
+        for key in chosen.keys() - grid.keys():
+            raise unknown(f"{self.name} setting", key, grid)
+        options = []
+        for key, given in {**grid, **chosen}.items():
+            values = list(given) if isinstance(given, Sequence | np.ndarray) else [given]
+            if (
+                not (isinstance(key, str) and key.isidentifier() and key[0] != "_")
+                or keyword.iskeyword(key)
+                or not values
+            ):
+                raise AlohaError(
+                    f"The setting {key!r} needs a name that can follow `settings.`, and at least one value."
+                )
+            lowest = min(0, *np.ravel(grid[key])) if key in chosen else -np.inf
+            checked = [real_number(key, value, lowest) for value in values]
+            options.append(
+                dict.fromkeys(int(x) if isinstance(v, Integral) else x for v, x in zip(values, checked, strict=True))
+            )
+        limits.require("combinations of settings", int(np.prod([*map(len, options)])), 2000, "List fewer values.")
+        return [dict(zip(grid, values, strict=True)) for values in itertools.product(*options)]
+
+    def _size(self, key: str, scenario: Scenario) -> int:
+        size = getattr(self, key)
+        size = whole_number(key, size(scenario) if callable(size) else size, 0)
+        copies = 1 if key == "common" and scenario.has_common_feedback else scenario.num_users
+        limits.require(f"numbers in a protocol's {key}", size * copies, limits.PROTOCOL_MEMORY, "Keep fewer.")
+        return size
+
+    def ready_for(self, scenario: Scenario, calibrate: bool = True, effort: float = 1.0) -> CompiledProtocol:
+        return self.tuned(scenario, calibrate, effort)
+
+    def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
+        return self.tuned(scenario).simulator(scenario, runs, seed, threads)
+
+    def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> CompiledProtocol:
+        return self.tuned(scenario).fitted(scenario, control)
+
+    def content(self) -> bytes:
+        return fingerprint([value for key, value in vars(self).items() if key != "_made"]).encode()
+
+    def __call__(self, scenario: ScenarioLike, user: int) -> ProtocolAgent:
+        return self.tuned(loaded := load_scenario(scenario))(loaded, user)

@@ -1,0 +1,101 @@
+"""Make a protocol an honest opponent: search its settings for the scenario, and put it on the budget."""
+
+import json
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aloha_env.agents.protocols import CompiledProtocol
+from aloha_env.dynamics.streams import derive_seed
+from aloha_env.errors import CalibrationWarning
+from aloha_env.loops.totals import badness
+from aloha_env.policies.budget.calibration import calibrated, throttled
+from aloha_env.policies.budget.water_filling import water_filling
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.toml_files import scenario_to_dict
+from aloha_env.simulation import measure, settling_slots
+from aloha_env.support import progress
+from aloha_env.support.arrays import FloatArray
+from aloha_env.support.cache import cached
+from aloha_env.support.threads import thread_count
+
+_USER_SLOTS_PER_ROUND = 6e7
+_ROUNDS = 3
+
+
+def textbook_powers(scenario: Scenario, knobs: FloatArray) -> list[FloatArray]:
+    """By kind of user: the least that delivers a fixed packet, or else water-filling to a level that `knobs` scale."""
+    if scenario.has_fixed_packets:
+        return [scenario.delivering_power(kind) for kind in scenario.kinds]
+    level, gains = scenario.num_users * scenario.power_budget, [kind.channel.gains for kind in scenario.kinds]
+    return [water_filling(k * (level + 1 / g[-1]), g, scenario.peak_power) for g, k in zip(gains, knobs, strict=True)]
+
+
+@dataclass(frozen=True)
+class Search:
+    name: str
+    build: Callable[[Mapping[str, float]], CompiledProtocol]
+    """From settings to the protocol at textbook powers."""
+    scenario: Scenario
+    effort: float
+
+    def remembered(self, candidates: Sequence[Mapping[str, float]], about: str) -> CompiledProtocol:
+        """`best`, or its result from an earlier process. `about` tells all that it depends on, but the scenario."""
+        return cached((about, scenario_to_dict(self.scenario)), lambda: self.best(candidates), _encoded, self._decoded)
+
+    def _decoded(self, stored: bytes) -> CompiledProtocol:
+        settings, power, share = json.loads(stored)
+        return replace(self.build(settings), power=list(map(np.array, power)), share=np.array(share))
+
+    def best(self, candidates: Sequence[Mapping[str, float]]) -> CompiledProtocol:
+        """Each round keeps the best third, and plays them for longer."""
+        rivals = [self.build(each) for each in candidates]
+        rivals[0].simulator(self.scenario, 1, 0, 1).run(1)  # so that it compiles here, and not in every thread
+        with progress.task(f"Tuning {self.name}", _ROUNDS + 1) as advance, warnings.catch_warnings():
+            warnings.simplefilter("ignore", CalibrationWarning)
+            if len(rivals) > 1:
+                start = self._on_budget(rivals[0], self.effort / 4)
+                rivals = [replace(each, power=start.power, share=start.share) for each in rivals]
+            for round_ in range(_ROUNDS):
+                order = np.argsort(self._losses(rivals, round_), kind="stable")
+                rivals = [rivals[index] for index in order[: math.ceil(len(order) / 3)]]
+                advance(1)
+        return self._on_budget(self.build(rivals[0].settings), self.effort)
+
+    def _on_budget(self, textbook: CompiledProtocol, effort: float) -> CompiledProtocol:
+        scenario = self.scenario
+        if not scenario.has_fixed_packets:
+            return calibrated(
+                lambda knobs: replace(textbook, power=textbook_powers(scenario, knobs)), scenario, effort / 4
+            )
+        if scenario.budget_can_bind:
+            return throttled(lambda shares: replace(textbook, share=shares), scenario, effort / 2)
+        return textbook
+
+    def _losses(self, rivals: Sequence[CompiledProtocol], round_: int) -> list[float]:
+        """On one seed, which is never evaluation's. Where power binds, the loss is corrected for the power used."""
+        if len(rivals) == 1:
+            return [0.0]
+        scenario, seed = self.scenario.accelerated(), derive_seed("protocol tuning", round_)
+        slots = max(_USER_SLOTS_PER_ROUND / (len(rivals) * scenario.num_users), settling_slots(scenario) / 4)
+        slots, slope = int(self.effort * slots), 2.0 if scenario.has_fixed_packets else 0.4
+
+        def loss(protocol: CompiledProtocol) -> float:
+            (totals,) = measure(
+                protocol, scenario, 1, seed, min(settling_slots(scenario), slots), slots + 100, threads=1
+            )
+            excess = math.log(totals.energy.mean() / (totals.slots * scenario.power_budget) + 1e-9)
+            binds = not scenario.has_fixed_packets or protocol.share.min() < 1
+            room = 1 - totals.queue.mean() / totals.slots / (scenario.buffer_size + 1)
+            return badness(scenario, totals) + slope * room * max(excess, -0.5 if binds else 0.0)
+
+        with ThreadPoolExecutor(thread_count()) as pool:
+            return list(pool.map(loss, rivals))
+
+
+def _encoded(found: CompiledProtocol) -> bytes:
+    return json.dumps([found.settings, [each.tolist() for each in found.power], found.share.tolist()]).encode()

@@ -1,0 +1,78 @@
+"""What an evaluation reports, from a simulation's totals."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from aloha_env.benchmark.evaluation.statistics import (
+    UNDEFINED,
+    Estimate,
+    jain_estimate,
+    mean_estimate,
+    quantile_estimate,
+    ratio_estimate,
+)
+from aloha_env.loops.ledger import DELAY_EDGES
+from aloha_env.loops.totals import Totals
+from aloha_env.scenarios.scenario import Scenario
+
+METRICS = (
+    "mean_queue",
+    "delay_seconds",
+    "throughput",
+    "drop_probability",
+    "mean_power",
+    "delay_p50_seconds",
+    "delay_p99_seconds",
+    "age_seconds",
+)
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """Over a set of users. Throughput is in packets a second for each, and power in units of the noise power."""
+
+    mean_queue: Estimate
+    delay_seconds: Estimate
+    throughput: Estimate
+    drop_probability: Estimate
+    mean_power: Estimate
+    _: KW_ONLY
+    delay_p50_seconds: Estimate = UNDEFINED
+    delay_p99_seconds: Estimate = UNDEFINED
+    age_seconds: Estimate = UNDEFINED
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name).to_dict() for name in METRICS}
+
+
+def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:
+    queue, energy, arrivals, drops, departures = (
+        sums[:, users].mean(axis=1)
+        for sums in (totals.queue, totals.energy, totals.arrivals, totals.drops, totals.departures)
+    )
+    seconds, delays = scenario.slot_seconds, totals.delays[:, users].sum(axis=1)
+    # The age of a user who is never heard from only measures the length of the run.
+    busy = np.array([kind.has_traffic for kind in scenario.kinds])[scenario.kind_of_user[users]]
+    ages, heard_from = totals.age[:, users][:, busy], totals.departures[:, users][:, busy].any(axis=0)
+    return Metrics(
+        mean_queue=mean_estimate(queue / totals.slots),
+        delay_seconds=ratio_estimate(queue * seconds, arrivals - drops),
+        throughput=mean_estimate(departures / (totals.slots * seconds)),
+        drop_probability=ratio_estimate(drops, arrivals),
+        mean_power=mean_estimate(energy / totals.slots),
+        delay_p50_seconds=quantile_estimate(delays, DELAY_EDGES, 0.5) * seconds,
+        delay_p99_seconds=quantile_estimate(delays, DELAY_EDGES, 0.99) * seconds,
+        age_seconds=mean_estimate(ages.mean(axis=1) / totals.slots) * seconds
+        if busy.any() and heard_from.all()
+        else UNDEFINED,
+    )
+
+
+def fairness_of(scenario: Scenario, totals: Totals) -> Estimate:
+    """Jain's index of the users' delivered shares of their arrivals, or of their throughputs if any is saturated."""
+    if scenario.has_saturated_users:
+        busy = np.array([user.has_traffic for user in scenario.users])
+        return jain_estimate(totals.departures, np.broadcast_to(busy * totals.slots, totals.departures.shape))
+    return jain_estimate(totals.departures, totals.arrivals)

@@ -1,0 +1,50 @@
+"""How much an evaluation simulates."""
+
+from dataclasses import dataclass
+
+from aloha_env.dynamics.batches import check_batch
+from aloha_env.errors import whole_number
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.simulation import AnyPolicy, pace, settling_slots
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How much to simulate: each of `runs` runs plays `warmup` slots and then `slots` measured ones."""
+
+    runs: int
+    warmup: int
+    slots: int
+
+
+def default_plan(policy: AnyPolicy, scenario: Scenario, effort: float = 1.0) -> Plan:
+    """A warm-up that settles the scenario, and as much measuring as the policy's speed affords."""
+    speed = pace(policy, scenario)
+    if speed == "compiled":
+        runs, fewest_runs, warmups, most_work = 32, 8, 4, 2e10
+        wanted = 1e8 * effort
+        if scenario.has_fixed_packets:  # queues move in every slot, and each slot costs more
+            warmups, most_work, wanted = 1, 8e8, wanted / 5
+    elif speed == "batched":
+        runs, fewest_runs, warmups, most_work, wanted = 128, 32, 1, 1e9, 1.2e7 * effort
+    else:
+        runs, fewest_runs, warmups, most_work, wanted = 12, 8, 1, 6e7, 1.2e6 * effort
+    warmup, users = settling_slots(scenario), scenario.num_users
+    if effort < 0.5:
+        runs, warmups = fewest_runs, 1
+        most_work *= effort if speed == "compiled" else min(10 * effort, 1.0)
+    slots = max(int(wanted * min(1.0, 10 / users) / runs), warmups * warmup)
+    runs = min(runs, max(int(most_work / (users * (warmup + slots))), fewest_runs))
+    room = max(int(most_work / (users * runs)), 2000)
+    if warmup + slots > room:
+        warmup = min(warmup, room // 2)
+        slots = room - warmup
+    return Plan(runs, warmup, slots)
+
+
+def checked_lengths(scenario: Scenario, runs: int | None, warmup: int | None, slots: int | None) -> dict[str, int]:
+    """The parts of a plan that the caller chose."""
+    given = {"runs": (runs, 2), "warmup": (warmup, 0), "slots": (slots, 4)}
+    chosen = {key: whole_number(key, value, low, 10**13) for key, (value, low) in given.items() if value is not None}
+    check_batch(scenario, chosen.get("runs", 1))
+    return chosen

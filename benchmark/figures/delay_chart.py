@@ -1,0 +1,42 @@
+"""The delay distributions of compared policies."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from aloha_env.benchmark.evaluation import Evaluation
+from aloha_env.loops.ledger import DELAY_EDGES
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.support.plotting import COLOURS, new_figure
+
+_RAREST = 1e-4
+
+
+def delay_tails(scenario: Scenario, results: Mapping[str, Evaluation]) -> Figure:
+    figure, (axis,) = new_figure(f"Packet delay on {scenario}", size=(8, 4.2))
+    for index, (name, result) in enumerate(results.items()):
+        counts = result.totals.delays.sum(axis=(0, 1))
+        if counts.any():
+            at_least = np.append(counts[::-1].cumsum()[::-1], 0) / counts.sum()
+            shown = slice(1, np.argmax(at_least < _RAREST) + 1)
+            style = {"color": COLOURS[index % len(COLOURS)], "ls": ("-", "--", ":")[index // len(COLOURS) % 3]}
+            axis.plot(
+                DELAY_EDGES[shown] * scenario.slot_seconds,
+                at_least[shown],
+                label=name[-32:].replace("$", r"\$").lstrip("_"),
+                **style,
+            )
+    axis.set(
+        xscale="log",
+        yscale="log",
+        ylim=(_RAREST, 1.3),
+        xlabel="delay (s)",
+        ylabel="share of delivered packets with at least this delay",
+    )
+    for share, label in ((0.5, "median"), (0.01, "99th percentile")):
+        axis.axhline(share, color="black", lw=0.6)
+        axis.text(0.005, share * 0.93, label, transform=axis.get_yaxis_transform(), va="top", fontsize=8)
+    if axis.get_legend_handles_labels()[0]:
+        figure.legend(loc="outside right center", frameon=False)
+    return figure

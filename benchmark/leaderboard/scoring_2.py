@@ -1,0 +1,173 @@
+"""Figures, intervals and ranks under protocol 2."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from aloha_env.benchmark.leaderboard.entries import CLASSES, RUNS, Entry, Result
+from aloha_env.benchmark.leaderboard.rules import Tables, overall_name, under_ceiling
+from aloha_env.support.arrays import FloatArray
+
+RANK_MARGIN = 0.01
+# An entry's own spread between seeds shields it from better entries only this far, or erratic training would buy ranks.
+MOST_SHIELD = 0.03
+ENOUGH_SEEDS = 3
+_SAME_POLICY = 1e-3  # two results whose runs all agree this closely are one policy
+
+
+@dataclass(frozen=True, eq=False)
+class Figure:
+    """A value with its two sources of error. Combined figures pair their runs; their seeds are independent."""
+
+    value: float
+    by_run: FloatArray
+    """(tasks, runs): how each run moves the value, to first order."""
+    seed_margin: float
+    """Half the 95% interval that the spread between training seeds gives."""
+
+    @property
+    def margin(self) -> float:
+        run_error = math.sqrt(self.by_run.var(axis=1, ddof=1).sum() / RUNS)
+        return math.hypot(float(stdtrit(RUNS - 1, 0.975)) * run_error, self.seed_margin)
+
+    def log(self) -> "Figure":
+        value = max(self.value, 1e-12)
+        return Figure(math.log(value), self.by_run / value, self.seed_margin / value)
+
+    def to_dict(self, shown: Any = float) -> dict[str, Any]:
+        return {"value": shown(self.value), "ci95": [shown(self.value + sign * self.margin) for sign in (-1, 1)]}
+
+
+def over_seeds(queues: FloatArray) -> Figure:
+    """The mean of (seeds, runs) queues. Student's interval over the seeds holds even for three."""
+    means, count = queues.mean(axis=1), len(queues)
+    margin = float(stdtrit(count - 1, 0.975) * means.std(ddof=1)) / math.sqrt(count) if count > 1 else 0.0
+    return Figure(float(means.mean()), queues.mean(axis=0)[None], margin)
+
+
+def _mean(figures: Sequence[Figure]) -> Figure:
+    count = len(figures)
+    margin = math.hypot(*(figure.seed_margin for figure in figures)) / count
+    return Figure(sum(f.value for f in figures) / count, np.vstack([f.by_run for f in figures]) / count, margin)
+
+
+def is_better(first: Figure, second: Figure) -> bool:
+    """For logarithms: whether the first is lower beyond sampling error, and by more than the margin."""
+    seeds = math.hypot(first.seed_margin, min(second.seed_margin, MOST_SHIELD))
+    lead = Figure(second.value - first.value, second.by_run - first.by_run, seeds)
+    return lead.value > max(lead.margin, -math.log1p(-RANK_MARGIN))
+
+
+def distinct(results: Sequence[Result]) -> list[Result]:
+    """One policy counts once, whatever its files' names and metadata."""
+    kept: list[Result] = []
+    for result in results:
+        if not any(np.allclose(result.run_queues, other.run_queues, rtol=_SAME_POLICY, atol=0) for other in kept):
+            kept.append(result)
+    return kept
+
+
+@dataclass(frozen=True, eq=False)
+class _Row:
+    name: str
+    results: list[list[Result]]
+    """For each task, the distinct training seeds."""
+    queue: Figure
+    log_ratio: Figure
+    score: Figure | None
+
+    @property
+    def all_results(self) -> list[Result]:
+        return [result for seeds in self.results for result in seeds]
+
+    @property
+    def policy_class(self) -> str:
+        return max((result.policy_class for result in self.all_results), key=CLASSES.index)
+
+    @property
+    def status(self) -> str:
+        if not all(under_ceiling(result.feasible, result.highest_power) for result in self.all_results):
+            return "infeasible"
+        if self.log_ratio.value + 2 * self.log_ratio.margin < 0:
+            return "below the bound"
+        return "not ranked" if self.policy_class == "centralised" else "ranked"
+
+    def _mean_of(self, key: str) -> float | None:
+        values = [[getattr(result, key) for result in seeds] for seeds in self.results]
+        return None if any(None in own for own in values) else float(np.mean([np.mean(own) for own in values]))
+
+    def to_dict(self, rank: int | None) -> dict[str, Any]:
+        results, seeds = self.all_results, min(map(len, self.results))
+        steps, shaped = (
+            [r.agent_steps for r in results if r.agent_steps is not None],
+            {r.shaped_reward for r in results},
+        )
+        may_be_learned = bool(steps) or any(result.source != "name" for result in results)
+        return {
+            "rank": rank,
+            "name": self.name,
+            "class": self.policy_class,
+            "status": self.status,
+            "seeds": seeds,
+            "few_seeds": may_be_learned and seeds < ENOUGH_SEEDS,
+            "ratio": self.log_ratio.to_dict(lambda value: math.exp(min(value, 700))),
+            "score": self.score.to_dict() if self.score else {"value": None, "ci95": [None, None]},
+            "mean_queue": self.queue.to_dict(lambda value: max(value, 0.0)),
+            "charge": self._mean_of("charge"),
+            "worst_user_queue": max(result.worst_user_queue for result in results),
+            "drop_probability": self._mean_of("drop_probability"),
+            "delay_p99_seconds": self._mean_of("delay_p99_seconds"),
+            "fairness": self._mean_of("fairness"),
+            "agent_steps": max(steps, default=None),
+            "shaped_reward": True if True in shaped else False if shaped == {False} else None,
+        }
+
+
+def _charged(results: Sequence[Result]) -> Figure:
+    return over_seeds(np.array([np.array(result.run_queues) * result.charge for result in results]))
+
+
+def _on_task(entry: Entry, task: str, bound: float, reference: Entry) -> _Row | None:
+    results = distinct([result for result in entry.results if result.task == task])
+    if not results:
+        return None
+    charged, score = _charged(results), None
+    if anchors := [result for result in reference.results if result.task == task]:
+        anchor = _charged(anchors)
+        gap = anchor.value - bound
+        value = (anchor.value - charged.value) / gap
+        score = Figure(value, ((1 - value) * anchor.by_run - charged.by_run) / gap, charged.seed_margin / gap)
+    ratio = Figure(charged.value / bound, charged.by_run / bound, charged.seed_margin / bound)
+    return _Row(entry.name, [results], over_seeds(np.array([r.run_queues for r in results])), ratio.log(), score)
+
+
+def _overall(rows: Sequence[_Row]) -> _Row:
+    scores = [row.score for row in rows if row.score]
+    means = (_mean([row.queue for row in rows]), _mean([row.log_ratio for row in rows]))
+    return _Row(rows[0].name, [row.results[0] for row in rows], *means, _mean(scores) if scores else None)
+
+
+def _table(rows: Sequence[_Row], bound: float) -> dict[str, Any]:
+    """A rank is 1 plus the number of ranked entries that are better."""
+    rivals = [row for row in rows if row.status == "ranked"]
+    ranks = {row: 1 + sum(is_better(other.log_ratio, row.log_ratio) for other in rivals) for row in rivals}
+    order = sorted(
+        rows, key=lambda r: (r not in ranks, r.status == "infeasible", ranks.get(r, 0), r.log_ratio.value, r.name)
+    )
+    return {"lower_bound": bound, "rows": [row.to_dict(ranks.get(row)) for row in order]}
+
+
+def standings(entries: Sequence[Entry], reference: Entry, bounds: Mapping[str, Mapping[str, float]]) -> Tables:
+    """`bounds` are by suite and task."""
+    tables = {}
+    for suite, tasks in bounds.items():
+        grid = [[_on_task(entry, task, bound, reference) for task, bound in tasks.items()] for entry in entries]
+        complete = [_overall([row for row in rows if row]) for rows in grid if all(rows)]
+        tables[overall_name(suite)] = _table(complete, float(np.mean([*tasks.values()])))
+        for position, task in enumerate(tasks):
+            tables[task] = _table([row for rows in grid if (row := rows[position])], tasks[task])
+    return tables

@@ -1,0 +1,264 @@
+"""Each way of stepping, timed beside a peer in the same run."""
+
+import importlib
+import importlib.util
+import pkgutil
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+from unittest import mock
+
+import gymnasium
+import numpy as np
+
+from aloha_env import aloha_v0
+from aloha_env.accelerators import paper_batches, paper_tables
+from aloha_env.agents.tables import TablePolicy
+from aloha_env.benchmark.evaluation.names import resolve_policy
+from aloha_env.errors import whole_number
+from aloha_env.policies import reference_policy
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.toml_files import load_scenario
+from aloha_env.simulation import AnyPolicy, simulator
+from aloha_env.support import progress
+from aloha_env.support.arrays import Array
+from aloha_env.support.threads import thread_count
+
+Work = Callable[[], float]
+"""Does about a tenth of a second's work, and returns how many units it did."""
+
+_BATCH = 4096
+_RUNS = 32  # as in a default evaluation
+_ENDLESS = 10**12
+_RECORDED_STEPS = 64
+_UNIFORM = "NumPy uniform"
+_PROTOCOLS = ("backoff", "pseudo-bayesian", "tree", "cima", "aloha-q")
+
+
+class _Race(NamedTuple):
+    path: str
+    peer: str
+    unit: str
+    target: float
+    works: Callable[[], tuple[Work, Work]]
+    """Makes our work and the peer's."""
+    needs: Sequence[str] = ()
+    """Optional modules, without which the race is skipped."""
+
+
+def median_rates(works: Sequence[Work], repeats: int) -> list[float]:
+    """Units a second. The works take turns, so that a noisy moment hits them all. The first round warms up."""
+    rates: list[list[float]] = [[] for _ in works]
+    with progress.shown_on(None):
+        for _ in range(whole_number("repeats", repeats, 1) + 1):
+            for work, measured in zip(works, rates, strict=True):
+                start = time.perf_counter()
+                units = work()
+                measured.append(units / (time.perf_counter() - start))
+    return [statistics.median(measured[1:]) for measured in rates]
+
+
+def without(accelerator: ModuleType) -> AbstractContextManager[Any]:
+    """What is first played in this context runs on the one slot."""
+    return mock.patch.object(accelerator, "takes", return_value=False)
+
+
+def fused_work(policy: AnyPolicy, scenario: Scenario, threads: int = 1, user_slots: float = 6e7) -> Work:
+    runs = simulator(policy, scenario, _RUNS, seed=0, threads=threads)
+    slots = int(user_slots / (_RUNS * scenario.num_users))
+    return lambda: runs.run(slots).slots * _RUNS * scenario.num_users
+
+
+def _replay(env: Any, actions: Sequence[Any], rounds: int, units_per_step: int) -> Work:
+    """Step through actions that were made beforehand, so that only the environment is timed."""
+
+    def work() -> float:
+        for _ in range(rounds):
+            for action in actions:
+                env.step(action)
+        return rounds * len(actions) * units_per_step
+
+    return work
+
+
+def _reference_actions(policy: TablePolicy, networks: int) -> tuple[Any, list[Array]]:
+    """A batched environment whose queues have filled, and a stretch of the reference's thresholds in it.
+
+    The power is constant. The reference's is 0 below the threshold, and replayed on other fades it would seldom send.
+    """
+    scenario = policy.scenario
+    env = aloha_v0.vector_env(networks, scenario, max_cycles=_ENDLESS)
+    observations, _ = env.reset(seed=0)
+    # By the highest threshold: after an idle slot at threshold 0, the reference would stay silent for ever.
+    silence = np.tile(
+        np.array([scenario.users[0].channel.num_states, 0], np.float32), (networks, scenario.num_users, 1)
+    )
+    for _ in range(3000):
+        observations = env.step(silence)[0]
+    agents, recorded = [policy(scenario, user) for user in range(scenario.num_users)], []
+    for _ in range(_RECORDED_STEPS):
+        recorded.append(np.stack([agent.act(observations[:, user]) for user, agent in enumerate(agents)], axis=1))
+        observations = env.step(recorded[-1])[0]
+        recorded[-1][..., 1] = scenario.num_users * scenario.power_budget
+    return env, recorded
+
+
+def _parallel_work(policy: TablePolicy, units_per_step: int) -> Work:
+    env = aloha_v0.parallel_env(policy.scenario, max_cycles=_ENDLESS)
+    env.reset(seed=0)
+    actions = [dict(zip(env.agents, joint[0], strict=True)) for joint in _reference_actions(policy, 1)[1]]
+    return _replay(env, actions, 200, units_per_step)
+
+
+def _agents_work(policy: TablePolicy) -> Work:
+    """The agents answer what they saw in an episode of the default length, once they have played one."""
+    env, seen = aloha_v0.parallel_env(policy.scenario), []
+    agents = {name: policy(policy.scenario, user) for user, name in enumerate(env.possible_agents)}
+    observations, _ = env.reset(seed=0)
+    while env.agents:
+        seen.append(observations)
+        observations = env.step({name: agent.act(observations[name]) for name, agent in agents.items()})[0]
+
+    def work() -> float:
+        for observations in seen:
+            {name: agent.act(observations[name]) for name, agent in agents.items()}
+        return len(seen)
+
+    return work
+
+
+def _spread_work() -> Work:
+    modules = pkgutil.iter_modules(importlib.import_module("mpe2").__path__)
+    name = max(module.name for module in modules if module.name.startswith("simple_spread_v"))
+    env = importlib.import_module(f"mpe2.{name}").parallel_env(N=5, max_cycles=_ENDLESS)
+    env.reset(seed=0)
+    actions = [{agent: env.action_space(agent).sample() for agent in env.agents} for _ in range(_RECORDED_STEPS)]
+    return _replay(env, actions, 3, 1)
+
+
+def _cartpole_work() -> Work:
+    env = gymnasium.make("CartPole-v1").unwrapped
+    env.reset(seed=0)
+
+    def work() -> float:
+        for step in range(15_000):
+            if env.step(step & 1)[2]:
+                env.reset()
+        return 15_000
+
+    return work
+
+
+def _vector_cartpole_work() -> Work:
+    env = gymnasium.make_vec("CartPole-v1", _BATCH, vectorization_mode="vector_entry_point")
+    env.reset(seed=0)
+    return _replay(env, [env.action_space.sample() for _ in range(_RECORDED_STEPS)], 8, _BATCH)
+
+
+def _uniform_work() -> Work:
+    random, numbers = np.random.default_rng(0), np.empty(65_536)
+    return lambda: sum(random.random(out=numbers).size for _ in range(1000))
+
+
+def _with_a_framework(module: str, function: str) -> Callable[[], tuple[Work, Work]]:
+    """Those races need a learning framework, so they are loaded when they start."""
+    return lambda: getattr(importlib.import_module(f"aloha_env.benchmark.speed.{module}"), function)()
+
+
+def measure_speed(repeats: int = 9) -> dict[str, Any]:
+    """One row for each path, with its rate, its peer's, their ratio and the ratio that we aim for."""
+    whole_number("repeats", repeats, 1)
+    scenario = load_scenario("symmetric-5")
+    policy, users = reference_policy(scenario, effort=0.1), scenario.num_users
+    packets = load_scenario("unequal-10")
+
+    def batch() -> Work:
+        return _replay(*_reference_actions(policy, _BATCH), 6, _BATCH * users)
+
+    def accelerated(accelerator: ModuleType, make: Callable[[], Work]) -> tuple[Work, Work]:
+        with without(accelerator):
+            plain = make()
+        return make(), plain
+
+    def threads() -> tuple[Work, Work]:
+        return fused_work(policy, scenario, 2, 2e8), fused_work(policy, scenario, 1, 2e8)
+
+    def on_packets(name: str) -> tuple[Work, Work]:
+        return fused_work(resolve_policy(name, packets, False), packets, 1, 1e7), _uniform_work()
+
+    races = [
+        _Race(
+            "parallel_env",
+            "MPE2 simple_spread",
+            "steps",
+            100,
+            lambda: (_parallel_work(policy, 1), _spread_work()),
+            ("mpe2",),
+        ),
+        _Race(
+            "parallel_env", "CartPole-v1", "agent-steps", 2, lambda: (_parallel_work(policy, users), _cartpole_work())
+        ),
+        _Race(
+            "5 ReferenceAgent.act",
+            "parallel_env",
+            "slots",
+            1 / 0.7,
+            lambda: (_agents_work(policy), _parallel_work(policy, 1)),
+        ),
+        _Race("vector_env", "vectorised CartPole", "agent-steps", 5, lambda: (batch(), _vector_cartpole_work())),
+        _Race("vector_env", "the one slot", "agent-steps", 2, partial(accelerated, paper_batches, batch)),
+        _Race(
+            "fused, 1 thread",
+            "the one slot",
+            "user-slots",
+            2,
+            partial(accelerated, paper_tables, partial(fused_work, policy, scenario, 1, 2e7)),
+        ),
+        _Race("fused, 1 thread", _UNIFORM, "user-slots", 0.9, lambda: (fused_work(policy, scenario), _uniform_work())),
+        _Race("fused, 2 threads", "fused, 1 thread", "user-slots", 1.8, threads),
+        _Race("p-persistent, unequal-10", _UNIFORM, "user-slots", 0.25, partial(on_packets, "p-persistent")),
+        _Race("tdma, unequal-10", _UNIFORM, "user-slots", 0.25, partial(on_packets, "tdma")),
+        *(
+            _Race(f"{name}, unequal-10", _UNIFORM, "user-slots", 0.025, partial(on_packets, name))
+            for name in _PROTOCOLS
+        ),
+        _Race(
+            "AlohaVecEnv",
+            "SuperSuit",
+            "agent-steps",
+            3,
+            _with_a_framework("rollouts", "rollout_works"),
+            ("stable_baselines3", "supersuit"),
+        ),
+        _Race(
+            "GRU as a graph",
+            "GRU in Python",
+            "user-slots",
+            3,
+            _with_a_framework("networks", "gru_works"),
+            ("stable_baselines3", "onnx", "onnxruntime"),
+        ),
+        _Race(
+            "BenchMARL task",
+            "TorchRL's PettingZoo wrapper",
+            "frames",
+            10,
+            _with_a_framework("torchrl_task", "torchrl_works"),
+            ("benchmarl",),
+        ),
+    ]
+    rows, skipped = [], []
+    with progress.task("Timing", len(races)) as advance:
+        for path, peer, unit, target, works, needs in races:
+            if missing := [module for module in needs if importlib.util.find_spec(module) is None]:
+                skipped.append(f"Skipped {path} against {peer}: {', '.join(missing)} not installed.")
+            else:
+                ours, theirs = median_rates(works(), repeats)
+                rates = {"rate": ours, "peer_rate": theirs, "ratio": ours / theirs, "target": target}
+                rows.append({"path": path, "peer": peer, "unit": unit, **rates})
+            advance(1)
+    return {"cores": thread_count(), "repeats": repeats, "rows": rows, "skipped": skipped}

@@ -1,1 +1,0 @@
-"""Hand-made access protocols that beat the paper's."""
