@@ -19,6 +19,7 @@ nav:
       - docs/channels.md
       - docs/logs.md
       - docs/policies.md
+      - docs/protocols.md
       - docs/evaluation.md
   - Learn:
       - docs/learners.md

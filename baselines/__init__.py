@@ -9,22 +9,30 @@ from aloha_env.baselines.fixed_threshold import binary_scheduling, bsp, variable
 from aloha_env.baselines.lcsihp import lcsihp_fixed_power
 from aloha_env.baselines.protocols.aloha_q import aloha_q
 from aloha_env.baselines.protocols.backoff import backoff
+from aloha_env.baselines.protocols.belief import belief
 from aloha_env.baselines.protocols.cima import cima
 from aloha_env.baselines.protocols.definition import protocol
+from aloha_env.baselines.protocols.polling import polling
 from aloha_env.baselines.protocols.pseudo_bayesian import pseudo_bayesian
+from aloha_env.baselines.protocols.splitting import splitting
 from aloha_env.baselines.protocols.tree import tree
+from aloha_env.baselines.protocols.weighted_tdma import weighted_tdma
 
 __all__ = [
     "aloha_q",
     "backoff",
+    "belief",
     "binary_scheduling",
     "bsp",
     "cima",
     "lcsihp_fixed_power",
     "p_persistent",
+    "polling",
     "protocol",
     "pseudo_bayesian",
+    "splitting",
     "tdma",
     "tree",
     "variable_rate",
+    "weighted_tdma",
 ]

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from aloha_env.agents.interface import name_of
 from aloha_env.benchmark.evaluation import Evaluation, checked_against, evaluate
-from aloha_env.benchmark.evaluation.names import policy_kind
+from aloha_env.benchmark.evaluation.names import LEARNED, PolicyLike, policy_kind
 from aloha_env.benchmark.evaluation.records import flat_row, provenance
 from aloha_env.errors import NotApplicableError
 from aloha_env.policies.bounds.selection import bound_or_reason
+from aloha_env.policies.shipped import find_shipped
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
@@ -36,6 +38,10 @@ PACKET_POLICIES = (
     "tree",
     "cima",
     "aloha-q",
+    "weighted-tdma",
+    "polling",
+    "splitting",
+    "belief",
     "ppo-memory",
 )
 
@@ -88,17 +94,25 @@ class Comparison:
 
 
 def compare(
-    policies: Sequence[str] | None = None, scenario: ScenarioLike = DEFAULT_SCENARIO, **options: Any
+    policies: Sequence[PolicyLike] | None = None, scenario: ScenarioLike = DEFAULT_SCENARIO, **options: Any
 ) -> Comparison:
     """Evaluate each policy with `evaluate`'s options. Of the default ones, those that do not apply are skipped."""
     loaded = load_scenario(scenario, snr_db=options.pop("snr_db", None), system=options.pop("system", None))
     defaults = PACKET_POLICIES if loaded.has_fixed_packets else DEFAULT_POLICIES
-    names = [n.strip().lower() if policy_kind(n) == "name" else n for n in policies or defaults]
+    chosen: dict[str, PolicyLike] = {}
+    for each in policies or defaults:
+        policy = each.strip().lower() if isinstance(each, str) and policy_kind(each) == "name" else each
+        name = name_of(policy)
+        chosen[name if chosen.get(name, policy) == policy else f"{name} ({len(chosen) + 1})"] = policy
     results, skipped = {}, {}
-    with progress.task("Comparing policies", len(names)) as advance:
-        for name in dict.fromkeys(names):
+    with progress.task("Comparing policies", len(chosen)) as advance:
+        for name, policy in chosen.items():
             try:
-                results[name] = evaluate(name, loaded, **options)
+                if not policies and name in LEARNED and not find_shipped(name, loaded):
+                    raise NotApplicableError(
+                        f"{name} was not trained for {loaded}. Name it with --policy to run it anyway."
+                    )
+                results[name] = evaluate(policy, loaded, **options)
             except NotApplicableError as error:
                 if policies:
                     raise

@@ -13,12 +13,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from aloha_env.agents.interface import name_of
 from aloha_env.agents.policy_files import load_policy, policy_from_bytes, policy_to_bytes
 from aloha_env.agents.python_agents import playable
 from aloha_env.benchmark import executors
 from aloha_env.benchmark.curves import run_points
 from aloha_env.benchmark.evaluation import evaluate
-from aloha_env.benchmark.evaluation.names import code_of, policy_kind
+from aloha_env.benchmark.evaluation.names import LEARNED, code_of, policy_kind
 from aloha_env.benchmark.evaluation.records import flat_row, provenance
 from aloha_env.errors import AlohaError, AlohaWarning, NotApplicableError, notice, positive_number, whole_number
 from aloha_env.scenarios.scenario import Scenario
@@ -81,7 +82,7 @@ def grid(
 
     A policy is a built-in name, a policy file, "module:factory", a policy object, or "train:ALGORITHM", which is
     trained once for each training seed, for `steps` agent-steps if given. `users` and `loads` go to
-    `Scenario.resized`. `scale_to_budget` applies to all but built-in and trained policies, which are on budget.
+    `Scenario.resized`. `scale_to_budget` skips policies that are put on each budget anyway.
     """
     common: dict[str, Any] = {
         "seed": whole_number("seed", seed, 0),
@@ -108,12 +109,10 @@ def grid(
 def _variant(policy: Any, scale_to_budget: bool) -> dict[str, Any]:
     """The fields of a `Cell` that describe a policy."""
     if isinstance(policy, str) and (policy.startswith(_TRAIN) or policy_kind(policy) == "name"):
-        return {"policy": policy.strip().lower()}
+        name = policy.strip().lower()
+        return {"policy": name, "scale_to_budget": scale_to_budget and name in LEARNED}
     named = isinstance(policy, str | os.PathLike)
-    own = {
-        "policy": os.fspath(policy) if named else getattr(policy, "__name__", type(policy).__name__),
-        "scale_to_budget": scale_to_budget,
-    }
+    own = {"policy": name_of(policy), "scale_to_budget": scale_to_budget}
     if named and policy_kind(policy) == "factory":
         return {**own, "factory": os.getcwd(), "code_sha256": hashlib.sha256(code_of(policy)).hexdigest()}
     found = load_policy(policy) if named else playable(policy)

@@ -1,11 +1,12 @@
 """Policies that come with the package, because making them takes minutes."""
 
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 from aloha_env.agents.policy_files import load_policy
 from aloha_env.agents.tables import TablePolicy
-from aloha_env.errors import NotApplicableError
+from aloha_env.errors import NotApplicableError, notice
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 
@@ -23,12 +24,28 @@ def find_shipped(name: str, scenario: Scenario) -> TablePolicy | None:
     return next((policy for policy in map(_loaded, paths) if policy.scenario == scenario), None)
 
 
+def _likeness(own: Scenario, wanted: Scenario) -> tuple[float, ...]:
+    channels = {kind.channel for kind in own.kinds} == {kind.channel for kind in wanted.kinds}
+    keys = ("packet_model", "feedback", "name", "users", "num_users", "slot_seconds", "capture_margin")
+    return channels, *(getattr(own, key) == getattr(wanted, key) for key in keys), -abs(own.snr_db - wanted.snr_db)
+
+
 def pretrained_ppo(scenario: ScenarioLike, memory: bool = False) -> TablePolicy:
-    """The PPO policy that was trained for exactly this scenario. It needs no torch."""
+    """The PPO policy that was trained for this scenario, or else the closest that fits it. It needs no torch."""
     loaded, name = load_scenario(scenario), "ppo-memory" if memory else "ppo"
     if policy := find_shipped(name, loaded):
         return policy
-    trained = ", ".join(path.stem.partition(".")[2] for path in sorted(FOLDER.glob(f"{name}.*.npz")))
+    paths = sorted(FOLDER.glob(f"{name}.*.npz"))
+    for policy in sorted(map(_loaded, paths), key=lambda each: _likeness(each.scenario, loaded), reverse=True):
+        with suppress(NotApplicableError):
+            fitted = policy.fitted(loaded)
+            notice(
+                f"{name} was not trained for this network, so its policy for {policy.scenario} runs, at the powers "
+                "that it has there. Use --scale-to-budget, or train your own with `aloha-env train`."
+            )
+            return fitted
+    trained = ", ".join(path.stem.partition(".")[2] for path in paths)
     raise NotApplicableError(
-        f"{name} was not trained for {loaded}. It ships for the tasks {trained}. Train your own with `aloha-env train`."
+        f"{name} was not trained for {loaded}, and none of its policies fits it. It ships for the tasks {trained}. "
+        "Train your own with `aloha-env train`."
     )

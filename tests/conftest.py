@@ -56,3 +56,8 @@ def python(tmp_path):
         return done.stdout
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def _seeded_fresh_checks(monkeypatch):
+    monkeypatch.setattr("aloha_env.benchmark.leaderboard.fair_play.fresh_seed", lambda: 77)

@@ -1,5 +1,6 @@
 """The policy interface."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -61,6 +62,11 @@ class Playable(ABC):
         return self.content()
 
     @property
+    def tuned_settings(self) -> dict[str, float]:
+        """What a paper must state to describe it."""
+        return {}
+
+    @property
     def policy_class(self) -> str | None:
         """One of "memoryless", "with memory" and "centralised", or None if only its author knows."""
         return "with memory"
@@ -86,6 +92,14 @@ class Playable(ABC):
 
     def __call__(self, scenario: Scenario, user: int) -> Any:
         raise AlohaError("A centralised scheduler has no agents, and cannot share the channel. Choose another policy.")
+
+
+def name_of(policy: object) -> str:
+    return (
+        os.fspath(policy)
+        if isinstance(policy, str | os.PathLike)
+        else getattr(policy, "__name__", type(policy).__name__)
+    )
 
 
 def made_for(policy: object) -> Scenario | None:

@@ -1,6 +1,8 @@
 """A protocol's functions, compiled. Each user gets its own slot and its own memory, so users cannot share state."""
 
+import dis
 import hashlib
+import itertools
 import re
 from collections import namedtuple
 from collections.abc import Callable, Iterator, Mapping
@@ -15,6 +17,7 @@ from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
 from aloha_env.agents.interface import PolicyError, blamed_on_policy
 from aloha_env.dynamics.streams import INCREMENT, RESOLUTION, high_half, low_half, scramble, uniform
+from aloha_env.errors import AlohaError, notice
 from aloha_env.loops.closed_loop import SILENT, Mind, play_slots
 from aloha_env.support.arrays import Array, FloatArray
 from aloha_env.support.compiled import generated_kernel, inlined, read_only, signed
@@ -99,7 +102,10 @@ def _deciding(rule: Any, listen: Any, named: Any) -> Callable[[Setup, Mind, Arra
             slot = Slot(
                 now, setup.first_user + k, setup.users, queue, state, ready, sent, heard, draw, shown, setup.prepared
             )
-            sends = bool(rule(slot, mind.memory[setup.own_size * k : setup.own_size * (k + 1)], settings)) & ready
+            answer = rule(slot, mind.memory[setup.own_size * k : setup.own_size * (k + 1)], settings)
+            if answer is not None and 0 < answer < 1:
+                raise AlohaError("A protocol returns whether to send. For a probability p, return slot.random < p.")
+            sends = (answer is not None and answer != 0) & ready
             user.threshold, user.power = (0, setup.power[at]) if sends else (SILENT, 0.0)
         mind.counter[0] = counter
 
@@ -164,7 +170,7 @@ def _not_compiled(error: Exception, rule: Any) -> PolicyError:
     """Numba's report goes from the innermost cause outwards."""
     text = re.sub(r"\x1b\[\d+m", "", str(error))
     lines = [line.strip() for line in text.splitlines() if not re.match(r"\s*($|Failed in |>>>)", line)]
-    places = re.findall(r'File "(.+?)", line (\d+)', text)
+    places = re.findall(r'(?:File "|During: .* at )(.+?)(?:", line | \()(\d+)', text)
     ours = re.compile(r"site-packages[/\\]numba|aloha_env[/\\]|^unknown location")
     file, line = next(
         (p for p in places if not ours.search(p[0])), (rule.__code__.co_filename, rule.__code__.co_firstlineno)
@@ -174,6 +180,8 @@ def _not_compiled(error: Exception, rule: Any) -> PolicyError:
         for each in lines
         if not re.match(r"No implementation|There are|- Of which|Overload|With arg|Rejected|\w+Error: Failed", each)
     ]
+    if causes[0].startswith("No match"):
+        causes[0] = "there is no " + re.findall(r">>> (.*)", text)[-1]
     return PolicyError(
         f"Numba cannot compile the protocol ({file}, line {line}): {causes[0].rstrip('.:')}. A protocol may use "
         "numbers, NumPy arrays, loops and plain functions of its own, and may write only to its memory."
@@ -194,6 +202,12 @@ def _outer_values(function: Any) -> dict[str, Any]:
 
 def _jitted(function: Any, callers: tuple[Any, ...] = ()) -> Any:
     """With checks on its indices, and with the plain functions that it calls compiled too."""
+    for first, second in itertools.pairwise(dis.get_instructions(function)):
+        found = function.__globals__.get(first.argval) if first.opname == "LOAD_GLOBAL" else None
+        if getattr(found, "__name__", "") in ("random", "numpy.random") or (found is np and second.argval == "random"):
+            notice(
+                f"{function.__name__} draws numbers that no seed fixes, so results will not repeat. Use slot.random."
+            )
     outer = {
         name: _jitted(value, (*callers, function)) if _is_helper(value) and value not in (*callers, function) else value
         for name, value in _outer_values(function).items()

@@ -34,6 +34,10 @@ class CompiledProtocol(Playable):
     prepared: FloatArray
     settings: Mapping[str, float] = field(default_factory=dict)
 
+    @property
+    def tuned_settings(self) -> dict[str, float]:
+        return dict(self.settings)
+
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
         setup = self.setup(scenario)
         memory = np.zeros((runs, setup.memory_size(scenario.num_users)))

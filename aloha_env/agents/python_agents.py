@@ -3,7 +3,7 @@
 import inspect
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -139,32 +139,41 @@ class _BatchedAgent(_Agent):
 
 
 class PythonSimulator:
-    """Plays Python agents. Each gets a copy of its own observations."""
-
     def __init__(self, policy: Policy, scenario: Scenario, runs: int, seed: int) -> None:
-        self._scenario, self._runs = scenario, SteppedRuns(scenario, start_batch(scenario, runs, seed))
-        self._agents = []
-        for user in range(scenario.num_users):
+        self._runs = SteppedRuns(scenario, start_batch(scenario, runs, seed))
+        self._cast = Cast(policy, scenario, range(scenario.num_users), runs, seed)
+
+    def run(self, slots: int) -> Totals:
+        with progress.task("Simulating", slots) as advance, blamed_on_policy("acting"):
+            for done in range(slots):
+                self._cast.act(self._runs.observations, self._runs.actions)
+                self._runs.step(done)
+                if done % 100 == 99:
+                    advance(100)
+        return self._runs.ledger.close(slots)
+
+
+class Cast:
+    """Some users' agents in every run. Each gets a copy of its own observations."""
+
+    def __init__(self, policy: Policy, scenario: Scenario, users: Iterable[int], runs: int, seed: int) -> None:
+        self._scenario, self._agents = scenario, {}
+        for user in users:
             agents = [make_agent(policy, scenario, user)]
             if not hasattr(agents[0], "act_batch"):
                 agents += [make_agent(policy, scenario, user) for _ in range(runs - 1)]
             with blamed_on_policy("resetting"):
                 for run, agent in enumerate(agents):
                     reset_agent(agent, derive_seed(f"agent {user} {run}", seed) % 2**32)
-            self._agents.append(agents)
+            self._agents[user] = agents
 
-    def run(self, slots: int) -> Totals:
-        with progress.task("Simulating", slots) as advance, blamed_on_policy("acting"):
-            for done in range(slots):
-                for user in range(len(self._agents)):
-                    self._runs.actions[:, user] = self._ask(user)
-                self._runs.step(done)
-                if done % 100 == 99:
-                    advance(100)
-        return self._runs.ledger.close(slots)
+    def act(self, observations: IntArray, actions: Array) -> None:
+        """Both are (runs, its users, ...)."""
+        for place, user in enumerate(self._agents):
+            actions[:, place] = self._ask(user, observations[:, place].copy())
 
-    def _ask(self, user: int) -> Array:
-        agents, seen = self._agents[user], self._runs.observations[:, user].copy()
+    def _ask(self, user: int, seen: IntArray) -> Array:
+        agents = self._agents[user]
         if hasattr(agents[0], "act_batch"):
             answers = agents[0].act_batch(seen)
             if not isinstance(answers, np.ndarray) and (error := tensor_error("What act_batch returned", answers)):

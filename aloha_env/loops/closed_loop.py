@@ -10,6 +10,7 @@ from aloha_env.dynamics.slot import play_slot
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import observations_of
 from aloha_env.dynamics.streams import derive_seed, start_counters
+from aloha_env.errors import AlohaError
 from aloha_env.loops.ledger import Ledger, Page, book_slot
 from aloha_env.loops.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
@@ -77,8 +78,8 @@ class ClosedLoop:
         try:
             with self._ledger.page(run) as page:
                 self._play(self._rule, mind, batch, page, slots)
-        except Exception:
-            if self._explain is not None and mind.now[0] < first + slots:
+        except Exception as error:
+            if self._explain is not None and not isinstance(error, AlohaError) and mind.now[0] < first + slots:
                 if mind.now[0] > first:
                     self._play_run(run, done, int(mind.now[0]) - first)
                 before = Mind(self._memory[run], self._counters[own], mind.now)

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from aloha_env.benchmark.cli import options
 from aloha_env.benchmark.cli.console import plus_minus, print_json, print_table, queue_text, say, working
-from aloha_env.benchmark.evaluation.records import provenance
+from aloha_env.benchmark.evaluation.records import provenance, settings_text
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import load_scenario, scenario_to_dict, scenario_to_toml
 from aloha_env.support.files import make_folder
@@ -75,6 +75,9 @@ def benchmark(
     floor, method = comparison.lower_bound, comparison.bound_method
     about = method if floor is None else f"Lower bound on the mean queue: {floor:#.3g} ({method})."
     say(f"{about} Power budget: {loaded.power_budget:.4g}.")
+    for name, result in comparison.results.items():
+        if result.settings:
+            say(f"Settings of {name}: {settings_text(result.settings)}.")
     for reason in comparison.skipped.values():
         say(reason)
     if out is not None:
@@ -125,6 +128,8 @@ def evaluate(
     _metric_table(f"{policy} on {result.scenario}", "user", {**users, "overall": document})
     plan, budget = result.plan, result.scenario.power_budget
     say(f"{plan.runs} runs of {plan.slots:,} slots after {plan.warmup:,} of warm-up. Power budget: {budget:.4g}.")
+    if result.settings:
+        say(f"Settings: {settings_text(result.settings)}.")
 
 
 def solve(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from aloha_env import policies
-from aloha_env.agents.interface import Playable, made_for
+from aloha_env.agents.interface import Playable, made_for, name_of
 from aloha_env.agents.policy_files import load_policy
 from aloha_env.benchmark.evaluation.metrics import METRICS, Metrics, fairness_of, metrics_of
 from aloha_env.benchmark.evaluation.names import PolicyLike, policy_kind, resolve_policy
@@ -45,6 +45,8 @@ class Evaluation(Metrics):
     totals: Totals
     lower_bound: float = field(default=0.0, kw_only=True)
     """The bound that the figures were checked against."""
+    settings: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    """A protocol's, as tuned for the scenario."""
 
     @cached_property
     def users(self) -> list[Metrics]:
@@ -95,6 +97,7 @@ class Evaluation(Metrics):
             "fairness": self.fairness.to_dict(),
             "feasible": self.feasible,
             **run,
+            "settings": dict(self.settings),
             "users": users,
         }
 
@@ -122,7 +125,7 @@ def evaluate(
 ) -> Evaluation:
     """Simulate a policy and estimate its metrics.
 
-    `policy` is a built-in name, a policy file, "module:factory", a table, a network, or a class or
+    `policy` is a built-in name, a policy file, "module:factory", a table, a network, a `@protocol`, or a class or
     function that makes an agent from (scenario, user). `scenario` defaults to the one that a table was
     made for, and otherwise to symmetric-5. One `seed` gives every policy the same fading
     and traffic, on streams that `env.reset`, training and calibration never use. `effort` scales the
@@ -152,11 +155,12 @@ def evaluate(
             f"Try a warm-up of {max(needed, 4 * plan.warmup * drifted):,}."
         )
     totals = early + late
-    if isinstance(policy, str) and policy_kind(policy) == "name":
+    if resolved.tuned_settings or (isinstance(policy, str) and policy_kind(policy) == "name"):
         finding = poor_delivery(loaded, totals) or (calibrate and missed_budget(loaded, totals))
         if finding:
-            notice(f"{policy} {finding}")
-    return checked_against(evaluation_of(totals, loaded, plan, seed, settled), quick_bound(loaded))
+            notice(f"{name_of(policy)} {finding}")
+    result = replace(evaluation_of(totals, loaded, plan, seed, settled), settings=resolved.tuned_settings)
+    return checked_against(result, quick_bound(loaded))
 
 
 def checked_against(result: Evaluation, bound: float) -> Evaluation:

@@ -1,11 +1,14 @@
 """Policies by name, from a file, or from a Python factory."""
 
+import hashlib
 import importlib
 import os
 import re
 import sys
 from collections.abc import Callable, Mapping
 from functools import partial
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,7 @@ from aloha_env.agents.interface import Playable, Policy, blamed_on_policy
 from aloha_env.agents.policy_files import load_policy
 from aloha_env.agents.python_agents import playable
 from aloha_env.baselines.protocols.holding import channel_holding
+from aloha_env.benchmark.evaluation.code_files import source_files
 from aloha_env.errors import AlohaError, choose
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import AnyPolicy
@@ -41,7 +45,12 @@ POLICIES: dict[str, Callable[[Scenario, bool, float], Any]] = {
     "tree": baselines.tree,
     "cima": baselines.cima,
     "aloha-q": baselines.aloha_q,
+    "weighted-tdma": baselines.weighted_tdma,
+    "polling": baselines.polling,
+    "splitting": baselines.splitting,
+    "belief": baselines.belief,
 }
+LEARNED = ("ppo", "ppo-memory")
 
 _FACTORY = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
 
@@ -64,6 +73,12 @@ def policy_kind(text: PathLike) -> str:
     return "name"
 
 
+def can_import(factory: str) -> bool:
+    """Whether the module of module:factory is there. This runs none of its code."""
+    top = re.split(r"[.:]", factory)[0]
+    return top in sys.modules or PathFinder.find_spec(top, [os.getcwd()]) is not None or find_spec(top) is not None
+
+
 def import_factory(text: str) -> Policy:
     """Import `module:factory`, looking in the current folder first. This runs the module's code."""
     module, _, attribute = text.partition(":")
@@ -81,10 +96,13 @@ def import_factory(text: str) -> Policy:
 
 
 def code_of(factory: str) -> bytes:
-    """What stands for module:factory in a hash: that text, and the module's file."""
+    """What stands for module:factory in a hash: that text, and its source files."""
     import_factory(factory)
-    file = getattr(sys.modules[factory.partition(":")[0]], "__file__", None)
-    return factory.encode() + (Path(file).read_bytes() if file else b"")
+    module = factory.partition(":")[0]
+    file = getattr(sys.modules[module], "__file__", None)
+    own, files = Path(file).read_bytes() if file else b"", source_files(module)
+    others = [path.encode() + hashlib.sha256(data).digest() for path, data in sorted(files.items()) if data != own]
+    return b"".join([factory.encode(), own, *others])
 
 
 def resolve_policy(

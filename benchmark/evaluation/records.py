@@ -17,12 +17,18 @@ def provenance(scenario: Scenario) -> dict[str, Any]:
     }
 
 
+def settings_text(settings: Mapping[str, float]) -> str:
+    return ", ".join(f"{name}={value:g}" for name, value in settings.items())
+
+
 def flat_row(record: Mapping[str, Any]) -> dict[str, Any]:
-    """The record's plain values, with three columns for each estimate. Lists and tables are left out."""
+    """The record's plain values and its settings, with three columns for each estimate."""
     row: dict[str, Any] = {}
     for key, value in record.items():
         if isinstance(value, Mapping) and "ci95" in value:
             row |= {key: value["value"], f"{key}_low": value["ci95"][0], f"{key}_high": value["ci95"][1]}
+        elif key == "settings":
+            row[key] = settings_text(value)
         elif not isinstance(value, Mapping | list):
             row[key] = value
     return row

@@ -125,7 +125,7 @@ class Board:
     def _create(self) -> None:
         if not self.exists:
             shipped = self.rules.shipped
-            for path in [*shipped.glob("policies/*.npz"), *shipped.glob("entries/*.json")]:
+            for path in [*shipped.glob("policies/*.*"), *shipped.glob("entries/*.json")]:
                 if not (copy := self.folder / path.relative_to(shipped)).exists():
                     write_atomically(copy, path.read_bytes())
             write_json(self.folder / "board.json", "board", {"protocol": self.protocol})

@@ -20,6 +20,8 @@ def checked_name(name: str) -> str:
     return name
 
 
+StoredName = Annotated[str, Field(pattern=r"^[0-9a-f]{64}\.[A-Za-z0-9]{1,16}$")]
+ModulePath = Annotated[str, Field(pattern=r"^(\w+/)*\w+\.py$", max_length=300)]
 Keyword = Annotated[str, Field(pattern=r"^\w{1,60}$")]
 
 
@@ -45,7 +47,7 @@ class Result(_Strict):
     drop_probability: float = Field(ge=0, le=1)
     run_queues: list[Annotated[float, Field(ge=0, le=1e6)]] = Field(min_length=RUNS, max_length=RUNS)
     # Version 1 of an entry has none of the following.
-    files: dict[Keyword, Annotated[str, Field(pattern=r"^[0-9a-f]{64}\.[A-Za-z0-9]{1,16}$")]] | None = None
+    files: dict[Keyword, StoredName] | None = None
     """For a factory: the stored file behind each keyword."""
     power_control: dict[Literal["scale", "share"], list[Annotated[float, Field(ge=0)]]] | None = None
     """For a factory that was scaled to the budget: each user's factors."""
@@ -56,6 +58,16 @@ class Result(_Strict):
     agent_steps: int | None = Field(None, ge=0, le=10**18)
     shaped_reward: bool | None = None
     made_by: str | None = Field(None, max_length=1000)
+    # Nor has version 2 any of these.
+    worst_user_drops: float | None = Field(None, ge=0, le=1)
+    settings: dict[Keyword, int | float] | None = None
+    """A protocol's, as tuned for the task."""
+    modules: dict[ModulePath, StoredName] | None = None
+    """For a factory: the stored file behind each of its source files."""
+    failed_fresh_check: Literal[True] | None = None
+
+
+_SINCE_VERSION_3 = {"worst_user_drops", "settings", "modules", "failed_fresh_check"}
 
 
 class Entry(_Strict):
@@ -64,8 +76,8 @@ class Entry(_Strict):
 
     def to_dict(self) -> dict[str, Any]:
         content = self.model_dump(exclude_none=True)
-        newer = any(not Result.model_fields[key].is_required() for result in content["results"] for key in result)
-        return {"format_version": 2, **content} if newer else content
+        newer = {key for result in content["results"] for key in result if not Result.model_fields[key].is_required()}
+        return {"format_version": 3 if newer & _SINCE_VERSION_3 else 2, **content} if newer else content
 
 
 def read_entry(path: PathLike) -> Entry:

@@ -12,10 +12,7 @@ from aloha_env.support.plotting import COLOURS
 
 _YARDSTICKS = {
     "paper": ("the paper's policy", ("reference",)),
-    "packets": (
-        "the best classic protocol",
-        ("tdma", "p-persistent", "backoff", "pseudo-bayesian", "tree", "cima", "aloha-q"),
-    ),
+    "packets": ("the best classic protocol", ("best-classic",)),
 }
 _LEFT = -0.4
 _KEY = {"better than the start": COLOURS[0], "worse (cut off at the left)": COLOURS[1], "not ranked": "#aaaaaa"}

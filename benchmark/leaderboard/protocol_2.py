@@ -135,7 +135,7 @@ class Protocol2(Rules):
     has_charge = records_making = True
     columns = (
         *("Rank", "Entry", "Queue / bound", "95% interval", "Mean queue", "Score", "Charge", "p99 delay (s)", "Drops"),
-        *("Fairness", "Class", "Seeds", "Agent-steps", "Reward"),
+        *("Worst user's drops", "Fairness", "Class", "Seeds", "Agent-steps", "Reward"),
     )
     headline = "ratio"
     texts: ClassVar = {
@@ -153,6 +153,8 @@ class Protocol2(Rules):
     def measure(self, policy: Playable, task: str, seed: int | None) -> tuple[Evaluation, dict[str, Any]]:
         outcome, own = TASKS[task].run(carried_over(policy, TASKS[task].scenario), seed)
         figures = {key: getattr(outcome, key).value for key in ("delay_p99_seconds", "fairness")}
+        drops = outcome.totals.drops.sum(axis=0) / np.maximum(outcome.totals.arrivals.sum(axis=0), 1)
+        own |= {"worst_user_drops": float(drops.max())}
         return outcome, own | {key: value for key, value in figures.items() if math.isfinite(value)}
 
     def standings(self, entries: Sequence[Entry], reference: Entry) -> Tables:
@@ -175,6 +177,7 @@ class Protocol2(Rules):
             number(row["charge"] - 1, ".1%"),
             number(row["delay_p99_seconds"], ".3g"),
             number(row["drop_probability"], ".1%"),
+            number(row["worst_user_drops"], ".1%"),
             number(row["fairness"], ".3f"),
             (row["class"], row["class"]),
             (str(row["seeds"]) + "*" * row["few_seeds"], row["seeds"]),

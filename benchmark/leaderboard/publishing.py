@@ -10,7 +10,7 @@ from typing import Any
 
 import jinja2
 
-from aloha_env.benchmark.evaluation.records import flat_row
+from aloha_env.benchmark.evaluation.records import flat_row, settings_text
 from aloha_env.benchmark.leaderboard.board import RULES, Board, standings
 from aloha_env.benchmark.leaderboard.columns import bound_text, footnotes
 from aloha_env.benchmark.leaderboard.entries import Entry
@@ -123,7 +123,11 @@ def _about(entry: Entry) -> dict[str, Any]:
         "file": "the file {}; its maker is not recorded",
         "factory": "the Python code {}",
     }
-    made = [result.made_by or kinds[result.source].format(result.policy) for result in entry.results]
+    made = [
+        (result.made_by or kinds[result.source].format(result.policy))
+        + (f", on {result.task} with {settings_text(result.settings)}" if result.settings else "")
+        for result in entry.results
+    ]
     code = dict.fromkeys(result.policy for result in entry.results if result.source == "factory")
     words = ["aloha-env", "leaderboard", "verify", "--fresh", *(word for each in code for word in ("--policy", each))]
     return {

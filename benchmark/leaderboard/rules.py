@@ -13,6 +13,7 @@ from aloha_env.errors import AlohaError, choose
 
 # Wild swings between runs would widen the sampling error that excuses overspending, so it has a ceiling.
 MOST_POWER = 1.05
+FAILED_FRESH = "failed on a fresh seed"
 Tables = dict[str, dict[str, Any]]
 Cell = tuple[str, float | str]
 """The text to show, and the value to sort by."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.stats import trim_mean
 
 from aloha_env.benchmark.leaderboard.entries import CLASSES, RUNS, Entry, Result
-from aloha_env.benchmark.leaderboard.rules import Tables, under_ceiling
+from aloha_env.benchmark.leaderboard.rules import FAILED_FRESH, Tables, under_ceiling
 from aloha_env.support.arrays import FloatArray, IntArray
 
 OVERALL = "overall"
@@ -28,10 +28,13 @@ class Standing:
     queue: FloatArray
     worst_user_queue: float
     drop_probability: float
+    failed_fresh_check: bool
     rank: int | None = None
 
     @property
     def status(self) -> str:
+        if self.failed_fresh_check:
+            return FAILED_FRESH
         return "infeasible" if not self.feasible else "not ranked" if self.policy_class == "centralised" else "ranked"
 
     def to_dict(self) -> dict[str, Any]:
@@ -83,6 +86,7 @@ def _on_task(entry: Entry, task: str, reference: FloatArray, bound: float) -> St
         queue=queue,
         worst_user_queue=max(result.worst_user_queue for result in results),
         drop_probability=float(trim_mean([result.drop_probability for result in results], 0.25)),
+        failed_fresh_check=any(result.failed_fresh_check for result in results),
     )
 
 
@@ -96,6 +100,7 @@ def _overall(rows: Sequence[Standing]) -> Standing:
         queue=np.mean([row.queue for row in rows], axis=0),
         worst_user_queue=max(row.worst_user_queue for row in rows),
         drop_probability=float(np.mean([row.drop_probability for row in rows])),
+        failed_fresh_check=any(row.failed_fresh_check for row in rows),
     )
 
 

@@ -1,5 +1,6 @@
 """Figures, intervals and ranks under protocol 2."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from aloha_env.benchmark.leaderboard.entries import CLASSES, RUNS, Entry, Result
-from aloha_env.benchmark.leaderboard.rules import Tables, overall_name, under_ceiling
+from aloha_env.benchmark.leaderboard.rules import FAILED_FRESH, Tables, overall_name, under_ceiling
 from aloha_env.support.arrays import FloatArray
 
 RANK_MARGIN = 0.01
@@ -92,6 +93,8 @@ class _Row:
     def status(self) -> str:
         if not all(under_ceiling(result.feasible, result.highest_power) for result in self.all_results):
             return "infeasible"
+        if any(result.failed_fresh_check for result in self.all_results):
+            return FAILED_FRESH
         if self.log_ratio.value + 2 * self.log_ratio.margin < 0:
             return "below the bound"
         return "not ranked" if self.policy_class == "centralised" else "ranked"
@@ -106,7 +109,8 @@ class _Row:
             [r.agent_steps for r in results if r.agent_steps is not None],
             {r.shaped_reward for r in results},
         )
-        may_be_learned = bool(steps) or any(result.source != "name" for result in results)
+        may_be_learned = bool(steps) or any(result.source != "name" and result.settings is None for result in results)
+        drops: list[Any] = [result.worst_user_drops if result.drop_probability else 0.0 for result in results]
         return {
             "rank": rank,
             "name": self.name,
@@ -120,6 +124,7 @@ class _Row:
             "charge": self._mean_of("charge"),
             "worst_user_queue": max(result.worst_user_queue for result in results),
             "drop_probability": self._mean_of("drop_probability"),
+            "worst_user_drops": None if None in drops else max(drops),
             "delay_p99_seconds": self._mean_of("delay_p99_seconds"),
             "fairness": self._mean_of("fairness"),
             "agent_steps": max(steps, default=None),
@@ -152,11 +157,19 @@ def _overall(rows: Sequence[_Row]) -> _Row:
 
 
 def _table(rows: Sequence[_Row], bound: float) -> dict[str, Any]:
-    """A rank is 1 plus the number of ranked entries that are better."""
-    rivals = [row for row in rows if row.status == "ranked"]
-    ranks = {row: 1 + sum(is_better(other.log_ratio, row.log_ratio) for other in rivals) for row in rivals}
+    """A rank is 1 plus the number of ranked entries that are better, and never above that of a better figure."""
+    rivals = sorted((row for row in rows if row.status == "ranked"), key=lambda row: row.log_ratio.value)
+    places = (1 + sum(is_better(other.log_ratio, row.log_ratio) for other in rivals) for row in rivals)
+    ranks = dict(zip(rivals, itertools.accumulate(places, max), strict=True))
     order = sorted(
-        rows, key=lambda r: (r not in ranks, r.status == "infeasible", ranks.get(r, 0), r.log_ratio.value, r.name)
+        rows,
+        key=lambda r: (
+            r not in ranks,
+            r.status in ("infeasible", FAILED_FRESH),
+            ranks.get(r, 0),
+            r.log_ratio.value,
+            r.name,
+        ),
     )
     return {"lower_bound": bound, "rows": [row.to_dict(ranks.get(row)) for row in order]}
 

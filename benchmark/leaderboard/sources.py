@@ -2,31 +2,36 @@
 
 import hashlib
 import json
+import os
 import re
+import sys
 import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from aloha_env.agents.interface import Playable
+from aloha_env.agents.interface import Playable, name_of
 from aloha_env.agents.policy_files import policy_from_bytes, policy_to_bytes
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.python_agents import playable
-from aloha_env.benchmark.evaluation.names import POLICIES, code_of, import_factory
+from aloha_env.benchmark.evaluation.code_files import importable, source_files
+from aloha_env.benchmark.evaluation.names import POLICIES, PolicyLike, can_import, code_of, import_factory, policy_kind
 from aloha_env.benchmark.leaderboard.board import Board
 from aloha_env.benchmark.leaderboard.entries import RUNS, Result
+from aloha_env.benchmark.leaderboard.fair_play import SHORT
 from aloha_env.benchmark.leaderboard.rules import highest_power
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import choose
 from aloha_env.policies.budget.scaling import scale_to_budget
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import simulator
-from aloha_env.support import progress
+from aloha_env.support import limits, progress
+from aloha_env.support.files import read_bytes
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
 
 DECLARED = ("agent_steps", "shaped_reward", "made_by")
@@ -34,6 +39,12 @@ DECLARED = ("agent_steps", "shaped_reward", "made_by")
 
 def stored_name(data: bytes, suffix: str) -> str:
     return hashlib.sha256(data).hexdigest() + (suffix if re.fullmatch(r"\.[A-Za-z0-9]{1,16}", suffix) else ".bin")
+
+
+def factory_text(policy: Any) -> str:
+    """module:factory, also for an object. A `@protocol` goes by its function."""
+    own = getattr(policy, "rule", policy)
+    return policy if isinstance(policy, str) else f"{own.__module__}:{name_of(own)}"
 
 
 @dataclass(frozen=True)
@@ -48,25 +59,53 @@ class Source:
     power_control: Any = None
     declared: Mapping[str, Any] = field(default_factory=dict)
     """What the submitter says of the policy's making. It overrides what a policy file says."""
+    modules: Mapping[str, bytes] = field(default_factory=dict)
+    """A factory's source files, by path."""
+    live: Any = None
+    """A Python policy that no module holds, such as one from a notebook."""
 
     @classmethod
-    def of_result(cls, board: Board, result: Result) -> "Source":
+    def of_policy(cls, policy: PolicyLike) -> "Source":
+        """This imports a factory's module."""
+        if not isinstance(policy, str | os.PathLike):
+            found, text = playable(policy), factory_text(policy)
+            if found.is_data:
+                return cls("file", "policy.npz", found.content())
+            module, _, name = text.partition(":")
+            is_named = module != "__main__" and getattr(sys.modules.get(module), name, None) is policy
+            return cls.of_policy(text) if is_named else cls("factory", text, live=policy)
+        kind = policy_kind(policy)
+        if kind == "file":
+            return cls(kind, Path(policy).name, read_bytes(policy, limits.POLICY_FILE_BYTES))
+        if kind == "name":
+            return cls(kind, str(policy).strip().lower())
+        import_factory(str(policy))
+        return cls(kind, str(policy), modules=source_files(str(policy).partition(":")[0]))
+
+    @classmethod
+    def of_result(cls, board: Board, result: Result, live: Any = None) -> "Source":
         data = board.policy_file(result.policy_sha256) if result.source == "file" else b""
         files = {key: (name, board.stored_file(name)) for key, name in (result.files or {}).items()}
         declared = result.model_dump(include=set(DECLARED), exclude_none=True) if result.source != "name" else {}
-        return cls(result.source, result.policy, data, result.policy_class, files, result.power_control, declared)
+        modules = {path: board.stored_file(name) for path, name in (result.modules or {}).items()}
+        own = (data, result.policy_class, files, result.power_control, declared, modules, live)
+        return cls(result.source, result.policy, *own)
 
     def to_store(self) -> dict[str, bytes]:
-        return {stored_name(self.data, ".npz"): self.data} if self.kind == "file" else dict(self.files.values())
+        if self.kind == "file":
+            return {stored_name(self.data, ".npz"): self.data}
+        return dict(self.files.values()) | {stored_name(data, ".py"): data for data in self.modules.values()}
 
     @contextmanager
     def loaded(self, scenario: Scenario) -> Iterator[tuple[Playable, str]]:
-        """The policy and its hash. A factory's covers its module's file, the files that it gets, and its scaling."""
-        with tempfile.TemporaryDirectory() as folder:
+        """The policy and its hash. A factory's covers its source files, the files that it gets, and its scaling."""
+        with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
             policy: Playable
             if self.kind == "file":
                 policy, content = policy_from_bytes(self.data, self.text), self.data
             elif self.kind == "factory":
+                if self.modules and not can_import(self.text):
+                    stack.enter_context(importable(self.modules, Path(folder) / "code"))
                 policy, content = self._factory(scenario, Path(folder))
             else:
                 policy = POLICIES[choose("policy", self.text, POLICIES)](scenario, True, 1.0)
@@ -75,7 +114,10 @@ class Source:
 
     def _factory(self, scenario: Scenario, folder: Path) -> tuple[Any, bytes]:
         """It reads copies, so it gets just the bytes that were hashed."""
-        policy, extras = playable(import_factory(self.text)), {key: name for key, (name, _) in self.files.items()}
+        policy, extras = (
+            playable(self.live or import_factory(self.text)),
+            {key: name for key, (name, _) in self.files.items()},
+        )
         for name, data in self.files.values():
             (folder / name).write_bytes(data)
         if extras:
@@ -85,7 +127,8 @@ class Source:
             control = PowerControl(**{key: np.array(values) for key, values in self.power_control.items()})
             policy = policy.fitted(scenario, control)
         more = [extras, self.power_control]
-        return policy, code_of(self.text) + (json.dumps(more, sort_keys=True).encode() if any(more) else b"")
+        code = playable(self.live).identity() if self.live else code_of(self.text)
+        return policy, code + (json.dumps(more, sort_keys=True).encode() if any(more) else b"")
 
     def scaled(self, scenario: Scenario) -> "Source":
         with self.loaded(scenario) as (policy, _):
@@ -113,6 +156,8 @@ class Source:
             drop_probability=outcome.drop_probability.value,
             files={key: name for key, (name, _) in self.files.items()} or None,
             power_control=self.power_control,
+            settings=policy.tuned_settings or None,
+            modules={path: stored_name(data, ".py") for path, data in self.modules.items()} or None,
             **own,
         )
 
@@ -130,16 +175,15 @@ def _making(metadata: Any) -> dict[str, Any]:
     }
 
 
-def announce_duration(board: Board, jobs: Sequence[tuple[Source, str]]) -> float:
+def announce_duration(board: Board, jobs: Sequence[tuple[Source, str]], checked: bool = False) -> float:
     """Say how long the jobs will take, from a fraction of a second of each source's own pace."""
     seconds, paces = 0.0, {}
     for source, task in jobs:
         plan, key = board.tasks[task], (source.kind, source.text)
         if key not in paces:
             paces[key] = 8e-9 if source.kind == "name" else _seconds_per_user_slot(source, plan.scenario)
-        seconds += paces[key] * RUNS * (plan.warmup + plan.slots) * plan.scenario.num_users + 4 * (
-            source.kind == "name"
-        )
+        slots = plan.warmup + plan.slots + (checked and source.kind != "name") * (plan.warmup + plan.slots // SHORT)
+        seconds += paces[key] * RUNS * slots * plan.scenario.num_users + 4 * (source.kind == "name")
     progress.announce(
         f"Measuring {len(jobs)} result{'s' * (len(jobs) != 1)} will take about {progress.duration(seconds)}."
     )

@@ -3,13 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from aloha_env.agents.policy_files import policy_from_bytes
-from aloha_env.benchmark.evaluation.names import POLICIES, policy_kind
+from aloha_env.benchmark.evaluation.names import POLICIES, PolicyLike
+from aloha_env.benchmark.leaderboard import fair_play
 from aloha_env.benchmark.leaderboard.board import NEWEST, Board, Mode
-from aloha_env.benchmark.leaderboard.entries import CLASSES, Entry, checked_name
+from aloha_env.benchmark.leaderboard.entries import CLASSES, Entry, Result, checked_name
 from aloha_env.benchmark.leaderboard.sources import DECLARED, Source, announce_duration, stored_name
-from aloha_env.benchmark.leaderboard.verification import Check, verify  # noqa: F401  # 0.1.0 had them here
+from aloha_env.benchmark.leaderboard.verification import Check, is_worse, marked_as_failed, verify  # noqa: F401  # 0.1.0 had Check and verify here
 from aloha_env.errors import AlohaError, NotApplicableError, choose, notice, whole_number
 from aloha_env.support import limits, progress
 from aloha_env.support.files import PathLike, make_folder, read_bytes
@@ -17,35 +19,29 @@ from aloha_env.support.files import PathLike, make_folder, read_bytes
 Job = tuple[Source, str]
 
 
-def _jobs(
-    board: Board, policy: PathLike, tasks: Sequence[str], suite_tasks: Sequence[str], template: Source, scales: bool
-) -> list[Job]:
-    kind = policy_kind(policy)
-    if template.files and kind != "factory":
-        raise AlohaError(f"Files are passed to a Python factory, and {policy} is none. Leave them out.")
-    if kind != "file":
-        text = str(policy) if kind == "factory" else str(policy).strip().lower()
-        return [
-            (replace(template, kind=kind, text=text), task)
-            for task in tasks or suite_tasks or board.rules.suites["paper"]
-        ]
-    data = read_bytes(policy, limits.POLICY_FILE_BYTES)
-    saved = policy_from_bytes(data, policy)
+def _jobs(board: Board, source: Source, tasks: Sequence[str], suite_tasks: Sequence[str], scales: bool) -> list[Job]:
+    if source.files and source.kind != "factory":
+        raise AlohaError(f"Files are passed to a Python factory, and {source.text} is none. Leave them out.")
+    if source.live is not None:
+        notice(f"No module holds {source.text}, so its code is not stored. Move it to one, for others to verify it.")
+    if source.kind != "file":
+        return [(source, task) for task in tasks or suite_tasks or board.rules.suites["paper"]]
+    saved = policy_from_bytes(source.data, source.text)
     own = [name for name, task in board.tasks.items() if task.scenario == saved.scenario]
     if not (chosen := tasks or suite_tasks or own):
         raise AlohaError(
-            f"{policy} was made for {saved.scenario}, which is not a task. Name one with --task: "
+            f"{source.text} was made for {saved.scenario}, which is not a task. Name one with --task: "
             f"{', '.join(board.tasks)}."
         )
     for task in chosen:
         board.rules.check_file(saved.fitted(board.tasks[task].scenario) if scales else saved, task)
-    return [(replace(template, kind=kind, text=Path(policy).name, data=data), task) for task in chosen]
+    return [(source, task) for task in chosen]
 
 
 def add(
     board: Board,
     name: str,
-    policies: Sequence[PathLike],
+    policies: Sequence[PolicyLike],
     tasks: Sequence[str] = (),
     mode: Mode = "new",
     declared_class: str = "with memory",
@@ -63,6 +59,7 @@ def add(
     to, unless `tasks` or `suites` say otherwise. Several policies on one task are its training seeds. The class of a
     table or a network follows from its content; a factory's is `declared_class`. `files` are stored, and passed to a
     factory by keyword. The last three arguments say how a learned policy was made, if its file does not.
+    All but built-in policies also get the checks of `fair_play`.
     """
     board.require_room(checked_name(name), mode)
     known = board.rules.suites
@@ -78,25 +75,37 @@ def add(
         key: (Path(path).suffix, read_bytes(path, limits.POLICY_FILE_BYTES)) for key, path in (files or {}).items()
     }
     stored = {key: (stored_name(data, suffix), data) for key, (suffix, data) in contents.items()}
-    template = Source("", "", b"", choose("class", declared_class, CLASSES), stored, None, declared)
-    jobs = [job for policy in policies for job in _jobs(board, policy, tasks, suite_tasks, template, scale_to_budget)]
+    about: dict[str, Any] = {
+        "declared_class": choose("class", declared_class, CLASSES),
+        "files": stored,
+        "declared": declared,
+    }
+    sources = [replace(Source.of_policy(policy), **about) for policy in policies]
+    jobs = [job for source in sources for job in _jobs(board, source, tasks, suite_tasks, scale_to_budget)]
     if scale_to_budget and any(source.kind == "name" for source, _ in jobs):
         notice("Built-in policies are on the budget already, and are not scaled again.")
     make_folder(board.folder)
-    return _measure_and_store(board, name, jobs, mode, may_skip=not tasks, scales=scale_to_budget)
+    return _measure_and_store(board, name, jobs, mode, may_skip=not tasks, scales=scale_to_budget, checked=True)
 
 
 def _measure_and_store(
-    board: Board, name: str, jobs: Sequence[Job], mode: Mode, may_skip: bool, scales: bool = False
+    board: Board,
+    name: str,
+    jobs: Sequence[Job],
+    mode: Mode,
+    may_skip: bool,
+    scales: bool = False,
+    checked: bool = False,
 ) -> Entry:
     results = []
     files: dict[str, bytes] = {}
-    with progress.task(f"Measuring {name}", expected_seconds=announce_duration(board, jobs)):
+    with progress.task(f"Measuring {name}", expected_seconds=announce_duration(board, jobs, checked)):
         for source, task in jobs:
             try:
                 if scales and source.kind != "name":
                     source = source.scaled(board.tasks[task].scenario)
-                results.append(source.measure(board, task))
+                result = source.measure(board, task)
+                results.append(_checked(board, source, result) if checked and source.kind != "name" else result)
             except NotApplicableError:
                 if not may_skip:
                     raise
@@ -108,21 +117,42 @@ def _measure_and_store(
     return board.store(Entry(name=name, results=results), files, mode)
 
 
+def _checked(board: Board, source: Source, result: Result) -> Result:
+    task, seed = board.tasks[result.task], fair_play.fresh_seed()
+    with source.loaded(task.scenario) as (policy, _):
+        in_doubt = fair_play.worse_on_a_fresh_seed(policy, task, result, seed)
+        talks = (
+            policy.policy_class is None and result.policy_class != "centralised" and fair_play.agents_talk(policy, task)
+        )
+    if in_doubt and is_worse(board, result, source.measure(board, result.task, seed)):
+        result = marked_as_failed(result, seed)
+    if talks:
+        notice(f"On {result.task} the agents do clearly worse in separate processes, so their class is centralised.")
+    return result.model_copy(update={"policy_class": "centralised"}) if talks else result
+
+
 def _stored_jobs(board: Board, entry: Entry) -> list[Job]:
     return [(Source.of_result(board, result), result.task) for result in entry.results]
+
+
+def _is_built_in(entry: Entry) -> bool:
+    return entry.name in POLICIES or all(result.source == "name" for result in entry.results)
 
 
 def rebuild(board: Board) -> None:
     """Measure every stored entry again and replace its results. Built-in policies of the shipped board are put back."""
     stored = {entry.name.casefold(): entry for entry in board.entries()}
     shipped = Board(protocol=board.protocol)
-    missing = [entry for entry in shipped.entries() if entry.name in POLICIES and entry.name not in stored]
+    missing = [entry for entry in shipped.entries() if _is_built_in(entry) and entry.name not in stored]
     with progress.task("Rebuilding the board", len(stored) + len(missing)) as advance:
         for origin, entry in [*((shipped, e) for e in missing), *((board, e) for e in stored.values())]:
             if any(result.source == "factory" for result in entry.results):
                 notice(f"Kept {entry.name!r} as it is, because it needs Python code. Add it again with --replace.")
             else:
-                _measure_and_store(board, entry.name, _stored_jobs(origin, entry), "replace", may_skip=False)
+                in_doubt = any(result.failed_fresh_check for result in entry.results)
+                _measure_and_store(
+                    board, entry.name, _stored_jobs(origin, entry), "replace", may_skip=False, checked=in_doubt
+                )
             advance(1)
 
 
@@ -150,6 +180,6 @@ def migrate(old: Board, out: PathLike, factories: Sequence[str] = ()) -> Board:
             continue
         if entry.name.casefold() in {other.name.casefold() for other in shipped}:
             notice(f"Your entry {entry.name!r} takes the place of the shipped one of that name.")
-        _measure_and_store(new, entry.name, _stored_jobs(old, entry), "replace", may_skip=False)
+        _measure_and_store(new, entry.name, _stored_jobs(old, entry), "replace", may_skip=False, checked=True)
     new.create()
     return new

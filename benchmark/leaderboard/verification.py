@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from aloha_env.benchmark.leaderboard.board import Board
-from aloha_env.benchmark.leaderboard.entries import RUNS, Result
-from aloha_env.benchmark.leaderboard.sources import Source, announce_duration
-from aloha_env.errors import AlohaError, choose
+from aloha_env.benchmark.leaderboard.entries import RUNS, Entry, Result
+from aloha_env.benchmark.leaderboard.sources import Source, announce_duration, factory_text
+from aloha_env.errors import AlohaError, choose, notice
 from aloha_env.support import progress
 
 
@@ -26,34 +27,58 @@ class Check:
 
 
 def verify(
-    board: Board, name: str, factories: Sequence[str] = (), seed: int | None = None, tasks: Sequence[str] = ()
+    board: Board, name: str, factories: Sequence[Any] = (), seed: int | None = None, tasks: Sequence[str] = ()
 ) -> list[Check]:
     """Run an entry again, on the protocol's seeds or on `seed`.
 
-    Python code runs only if it is in `factories`, which the caller names. An entry cannot name it.
+    Python code runs only if it is in `factories`, which the caller names. An entry cannot name it. Where its module
+    is missing, the board's copy runs. An entry that does clearly worse on `seed` loses its rank.
     """
     wanted = {choose("task", task, board.tasks) for task in tasks} or set(board.tasks)
     results = [result for result in board.entry(name).results if result.task in wanted]
     if not results:
         raise AlohaError(f"{name!r} has no result on {', '.join(tasks)}.")
+    named = {factory_text(each): None if isinstance(each, str) else each for each in factories}
     for result in results:
-        if result.source == "factory" and result.policy not in factories:
+        if result.source == "factory" and result.policy not in named:
+            stored = "".join(
+                f" Its {path} is stored as policies/{file}." for path, file in (result.modules or {}).items()
+            )
             raise AlohaError(
                 f"{name!r} was made by the Python code {result.policy!r}, and an entry never runs code by itself. "
-                "If you trust that code, name it with --policy."
+                f"If you trust that code, name it with --policy.{stored}"
             )
-    jobs = [(Source.of_result(board, result), result.task) for result in results]
+    jobs = [(Source.of_result(board, r, None if r.modules else named.get(r.policy)), r.task) for r in results]
     seeds = [None] if seed is None else board.rules.verifying_seeds(seed)
     errors = board.rules.tolerances(len(results))
     checks = []
     with progress.task(f"Verifying {name}", expected_seconds=announce_duration(board, jobs * len(seeds))):
         for result, (source, task) in zip(results, jobs, strict=True):
             for each in seeds:
-                check = _compare(result, source.measure(board, task, each), each is None, errors)
+                measured = source.measure(board, task, each)
+                check = _compare(result, measured, each is None, errors)
                 if check.outcome == "different":
+                    own_board = board.exists and board.folder != board.rules.shipped
+                    if each is not None and check.same_hash and own_board and is_worse(board, result, measured):
+                        board.store(
+                            Entry(name=board.entry(name).name, results=[marked_as_failed(result, each)]), {}, "append"
+                        )
                     break
             checks.append(check)
     return checks
+
+
+def is_worse(board: Board, recorded: Result, fresh: Result) -> bool:
+    """So far beyond sampling error that chance practically never costs an honest entry its rank."""
+    check = _compare(recorded, fresh, False, board.rules.tolerances(1000))
+    return check.measured_queue - check.recorded_queue > check.tolerance + 1e-9
+
+
+def marked_as_failed(result: Result, seed: int) -> Result:
+    notice(
+        f"On {result.task} the entry does clearly worse on the seed {seed} than on the protocol's, so it is not ranked."
+    )
+    return result.model_copy(update={"failed_fresh_check": True})
 
 
 def _compare(recorded: Result, measured: Result, same_seed: bool, errors: tuple[float, float]) -> Check:
@@ -61,6 +86,8 @@ def _compare(recorded: Result, measured: Result, same_seed: bool, errors: tuple[
     same_hash = recorded.policy_sha256 == measured.policy_sha256
     side = [[r.worst_user_queue, r.drop_probability, r.highest_power] for r in (recorded, measured)]
     more = [[r.charge or 1.0, r.delay_p99_seconds or 0.0, r.fairness or 0.0] for r in (recorded, measured)]
+    if recorded.worst_user_drops is not None:
+        side = [[*own, r.worst_user_drops or 0.0] for own, r in zip(side, (recorded, measured), strict=True)]
     same_labels = (recorded.feasible, recorded.policy_class) == (measured.feasible, measured.policy_class)
     # Only the new runs give the standard error, because the recorded ones are what is in doubt.
     tolerance, slack = (float(each * now.std(ddof=1) * (2 / RUNS) ** 0.5) for each in errors)

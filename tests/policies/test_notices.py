@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from networks import THREE, busy
 
-from aloha_env import AlohaWarning, Channel, Scenario, User, baselines, load_scenario
+from aloha_env import AlohaError, AlohaWarning, Channel, Scenario, User, baselines, load_scenario
 from aloha_env.baselines.protocols import holding
 from aloha_env.baselines.protocols.holding_tables import HoldingFamily
 from aloha_env.benchmark import evaluate
 from aloha_env.channels.fading import iid_rayleigh_channel
 from aloha_env.errors import NotApplicableError
-from aloha_env.policies import channel_holding, reference_policy
+from aloha_env.policies import channel_holding, pretrained_ppo, reference_policy
 
 CROWD = Scenario([User(iid_rayleigh_channel(4), 0.02)] * 100, 4, 0, slot_seconds=0.1, bandwidth_hz=200, packet_bits=400)
 
@@ -54,3 +54,12 @@ def test_a_search_over_huge_tables_is_refused_before_any_is_made():
     wide = Scenario([User(iid_rayleigh_channel(256), 1.0)] * 5, 10_000)
     with pytest.raises(NotApplicableError, match="25,602,560 entries"):
         channel_holding(wide)
+
+
+def test_a_learned_name_runs_wherever_its_file_would():
+    six = load_scenario("symmetric-5").resized(6, 1.0)
+    with pytest.warns(AlohaWarning, match="policy for symmetric-5 at 10 dB.* runs"):
+        carried = evaluate("ppo", six, effort=0.01, calibrate=False)
+    assert carried.mean_queue == evaluate(pretrained_ppo("symmetric-5"), six, effort=0.01).mean_queue
+    with pytest.raises(AlohaError, match="none of its policies fits"):
+        evaluate("ppo", busy([THREE] * 2))

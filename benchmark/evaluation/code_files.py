@@ -1,0 +1,69 @@
+"""The source files behind `module:factory`: the module's own, and those that it imports from its folder."""
+
+import ast
+import importlib
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from aloha_env.support.files import write_atomically
+
+
+def source_files(module: str) -> dict[str, bytes]:
+    """By path within the folder, for a module that has been imported. Imports inside functions count too."""
+    file = Path(getattr(sys.modules[module], "__file__", None) or "")
+    if file.suffix != ".py" or module.partition(".")[0] == "aloha_env":
+        return {}
+    folder = file.resolve().parents[module.count(".") + (file.name == "__init__.py")]
+    is_installed = folder.name.endswith("-packages") or folder == Path(sysconfig.get_path("stdlib")).resolve()
+    found: dict[str, bytes] = {}
+    names = [module]
+    for name in names:
+        parts = name.split(".")
+        if parts[0] == "aloha_env" or (is_installed and parts[0] != module.partition(".")[0]):
+            continue
+        packages = ["/".join([*parts[:depth], "__init__.py"]) for depth in range(1, len(parts) + 1)]
+        for path in (*packages, "/".join(parts) + ".py"):
+            if path not in found and (folder / path).is_file():
+                found[path] = (folder / path).read_bytes()
+                names += _imported(found[path], path.split("/")[:-1])
+    return found
+
+
+def _imported(source: bytes, package: list[str]) -> Iterator[str]:
+    try:
+        nodes = ast.walk(ast.parse(source))
+    except SyntaxError:  # in a module that was never imported
+        return
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            start = package[: len(package) + 1 - node.level] if node.level else []
+            base = [*start, *filter(None, [node.module])]
+            yield from (
+                ".".join([*base, *more]) for more in [[], *([alias.name] for alias in node.names)] if base or more
+            )
+
+
+@contextmanager
+def importable(files: Mapping[str, bytes], folder: Path) -> Iterator[None]:
+    """For a while, import these files in place of any modules with their names."""
+    tops = {path.partition("/")[0].removesuffix(".py") for path in files}
+
+    def put_aside() -> dict[str, object]:
+        return {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in tops}
+
+    for path, data in files.items():
+        write_atomically(folder / path, data)
+    others = put_aside()
+    sys.path.insert(0, str(folder))
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
+        put_aside()
+        sys.modules.update(others)  # type: ignore[arg-type]
