@@ -9,7 +9,7 @@ LAYERS := policies baselines training benchmark
 # The tests start many interpreters, and each would otherwise compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint test-frameworks test-oldest leaderboard bounds docs sources
+.PHONY: run test lint test-slow test-frameworks test-oldest leaderboard bounds docs sources
 
 run: $(RUN)/installed
 	$(RUN)/bin/aloha-env benchmark
@@ -19,6 +19,9 @@ test: $(DEV)/installed
 	$(MAKE) -j2 lint docs
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
 
+test-slow: $(DEV)/installed
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest -n auto --maxprocesses 4 -m slow
+
 lint: $(DEV)/installed sources
 	$(DEV)/bin/ruff check .
 	$(DEV)/bin/ruff format --check .
@@ -26,8 +29,9 @@ lint: $(DEV)/installed sources
 
 # The pages are copied with all that they link to, so that the same links work in the repository and on the site.
 docs: $(DEV)/installed sources
-	rm -rf build/manual && mkdir -p build/manual/training
-	cp -R README.md CHANGELOG.md CITATION.cff docs examples build/manual && cp training/recipes.toml build/manual/training
+	rm -rf build/manual && mkdir -p build/manual
+	cp -R README.md CHANGELOG.md CITATION.cff docs examples build/manual
+	tar c training/recipes.toml aloha_env/dynamics/slot.py baselines/protocols/splitting.py | tar x -C build/manual
 	$(DEV)/bin/mkdocs build --strict
 
 # mypy and mkdocstrings cannot follow the mapping of folders to packages, so they read links that are laid out as installed.

@@ -20,6 +20,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["ALOHA_ENV_CACHE"] = folder.name
+        os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112  # or its workers wait for all other tests
 
 
 class Command:

@@ -25,7 +25,10 @@ FRAMEWORKS = ("with_benchmarl", "with_rllib", "with_skrl", "with_torchrl")
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(path.stem, marks=[pytest.mark.frameworks] if path.stem in FRAMEWORKS else [])
+        pytest.param(
+            path.stem,
+            marks=[pytest.mark.frameworks] if path.stem in FRAMEWORKS else [pytest.mark.slow] * (path.stem == "mappo"),
+        )
         for path in sorted((ROOT / "examples").glob("*.py"))
     ],
 )

@@ -12,7 +12,7 @@ from aloha_env.support.plotting import COLOURS
 
 _YARDSTICKS = {
     "paper": ("the paper's policy", ("reference",)),
-    "packets": ("the best classic protocol", ("best-classic",)),
+    "packets": ("the best classic protocol", ("best-classic", "tdma", "backoff", "tree", "cima", "aloha-q")),
 }
 _LEFT = -0.4
 _KEY = {"better than the start": COLOURS[0], "worse (cut off at the left)": COLOURS[1], "not ranked": "#aaaaaa"}
@@ -45,7 +45,7 @@ def overview(tables: Mapping[str, Any], tasks_of: Mapping[str, Sequence[str]]) -
                 axis.text(
                     0.05,
                     place,
-                    f"{ratio:#.3g}" if ratio < 99.95 else f"{ratio:.0f}",
+                    f"{ratio:#.3g}" + "†" * (ratio < 1) if ratio < 99.95 else f"{ratio:.0f}",
                     va="center",
                     fontsize=8.5,
                     weight="bold" if row["rank"] == 1 else "normal",
@@ -69,7 +69,7 @@ def overview(tables: Mapping[str, Any], tasks_of: Mapping[str, Sequence[str]]) -
         ncols=3,
         frameon=False,
         fontsize=9,
-        title="Numbers are the mean queue over the bound; rank 1 is bold. Bars are logarithmic.",
+        title="Numbers are the mean queue over the bound; rank 1 is bold. Bars are logarithmic. † Below by chance.",
         title_fontsize=9,
     )
     return figure

@@ -15,6 +15,7 @@ from aloha_env.scenarios.toml_files import scenario_to_toml
 SAME, UNEQUAL = busy([THREE] * 2, 1.0), busy([THREE, FOUR], 1.0)
 
 
+@pytest.mark.slow
 def test_one_process_several_and_ray_give_identical_results(tmp_path, python, monkeypatch):
     monkeypatch.setenv("ALOHA_ENV_CACHE", "")
     (tmp_path / "net.toml").write_text(scenario_to_toml(SAME))
@@ -102,6 +103,7 @@ def test_a_failing_cell_does_not_cost_the_others(tmp_path):
     assert len(list(tmp_path.glob("cells/*.json"))) == 1
 
 
+@pytest.mark.slow
 def test_reproduce_draws_every_figure_with_its_data(tmp_path, cli):
     cli("reproduce", "--quick", "--out", tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 7

@@ -191,7 +191,7 @@ def test_a_scenario_is_solved_once_and_identical_users_share_a_table():
     [
         {"users": [User(PAPER, 1.0)] * 1000},
         {"buffer_size": 100},
-        {"users": [User(rayleigh_channel(2, 0.001, 64), 1.0)] * 5},
+        pytest.param({"users": [User(rayleigh_channel(2, 0.001, 64), 1.0)] * 5}, marks=pytest.mark.slow),
         {"snr_db": -20},
         {"snr_db": 60},
     ],

@@ -99,3 +99,11 @@ def test_a_network_with_squashed_actions():
     policy = load_policy(SAMPLES / "v3" / "network.npz")
     assert policy.output == "tanh-gaussian"
     assert simulator(policy, policy.scenario, 2, 0).run(500).energy.all()
+
+
+def test_an_entry_with_settings_and_stored_code_verifies():
+    board = Board(SAMPLES / "v3" / "board")
+    (result,) = board.entry("sample").results
+    assert (result.settings, set(result.modules)) == ({"turns": 1}, {"sample_rule.py"})
+    assert standings(board)["noisy-10"]["rows"][0]["worst_user_drops"] == 0
+    assert [check.outcome for check in verify(board, "sample", ["sample_rule:in_turn"])] == ["identical"]
