@@ -135,15 +135,13 @@ def _stored_jobs(board: Board, entry: Entry) -> list[Job]:
     return [(Source.of_result(board, result), result.task) for result in entry.results]
 
 
-def _is_built_in(entry: Entry) -> bool:
-    return entry.name in POLICIES or all(result.source == "name" for result in entry.results)
-
-
 def rebuild(board: Board) -> None:
     """Measure every stored entry again and replace its results. Built-in policies of the shipped board are put back."""
     stored = {entry.name.casefold(): entry for entry in board.entries()}
     shipped = Board(protocol=board.protocol)
-    missing = [entry for entry in shipped.entries() if _is_built_in(entry) and entry.name not in stored]
+    missing = [
+        entry for entry in shipped.entries() if entry.name in (*POLICIES, "best-classic") and entry.name not in stored
+    ]
     with progress.task("Rebuilding the board", len(stored) + len(missing)) as advance:
         for origin, entry in [*((shipped, e) for e in missing), *((board, e) for e in stored.values())]:
             if any(result.source == "factory" for result in entry.results):

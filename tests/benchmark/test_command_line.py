@@ -79,7 +79,6 @@ def test_json_stays_alone_on_standard_output(tmp_path, python):
     [
         ("evaluate --policy tmda", "Did you mean 'tdma'"),
         ("evaluate --policy variable-rate --scenario asymmetric-2", "does not apply"),
-        ("evaluate --policy ppo --snr-db 3", "not trained for"),
         ("evaluate --runs 1", "runs"),
         ("evaluate --runs 1000000000", "Too many users in one batch"),
         ("evaluate --seed -1", "seed"),

@@ -175,10 +175,10 @@ def test_the_shipped_policies_are_feasible_and_beat_the_reference(scenario):
         assert POLICIES[name](load_scenario(scenario), True, 1.0).metadata["command"]
 
 
-def test_ppo_refuses_what_it_was_not_trained_for():
-    for options in ({"snr_db": 11}, {"system": "dominant"}):
-        with pytest.raises(NotApplicableError, match="not trained for"):
-            evaluate("ppo", **options)
+@pytest.mark.parametrize("options", [{"snr_db": 11}, {"system": "dominant"}])
+def test_ppo_says_what_it_was_not_trained_for(options):
+    with pytest.warns(AlohaWarning, match="not trained for"):
+        evaluate("ppo", effort=0.01, calibrate=False, **options)
 
 
 def agent_class(act):
