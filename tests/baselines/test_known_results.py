@@ -119,7 +119,7 @@ def test_tuned_backoff_would_recover_from_a_jam():
     assert total_throughput(baselines.backoff(saturated(100), **settings), slots=20_000).high > load
 
 
-@pytest.mark.parametrize("name", ["tdma", "cima", "backoff", "max-weight"])
+@pytest.mark.parametrize("name", ["tdma", "cima", "backoff", "max-weight", "belief"])
 def test_a_binding_budget_is_kept_and_used(name):
     result = evaluate(name, "fading-8", effort=0.1)
     assert result.feasible
