@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from hypothesis import strategies as st
 
-from aloha_env import Channel, Scenario, Table, TablePolicy, User
+from aloha_env import Channel, Scenario, Table, TablePolicy, User, aloha_v0
 from aloha_env.channels.channel import named_channel
 
 ROOT = Path(__file__).parent.parent
@@ -87,3 +87,14 @@ def random_policy(scenario, seed, memory=3):
 def assert_close(estimate, expected, other_error=0.0, slack=0.0):
     """Within four combined standard errors."""
     assert abs(estimate.value - expected) <= 4 * np.hypot(estimate.standard_error, other_error) + slack
+
+
+def queue_sums_in_a_step_loop(policy, scenario, seed, slots):
+    """Each user's observed queues, summed, when every user is an agent of its own."""
+    env, queues = aloha_v0.parallel_env(scenario, max_cycles=slots), np.zeros(scenario.num_users)
+    agents = {name: policy(scenario, user) for user, name in enumerate(env.possible_agents)}
+    seen, _ = env.reset(seed=seed)
+    while env.agents:
+        queues += [each[0] for each in seen.values()]
+        seen = env.step({name: agent.act(seen[name]) for name, agent in agents.items()})[0]
+    return queues

@@ -90,8 +90,9 @@ class Playable(ABC):
         """Nearly itself, in a form that makes a smaller file."""
         return self
 
+    @abstractmethod
     def __call__(self, scenario: Scenario, user: int) -> Any:
-        raise AlohaError("A centralised scheduler has no agents, and cannot share the channel. Choose another policy.")
+        """One user's agent."""
 
 
 def name_of(policy: object) -> str:

@@ -99,6 +99,13 @@ class ControlledPolicy(PythonPolicy):
         return (_BatchedAgent if hasattr(agent, "act_batch") else _Agent)(agent, self, user)
 
 
+def _batch_answers(agent: Any, observations: Array) -> Any:
+    answers = agent.act_batch(observations)
+    if not isinstance(answers, np.ndarray) and (error := tensor_error("What act_batch returned", answers)):
+        raise error
+    return answers
+
+
 class _Agent:
     def __init__(self, agent: Any, policy: ControlledPolicy, user: int) -> None:
         self._agent, self._scenario, self._user = agent, policy.scenario, user
@@ -127,9 +134,7 @@ class _BatchedAgent(_Agent):
         return super().act(observation) if hasattr(self._agent, "act") else self.act_batch(np.array([observation]))[0]
 
     def act_batch(self, observations: Array) -> Array:
-        states, answers = observations[:, STATE].copy(), self._agent.act_batch(observations)
-        if not isinstance(answers, np.ndarray) and (error := tensor_error("What act_batch returned", answers)):
-            raise error
+        states, answers = observations[:, STATE].copy(), _batch_answers(self._agent, observations)
         actions = np.array(answers, np.float64)
         if actions.shape == (len(states), 2):  # the simulator names a wrong shape
             actions[:, 1] = np.minimum(actions[:, 1] * self._scale, self._highest[states])
@@ -175,10 +180,7 @@ class Cast:
     def _ask(self, user: int, seen: IntArray) -> Array:
         agents = self._agents[user]
         if hasattr(agents[0], "act_batch"):
-            answers = agents[0].act_batch(seen)
-            if not isinstance(answers, np.ndarray) and (error := tensor_error("What act_batch returned", answers)):
-                raise error
-            answers = np.asarray(answers)
+            answers = np.asarray(_batch_answers(agents[0], seen))
             if answers.shape != (len(seen), 2) or answers.dtype.kind not in "biuf":
                 raise AlohaError(f"act_batch must return numbers in shape {(len(seen), 2)}, not {answers.shape}.")
             return answers

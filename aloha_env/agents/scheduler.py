@@ -9,7 +9,7 @@ import numpy as np
 from aloha_env.agents.interface import Playable, Simulator
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.dynamics.state import Batch
-from aloha_env.errors import NotApplicableError
+from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.loops.closed_loop import SILENT, ClosedLoop, Mind, play_slots
 from aloha_env.loops.ledger import Page
 from aloha_env.scenarios.scenario import Scenario
@@ -57,6 +57,9 @@ class Scheduler(Playable):
         highest, going = control.by_state(scenario, first)
         power = np.minimum(self.power * control.scale[first, None, None], highest[:, None])
         return replace(self, scenario=scenario, priority=self.priority * (going[:, None] == 1), power=power)
+
+    def __call__(self, scenario: Scenario, user: int) -> Any:
+        raise AlohaError("A centralised scheduler has no agents, and cannot share the channel. Choose another policy.")
 
     def compiled(self) -> tuple[Any, Any]:
         """The kernel that plays this scheduler, and its rule. A subclass may decide in another way."""

@@ -89,15 +89,10 @@ def shared(function: _F) -> _F:
 
 
 def entry_point(function: Any, *example: Any) -> Callable[..., Any]:
-    """A kernel compiled for arguments like these, or of these Numba types.
-
-    Nothing checks later ones, which halves the cost of a short call.
-    """
+    """A kernel compiled for arguments like these. Nothing checks later ones, which halves a short call's cost."""
     if not is_jitted(function):  # NUMBA_DISABLE_JIT
         return function
-    return function.compile(
-        tuple(each if isinstance(each, numba.types.Type) else numba.typeof(each) for each in example)
-    )
+    return function.compile(tuple(map(numba.typeof, example)))
 
 
 def inlined(function: _F) -> _F:

@@ -1,6 +1,5 @@
 """`aloha-env leaderboard`."""
 
-import secrets
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -140,11 +139,12 @@ def verify(
     as_json: options.Json = False,
 ) -> None:
     """Run an entry again and compare. Exits with 1 if the results differ."""
-    if fresh and seed is None:
-        seed = secrets.randbits(32)
     with working():
         from aloha_env.benchmark import leaderboard
+        from aloha_env.benchmark.leaderboard.fair_play import fresh_seed
 
+        if fresh and seed is None:
+            seed = fresh_seed()
         checks = leaderboard.verify(_open(folder, protocol), name, policy or (), seed, task or ())
     verified = all(check.outcome != "different" for check in checks)
     if as_json:

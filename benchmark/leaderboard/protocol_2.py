@@ -153,8 +153,7 @@ class Protocol2(Rules):
     def measure(self, policy: Playable, task: str, seed: int | None) -> tuple[Evaluation, dict[str, Any]]:
         outcome, own = TASKS[task].run(carried_over(policy, TASKS[task].scenario), seed)
         figures = {key: getattr(outcome, key).value for key in ("delay_p99_seconds", "fairness")}
-        drops = outcome.totals.drops.sum(axis=0) / np.maximum(outcome.totals.arrivals.sum(axis=0), 1)
-        own |= {"worst_user_drops": float(drops.max())}
+        own["worst_user_drops"] = max(user.drop_probability.value for user in outcome.users)
         return outcome, own | {key: value for key, value in figures.items() if math.isfinite(value)}
 
     def standings(self, entries: Sequence[Entry], reference: Entry) -> Tables:

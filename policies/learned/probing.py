@@ -207,7 +207,7 @@ class Probe:
         names = None if hasattr(env, "num_envs") else env.possible_agents
         shown = env.reset(seed=0)[0]
         record = np.zeros((1 if names else env.num_envs, users, len(coding.memory_sizes)), np.int64)
-        silent, some = self._user_sizes[:, STATE], slice(min(self._networks, 8))
+        silent, some = self._user_sizes[:, STATE], slice(min(self._networks, _TRIAL_NETWORKS))
         for _ in range(max(min(24, 2**24 // len(record) // users // coding.features.width), 3)):
             seen = env.unwrapped.raw_observations()
             self._episode.append(seen[some].astype(np.int16))

@@ -5,9 +5,9 @@ import sys
 
 import numpy as np
 import pytest
-from networks import THREE, assert_close, busy, packets
+from networks import THREE, assert_close, busy, packets, queue_sums_in_a_step_loop
 
-from aloha_env import AlohaError, AlohaWarning, aloha_v0, baselines
+from aloha_env import AlohaError, AlohaWarning, baselines
 from aloha_env.baselines import protocol
 from aloha_env.baselines.protocols.tuning import Search
 from aloha_env.benchmark import compare, evaluate, grid, sweep
@@ -78,12 +78,7 @@ def test_agents_in_a_step_loop_repeat_the_compiled_run():
         return memory[0] == slot.user
 
     scenario = packets([0.1, 0.2, 0.3])
-    env, queues = aloha_v0.parallel_env(scenario, max_cycles=500), np.zeros(3)
-    agents = {name: mine(scenario, user) for user, name in enumerate(env.possible_agents)}
-    seen, _ = env.reset(seed=4)
-    while env.agents:
-        queues += [each[0] for each in seen.values()]
-        seen = env.step({name: agent.act(seen[name]) for name, agent in agents.items()})[0]
+    queues = queue_sums_in_a_step_loop(mine, scenario, 4, 500)
     for policy in (mine, baselines.polling(scenario)):
         assert simulator(policy, scenario, 1, 4).run(500).queue[0].tolist() == queues.tolist()
 

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
-from networks import assert_close, packets
+from networks import assert_close, packets, queue_sums_in_a_step_loop
 
-from aloha_env import AlohaError, aloha_v0, baselines, load_scenario
+from aloha_env import AlohaError, baselines, load_scenario
 from aloha_env.baselines.protocols import belief
 from aloha_env.benchmark import evaluate
 from aloha_env.benchmark.leaderboard import SUITES, Board
@@ -79,12 +79,7 @@ def test_each_uses_only_its_own_observations(make):
     """Agents of their own, each with its own copy of the common memory, repeat the compiled run."""
     scenario = packets([0.03, 0.05, 0.1, 0.2])
     policy = make(scenario, False, **({"lend": 0.7, "pause": 4} if make is baselines.weighted_tdma else {}))
-    env, queues = aloha_v0.parallel_env(scenario, max_cycles=600), np.zeros(4)
-    agents = {name: policy(scenario, user) for user, name in enumerate(env.possible_agents)}
-    seen, _ = env.reset(seed=2)
-    while env.agents:
-        queues += [each[0] for each in seen.values()]
-        seen = env.step({name: agent.act(seen[name]) for name, agent in agents.items()})[0]
+    queues = queue_sums_in_a_step_loop(policy, scenario, 2, 600)
     assert simulator(policy, scenario, 1, 2).run(600).queue[0].tolist() == queues.tolist()
 
 
