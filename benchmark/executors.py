@@ -2,8 +2,6 @@
 
 import importlib.util
 import os
-import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -12,6 +10,7 @@ from unittest import mock
 from joblib import Parallel, delayed, parallel_config
 
 from aloha_env.errors import MissingExtraError
+from aloha_env.support.workers import end_with
 
 _J = TypeVar("_J")
 _R = TypeVar("_R")
@@ -23,22 +22,11 @@ def _in_worker(work: Callable[[_J], _R], index: int, job: _J) -> tuple[int, _R]:
     return index, work(job)
 
 
-def _end_with(parent: int) -> None:
-    """A killed parent cannot stop its workers, so each watches for itself."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
 def run_locally(work: Callable[[_J], _R], jobs: Sequence[_J], workers: int) -> Iterator[tuple[int, _R]]:
     if min(workers, len(jobs)) <= 1:
         yield from enumerate(map(work, jobs))
         return
-    with parallel_config("loky", inner_max_num_threads=1, initializer=_end_with, initargs=(os.getpid(),)):
+    with parallel_config("loky", inner_max_num_threads=1, initializer=end_with, initargs=(os.getpid(),)):
         pool = Parallel(min(workers, len(jobs)), return_as="generator_unordered", batch_size=1)
         yield from pool(delayed(_in_worker)(work, index, job) for index, job in enumerate(jobs))
 

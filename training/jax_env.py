@@ -86,8 +86,7 @@ class AlohaJaxEnv:
         self.agents, self.num_agents = self.numpy_env.possible_agents, loaded.num_agents
         self.observation_spaces = dict.fromkeys(self.agents, Box(self.numpy_env.observation_spaces[0].shape))
         self.action_spaces = dict.fromkeys(self.agents, Discrete(int(self.numpy_env.action_spaces[0].n)))
-        example = self._host.start(np.zeros((1, 2), np.uint32))
-        self._shapes = Packed(*(jax.ShapeDtypeStruct(part.shape[1:], part.dtype) for part in example))
+        self._shapes = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape[1:], part.dtype), self._host.example())
 
     def observation_space(self, agent: str) -> Box:
         return self.observation_spaces[agent]
@@ -155,21 +154,23 @@ def _endless(scenario: ScenarioLike, preset: dict[str, Any], settings: dict[str,
     return wrappers.ready_to_learn(env, **preset, adaptive_price=False).env  # without the copy for `state()`
 
 
-def _on_host(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
-    """Call a function of batches for one network. Under `vmap`, however nested, all networks go in one call."""
-    ranks = [argument.ndim for argument in arguments]
+def _on_host(function: Callable[..., None], shapes: Any, *arguments: Any) -> Any:
+    """Call `function(out, *arguments)`, which fills batches, for one network.
 
-    def batched(*given: Any) -> Any:
-        arrays = [np.asarray(each) for each in given]
-        batch = arrays[0].shape[: arrays[0].ndim - ranks[0]]
-        results = function(*(array.reshape(-1, *array.shape[len(batch) :]) for array in arrays))
-        return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
+    Under `vmap`, however nested, all networks go in one call.
+    """
+    leaves, tree = jax.tree.flatten((shapes, *arguments))
+    rows, last_rank = [(-1, *leaf.shape) for leaf in leaves], arguments[-1].ndim
 
-    def in_place(_: Any, outputs: Any, *given: Any) -> None:
-        for output, result in zip(jax.tree.leaves(outputs), jax.tree.leaves(batched(*given)), strict=True):
-            np.asarray(output)[...] = result
+    def in_place(_: Any, *given: Any) -> None:
+        function(*tree.unflatten(map(np.ndarray.reshape, map(np.asarray, jax.tree.leaves(given)), rows)))
 
-    # The first way saves two copies, but only the second can leave a GPU.
+    def with_copies(*given: Any) -> Any:
+        batch = given[-1].shape[: given[-1].ndim - last_rank]
+        out = jax.tree.map(lambda each: np.empty((*batch, *each.shape), each.dtype), shapes)
+        in_place(None, out, *given)
+        return out
+
     if jax.default_backend() == "cpu":
         return buffer_callback(in_place, shapes, vmap_method="broadcast_all")(*arguments)
-    return jax.pure_callback(batched, shapes, *arguments, vmap_method="broadcast_all")
+    return jax.pure_callback(with_copies, shapes, *arguments, vmap_method="broadcast_all")  # which can leave a GPU

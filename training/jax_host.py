@@ -1,7 +1,7 @@
 """What the JAX form calls back to: a batched environment that is loaded from arrays, and keeps nothing of its own."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -20,8 +20,13 @@ class Packed(NamedTuple):
     """Each array starts with an axis of networks. JAX has 32-bit numbers, so records travel as words."""
 
     words: Any
+    """A list, in the order of `_Networks._state`."""
     observations: Any
     present: Any
+
+    @property
+    def arrays(self) -> list[Array]:
+        return [*self.words, self.observations, self.present]
 
 
 class Host:
@@ -43,75 +48,83 @@ class Host:
         finally:
             idle.append(networks)
 
-    def start(self, streams: Array) -> Packed:
-        """From (networks, 2) words, which are the state of each one's random stream."""
-        with self._lent(len(streams)) as networks:
-            return networks.start(np.ascontiguousarray(streams).view(np.uint64)[:, 0])
+    def example(self) -> Packed:
+        with self._lent(1) as networks:
+            return networks.start(np.zeros(1, np.uint64))
 
-    def step(self, words: Array, actions: Array, restarts: Array) -> tuple[Packed, Array]:
-        """Also returns (networks, 1 + infos, agents): the rewards, and then `INFOS`."""
-        with self._lent(len(words)) as networks:
-            after, results = networks.step(words, actions)
+    def start(self, out: Packed, streams: Array) -> None:
+        """Fill `out` from (networks, 2) words, which are the state of each one's random stream."""
+        with self._lent(len(streams)) as networks:
+            _copy(networks.start(np.ascontiguousarray(streams).view(np.uint64)[:, 0]), out)
+
+    def step(self, out: tuple[Packed, Array], words: Sequence[Array], actions: Array, restarts: Array) -> None:
+        """The second of `out` is (networks, 1 + infos, agents): the rewards, and then `INFOS`."""
+        after, results = out
+        with self._lent(len(actions)) as networks:
+            networks.load(words)
+            observations, results[:, 0], _, _, infos = networks.env.step(actions)
+            for index, key in enumerate(INFOS, 1):
+                results[:, index] = infos[key]
+            _copy(networks.packed(observations), after)
             if restarts.any():
-                for mixed, first in zip(after, networks.start(networks.streams, restarts), strict=True):
-                    mixed[restarts] = first[restarts]
-        return after, results
+                _copy(networks.start(networks.streams, restarts), after, restarts)
+
+
+def _copy(source: Packed, out: Packed, networks: Any = ...) -> None:
+    for given, filled in zip(source.arrays, out.arrays, strict=True):
+        filled[networks] = given[networks]
 
 
 class _Networks:
     def __init__(self, env: Any) -> None:
-        self._env, self._base = env, env.unwrapped
+        self.env, self._base = env, env.unwrapped
         self._transforms = list(transforms_of(env))[::-1]
-        self._draws = np.zeros(env.num_envs, np.uint64)  # the streams from which a family drew the networks
-        self._base.start(self._networks(self._draws), self._draws.copy())
+        self._memories = [each for each in self._transforms if isinstance(each, Memory)]
+        self.start(np.zeros(env.num_envs, np.uint64))
 
     @property
     def streams(self) -> Array:
         return self._base.batch.counters.copy()
 
-    def _networks(self, draws: Array) -> list[Scenario]:
-        scenario = self._base.scenario
-        return [_drawn(scenario, draw) for draw in draws.tolist()] if scenario.is_family else [scenario] * len(draws)
+    def _words(self, *arrays: Array) -> list[Array]:
+        return [array.reshape(len(array), -1).view(np.uint32) for array in arrays if array.size]
 
     def _state(self) -> list[Array]:
         """(networks, ...) views of all that an episode keeps."""
-        batch, count = self._base.batch, self._env.num_envs
-        memories = [each.values for each in self._transforms if isinstance(each, Memory)]
-        shared = (batch.kept, batch.stamps) if self._base.scenario.shared_keys else ()
-        arrays = (self._draws, batch.counters, batch.users, *shared, *memories)
-        return [array.reshape(count, -1).view(np.uint32) for array in arrays if array.size]
+        return self._records + self._words(*(each.values for each in self._memories))
 
-    def _packed(self, observations: Array) -> Packed:
-        return Packed(np.concatenate(self._state(), axis=1), observations, self._base.present)
+    def packed(self, observations: Array) -> Packed:
+        """Views, which last until the next call."""
+        return Packed(self._state(), observations, self._present)
 
     def start(self, streams: Array, wanted: Any = True) -> Packed:
-        self._draws = np.where(wanted, streams, self._draws) * np.uint64(self._base.scenario.is_family)
-        self._base.start(self._networks(self._draws), streams.copy())
-        observations = self._base.raw_observations()
+        base, networks = self._base, [self._base.scenario] * len(streams)
+        if base.scenario.is_family:  # which draws each network from its stream
+            self._draws: Array = streams.copy() if wanted is True else np.where(wanted, streams, self._draws)
+            networks = [_drawn(base.scenario, draw) for draw in self._draws.tolist()]
+        base.start(networks, streams.copy())
+        draws = (self._draws,) if base.scenario.is_family else ()
+        shared = (base.batch.kept, base.batch.stamps) if base.scenario.shared_keys else ()
+        self._records, self._present = self._words(*draws, base.batch.counters, base.batch.users, *shared), base.present
+        observations = base.raw_observations()
         for transform in self._transforms:
             transform.restart()
             observations = transform.observations(observations)
-        return self._packed(observations)
+        return self.packed(observations)
 
-    def step(self, words: Array, actions: Array) -> tuple[Packed, Array]:
-        self._load(words)
-        observations, rewards, _, _, infos = self._env.step(actions)
-        return self._packed(observations), np.stack([rewards, *(infos[key] for key in INFOS)], 1, dtype=np.float32)
-
-    def _load(self, words: Array) -> None:
+    def load(self, words: Sequence[Array]) -> None:
         base, kinds = self._base, None
         if base.scenario.is_family:
-            draws = words[:, :2].copy().view(np.uint64)[:, 0]
+            draws = np.ascontiguousarray(words[0]).view(np.uint64)[:, 0]
             if not np.array_equal(draws, self._draws):
                 self.start(draws)
             kinds = base.batch.users["kind"].copy()  # which are numbered anew in each batch
-        used = 0
-        for part in self._state():
-            part[:], used = words[:, used : used + part.shape[1]], used + part.shape[1]
+        for part, given in zip(self._state(), words, strict=True):
+            part[:] = given
         if kinds is not None:
             base.batch.users["kind"] = kinds
         for transform in self._transforms:
-            if not isinstance(transform, Memory):
+            if transform not in self._memories:
                 transform.restart()  # a reward may keep a copy of the state
 
 

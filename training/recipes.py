@@ -150,7 +150,7 @@ def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **
     )
     loaded = None if scenario is None else load_scenario(scenario)
     power_only = changes.get("task") == "power-only"
-    layers = [tuned["power-only"]] * power_only
+    layers = [tuned["power-only"]] if power_only else []
     if loaded is not None and loaded.has_fixed_packets:
         layers += _packet_layers(tuned, name, recipe, loaded, dense=changes.get("reward") == "dense")
     elif name == "ppo-memory":
@@ -163,17 +163,17 @@ def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **
 def _packet_layers(
     tuned: dict[str, Any], name: str, base: Recipe, scenario: Scenario, dense: bool
 ) -> list[dict[str, Any]]:
-    layers = [{key: value for key, value in tuned["packets"].items() if key in base.settings()}]
-    layers.append({"queue_baseline": name != "dqn" and not dense and scenario.objective == "queue"})
+    layers = [tuned["packets"], {"queue_baseline": name != "dqn" and not dense and scenario.objective == "queue"}]
     if not scenario.budget_can_bind:  # an adaptive price would vanish, and with it a reason to stop jamming
         layers.append({"price_step": 0.0})
-    if name == "ppo-memory":
-        layers.append(tuned["packets-memory"])
     if scenario.objective != "queue" or scenario.is_family:
         layers.append({"reward": "dense" if scenario.objective in ("fair-throughput", "age") else "raw"})
         layers += [tuned["shared"], tuned["family"] if scenario.is_family else _for_known_neighbours(scenario)]
-    if scenario.name in tuned["tasks"] and scenario == load_scenario(scenario.name):
-        layers += [tuned["tasks"][scenario.name]] * (name == "ppo-memory" or scenario.is_family)
+    if name == "ppo-memory" and not scenario.is_family:
+        layers.append(tuned["packets-memory"])
+    is_built_in = scenario.name in tuned["tasks"] and scenario == load_scenario(scenario.name)
+    if is_built_in and (name == "ppo-memory" or scenario.is_family):
+        layers.append(tuned["tasks"][scenario.name])
     if scenario.is_family and name != "ppo-memory":
         layers.append({"history": 0, "clock": 0})
     return [{key: value for key, value in layer.items() if key in base.settings()} for layer in layers]

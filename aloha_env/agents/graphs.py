@@ -2,6 +2,7 @@
 
 import importlib.util
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,8 @@ class Graph:
         self.data: bytes = self._model.SerializeToString()
         self._calls: dict[tuple[int, ...], Callable[..., list[Array]]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[bytes]]:
-        return Graph, (self.data,)
+    def __reduce__(self) -> tuple[Callable[[bytes], "Graph"], tuple[bytes]]:
+        return _unpickled, (self.data,)
 
     def for_rows(self, rows: int, *widths: int) -> Callable[..., list[Array]]:
         """A function of inputs of exactly this size. It uses the calling thread alone, so results repeat."""
@@ -71,3 +72,9 @@ class Graph:
     def __call__(self, features: Array, *state: Array) -> Any:
         results = self.for_rows(len(features), *(array.shape[1] for array in (features, *state)))(features, *state)
         return tuple(results) if state else results[0]
+
+
+@lru_cache(maxsize=16)
+def _unpickled(data: bytes) -> Graph:
+    """A worker gets the same graph again and again, and should check and compile it once."""
+    return Graph(data)

@@ -37,6 +37,14 @@ class _Parts(NamedTuple):
     going: Array
 
 
+class _Cast(NamedTuple):
+    """An actor, the rows that it plays, and their hidden state if it has one."""
+
+    actor: Graph | Callable[..., Any]
+    rows: slice
+    state: list[Array]
+
+
 class NetworkRunner:
     """Plays `users` of a `NetworkPolicy` in one run for each random counter.
 
@@ -64,16 +72,23 @@ class NetworkRunner:
         control = (policy.control.scale[users], *policy.control.by_state(policy.scenario, users))
         own = (self._order, self._rows, counters, self._draws, self._branches, self._picked, self._choices)
         self._parts = _Parts(*own, encoding, self._decoding, *control)
-        self._calls: list[tuple[Callable[..., Any], slice, list[Array]]] = []
+        self._casts: list[_Cast] = []
         indices, starts, counts = np.unique(policy.actor_of_user[users], return_index=True, return_counts=True)
         for index, start, rows in zip(indices, starts * shape[1], counts * shape[1], strict=True):
-            actor = policy.actors[index]
             state = [np.zeros((rows, policy.state_size), np.float32)] if policy.state_size else []
-            if isinstance(actor, Graph):
-                call = actor.for_rows(int(rows), self._features.shape[1], *(part.shape[1] for part in state))
-            else:
-                call = partial(_call_with_a_copy, actor)
-            self._calls.append((call, slice(start, start + rows), state))
+            self._casts.append(_Cast(policy.actors[index], slice(start, start + rows), state))
+        self._calls = self._compiled()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_calls": []}
+
+    def _compiled(self) -> list[Callable[..., Any]]:
+        return [
+            actor.for_rows(*self._features[rows].shape, *(part.shape[1] for part in state))
+            if isinstance(actor, Graph)
+            else partial(_call_with_a_copy, actor)
+            for actor, rows, state in self._casts
+        ]
 
     def act(self, observations: IntArray, actions: FloatArray) -> None:
         """Fill (runs, users, ...) actions from (runs, users, ...) observations. Any further users are left alone."""
@@ -122,7 +137,8 @@ class NetworkRunner:
         _encode(self._parts, observations)
 
     def _call_actors(self) -> None:
-        for call, span, state in self._calls:
+        self._calls = self._calls or self._compiled()
+        for call, (_, span, state) in zip(self._calls, self._casts, strict=True):
             output, *state[:] = call(self._features[span], *state)
             self._outputs[span] = output.reshape(len(output), -1)
         if self._coding.memory_sizes != [1]:

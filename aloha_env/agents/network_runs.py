@@ -1,7 +1,8 @@
 """The simulator for network policies."""
 
 import math
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,16 +13,33 @@ from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.loops.stepped import SteppedRuns
 from aloha_env.loops.totals import Totals, side_by_side
 from aloha_env.support.threads import run_on_threads, thread_count
+from aloha_env.support.workers import in_a_worker
 
 _MOST_ROWS = 1024  # in one call, so that a block stays in the processor's cache
+# In user-slots: what takes about as long as starting the workers, and what dwarfs the time for sending them a block.
+_WORTH_STARTING, _WORTH_SENDING = 4_000_000, 100_000
+
+
+class _Block(NamedTuple):
+    runner: NetworkRunner
+    runs: SteppedRuns
+
+
+def _played(block: _Block, done: int, slots: int) -> _Block:
+    block.runner.play(block.runs, done, slots)
+    return block
 
 
 class NetworkSimulator:
     """Runs go in blocks, and an actor gets all its users of a block in one call.
 
-    The blocks do not depend on the number of threads, so neither do the results. A family's runs are sorted by
-    their number of agents, so that a block spends little time on absent ones.
+    Each slot needs the GIL, so in a long simulation the threads hand their blocks to worker processes. The blocks
+    depend on neither, and so nor do the results. A family's runs are sorted by their number of agents, so that a
+    block spends little time on absent ones.
     """
+
+    _work_so_far = 0
+    """The user-slots of all simulators, since they share the workers."""
 
     def __init__(self, policy: Any, runs: int, seed: int, threads: int | None) -> None:
         scenario = policy.scenario
@@ -37,18 +55,22 @@ class NetworkSimulator:
                 self._order, np.flatnonzero(np.diff(agents[self._order].cumsum() * count // (agents.sum() + 1))) + 1
             )
         self._blocks = [
-            (
+            _Block(
                 NetworkRunner(policy, scenario.agents[: agents[own[0]]], counters[own]),
                 SteppedRuns(scenario, batch.part(own)),
             )
             for own in blocks
         ]
+        self._rows = int(agents.sum())
 
     def run(self, slots: int) -> Totals:
-        def play(block: int, done: int, count: int) -> None:
-            runner, runs = self._blocks[block]
-            runner.play(runs, done, count)
+        work, count = self._rows * slots, len(self._blocks)
+        NetworkSimulator._work_so_far += work
+        is_long = work >= _WORTH_SENDING and self._work_so_far >= _WORTH_STARTING
+        played = partial(in_a_worker, self._threads, _played) if is_long and min(self._threads, count) > 1 else _played
 
-        rows = self._blocks[0][1].observations[..., 0].size
-        run_on_threads(play, len(self._blocks), max(rows, 100), slots, self._threads, cost=50)
+        def play(block: int, done: int, more: int) -> None:
+            self._blocks[block] = played(self._blocks[block], done, more)
+
+        run_on_threads(play, count, max(self._rows // count, 100), slots, self._threads, cost=8)
         return side_by_side([runs.close(slots) for _, runs in self._blocks]).of_runs(np.argsort(self._order))

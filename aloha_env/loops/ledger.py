@@ -62,6 +62,12 @@ class Ledger:
         self._delays = np.zeros((groups, users, _BINS), np.uint32)
         self._locks = [threading.Lock() for _ in range(groups)]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_locks": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _locks=[threading.Lock() for _ in state["_delays"]])
+
     @contextmanager
     def page(self, run: int) -> Iterator[Page]:
         """For a thread that plays this run."""

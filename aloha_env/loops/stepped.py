@@ -34,7 +34,10 @@ class SteppedRuns:
         self._ledger, self._scenario = Ledger(batch), scenario
         results = new_results(*self.present.shape)._replace(observations=self.observations)
         self.stage = Stage(batch, self.actions, results, self._ledger.pages)
-        self._step: Any = entry_point(step_and_book, self.stage, 0)
+        self._step: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_step": None}
 
     @property
     def closed_at(self) -> int:
@@ -42,6 +45,7 @@ class SteppedRuns:
 
     def step(self, done: int) -> None:
         """Play the slot that comes `done` after the last `close`."""
+        self._step = self._step or entry_point(step_and_book, self.stage, 0)
         if (bad := self._step(self.stage, self._ledger.now + done)) >= 0:
             raise batch_error(self._scenario, self.actions, bad)
 

@@ -44,7 +44,9 @@ class _ActionTransform(Transform):
             raise AlohaError(f"The action of user_{user} is {actions[network, seat]}. It must be {allowed}.")
 
     def _indices(self, actions: Array, sizes: int | IntArray) -> IntArray:
-        fits = (actions >= 0) & (actions < np.asarray(sizes)) & (actions == np.floor(actions))
+        fits = (actions >= 0) & (actions < sizes)
+        if actions.dtype.kind == "f":
+            fits &= actions == np.floor(actions)
         self._refuse(actions, fits, f"whole, at least 0 and below {sizes}")
         return actions.astype(np.intp)
 
@@ -57,7 +59,12 @@ class _ActionTransform(Transform):
         return [(chosen > 0) * (level + 1), np.where(chosen > 0, band, seen[..., PREVIOUS_BAND])]
 
     def _joined(self, threshold: Array, power: Array, *band: Array) -> Array:
-        return power[..., None] if self._power_only else np.stack([threshold, power, *band], axis=-1, dtype=np.float32)
+        if self._power_only:
+            return power[..., None]
+        joint = np.empty((*power.shape, 2 + len(band)), np.float32)
+        for column, values in enumerate((threshold, power, *band)):
+            joint[..., column] = values
+        return joint
 
 
 class _Discrete(_ActionTransform):

@@ -1,6 +1,7 @@
 """A wrapper is written once, as a transform of batched arrays, and then fitted to either environment."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -127,13 +128,15 @@ class VectorWrapper(_Forwarding, BatchedSpaces):
         return self.env.state() if self.transform.state_space is None else self.transform.state()
 
     def step(self, actions: ArrayLike) -> BatchStep:
-        seen = self.transform.base.raw_observations()
+        return self._step(actions, self.transform.base.raw_observations())
+
+    def _step(self, actions: ArrayLike, seen: IntArray) -> BatchStep:
         joint = numeric_actions(actions, self._action_shape)
         if self.transform.scenario.is_family:  # what absent agents are given does not matter
             joint = joint.copy()
             joint[~self.transform.base.present] = 0
-        inner = self.transform.actions(joint, seen)
-        observations, rewards, terminations, truncations, infos = self.env.step(inner)
+        step = partial(self.env._step, seen=seen.copy()) if type(self.env) is VectorWrapper else self.env.step
+        observations, rewards, terminations, truncations, infos = step(self.transform.actions(joint, seen))
         rewards = self.transform.rewards(rewards, seen, infos)
         infos |= self.transform.more_infos(rewards, seen, infos, ended="final_obs" in infos)
         if "final_obs" in infos:

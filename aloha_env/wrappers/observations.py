@@ -14,9 +14,9 @@ from aloha_env.support.arrays import Array, IntArray
 from aloha_env.wrappers.base import Transform, transforms_of, wrap
 
 
-def _set_ones(features: Array, positions: IntArray) -> None:
-    starts = np.arange(0, features.size, features.shape[-1]).reshape(*features.shape[:2], 1)
-    features.ravel()[starts + positions] = 1.0
+def _set_ones(features: Array, offsets: IntArray, values: IntArray) -> None:
+    """`values` is (offsets, networks · agents), since NumPy is slow along a short last axis."""
+    features.ravel()[values + offsets[:, None] + np.arange(0, features.size, features.shape[-1])] = 1.0
 
 
 class _OneHot(Transform):
@@ -38,7 +38,7 @@ class _OneHot(Transform):
 
     def observations(self, observations: Array) -> Array:
         features = np.zeros((*observations.shape[:2], self._width), np.float32)
-        _set_ones(features, self._offsets + observations[..., self._columns])
+        _set_ones(features, self._offsets, observations.reshape(-1, observations.shape[2]).T[self._columns])
         features[..., self._bit] = observations[..., PREVIOUS_STATE] >= observations[..., PREVIOUS_THRESHOLD]
         if self._width > self._bit + 1:
             features[:, np.arange(len(self._kinds)), self._bit + 1 + self._kinds] = 1.0
@@ -67,13 +67,12 @@ class _Appending(Transform):
             raise AlohaError(f"This wrapper needs raw observations or a flat Box, not {inner}.")
 
     def appended(self, observations: Array, values: IntArray) -> Array:
+        values = np.broadcast_to(values, (*observations.shape[:2], values.shape[-1]))
         if self._offsets is None:
-            return np.concatenate(
-                [observations, np.broadcast_to(values, (*observations.shape[:2], values.shape[-1]))], -1
-            )
+            return np.concatenate([observations, values], -1)
         features = np.zeros((*observations.shape[:2], observations.shape[2] + self._added), observations.dtype)
         features[..., : observations.shape[2]] = observations
-        _set_ones(features, self._offsets + values)
+        _set_ones(features, self._offsets, values.reshape(-1, len(self._offsets)).T)
         return features
 
 

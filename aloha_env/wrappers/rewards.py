@@ -21,11 +21,11 @@ class _DenseReward(Transform):
         self._weights = np.append(0.0, weights / weights.mean()) / self.scenario.service_scale
 
     def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
-        own = self._weights[seen[..., QUEUE]] * infos["expected_service"] - self.base.power_price * infos["power_spent"]
-        local = self.base.local_ratio
-        if (present := infos.get("present")) is None:
-            return (1 - local) * own.mean(axis=1, keepdims=True) + local * own
-        return ((1 - local) * own.mean(axis=1, keepdims=True, where=present) + local * own) * present
+        local, present = self.base.local_ratio, infos.get("present", True)
+        own = self._weights.take(seen[..., QUEUE]) * infos["expected_service"]
+        own -= self.base.power_price * infos["power_spent"]
+        team = own.mean(axis=1, keepdims=True, where=present).repeat(own.shape[1], axis=1)
+        return ((1 - local) * team + local * own if local else team) * present
 
 
 class _RelativeReward(Transform):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.stats import trim_mean
+import scipy  # which loads `stats`, half a second, only when it is used
 
 from aloha_env.benchmark.leaderboard.entries import CLASSES, RUNS, Entry, Result
 from aloha_env.benchmark.leaderboard.rules import FAILED_FRESH, Tables, under_ceiling
@@ -69,7 +69,7 @@ def _queues(name: str, task: str, results: Sequence[Result]) -> FloatArray:
     runs = _resampled(task, RUNS)
     means = np.stack([np.array(result.run_queues)[runs].mean(axis=1) for result in results], axis=1)
     seeds = _resampled(f"{task} {name}", len(results))
-    return trim_mean(np.take_along_axis(means, seeds, axis=1), 0.25, axis=1)
+    return scipy.stats.trim_mean(np.take_along_axis(means, seeds, axis=1), 0.25, axis=1)
 
 
 def _on_task(entry: Entry, task: str, reference: FloatArray, bound: float) -> Standing | None:
@@ -85,7 +85,7 @@ def _on_task(entry: Entry, task: str, reference: FloatArray, bound: float) -> St
         score=(reference - queue) / (reference - bound),
         queue=queue,
         worst_user_queue=max(result.worst_user_queue for result in results),
-        drop_probability=float(trim_mean([result.drop_probability for result in results], 0.25)),
+        drop_probability=float(scipy.stats.trim_mean([result.drop_probability for result in results], 0.25)),
         failed_fresh_check=any(result.failed_fresh_check for result in results),
     )
 

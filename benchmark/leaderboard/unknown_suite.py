@@ -28,7 +28,7 @@ class FamilyTask(BoardTask):
         return named_family(self.name)
 
     def shortened(self) -> "FamilyTask":
-        return replace(self, networks=self.networks // 8)
+        return replace(self, networks=self.networks // 16)
 
     def run(self, policy: AnyPolicy, seed: int | None = None) -> tuple[Evaluation, dict[str, Any]]:
         """Power beyond the least buys nothing here, so there is no charge."""

@@ -254,8 +254,8 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
             ("stable_baselines3", "onnx", "onnxruntime"),
         ),
         _Race(
-            "GRU file, 2 threads",
-            "GRU file, 1 thread",
+            "GRU file, 2 cores",
+            "GRU file, 1 core",
             "user-slots",
             1.8,
             _with_a_framework("networks", "thread_works"),

@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy import sparse, stats
+import scipy  # which loads `stats`, half a second, only when it is used
+from scipy import sparse
 from scipy.optimize import linprog
 
 from aloha_env.policies.paper.policy_evaluation import discounted_law
@@ -63,7 +64,7 @@ def pooled_bound(scenario: Scenario) -> float:
 
 
 def _binomial(count: int, probability: float) -> FloatArray:
-    return stats.binom.pmf(np.arange(count + 1), count, probability)
+    return scipy.stats.binom.pmf(np.arange(count + 1), count, probability)
 
 
 def why_no_packet_relaxation(scenario: Scenario) -> str | None:

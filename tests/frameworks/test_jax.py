@@ -87,7 +87,7 @@ def test_an_episode_can_end_without_a_reset_or_in_a_given_state():
     env = make("noisy-10", 1)
     (_, state), (given, other), actions = env.reset(KEY), env.reset(jax.random.key(1)), dict.fromkeys(env.agents, 0)
     assert (env.step_env(KEY, state, actions)[1].step, env.step(KEY, state, actions)[1].step) == (1, 0)
-    assert np.array_equal(env.step(KEY, state, actions, other)[1].packed.words, other.packed.words)
+    assert jax.tree.all(jax.tree.map(np.array_equal, env.step(KEY, state, actions, other)[1], other))
     assert env.observation_space("user_0").contains(given["user_0"])
 
 

@@ -1,0 +1,43 @@
+"""A network's long simulation goes to worker processes, and nothing else changes."""
+
+import os
+
+import numpy as np
+import pytest
+from networks import ROOT, SAMPLES
+
+from aloha_env import AlohaError, AlohaWarning, load_policy
+from aloha_env.agents import network_runs
+from aloha_env.errors import notice, whole_number
+from aloha_env.simulation import simulator
+from aloha_env.support.workers import in_a_worker
+
+
+@pytest.mark.parametrize(
+    "path",
+    [SAMPLES / "v2" / "network.npz", ROOT / "policies" / "data" / "ppo-memory.four-bands.npz"],
+    ids=["a hidden state", "a family with bands and a history"],
+)
+def test_workers_give_the_totals_of_one_thread(path, monkeypatch):
+    policy = load_policy(path)
+    monkeypatch.setattr(network_runs, "_WORTH_STARTING", 0)
+    monkeypatch.setattr(network_runs, "_WORTH_SENDING", 10_000)
+    alone, shared = (simulator(policy, policy.scenario, 32, 0, threads) for threads in (1, 2))
+    first = shared._blocks[0]
+    for slots in (5, 500, 300):
+        np.testing.assert_equal(vars(shared.run(slots)), vars(alone.run(slots)))
+        assert (shared._blocks[0] is first) == (slots == 5)  # a worker returns a copy
+
+
+def test_a_workers_errors_and_notices_reach_the_caller():
+    assert in_a_worker(2, os.getpid) != os.getpid()
+    with pytest.raises(AlohaError, match="size must be a whole number"):
+        in_a_worker(2, whole_number, "size", 0.5, 1)
+    with pytest.warns(AlohaWarning, match="from afar"):
+        in_a_worker(2, notice, "from afar")
+
+
+def test_the_caller_does_the_work_of_a_killed_worker():
+    fatal = f"__import__('os').getpid() == {os.getpid()} or __import__('os')._exit(1)"
+    assert in_a_worker(1, eval, fatal) is True
+    assert in_a_worker(1, abs, -3) == 3
