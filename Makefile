@@ -4,23 +4,38 @@ RUN := .venv
 DEV := .venv-dev
 FRAMEWORKS := .venv-frameworks
 OLDEST := .venv-oldest
+NEWEST := .venv-newest
 LAYERS := policies baselines training benchmark
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := pytest -n auto --maxprocesses 4 --dist worksteal
+QUICK := $(addprefix tests/,agents channels dynamics envs/test_ecosystem.py envs/test_settings.py scenarios \
+    policies/test_solver.py wrappers/test_wrappers.py benchmark/evaluation/test_metrics.py test_docs.py test_package.py)
+# The first of these that starts. PYENV_VERSION lets pyenv's shims answer too.
+NEWEST_PYTHON ?= $(firstword $(foreach version,3.15 3.14 3.13 3.12 3.11,$(shell \
+    PYENV_VERSION=$(version) python$(version) -c 'import sys; print(sys.executable)' 2>/dev/null)))
 
 # The tests start many interpreters, and each would otherwise compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint test-slow test-frameworks test-oldest leaderboard bounds docs sources
+.PHONY: run test quick lint pytest test-newest test-frameworks test-oldest leaderboard bounds docs sources
 
 run: $(RUN)/installed
 	$(RUN)/bin/aloha-env benchmark
 
-# Lint and the manual each use one core, so they run side by side.
+# Side by side, so that no core waits.
 test: $(DEV)/installed
-	$(MAKE) -j2 lint docs
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(MAKE) -j3 lint docs pytest
 
-test-slow: $(DEV)/installed
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(DEV)/bin/pytest -n auto --maxprocesses 4 -m slow
+pytest: $(DEV)/installed
+	$(ONE_THREAD) $(DEV)/bin/$(PYTEST)
+
+quick: $(DEV)/installed
+	$(DEV)/bin/ruff check .
+	$(DEV)/bin/ruff format --check .
+	$(ONE_THREAD) $(DEV)/bin/$(PYTEST) -q -m 'not slow' $(QUICK)
+
+test-newest: $(NEWEST)/installed
+	$(ONE_THREAD) $(NEWEST)/bin/$(PYTEST)
 
 lint: $(DEV)/installed sources
 	$(DEV)/bin/ruff check .
@@ -90,4 +105,10 @@ $(OLDEST)/installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(OLDEST)
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(OLDEST)/floors.txt
 	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/floors.txt --editable .
+	touch $@
+
+$(NEWEST)/installed: pyproject.toml
+	$(NEWEST_PYTHON) -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/pip install --quiet --no-compile --editable ".[onnx,ray]" \
+	    build hypothesis ipykernel mpe2 nbclient pytest pytest-xdist setuptools supersuit
 	touch $@

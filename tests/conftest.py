@@ -1,5 +1,8 @@
+import gc
+import importlib.util
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -9,9 +12,14 @@ from hypothesis import settings
 from typer.testing import CliRunner
 
 from aloha_env.benchmark.cli import app
+from aloha_env.support.threads import thread_count
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+HAS_TORCH = importlib.util.find_spec("torch") is not None
+NEEDS_TORCH = re.compile(r"No module named '(torch|stable_baselines3)'|needs the `train` extra")
+collect_ignore = [] if HAS_TORCH else ["training", "policies/test_as_policy.py", "policies/test_faithful_conversion.py"]
 
 
 def pytest_configure(config):
@@ -21,6 +29,25 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["ALOHA_ENV_CACHE"] = folder.name
         os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112  # or its workers wait for all other tests
+    else:  # the other cores have tests of their own
+        os.environ["ALOHA_ENV_THREADS"] = str(max(thread_count() // config.workerinput["workercount"], 1))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"python", "installed"}.intersection(item.fixturenames):
+            item.add_marker("slow")
+    gc.freeze()  # or each collection would go through all that torch and Numba have loaded
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """For `make test-newest`: where torch is not installed, a test that stops for want of it is skipped."""
+    report = yield
+    if not HAS_TORCH and report.failed and NEEDS_TORCH.search(str(call.excinfo.value)):
+        report.outcome, report.longrepr = "skipped", (str(item.path), item.location[1], "needs torch")
+    return report
 
 
 class Command:
@@ -61,4 +88,5 @@ def python(tmp_path):
 
 @pytest.fixture(autouse=True)
 def _seeded_fresh_checks(monkeypatch):
+    monkeypatch.setattr("aloha_env.benchmark.leaderboard.fair_play._PROCESSES", 2)  # each takes seconds to start
     monkeypatch.setattr("aloha_env.benchmark.leaderboard.fair_play.fresh_seed", lambda: 77)

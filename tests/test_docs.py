@@ -23,7 +23,6 @@ def test_python_blocks_run(page, python):
     assert python("-c", "\n".join([STRICT, *blocks("python", [page]), "print('done')"])).endswith("done\n")
 
 
-@pytest.mark.slow
 def test_the_tutorial_prints_what_it_shows(python, tmp_path):
     printed = python("-c", "\nprint('---')\n".join(blocks("python", [TUTORIAL]))).split("---\n")
     shown = blocks("text", [TUTORIAL])

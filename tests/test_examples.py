@@ -26,12 +26,7 @@ FRAMEWORKS = ("with_benchmarl", "with_jax", "with_rllib", "with_skrl", "with_tor
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(
-            path.stem,
-            marks=[pytest.mark.frameworks]
-            if path.stem in FRAMEWORKS
-            else [pytest.mark.slow] * (path.stem in ("mappo", "sb3_by_hand")),
-        )
+        pytest.param(path.stem, marks=[pytest.mark.frameworks] * (path.stem in FRAMEWORKS))
         for path in sorted((ROOT / "examples").glob("*.py"))
     ],
 )

@@ -75,9 +75,8 @@ def test_only_training_and_its_speed_races_import_a_learning_framework():
     }
 
 
-@pytest.mark.slow
 def test_a_kernels_cache_does_not_outlive_an_edit_to_what_it_inlines(tmp_path, python):
-    shutil.copytree(ROOT / "aloha_env", tmp_path / "aloha_env", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(ROOT / "aloha_env", tmp_path / "aloha_env", ignore=shutil.ignore_patterns("*.tmp.*", "*.pyc*"))
     script = """
 from aloha_env import aloha_v0
 from aloha_env.dynamics.stepping import step_batch

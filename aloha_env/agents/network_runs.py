@@ -33,9 +33,9 @@ def _played(block: _Block, done: int, slots: int) -> _Block:
 class NetworkSimulator:
     """Runs go in blocks, and an actor gets all its users of a block in one call.
 
-    Each slot needs the GIL, so in a long simulation the threads hand their blocks to worker processes. The blocks
-    depend on neither, and so nor do the results. A family's runs are sorted by their number of agents, so that a
-    block spends little time on absent ones.
+    Each slot needs the GIL, so threads would gain nothing, and long stretches go to worker processes. The blocks do
+    not depend on their number, so neither do the results. A family's runs are sorted by their number of agents, so
+    that a block spends little time on absent ones.
     """
 
     _work_so_far = 0
@@ -62,15 +62,17 @@ class NetworkSimulator:
             for own in blocks
         ]
         self._rows = int(agents.sum())
+        self.most_cores = len(self._blocks) if all_graphs else 1
 
     def run(self, slots: int) -> Totals:
         work, count = self._rows * slots, len(self._blocks)
         NetworkSimulator._work_so_far += work
         is_long = work >= _WORTH_SENDING and self._work_so_far >= _WORTH_STARTING
-        played = partial(in_a_worker, self._threads, _played) if is_long and min(self._threads, count) > 1 else _played
+        threads = min(self._threads, count) if is_long else 1
+        played = partial(in_a_worker, self._threads, _played) if threads > 1 else _played
 
         def play(block: int, done: int, more: int) -> None:
             self._blocks[block] = played(self._blocks[block], done, more)
 
-        run_on_threads(play, count, max(self._rows // count, 100), slots, self._threads, cost=8)
+        run_on_threads(play, count, max(self._rows // count, 100), slots, threads, cost=8)
         return side_by_side([runs.close(slots) for _, runs in self._blocks]).of_runs(np.argsort(self._order))

@@ -31,6 +31,7 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import simulator
 from aloha_env.support import limits, progress
 from aloha_env.support.files import read_bytes
+from aloha_env.support.threads import thread_count
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
 
 DECLARED = ("agent_steps", "shaped_reward", "made_by")
@@ -191,12 +192,14 @@ def announce_duration(board: Board, jobs: Sequence[tuple[Source, str]], checked:
 
 def _seconds_per_user_slot(source: Source, scenario: Scenario) -> float:
     with suppress(NotApplicableError), source.loaded(scenario) as (policy, _):
-        runs = simulator(policy.fitted(scenario), scenario, RUNS, derive_seed("pace"))
+        threads = 1 if policy.pace(scenario) == "batched" else None  # a moment's work would start no workers
+        runs = simulator(policy.fitted(scenario), scenario, RUNS, derive_seed("pace"), threads)
+        cores = min(getattr(runs, "most_cores", 1), thread_count())
         runs.run(1)  # which compiles
         slots, spent = 1, 0.0
         while spent < 0.1:
             slots, start = 4 * slots, time.perf_counter()
             runs.run(slots)
             spent = time.perf_counter() - start
-        return spent / (slots * runs.run(0).present.sum())
+        return spent / (cores * slots * runs.run(0).present.sum())
     return 0.0

@@ -43,7 +43,7 @@ def _work(policy: Any, scenario: Scenario, threads: int = 1, slots: int = 200) -
 def thread_works() -> tuple[Work, Work]:
     """The workers start in the first round, which is not timed. A board's scoring starts them once."""
     graph = _gru_policy()[1]
-    return _work(graph, graph.scenario, 2, 8000), _work(graph, graph.scenario, 1, 8000)
+    return _work(graph, graph.scenario, 2, 8000), _work(graph, graph.scenario, 1, 2000)
 
 
 def gru_works() -> tuple[Work, Work]:

@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 from typing import NamedTuple
 
 from aloha_env.errors import AlohaError, NotApplicableError, choose, notice, positive_number
-from aloha_env.policies.bounds import foresight, optimum
+from aloha_env.policies.bounds import foresight, optimum, packets
 from aloha_env.policies.bounds.airtime import airtime_bound
 from aloha_env.policies.bounds.bound import Bound
 from aloha_env.policies.bounds.relaxation import relaxed_bound
@@ -27,8 +27,6 @@ class _Method(NamedTuple):
 
 def _methods(scenario: Scenario, effort: float) -> dict[str, _Method]:
     if scenario.has_fixed_packets:
-        from aloha_env.policies.bounds import packets  # it brings in scipy.stats, which is slow to load
-
         return {
             RELAXATION: _Method(
                 packets.why_no_packet_relaxation(scenario), lambda: packets.relaxed_packet_bound(scenario)

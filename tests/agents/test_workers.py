@@ -12,6 +12,8 @@ from aloha_env.errors import notice, whole_number
 from aloha_env.simulation import simulator
 from aloha_env.support.workers import in_a_worker
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     "path",

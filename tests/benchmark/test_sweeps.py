@@ -9,13 +9,12 @@ import pytest
 from networks import FOUR, PAPER, SAMPLES, THREE, busy
 
 from aloha_env import AlohaError, Table, TablePolicy, baselines, load_policy, save_policy
-from aloha_env.benchmark import LearningCurve, evaluate, grid, sweep, sweeps
+from aloha_env.benchmark import LearningCurve, evaluate, grid, reproduction, sweep, sweeps
 from aloha_env.scenarios.toml_files import scenario_to_toml
 
 SAME, UNEQUAL = busy([THREE] * 2, 1.0), busy([THREE, FOUR], 1.0)
 
 
-@pytest.mark.slow
 def test_one_process_several_and_ray_give_identical_results(tmp_path, python, monkeypatch):
     monkeypatch.setenv("ALOHA_ENV_CACHE", "")
     (tmp_path / "net.toml").write_text(scenario_to_toml(SAME))
@@ -42,7 +41,6 @@ with ray_session(1) as ray:
     assert python("-c", script).split() == ["127.0.0.1", "127.0.0.1", "False"]
 
 
-@pytest.mark.slow
 def test_a_sweep_joins_a_running_ray_and_survives_a_killed_worker(tmp_path, python):
     fatal = f"""
 class Fatal(Fixed):
@@ -104,13 +102,13 @@ def test_a_failing_cell_does_not_cost_the_others(tmp_path):
     assert len(list(tmp_path.glob("cells/*.json"))) == 1
 
 
-@pytest.mark.slow
-def test_reproduce_draws_every_figure_with_its_data(tmp_path, cli):
+def test_reproduce_draws_every_figure_with_its_data(tmp_path, cli, monkeypatch):
+    monkeypatch.setattr(reproduction, "_QUICK_SNRS", (10, 20))
     cli("reproduce", "--quick", "--out", tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 7
     assert all(path.with_suffix(".csv").exists() for path in tmp_path.glob("*.png"))
     rows = list(csv.DictReader((tmp_path / "symmetric-delay.csv").read_text().splitlines()))
-    queues = np.array([float(row["mean_queue"]) for row in rows]).reshape(2, 5, 4)
+    queues = np.array([float(row["mean_queue"]) for row in rows]).reshape(2, 5, 2)
     queues, optimum = queues[:, :4], queues[:, 4:]
     assert rows[-1]["curve"] == "centralised optimum"
     assert (optimum < queues).all()

@@ -33,7 +33,6 @@ from aloha_env.policies import as_policy
 from aloha_env.policies.bounds.cold_start import yardsticks
 from aloha_env.scenarios.builtin_families import FAMILIES
 from aloha_env.simulation import simulator
-from aloha_env.training import AlohaVecEnv, load_recipe, resume, train
 
 
 def offices(random):
@@ -213,6 +212,8 @@ def test_the_hand_made_protocols_come_close_without_tuning(name, policy, most):
 
 
 def test_a_learner_sees_only_those_who_are_present():
+    from aloha_env.training import AlohaVecEnv
+
     env = AlohaVecEnv(wrappers.episode_statistics(aloha_v0.vector_env(16, "neighbours", max_cycles=3)))
     env.seed(0)
     seen, drawn = env.reset(), set()
@@ -227,6 +228,8 @@ def test_a_learner_sees_only_those_who_are_present():
 
 
 def test_a_family_of_ones_own_is_trained_saved_and_drawn(tmp_path, cli):
+    from aloha_env.training import load_recipe, resume, train
+
     recipe = load_recipe(
         "ppo-memory",
         OFFICES,

@@ -6,13 +6,11 @@ import gymnasium
 import numpy as np
 import pytest
 import supersuit
-import torch
 from gymnasium.utils.env_checker import data_equivalence
 from networks import FLAT, PAPER, busy
 
 from aloha_env import AlohaError, AlohaWarning, aloha_v0, wrappers
 from aloha_env.benchmark import evaluate
-from aloha_env.training import AlohaVecEnv
 
 PAIR = busy([FLAT] * 2, 0, system="dominant")
 BUSY = busy([PAPER] * 3)
@@ -75,6 +73,8 @@ def test_an_assignment_takes_effect_or_raises(form):
 
 
 def test_other_assignments():
+    from aloha_env.training import AlohaVecEnv
+
     env, batch = wrappers.dense_reward(aloha_v0.parallel_env(PAIR)), aloha_v0.vector_env(1, PAIR)
     env.reset(seed=0)
     env.render_mode = "ansi"
@@ -152,6 +152,8 @@ def test_episode_statistics_add_up_each_episode():
 
 
 def test_a_tensor_with_a_gradient_is_named_as_the_cause():
+    import torch
+
     action = torch.ones(2, requires_grad=True)
 
     class Batched(Silent):

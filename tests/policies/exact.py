@@ -19,12 +19,12 @@ def _optimum(scenario, states, choices, own_move, start=None):
             for k, user in enumerate(users):
                 following = np.kron(following, own_move(user, *state[k], power * (k == served)))
             following[index] -= 1
-            columns.append(sparse.csr_array(np.append(following, 1)[None]))
+            columns.append(np.append(following, 1))
             queues.append(sum(own[0] for own in state) / len(users))
             spending.append(power * (np.arange(len(users)) == served))
-    inflow = np.zeros(columns[0].shape[1] - 1) if start is None else -restart * start
+    inflow = np.zeros(len(columns[0]) - 1) if start is None else -restart * start
     scale = 1 / max(restart, 1e-3)
-    balance = {"A_eq": scale * sparse.vstack(columns).T, "b_eq": scale * np.append(inflow, 1)}
+    balance = {"A_eq": scale * sparse.csc_array(np.transpose(columns)), "b_eq": scale * np.append(inflow, 1)}
     return optimize.linprog(queues, np.transpose(spending), [scenario.power_budget] * len(users), **balance).fun
 
 

@@ -10,7 +10,6 @@ from networks import RELEASES, ROOT, SAMPLES
 
 DOCUMENTED = {release: tomllib.loads((SAMPLES / release / "programs.toml").read_text()) for release in RELEASES}
 FRAMEWORKS = ("with_benchmarl.py", "with_rllib.py", "with_torchrl.py")
-SLOW = ("mappo.py", "sb3_by_hand.py")
 
 
 def distinct_programs():
@@ -21,7 +20,7 @@ def distinct_programs():
         for name, code in DOCUMENTED[release]["programs"].items():
             if (tree := ast.dump(ast.parse(code))) not in known:
                 known.add(tree)
-                marks = [pytest.mark.frameworks] * (name in FRAMEWORKS) + [pytest.mark.slow] * (name in SLOW)
+                marks = [pytest.mark.frameworks] * (name in FRAMEWORKS)
                 yield pytest.param(code, id=f"{release} {name}", marks=marks)
 
 

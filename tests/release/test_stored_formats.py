@@ -13,7 +13,6 @@ from aloha_env.benchmark.leaderboard import Board, standings, verify
 from aloha_env.scenarios.toml_files import scenario_from_dict
 from aloha_env.simulation import simulator
 from aloha_env.support.files import read_json
-from aloha_env.training import resume
 
 FIRST, SECOND = SAMPLES / "v1", SAMPLES / "v2"
 SCENARIO = busy([TWO, THREE], [1.0, 2.0], capture_margin=0.8)
@@ -52,6 +51,8 @@ def test_a_sweeps_cell():
 
 
 def test_an_unfinished_run_resumes(tmp_path):
+    from aloha_env.training import resume
+
     run = shutil.copytree(FIRST / "run", tmp_path / "run")
     assert resume(run).scenario == SCENARIO
     before, after = (
@@ -81,6 +82,8 @@ def test_a_scenario_beyond_the_papers_model_with_its_policy_and_results():
 
 
 def test_a_run_with_memory_resumes_and_is_drawn_beside_a_curve(tmp_path):
+    from aloha_env.training import resume
+
     run = shutil.copytree(SECOND / "run", tmp_path / "run")
     assert resume(run).has_memory
     with pytest.warns(AlohaWarning, match="no line for the reference"), pytest.warns(AlohaWarning, match="one axis"):
@@ -125,5 +128,7 @@ def test_a_shared_network_with_its_policy_and_result():
 
 
 def test_a_familys_run_resumes_and_its_entry_verifies(tmp_path):
+    from aloha_env.training import resume
+
     assert resume(shutil.copytree(THIRD / "run", tmp_path / "run")).scenario == load_scenario("churn")
     assert [check.outcome for check in verify(Board(THIRD / "family-board"), "sample")] == ["identical"]

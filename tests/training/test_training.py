@@ -169,7 +169,6 @@ def test_a_checkpoint_restores_weights_optimiser_and_prices(algorithm, tmp_path)
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
-@pytest.mark.slow
 def test_a_stopped_run_resumes_from_its_last_checkpoint(stop, tmp_path, cli):
     (tmp_path / "net.toml").write_text(scenario_to_toml(SAME))
     out = tmp_path / "run"

@@ -3,17 +3,14 @@
 import gymnasium
 import numpy as np
 import pytest
-import torch
 from gymnasium.utils.env_checker import check_env
 from networks import SESSIONS, SHARED, THREE, TWO, assert_close, shared
 from pettingzoo.test import api_test, parallel_api_test
-from stable_baselines3 import PPO
 
 from aloha_env import AlohaError, Scenario, Table, TablePolicy, User, aloha_v0, load_policy, save_policy, wrappers
 from aloha_env.benchmark import evaluate
 from aloha_env.benchmark.evaluation.statistics import mean_estimate
 from aloha_env.policies import as_policy, scale_to_budget
-from aloha_env.training import load_recipe, train
 
 LEGACY = User(THREE, None, "saturated", {"model": "tdma", "frame": 3, "slots": [1]})
 MIXED = Scenario(
@@ -102,6 +99,8 @@ def test_a_converted_actor_delivers_what_it_does_in_the_environment(bands, wrapp
 
 
 def test_a_network_with_bands_is_saved_and_put_on_the_budget(tmp_path):
+    import torch
+
     env = wrappers.ready_to_learn(aloha_v0.vector_env(2, MIXED.replace(snr_db=-6)))
     torch.manual_seed(0)
     policy = as_policy(torch.nn.Linear(env.observation_spaces[0].shape[0], 4), env)
@@ -143,6 +142,8 @@ def test_a_single_user_is_wrapped_while_the_others_are_not():
 
 
 def test_a_model_that_learned_as_a_single_user_is_scored():
+    from stable_baselines3 import PPO
+
     env = wrappers.clock(wrappers.one_hot_observations(wrappers.send_or_wait(single(SHARED / "dlma-tdma.toml"))), 10)
     model = PPO("MlpPolicy", env, 0.003, n_steps=128, n_epochs=4, gamma=0.1, seed=0).learn(1500)
     assert evaluate(as_policy(model), runs=2, slots=1000).objective.value > 0.9  # always sending has 0.7
@@ -150,6 +151,8 @@ def test_a_model_that_learned_as_a_single_user_is_scored():
 
 
 def test_training_follows_the_objective(tmp_path, cli):
+    from aloha_env.training import load_recipe, train
+
     file = SHARED / "dlma-tdma-aloha.toml"
     recipe = load_recipe(
         "ppo", file, steps=150_000, agents=128, n_steps=16, batch_size=512, checkpoints=1, calibration_effort=0.01

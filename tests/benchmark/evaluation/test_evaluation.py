@@ -102,7 +102,8 @@ def test_every_policy_spends_each_users_budget_and_stays_above_the_bound(name, s
         with pytest.raises(NotApplicableError, match="needs identical users"):
             evaluate(name, scenario, system=system)
         return
-    result = evaluate(name, scenario, system=system, effort=0.05)
+    scenario = scenario.replace(slot_seconds=0.04)  # as many packets in half the slots
+    result = evaluate(name, scenario, system=system, effort=0.025)
     assert result.feasible
     assert result.mean_queue.value + 4 * result.mean_queue.standard_error > lower_bound(scenario)
     for user in result.users:

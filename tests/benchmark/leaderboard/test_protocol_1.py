@@ -202,8 +202,9 @@ def test_starving_a_user_is_visible(tmp_path):
 
 
 @pytest.mark.usefixtures("agents")
-@pytest.mark.slow
-def test_misbehaving_policies_get_no_false_rank_and_leave_the_board_alone(tmp_path, cli):
+def test_misbehaving_policies_get_no_false_rank_and_leave_the_board_alone(tmp_path, cli, monkeypatch):
+    monkeypatch.setattr(leaderboard.fair_play, "agents_talk", lambda *arguments: False)  # the next test has that check
+
     def arguments(name):
         return "leaderboard", "add", name, "--policy", f"my_agents:{name}", "--task", TASK
 

@@ -227,7 +227,6 @@ def test_the_headline_parts_what_the_score_crowds():
 
 
 @pytest.mark.usefixtures("short")
-@pytest.mark.slow
 def test_a_python_entry_with_weights_and_scaling(tmp_path, cli, monkeypatch):
     monkeypatch.setattr(leaderboard.sources, "scale_to_budget", partial(scale_to_budget, effort=0.05))
     (tmp_path / "weighted.py").write_text(WEIGHTED)

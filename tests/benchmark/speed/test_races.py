@@ -1,13 +1,11 @@
 """`aloha-env speed`. No test here looks at a time."""
 
 import numpy as np
-import pytest
 
 from aloha_env.benchmark.speed import races
 from aloha_env.policies import reference_policy
 
 
-@pytest.mark.slow
 def test_speed_measures_every_row_beside_its_peer(cli):
     document = cli.json("speed", "--repeats", 1, "--no-scaling")
     assert len(document["rows"]) == 18
