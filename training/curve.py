@@ -28,7 +28,8 @@ def plot_curve(
         **style_of(name),
     )
     if reference is not None:
-        queue.axhline(reference, color="black", ls="--", label="reference" if is_queue else objective.bound_label)
+        label, colour = ("reference", style_of("reference")["color"]) if is_queue else (objective.bound_label, "black")
+        queue.axhline(reference, color=colour, ls="--", label=label)
     queue.set(ylabel=objective.heading, ylim=(0, 1.03 * scenario.buffer_size if is_queue else None))
     if scenario.objective == "age":  # which is huge until every user is heard from
         queue.set(yscale="log", ylim=(1, None))

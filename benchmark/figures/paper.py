@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.colors import LinearSegmentedColormap, to_hex
 from matplotlib.figure import Figure
 
 from aloha_env.dynamics.layout import ACK
@@ -16,6 +17,7 @@ from aloha_env.support.plotting import COLOURS, new_figure, style_of
 
 SYMMETRIC_POLICIES = ("reference", "binary-scheduling", "lcsihp-fixed-power", "variable-rate")
 WITHOUT_CAPTURE = "symmetric-10"
+_UNEQUAL_POLICIES = {"reference": "-", "bsp": "--"}
 
 Picture = tuple[Figure, list[dict[str, Any]]]
 _AXES = {
@@ -45,12 +47,17 @@ def result_figures(records: Sequence[dict[str, Any]]) -> dict[str, Picture]:
 
     def kinds(scenario: str, labels: Sequence[str]) -> list[_Curve]:
         return [
-            _Curve(f"{policy}, {label}", scenario, policy, COLOURS[kind], style, kind)
-            for policy, style in (("reference", "D-"), ("bsp", "P--"))
-            for kind, label in enumerate(labels)
+            _Curve(
+                f"{policy}, {label}", scenario, policy, _shade(policy, shade), style_of(policy)["marker"] + line, kind
+            )
+            for policy, line in _UNEQUAL_POLICIES.items()
+            for kind, (label, shade) in enumerate(zip(labels, np.linspace(0.25, 0.8, len(labels)), strict=True))
         ]
 
-    networks = [_Curve(f"{p}, network", "asymmetric-2", p, "black", s) for p, s in (("reference", "-"), ("bsp", "--"))]
+    networks = [
+        _Curve(f"{policy}, network", "asymmetric-2", policy, style_of(policy)["color"], line)
+        for policy, line in _UNEQUAL_POLICIES.items()
+    ]
     plain = _Curve("reference, no capture", WITHOUT_CAPTURE, "reference", style_of("reference")["color"], "D--")
     groups = [f"w = {weight:g}" for weight in np.linspace(0, 1, 5)]
     plans = {
@@ -62,6 +69,11 @@ def result_figures(records: Sequence[dict[str, Any]]) -> dict[str, Picture]:
         "capture-delay": ("mean_queue", [*policies("capture-10"), plain]),
     }
     return {name: _curves(records, metric, curves) for name, (metric, curves) in plans.items()}
+
+
+def _shade(policy: str, darkness: float) -> str:
+    """From white at 0, through the policy's own colour, to black at 1."""
+    return to_hex(LinearSegmentedColormap.from_list(policy, ["white", style_of(policy)["color"], "black"])(darkness))
 
 
 def _curves(records: Sequence[dict[str, Any]], metric: str, curves: Sequence[_Curve]) -> Picture:
