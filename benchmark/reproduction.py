@@ -12,12 +12,13 @@ from aloha_env.support.files import PathLike, make_folder, write_csv
 from aloha_env.support.plotting import save_figure
 
 _SNRS, _QUICK_SNRS = (0, 5, 10, 15, 20, 25, 30), (0, 10, 20, 30)
+_EFFORT, _QUICK_EFFORT = 0.5, 0.03
 
 
 def reproduce(out: PathLike, quick: bool = False, seed: int = 0, ray: bool = False) -> list[str]:
     """Draw the six result figures and the policy, each with its data, and return the files' names."""
     folder = make_folder(out)
-    snrs, effort = (_QUICK_SNRS, 0.03) if quick else (_SNRS, 0.5)
+    snrs, effort = (_QUICK_SNRS, _QUICK_EFFORT) if quick else (_SNRS, _EFFORT)
     without_capture = load_scenario("capture-10").replace(capture_margin=None, name=figures.WITHOUT_CAPTURE)
     experiments: list[tuple[list[Any], tuple[str, ...]]] = [
         (["asymmetric-2", "asymmetric-10"], ("reference", "bsp")),

@@ -6,16 +6,19 @@ import re
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 import pytest
 from hypothesis import settings
 from typer.testing import CliRunner
 
+from aloha_env.benchmark import evaluation
 from aloha_env.benchmark.cli import app
 from aloha_env.support.threads import thread_count
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # Numba and torch make millions of objects as they load and compile
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
 NEEDS_TORCH = re.compile(r"No module named '(torch|stable_baselines3)'|needs the `train` extra")
@@ -70,6 +73,12 @@ class Command:
 @pytest.fixture
 def cli():
     return Command()
+
+
+@pytest.fixture
+def brief_reports(monkeypatch):
+    """`aloha-env train` and `tune` end with an evaluation, which takes longer than a test's training."""
+    monkeypatch.setattr(evaluation, "evaluate", partial(evaluation.evaluate, effort=0.05))
 
 
 @pytest.fixture

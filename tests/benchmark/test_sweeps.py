@@ -15,16 +15,15 @@ from aloha_env.scenarios.toml_files import scenario_to_toml
 SAME, UNEQUAL = busy([THREE] * 2, 1.0), busy([THREE, FOUR], 1.0)
 
 
-def test_one_process_several_and_ray_give_identical_results(tmp_path, python, monkeypatch):
+def test_one_process_several_and_ray_give_identical_results(tmp_path, cli, python, monkeypatch):
     monkeypatch.setenv("ALOHA_ENV_CACHE", "")
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "net.toml").write_text(scenario_to_toml(SAME))
     save_policy(baselines.tdma(SAME, calibrate=False), tmp_path / "mine.npz")
-    line = "-m aloha_env.benchmark.cli sweep --scenario net.toml --effort 0.01 --json --steps 3000 --policy reference"
+    line = "sweep --scenario net.toml --effort 0.01 --steps 3000 --policy reference"
     command = f"{line} --policy mine.npz --policy train:a2c --training-seed 1 --training-seed 2".split()
-    alone, pooled, on_ray = (
-        json.loads(python(*command, "--out", name, *flags))["rows"]
-        for name, flags in (("a", ["--workers", 1]), ("b", ["--workers", 2]), ("c", ["--ray"]))
-    )
+    alone, pooled = (cli.json(*command, "--out", name, "--workers", n)["rows"] for name, n in (("a", 1), ("b", 2)))
+    on_ray = json.loads(python("-m", "aloha_env.benchmark.cli", *command, "--out", "c", "--ray", "--json"))["rows"]
     assert alone == pooled == on_ray
     assert alone[1]["mean_queue"] == evaluate(tmp_path / "mine.npz", effort=0.01).mean_queue.to_dict()
     assert alone[2]["mean_queue"] != alone[3]["mean_queue"]
@@ -104,6 +103,7 @@ def test_a_failing_cell_does_not_cost_the_others(tmp_path):
 
 def test_reproduce_draws_every_figure_with_its_data(tmp_path, cli, monkeypatch):
     monkeypatch.setattr(reproduction, "_QUICK_SNRS", (10, 20))
+    monkeypatch.setattr(reproduction, "_QUICK_EFFORT", 0.01)
     cli("reproduce", "--quick", "--out", tmp_path)
     assert len(list(tmp_path.glob("*.png"))) == 7
     assert all(path.with_suffix(".csv").exists() for path in tmp_path.glob("*.png"))

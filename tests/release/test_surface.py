@@ -5,10 +5,13 @@ import importlib.util
 import json
 import pickle
 import pkgutil
+from dataclasses import replace
 
 import pytest
 import surface
 from networks import RELEASES, SAMPLES
+
+from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
 
 PINNED = {release: json.loads((SAMPLES / release / "surface.json").read_text()) for release in RELEASES}
 NEEDS_BENCHMARL = ("benchmarl_task", "tensordict_actors", "torchrl_speed")
@@ -62,7 +65,9 @@ def test_commands_keep_their_flags(release, command):
     assert {flag[0][0] for flag in now if flag[1]} <= {flag[0][0] for flag in before if flag[1]}
 
 
+@pytest.mark.usefixtures("brief_reports")
 def test_commands_keep_their_json_keys(cli, tmp_path, monkeypatch):
+    monkeypatch.setitem(TASKS, surface.FAST, replace(TASKS[surface.FAST], warmup=1600, slots=3200))
     monkeypatch.chdir(tmp_path)
     for name, arguments in surface.COMMANDS.items():
         printed = surface.key_paths(cli.json(*arguments))

@@ -169,6 +169,7 @@ def test_a_checkpoint_restores_weights_optimiser_and_prices(algorithm, tmp_path)
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
+@pytest.mark.usefixtures("brief_reports")
 def test_a_stopped_run_resumes_from_its_last_checkpoint(stop, tmp_path, cli):
     (tmp_path / "net.toml").write_text(scenario_to_toml(SAME))
     out = tmp_path / "run"
@@ -216,6 +217,7 @@ def test_bad_requests_write_nothing(tmp_path, cli):
         train(tmp_path, SAME, load_recipe(**TINY))
 
 
+@pytest.mark.usefixtures("brief_reports")
 def test_training_without_tensorboard_says_so_and_nothing_else(tmp_path, cli, monkeypatch):
     find = importlib.util.find_spec
     monkeypatch.setattr(

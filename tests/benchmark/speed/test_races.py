@@ -1,12 +1,22 @@
 """`aloha-env speed`. No test here looks at a time."""
 
+import itertools
+from types import SimpleNamespace
+
 import numpy as np
 
 from aloha_env.benchmark.speed import races
 from aloha_env.policies import reference_policy
 
 
-def test_speed_measures_every_row_beside_its_peer(cli):
+def test_a_rate_is_the_median_of_turns_after_a_warm_up(monkeypatch):
+    monkeypatch.setattr(races, "time", SimpleNamespace(perf_counter=itertools.count(step=2).__next__))
+    units = iter([900, 900, 2, 20, 4, 80, 60, 40])
+    assert races.median_rates([units.__next__] * 2, 3) == [2, 20]
+
+
+def test_speed_measures_every_row_beside_its_peer(cli, monkeypatch):
+    monkeypatch.setattr(races, "median_rates", lambda works, repeats: [work() for work in works])
     document = cli.json("speed", "--repeats", 1, "--no-scaling")
     assert len(document["rows"]) == 18
     assert [reason.split()[-3] for reason in document["skipped"]] == ["jaxmarl", "benchmarl", "flax"]
