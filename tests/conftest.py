@@ -22,7 +22,8 @@ gc.set_threshold(50_000)  # Numba and torch make millions of objects as they loa
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
 NEEDS_TORCH = re.compile(r"No module named '(torch|stable_baselines3)'|needs the `train` extra")
-collect_ignore = [] if HAS_TORCH else ["training", "policies/test_as_policy.py", "policies/test_faithful_conversion.py"]
+IMPORT_TORCH = ["frameworks", "training", "policies/test_as_policy.py", "policies/test_faithful_conversion.py"]
+collect_ignore = [] if HAS_TORCH else IMPORT_TORCH
 
 
 def pytest_configure(config):

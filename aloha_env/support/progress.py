@@ -117,9 +117,8 @@ def _report(finished: threading.Event) -> None:
     if [each.description for each in _open_tasks()] == [_UNNAMED] and finished.wait(_QUIET_SECONDS):
         return  # imports alone may take this long
     with suppress(OSError, ValueError, AttributeError):  # a closed or missing stream must not disturb the work
-        (_draw_bars if sys.stderr.isatty() else _rewrite_a_line if "ipykernel" in sys.modules else _print_lines)(
-            finished
-        )
+        in_a_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+        (_draw_bars if sys.stderr.isatty() else _rewrite_a_line if in_a_notebook else _print_lines)(finished)
 
 
 def _print_lines(finished: threading.Event) -> None:

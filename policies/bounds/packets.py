@@ -99,7 +99,7 @@ def relaxed_packet_bound(scenario: Scenario) -> float:
         airtimes.append(count * sends * (scenario.capture_margin is None) / scenario.bands)
         allowed.append(~(sends & ((queue == 0) | (power[state] == 0))).astype(bool))
     targets = np.concatenate([np.eye(1, part.shape[0], part.shape[0] - 1)[0] for part in balances])
-    limits = sparse.vstack([sparse.block_diag(powers), np.concatenate(airtimes)[None]])
+    limits = sparse.vstack([sparse.block_diag(list(map(sparse.coo_array, powers))), np.concatenate(airtimes)[None]])
     ranges = np.stack([np.zeros(limits.shape[1]), np.concatenate(allowed)], axis=1)
     cost, balance = np.concatenate(queues), sparse.block_diag(balances)
     found = linprog(cost, limits, np.ones(limits.shape[0]), balance, targets, ranges)

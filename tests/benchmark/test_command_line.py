@@ -1,4 +1,5 @@
 import csv
+import importlib
 import json
 import os
 import time
@@ -113,6 +114,7 @@ def test_a_terminal_that_shows_only_ascii(tmp_path, python, cli):
 def test_a_pipe_hears_of_work_in_a_task_and_between_tasks(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
     monkeypatch.setattr(progress, "_SECONDS_BETWEEN_LINES", 0.01)
+    importlib.import_module("ipykernel")  # which does not make this a notebook
 
     def hears(text):
         for _ in range(3000):

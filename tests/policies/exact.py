@@ -25,8 +25,7 @@ def _optimum(scenario, states, choices, own_move, start=None):
     inflow = np.zeros(len(columns[0]) - 1) if start is None else -restart * start
     scale = 1 / max(restart, 1e-3)
     balance = {"A_eq": scale * sparse.csc_array(np.transpose(columns)), "b_eq": scale * np.append(inflow, 1)}
-    budgets = {"A_ub": np.transpose(spending), "b_ub": [scenario.power_budget] * len(users)}
-    return optimize.linprog(queues, **budgets, **balance, method="highs-ipm", options={"presolve": False}).fun
+    return optimize.linprog(queues, np.transpose(spending), [scenario.power_budget] * len(users), **balance).fun
 
 
 def joint_optimum(scenario, levels=45):

@@ -4,6 +4,7 @@ import itertools
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 from aloha_env.benchmark.speed import races
 from aloha_env.policies import reference_policy
@@ -16,6 +17,7 @@ def test_a_rate_is_the_median_of_turns_after_a_warm_up(monkeypatch):
 
 
 def test_speed_measures_every_row_beside_its_peer(cli, monkeypatch):
+    pytest.importorskip("torch")
     monkeypatch.setattr(races, "median_rates", lambda works, repeats: [work() for work in works])
     document = cli.json("speed", "--repeats", 1, "--no-scaling")
     assert len(document["rows"]) == 18
