@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 
@@ -55,6 +56,7 @@ def learning_works(example: Path) -> tuple[Work, Work]:
 
 
 def scan_works() -> tuple[Work, Work]:
-    with redirect_stdout(None):  # it reports the environments that it lacks
+    # It reports the environments that it lacks, and on the way undoes any redirection.
+    with redirect_stdout(None), mock.patch("sys.__stdout__", None):
         import jaxmarl
     return _scanned(make(), 500), _scanned(jaxmarl.make("MPE_simple_spread_v3", num_agents=5, num_landmarks=5), 100)

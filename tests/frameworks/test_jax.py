@@ -150,3 +150,7 @@ actor = gru = Both()
 weights = gru.init(key, observations["user_0"][None], jnp.zeros((1, 32)))
 """
     assert python("-c", f"{first}{networks}{scoring}print(policy.state_size)") == "32\n"
+
+
+def test_loading_the_peer_leaves_standard_output_to_the_results(python):
+    assert python("-c", "from aloha_env.benchmark.speed.jax_form import scan_works; scan_works(); print(1)") == "1\n"
