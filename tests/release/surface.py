@@ -4,12 +4,13 @@ import hashlib
 import inspect
 import pkgutil
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import typer
 from networks import SAMPLES
 
-from aloha_env import Table, TablePolicy, aloha_v0, load_scenario
+from aloha_env import Table, TablePolicy, aloha_v0, load_scenario, wrappers
 from aloha_env.benchmark import evaluate
 from aloha_env.benchmark.cli import app
 from aloha_env.benchmark.names import resolve_policy
@@ -18,6 +19,7 @@ from aloha_env.simulation import simulator
 
 SHORT = ["--runs", "2", "--slots", "40", "--warmup", "0", "--no-calibrate"]
 FAST = "symmetric-5-fast"
+BANDS = str(SAMPLES / "0.3.0" / "fair-bands.toml")
 TINY = ["--steps", "2000", "--set", "checkpoints=1", "--set", "calibration_effort=0.01", "--set", "n_steps=4"]
 # Commands that print JSON. They run in this order, in one empty folder.
 COMMANDS = {
@@ -35,8 +37,20 @@ COMMANDS = {
     "benchmark on packets": ["benchmark", "--scenario", "unequal-10", "--policy", "tree", *SHORT],
     "trace": ["trace", str(SAMPLES / "0.2.0" / "log.csv"), "--mean-gain", "1"],
     "leaderboard list 1": ["leaderboard", "list", "--protocol", "1"],
+    "benchmark on a family": ["benchmark", "--scenario", "churn", "--policy", "long-turns", *SHORT],
+    "evaluate on a family": ["evaluate", "--scenario", "freshness", "--policy", "census", *SHORT],
+    "evaluate on a shared network": ["evaluate", "--scenario", BANDS, "--policy", "backoff", *SHORT],
+    "bound on a shared network": ["bound", "--scenario", BANDS],
+    "scenario of a family": ["scenario", "neighbours"],
+    "sweep of a family": ["sweep", "--out", "drawn", "--scenario", "churn", "--policy", "tree", "--effort", "0.01"],
+    "leaderboard preview": ["leaderboard", "add", "early", "--policy", "ppo", "--task", "churn", "--preview"],
+    "leaderboard verify on a family": ["leaderboard", "verify", "ppo", "--task", "strangers"],
 }
 PROTOCOLS = ("backoff", "pseudo-bayesian", "tree", "cima", "aloha-q")
+LATER_PROTOCOLS = (
+    *("weighted-tdma", "polling", "splitting", "belief", "census", "courtesy", "long-turns", "open-splitting"),
+    *("policy-tree", "threshold-aloha"),
+)
 
 
 def parameters(name):
@@ -122,6 +136,79 @@ def packet_trajectories(name, system):
             sums = [totals.queue, totals.energy, totals.arrivals, totals.drops, totals.departures, totals.age]
             found[policy] = _digest([*sums, totals.delays])
     return found
+
+
+def _case(name):
+    """A built-in name, or a scenario file among the samples of 0.3.0."""
+    return load_scenario(SAMPLES / "0.3.0" / name if name.endswith(".toml") else name)
+
+
+def _uniform(*shape):
+    return np.random.PCG64(1).random_raw(shape) / 2.0**64
+
+
+def _raw_actions(scenario, slots, networks):
+    uniform = _uniform(slots, networks, scenario.num_agents, 3)
+    silent = uniform[..., 0] > 2 / scenario.num_users
+    parts = [silent * 1.0, 4 * uniform[..., 1], scenario.bands * uniform[..., 2]]
+    return np.stack(parts[: 2 + (scenario.bands > 1)], axis=-1)
+
+
+def _discrete_actions(scenario, slots, networks):
+    uniform = _uniform(slots, networks, scenario.num_agents, 2)
+    sends = uniform[..., 0] < 2 / scenario.num_users
+    return sends * (1 + (scenario.bands * uniform[..., 1]).astype(int))
+
+
+def _both_forms(scenario, wrapped, all_actions):
+    """Over three episodes, so that a family draws again."""
+    env = wrapped(aloha_v0.parallel_env(scenario, max_cycles=100, local_ratio=0.25))
+    batch = wrapped(aloha_v0.vector_env(32, scenario, max_cycles=100))
+    alone, together = list(env.reset(seed=7)[0].values()), [batch.reset(seed=7)[0]]
+    for actions in all_actions:
+        if not env.agents:
+            alone += env.reset()[0].values()
+        alone += step_arrays(*env.step(dict(zip(env.agents, actions[0], strict=False))))
+        together += step_arrays(*batch.step(actions))
+    return _digest([*alone, env.state()]), _digest([*together, batch.state()])
+
+
+def shared_trajectories(name):
+    """A shared network or a family: both environments, raw and wrapped, and the totals of every protocol."""
+    scenario, found = _case(name), {}
+    found["parallel"], found["batched"] = _both_forms(scenario, lambda env: env, _raw_actions(scenario, 250, 32))
+    for reward in ("raw", "dense"):
+        wrapped = partial(wrappers.ready_to_learn, reward=reward, history=2)
+        digests = _both_forms(scenario, wrapped, _discrete_actions(scenario, 250, 32))
+        found[f"parallel, {reward}"], found[f"batched, {reward}"] = digests
+    has_sessions = any(kind.traffic.share_on < 1 for kind in scenario.kinds)
+    for policy in ("tdma", "p-persistent", *PROTOCOLS, *LATER_PROTOCOLS):
+        if policy == "policy-tree" and has_sessions:
+            continue  # 0.3.0 let it learn from slots that it never heard
+        with suppress(NotApplicableError):
+            runs = simulator(resolve_policy(policy, scenario, calibrate=False), scenario, 32, seed=5)
+            totals = runs.run(400) + runs.run(1100)
+            sums = [totals.queue, totals.energy, totals.arrivals, totals.drops, totals.departures, totals.age]
+            found[policy] = _digest([*sums, totals.delays])
+    return found
+
+
+def jax_trajectory(name):
+    """From given streams, since JAX may change what a key gives."""
+    import jax
+
+    from aloha_env.training.jax_env import make
+
+    env = make(_case(name), 40, history=2)
+    step = jax.jit(jax.vmap(env.step, (None, 0, 0)))
+    seen, state = jax.vmap(env.start)(np.random.PCG64(7).random_raw(3).view(np.uint32).reshape(3, 2))
+    arrays = [seen[agent] for agent in env.agents]
+    for actions in _discrete_actions(env.scenario, 100, 3):
+        by_agent = dict(zip(env.agents, actions.T, strict=True))
+        seen, state, rewards, dones, infos = step(jax.random.key(0), state, by_agent)
+        arrays += [part[agent] for part in (seen, rewards, dones) for agent in env.agents]
+        arrays += [infos[key] for key in ("attempt", "decoded", "power_spent", "departure", "truncated", "present")]
+    return _digest(arrays)
 
 
 def continuation(env, slots=300):

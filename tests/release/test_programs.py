@@ -9,7 +9,7 @@ from manual import PAGES, blocks, unparsed
 from networks import RELEASES, ROOT, SAMPLES
 
 DOCUMENTED = {release: tomllib.loads((SAMPLES / release / "programs.toml").read_text()) for release in RELEASES}
-FRAMEWORKS = ("with_benchmarl.py", "with_rllib.py", "with_torchrl.py")
+FRAMEWORKS = ("with_benchmarl.py", "with_rllib.py", "with_torchrl.py", "with_jax.py", "with_skrl.py")
 
 
 def distinct_programs():

@@ -14,20 +14,20 @@ from networks import RELEASES, SAMPLES
 from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
 
 PINNED = {release: json.loads((SAMPLES / release / "surface.json").read_text()) for release in RELEASES}
-NEEDS_BENCHMARL = ("benchmarl_task", "tensordict_actors", "torchrl_speed")
+NEEDS_A_FRAMEWORK = ("benchmarl_task", "tensordict_actors", "torchrl_speed", "jax_env")
 
 
 def each(part):
-    return [(release, key) for release in RELEASES for key in PINNED[release][part]]
+    return [(release, key) for release in RELEASES for key in PINNED[release].get(part, ())]
 
 
-@pytest.fixture(params=[False, pytest.param(True, marks=pytest.mark.frameworks)], ids=["plain", "with BenchMARL"])
+@pytest.fixture(params=[False, pytest.param(True, marks=pytest.mark.frameworks)], ids=["plain", "with frameworks"])
 def pinned(request):
     """The modules or names that this environment is there to check."""
     return lambda part: [
         (key, PINNED[release][part][key])
         for release, key in each(part)
-        if any(module in key for module in NEEDS_BENCHMARL) == request.param
+        if any(module in key for module in NEEDS_A_FRAMEWORK) == request.param
     ]
 
 
@@ -78,6 +78,17 @@ def test_commands_keep_their_json_keys(cli, tmp_path, monkeypatch):
 @pytest.mark.parametrize(("release", "case"), each("trajectories"))
 def test_seeded_trajectories(release, case):
     assert surface.trajectories(*case.split()) == PINNED[release]["trajectories"][case]
+
+
+@pytest.mark.parametrize(("release", "case"), each("shared trajectories"))
+def test_seeded_trajectories_of_shared_networks_and_families(release, case):
+    assert surface.shared_trajectories(case) == PINNED[release]["shared trajectories"][case]
+
+
+@pytest.mark.frameworks
+@pytest.mark.parametrize(("release", "case"), each("jax trajectories"))
+def test_seeded_trajectories_of_the_jax_form(release, case):
+    assert surface.jax_trajectory(case) == PINNED[release]["jax trajectories"][case]
 
 
 @pytest.mark.parametrize(("release", "form"), each("pickles"))
