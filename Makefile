@@ -36,6 +36,7 @@ quick: $(DEV)/installed
 
 test-newest: $(NEWEST)/installed
 	$(ONE_THREAD) $(NEWEST)/bin/$(PYTEST)
+	$(NEWEST)/bin/pytest -m frameworks -k jax tests/frameworks/test_jax.py tests/release/test_surface.py tests/test_examples.py
 
 lint: $(DEV)/installed sources
 	$(DEV)/bin/ruff check .
@@ -109,6 +110,6 @@ $(OLDEST)/installed: pyproject.toml
 
 $(NEWEST)/installed: pyproject.toml
 	$(NEWEST_PYTHON) -m venv --clear $(NEWEST)
-	$(NEWEST)/bin/pip install --quiet --no-compile --editable ".[onnx,ray]" \
+	$(NEWEST)/bin/pip install --quiet --no-compile --editable ".[onnx,ray,jax]" flax optax jaxmarl \
 	    build hypothesis ipykernel mpe2 nbclient pytest pytest-xdist setuptools supersuit
 	touch $@

@@ -11,7 +11,7 @@ from aloha_env.baselines.protocols import plain
 from aloha_env.errors import positive_number
 from aloha_env.policies.budget.remembering import remembered
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
+from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 
 
 def p_persistent(
@@ -22,7 +22,7 @@ def p_persistent(
     The default is the number of bands over that of the agents. For a family it is tuned.
     """
     loaded, chosen = (
-        load_scenario(scenario),
+        load_task(scenario),
         None if probability is None else positive_number("probability", probability, 1),
     )
     if loaded.bands > 1 or loaded.is_family:
@@ -32,7 +32,7 @@ def p_persistent(
 
 def tdma(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0) -> Any:
     """Agents take turns by index, with water-filling over H. They are dealt out to the bands in turn."""
-    loaded = load_scenario(scenario)
+    loaded = load_task(scenario)
     loaded.require_known("tdma", "a user's index and the number of users")
     return (
         plain.in_turn.tuned(loaded, calibrate, effort) if loaded.bands > 1 else _tdma_tables(loaded, calibrate, effort)

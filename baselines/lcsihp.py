@@ -8,13 +8,13 @@ from aloha_env.errors import NotApplicableError
 from aloha_env.policies.budget.remembering import remembered
 from aloha_env.policies.paper.phases import PhaseChain
 from aloha_env.policies.paper.thresholds import threshold_rule
-from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
+from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 
 
 @remembered
 def lcsihp_fixed_power(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0) -> TablePolicy:
     """Baseline 2: LCSIHP thresholds and constant power."""
-    loaded = load_scenario(scenario)
+    loaded = load_task(scenario)
     loaded.require_known("lcsihp-fixed-power", "the number of users")
     require_one_band(loaded)
     require_symmetric(loaded, "lcsihp-fixed-power")

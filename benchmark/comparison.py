@@ -93,9 +93,9 @@ class Comparison:
         write_csv(folder / "benchmark.csv", [flat_row(row) for row in document["rows"]])
         objective, bars = objective_of(self.scenario), []
         for name, r in self.results.items():
-            figure = r.ratio or r.objective
-            label = name if r.settled else f"unsettled: {name}"
-            bars.append(Bar(label, figure.value, (figure.low, figure.high), r.feasible and r.settled))
+            figure = r.adaptation.ratio if r.adaptation else r.objective
+            label = f"no result: {name}" if r.contradicts_bound else name if r.settled else f"unsettled: {name}"
+            bars.append(Bar(label, figure.value, (figure.low, figure.high), r.feasible and label == name))
         about = (self.objective_bound, self.bound_method, objective.heading, objective.bound_label)
         if self.scenario.is_family:
             about = (1.0, "", "ratio to the optimum", "optimum")
@@ -136,5 +136,7 @@ def compare(
             advance(1)
     bound, about = bound_or_reason(loaded, options.get("effort", 1.0) * _BOUND_EFFORT)
     results = {name: result if bound is None else checked_against(result, bound) for name, result in results.items()}
-    ordered = dict(sorted(results.items(), key=lambda item: (not item[1].settled, item[1].cost)))
+    ordered = dict(
+        sorted(results.items(), key=lambda item: (not item[1].settled or item[1].contradicts_bound, item[1].cost))
+    )
     return Comparison(loaded, ordered, skipped, bound if loaded.objective == "queue" else None, about, bound)

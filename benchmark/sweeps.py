@@ -61,7 +61,7 @@ class Cell:
             self.effort,
             self.training_seed,
             self.recipe,
-            *filter(None, (self.code_sha256, self.scale_to_budget)),
+            *filter(None, (self.code_sha256, self.scale_to_budget, self.scenario.draw_code)),
         ]
         digest.update(json.dumps(about, sort_keys=True).encode())
         return digest.hexdigest()[:20]

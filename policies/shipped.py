@@ -9,7 +9,7 @@ from aloha_env.agents.tables import TablePolicy
 from aloha_env.errors import NotApplicableError, notice
 from aloha_env.scenarios.builtin_families import FAMILIES
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
+from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 
 FOLDER = Path(__file__).parent / "data"
 
@@ -41,7 +41,7 @@ def _likeness(own: Scenario, wanted: Scenario) -> tuple[float, ...]:
 
 def pretrained_ppo(scenario: ScenarioLike, memory: bool = False) -> TablePolicy:
     """The PPO policy that was trained for this scenario, or else the closest that fits it. It needs no torch."""
-    loaded, name = load_scenario(scenario), "ppo-memory" if memory else "ppo"
+    loaded, name = load_task(scenario), "ppo-memory" if memory else "ppo"
     if policy := find_shipped(name, loaded):
         return policy
     paths = sorted(FOLDER.glob(f"{name}.*.npz"))

@@ -26,7 +26,9 @@ _MAX_STEPS = Default(2000)
 class AlohaTorchEnv(EnvBase):
     """A `vector_env` with `Discrete` actions as one TorchRL environment, whose batch is its networks.
 
-    For a family it adds an `action_mask` that leaves absent agents one action, so that they teach the actor nothing.
+    In a family, an absent agent sees zeros, which no real agent does, and its `action_mask` leaves it one action. That
+    keeps it out of a policy gradient, and a `priority_weight` of 0 keeps it out of the losses of IQL and SAC. The team
+    values of VDN and QMIX, and PPO's critic, still learn a value for those zeros.
     """
 
     def __init__(self, env: Any, seed: int | None = None, device: Any = "cpu") -> None:
@@ -43,6 +45,7 @@ class AlohaTorchEnv(EnvBase):
         if env.scenario.is_family:
             choices = int(env.action_spaces[0].n)
             self.observation_spec[GROUP, "action_mask"] = Categorical(2, (*team, choices), dtype=torch.bool)
+            self.observation_spec["priority_weight"] = Unbounded(team)
         self.observation_spec["state"] = Unbounded((*batch, *env.state_space.shape))
         self.full_action_spec = per_user(action=Categorical(int(env.action_spaces[0].n), team))
         self.full_reward_spec = per_user(reward=Unbounded((*team, 1)))
@@ -54,16 +57,17 @@ class AlohaTorchEnv(EnvBase):
 
     def _packed(self, observations: Any, state: Any, ended: bool, present: Any, **more: Any) -> Any:
         users = {key: torch.from_numpy(value).float() for key, value in {"observation": observations, **more}.items()}
-        if present is not None:
-            users["action_mask"] = torch.from_numpy(present)[..., None] | (
-                torch.arange(self.networks.action_spaces[0].n) == 0
-            )
         flags = {"done": ended, "terminated": False, "truncated": ended}
         content = {key: torch.full((*self.batch_size, 1), value) for key, value in flags.items()}
-        team = TensorDict(users, observations.shape[:2])
-        return TensorDict(
-            {GROUP: team, "state": torch.from_numpy(state).float(), **content}, self.batch_size, device=self.device
-        )
+        content["state"] = torch.from_numpy(state).float()
+        if present is not None:
+            is_present = torch.from_numpy(present)[..., None]
+            is_waiting = torch.arange(self.networks.action_spaces[0].n) == 0
+            users["observation"] = users["observation"] * is_present
+            users["action_mask"] = is_present | is_waiting
+            content["priority_weight"] = is_present[..., 0].float()
+        content[GROUP] = TensorDict(users, observations.shape[:2])
+        return TensorDict(content, self.batch_size, device=self.device)
 
     def _reset(self, tensordict: Any = None, **_: Any) -> Any:
         """All networks end together, and the step in which they did has reset them already."""

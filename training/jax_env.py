@@ -1,6 +1,7 @@
 """The environment for JAX, with JaxMARL's interface. Its slot is the package's own, and always runs on the CPU."""
 
 import math
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -84,9 +85,26 @@ class AlohaJaxEnv:
         self.numpy_env = make_env(1)
         """The same as a `vector_env`, which is what `as_policy` reads."""
         self.agents, self.num_agents = self.numpy_env.possible_agents, loaded.num_agents
-        self.observation_spaces = dict.fromkeys(self.agents, Box(self.numpy_env.observation_spaces[0].shape))
-        self.action_spaces = dict.fromkeys(self.agents, Discrete(int(self.numpy_env.action_spaces[0].n)))
+        self._spaces: dict[bool, tuple[ByAgent, ByAgent]] = {}
         self._shapes = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape[1:], part.dtype), self._host.example())
+
+    @property
+    def observation_spaces(self) -> ByAgent:
+        return self._current_spaces()[0]
+
+    @property
+    def action_spaces(self) -> ByAgent:
+        return self._current_spaces()[1]
+
+    def _current_spaces(self) -> tuple[ByAgent, ByAgent]:
+        """JaxMARL tests spaces with `isinstance`, so once it is loaded they are of its own classes."""
+        theirs = sys.modules.get("jaxmarl.environments.spaces")
+        if bool(theirs) not in self._spaces:
+            shape, choices = self.numpy_env.observation_spaces[0].shape, int(self.numpy_env.action_spaces[0].n)
+            seen = theirs.Box(Box.low, Box.high, shape) if theirs else Box(shape)
+            actions = theirs.Discrete(choices) if theirs else Discrete(choices)
+            self._spaces[bool(theirs)] = dict.fromkeys(self.agents, seen), dict.fromkeys(self.agents, actions)
+        return self._spaces[bool(theirs)]
 
     def observation_space(self, agent: str) -> Box:
         return self.observation_spaces[agent]
@@ -112,6 +130,7 @@ class AlohaJaxEnv:
         _, following, rewards, dones, infos = self._played(state, actions, restarts=reset_state is None)
         if reset_state is not None:
             following = jax.tree.map(partial(jnp.where, dones["__all__"]), reset_state, following)
+            infos["next_present"] = following.packed.present
         return self.get_obs(following), following, rewards, dones, infos
 
     @partial(jax.jit, static_argnums=0)
@@ -127,6 +146,7 @@ class AlohaJaxEnv:
         following = State(packed, jnp.where(ended & restarts, 0, state.step + 1))
         infos = dict(zip(INFOS, results[1:], strict=True))
         infos |= {"truncated": jnp.full(self.num_agents, ended), "present": state.packed.present}
+        infos["next_present"] = packed.present
         dones = dict.fromkeys([*self.agents, "__all__"], ended)
         return self.get_obs(following), following, self._by_agent(results[0]), dones, infos
 

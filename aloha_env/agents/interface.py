@@ -61,6 +61,10 @@ class Playable(ABC):
         """What tells any two policies apart. The `content` that boards record of some built-in ones is less."""
         return self.content()
 
+    def signature(self, scenario: Scenario) -> bytes:
+        """What stays the same for as long as it acts the same. Unlike `identity`, it trusts no source file."""
+        return self.identity()
+
     @property
     def tuned_settings(self) -> dict[str, float]:
         """What a paper must state to describe it."""

@@ -12,6 +12,7 @@ from aloha_env.dynamics.batches import start_batch
 from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.loops.stepped import SteppedRuns
 from aloha_env.loops.totals import Totals, side_by_side
+from aloha_env.support import limits
 from aloha_env.support.threads import run_on_threads, thread_count
 from aloha_env.support.workers import in_a_worker
 
@@ -43,6 +44,8 @@ class NetworkSimulator:
 
     def __init__(self, policy: Any, runs: int, seed: int, threads: int | None) -> None:
         scenario = policy.scenario
+        numbers = runs * scenario.num_agents * (policy.coding.features.width + policy.state_size)
+        limits.require("features and hidden states in all runs", numbers, limits.STATE_OF_ALL_RUNS, "Use fewer runs.")
         all_graphs = all(isinstance(actor, Graph) for actor in policy.actors)
         self._threads = thread_count(threads) if all_graphs else 1  # a user's function need not be thread-safe
         batch, counters = start_batch(scenario, runs, seed), start_counters(derive_seed("policy", seed), runs)

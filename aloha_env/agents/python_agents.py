@@ -1,9 +1,11 @@
 """Policies that are Python code."""
 
+import hashlib
 import inspect
 import os
 import sys
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,7 +18,7 @@ from aloha_env.agents.interface import Playable, Policy, Simulator, blamed_on_po
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.dynamics.batches import start_batch
 from aloha_env.dynamics.layout import POWER, STATE, action_width
-from aloha_env.dynamics.spaces import action_error, tensor_error
+from aloha_env.dynamics.spaces import action_error, observation_sizes, tensor_error
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError
 from aloha_env.loops.stepped import SteppedRuns
@@ -25,6 +27,8 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import progress
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.support.files import PathLike
+
+_SIGNATURE_RUNS, _SIGNATURE_USER_SLOTS = 4, 10_000
 
 
 def playable(policy: object) -> Playable:
@@ -57,6 +61,27 @@ class PythonPolicy(Playable):
             return bytes(cloudpickle.dumps(self.policy))
         file = getattr(sys.modules[module], "__file__", None)
         return name.encode() + (Path(file).read_bytes() if file else b"")
+
+    def signature(self, scenario: Scenario) -> bytes:
+        """Code can read anything, so this is a hash of its actions in a short episode.
+
+        Random observations follow the episode, since long queues may take a million slots to come about.
+        """
+        seed, digest = derive_seed("signature"), hashlib.sha256()
+        runs = SteppedRuns(scenario, start_batch(scenario, _SIGNATURE_RUNS, seed))
+        cast = Cast(self, scenario, parts_of(scenario, runs.present), seed)
+        slots = min(max(_SIGNATURE_USER_SLOTS // scenario.num_users, 20), 2000)
+        with blamed_on_policy("acting"):
+            for done in range(slots):
+                cast.act(runs.observations, runs.actions)
+                digest.update(runs.actions.tobytes())
+                runs.step(done)
+        sizes, random = [observation_sizes(scenario, user) for user in scenario.agents], np.random.default_rng(seed)
+        with suppress(Exception):  # a policy need not answer what cannot happen
+            for _ in range(slots // 4):
+                cast.act(random.integers(sizes, size=runs.observations.shape), runs.actions)
+                digest.update(runs.actions.tobytes())
+        return digest.digest()
 
     def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> Playable:
         return self if control is None else ControlledPolicy(self, scenario, control)

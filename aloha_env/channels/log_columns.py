@@ -130,7 +130,8 @@ def _readings(cells: Any, declared: set[str], name: str) -> tuple[Any, Any]:
 
 def _matches(cells: Any, wanted: Sequence[Any]) -> Array:
     codes, uniques = _distinct(cells)
-    texts = {str(each).strip().lower() for each in wanted}
+    uniques = [cell.removesuffix(":") for cell in uniques]
+    texts = {str(each).strip().lower().removesuffix(":") for each in wanted}
     numbers = {float(each) for each in wanted if isinstance(each, int | float)}
     return np.array([cell.lower() in texts or (is_number(cell) and to_number(cell) in numbers) for cell in uniques])[
         codes
@@ -138,12 +139,36 @@ def _matches(cells: Any, wanted: Sequence[Any]) -> Array:
 
 
 def json_lines_as_csv(text: str, path: object) -> str:
-    """One object a line becomes one row, under a header of the keys. Nested keys are joined by dots."""
+    """One object a line becomes one row, under a header of the keys. Nested keys are joined by dots.
+
+    Where the signal lies in a list, as with an item for each gateway, each item becomes a row.
+    """
     try:
         table = pandas.json_normalize([json.loads(line) for line in text.split("\n") if line.strip()])
+        for key in table.columns[table.dtypes == "object"]:
+            if any(map(_lists_signals, table[key])):
+                table = table.explode(key, ignore_index=True)
+                items = pandas.json_normalize([item if isinstance(item, dict) else {} for item in table.pop(key)])
+                table = table.join(items.add_prefix(f"{key}."), rsuffix=" in the list")
+                break
     except (ValueError, TypeError, RecursionError) as error:
         raise AlohaError(f"{path} must hold one JSON object on each line: {error}.") from error
     return str(table.to_csv(index=False, lineterminator="\n"))
+
+
+def _lists_signals(cell: Any) -> bool:
+    items = cell if isinstance(cell, list) else []
+    return any(isinstance(item, dict) and any(map(labels.SIGNAL.search, item)) for item in items)
+
+
+def rising_column(layout: Layout, signal: int) -> int | None:
+    """The first that has no name, and whose numbers rise as a clock's do."""
+    for column in layout.filled:
+        cells = [cell_of(row, column) for row in layout.sheet.rows]
+        is_candidate = column != signal and not layout.names[column] and all(map(is_number, cells))
+        if is_candidate and (np.diff([*map(to_number, cells)]) > 0).all():
+            return column
+    return None
 
 
 def time_column(layout: Layout, signal: int) -> int | None:

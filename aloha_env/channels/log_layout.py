@@ -52,6 +52,7 @@ class Layout:
             return whole_number(key, column, 1, len(self.names)) - 1
         matches = [i for i, name in enumerate(self.names) if name.lower() == column.strip().lower()]
         matches = matches or [i for i, name in enumerate(self.names) if _letters(name) == _letters(column) != ""]
+        matches = matches or [i for i, name in enumerate(self.names) if name.lower().endswith(f".{column.lower()}")]
         if not matches and column.isdecimal():
             return self.named(key, int(column))
         if len(matches) != 1:
@@ -174,6 +175,11 @@ def _first_sample(rows: list[Row], numeric: list[int]) -> int:
         return any(pattern.search(cell) for cell in row.cells for pattern in patterns)
 
     start = next((i for i, row in enumerate(rows) if is_sample(row)), 0)
+    after_header = start
+    while after_header and not any(cell_of(rows[after_header - 1], i) for i in numeric):
+        after_header -= 1  # the first samples may lack their readings
+    if 0 < after_header < start and is_header(rows[after_header - 1]) and names_gains(rows[after_header - 1]):
+        return after_header
     if start > 1 and is_header(rows[start - 2]) and len({len(row.cells) for row in rows[start - 2 : start + 1]}) == 1:
         start -= any(is_reading(rows[start - 1].cells[i]) for i in numeric)  # a sample with a stray cell
     if not (start and is_header(rows[start - 1])):

@@ -96,6 +96,8 @@ def load_trace(
     data = _lines(without_comments(text), first, body[-1].line)
     del text
     timed_by = cells.time_column(layout, position) if clock is None else layout.named("clock", clock)
+    is_a_guess = timed_by is None
+    timed_by = cells.rising_column(layout, position) if is_a_guess else timed_by
     values, status, seconds = cells.read_columns(data, layout, position, missing, filters, timed_by)
     if clock is not None and seconds is not None and np.isnan(seconds).all():
         raise AlohaError(f"{path}: the clock {clock!r} holds no times. Name another column.")
@@ -152,6 +154,7 @@ def load_trace(
         kept = status < cells.OTHER_SENDER
         values, seconds = values[kept], None if seconds is None else seconds[kept]
     values, period, pauses = _cut_at_pauses(*_in_order_of_time(values, seconds))
+    period = None if is_a_guess and not pauses else period  # it may only count the rows
     timer = layout.describe(timed_by) if period and timed_by is not None else None
     if pauses:
         notice(
@@ -309,12 +312,15 @@ def _check_senders(layout: Layout, body: list[Row], position: int, filters: Mapp
             not any(map(is_reading, senders))
             and means[groups].var() > (0.25 + len(senders) / len(rows)) * readings.var()
         )
-        if labels.SENDER.search(name) or explains:
+        are_labels = all(sender.endswith(":") for sender in senders)
+        take_turns = not any(map(is_reading, senders)) and np.mean(groups[1:] != groups[:-1]) > 0.9
+        if labels.SENDER.search(name) or explains or are_labels or take_turns:
+            listed = ", ".join(repr(str(sender)[:40]) for sender in senders[:5]) + ", ..." * (len(senders) > 5)
             key = name if re.fullmatch(r"[\w-]+", name, re.ASCII) else f'"{name or column + 1}"'
             notice(
                 f"{layout.sheet.path}: {layout.describe(column)} has {len(senders)} values, so this may be several "
-                f"links "
-                f'fitted as one. To keep one, set where = {{ {key} = "{senders[0]}" }}.'
+                f"links fitted as one: {listed}. "
+                f'To keep one, set where = {{ {key} = "{senders[0]}" }}.'
             )
             return
 
@@ -329,14 +335,29 @@ def _in_order_of_time(values: FloatArray, seconds: FloatArray | None) -> tuple[F
     return (values[order], seconds[order]) if np.diff(seconds[order]).min() > usual / 2 else (values, seconds)
 
 
+def _beat(steps: FloatArray) -> float | None:
+    """The sender's period, if most of its samples were lost. Steps are then whole multiples of it, and 1 is usual."""
+    shortest = np.median(steps[steps < 1.5 * np.quantile(steps, 0.05)])
+    multiples = np.round(steps / shortest)
+    are_whole = np.mean(np.abs(steps / shortest - multiples) < 0.25) > 0.85
+    counts = np.bincount(multiples.clip(0, 100).astype(int), minlength=4)
+    are_mostly_lost = 2 * counts[1] < 1.2 * len(steps) and counts[3:].sum() > 0.1 * len(steps)
+    if not (are_whole and are_mostly_lost and counts[1] > 0.7 * counts[:100].max()):
+        return None
+    return float(steps[multiples < 20].sum() / multiples[multiples < 20].sum())
+
+
 def _cut_at_pauses(values: FloatArray, seconds: FloatArray | None) -> tuple[FloatArray, float | None, int]:
     """Put a gap wherever time runs backwards, or on for over one and a half of its usual steps."""
     steps = np.diff(seconds) if seconds is not None else np.empty(0)
     if not (steps > 0).any():
         return values, None, 0
-    pauses = (steps > 1.5 * np.median(steps[steps > 0][:1_000_000])) | (steps < 0)
-    if np.median(steps[:1_000_000]) > 0:  # a time that is a little early makes one step short and the next long
+    beat = _beat(steps[steps > 0][:1_000_000])
+    pauses = (steps > 1.5 * (beat or np.median(steps[steps > 0][:1_000_000]))) | (steps < 0)
+    if (
+        not beat and np.median(steps[:1_000_000]) > 0
+    ):  # a time that is a little early makes one step short and the next long
         shorter = np.fmin(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))
         pauses &= (steps < 0) | (shorter < 0) | (steps + shorter > 2.5 * np.median(steps[:1_000_000]))
-    period = float(f"{np.nanmean(steps[~pauses]):.4g}")  # a coarse clock stands still for several samples
+    period = float(f"{beat or np.nanmean(steps[~pauses]):.4g}")  # a coarse clock stands still for several samples
     return np.insert(values, np.flatnonzero(pauses) + 1, np.nan) if pauses.any() else values, period, int(pauses.sum())

@@ -64,6 +64,7 @@ def _note_rule(kind: Kind, rule: Legacy, turns: list[bool]) -> None:
 def check_batch(scenario: Scenario, networks: int) -> None:
     users = networks * scenario.num_users
     limits.require("users in one batch", users, limits.BATCHED_USERS, "Use fewer networks or runs.")
+    limits.require("bands in one batch", networks * scenario.bands, limits.BATCHED_BANDS, "Use fewer networks or runs.")
 
 
 def start_batch(scenario: Scenario, count: int, seed: int | None, rewarded: bool = False) -> Batch:
@@ -74,11 +75,14 @@ def start_batch(scenario: Scenario, count: int, seed: int | None, rewarded: bool
 
 def networks_of(scenario: Scenario, count: int, seed: int | None) -> Sequence[Scenario]:
     """The networks of `start_batch`. A family draws each from the start of its random stream."""
-    return scenario.networks(start_counters(None, count)) if seed is None else _seeded_networks(scenario, count, seed)
+    if seed is None:
+        return scenario.networks(start_counters(None, count))
+    return _seeded_networks(scenario, scenario.draw_code, count, seed)
 
 
 @lru_cache(maxsize=16)
-def _seeded_networks(scenario: Scenario, count: int, seed: int) -> Sequence[Scenario]:
+def _seeded_networks(scenario: Scenario, draw_code: str, count: int, seed: int) -> Sequence[Scenario]:
+    """`draw_code` keeps a family from a file, which cannot draw, from getting the networks of one that resembles it."""
     return scenario.networks(start_counters(seed, count))
 
 

@@ -51,7 +51,8 @@ class BatchedSpaces:
 class AlohaVectorEnv(Networks, BatchedSpaces):
     """`num_envs` independent networks. Every array is shaped (num_envs, num_users, ...), for the agents alone.
 
-    A family's networks differ. `infos["present"]` then tells who acted in a step, or who starts at a reset. Absent
+    A family's networks differ. `infos["present"]` then tells who acted in a step, or who starts at a reset. A step's
+    `infos["next_present"]` goes with the observations that it returns, and differs when an episode has ended. Absent
     agents get no reward, and their actions are ignored.
 
     All networks are truncated in the same step and reset within it. That step returns the new
@@ -118,6 +119,8 @@ class AlohaVectorEnv(Networks, BatchedSpaces):
         if self._cycles >= self._max_cycles:
             infos |= {"final_ages": self.ages()} if self._scenario.objective == "age" else {}
             infos["final_obs"], observations, truncations = observations, self._restart(None), ~truncations
+        if "present" in infos:
+            infos["next_present"] = self.present
         return observations, results.rewards, terminations, truncations, infos
 
     def state(self) -> Array:

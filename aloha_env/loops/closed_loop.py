@@ -32,6 +32,13 @@ class Mind(NamedTuple):
     """(1,): the number of slots so far."""
 
 
+class Snapshot(NamedTuple):
+    """One run between two slots."""
+
+    mind: Mind
+    users: Array
+
+
 @inlined
 def play_slots(decide: Any, rule: Any, mind: Mind, batch: Batch, page: Page, slots: int) -> None:
     """The body of a policy's kernel. `decide(rule, mind, users)` sets each agent's threshold, power and band."""
@@ -45,7 +52,7 @@ def play_slots(decide: Any, rule: Any, mind: Mind, batch: Batch, page: Page, slo
 class ClosedLoop:
     """Independent runs of `play(rule, mind, batch, page, slots)`, a kernel that calls `play_slots`.
 
-    `memory` is (runs, ...). If the kernel fails, `explain(rule, mind, users)` gets the start of the failing slot.
+    `memory` is (runs, ...). If the kernel fails, `explain(rule, mind, users, error)` gets the start of that slot.
     """
 
     def __init__(
@@ -56,7 +63,7 @@ class ClosedLoop:
         scenario: Scenario,
         seed: int,
         threads: int | None,
-        explain: Callable[[Any, Mind, Array], None] | None = None,
+        explain: Callable[[Any, Mind, Array, Exception], None] | None = None,
     ) -> None:
         self._play, self._rule, self._explain, self._threads = play, rule, explain, thread_count(threads)
         self._batch = start_batch(scenario, len(memory), seed)
@@ -67,6 +74,14 @@ class ClosedLoop:
         runs, users = self._batch.users.shape
         run_on_threads(self._play_run, runs, users, slots, self._threads, cost=4)
         return self._ledger.close(slots)
+
+    def compile(self) -> None:
+        """Play nothing, so that later calls take only their own time."""
+        self._play_run(0, 0, 0)
+
+    def snapshot(self, run: int) -> Snapshot:
+        mind = Mind(self._memory[run].copy(), self._counters[[run]], np.array([self._ledger.now]))
+        return Snapshot(mind, self._batch.users[run].copy())
 
     def raw_observations(self) -> IntArray:
         return observations_of(self._batch)
@@ -84,7 +99,7 @@ class ClosedLoop:
                 if mind.now[0] > first:
                     self._play_run(run, done, int(mind.now[0]) - first)
                 before = Mind(self._memory[run], self._counters[own], mind.now)
-                self._explain(self._rule, before, self._batch.users[run])
+                self._explain(self._rule, before, self._batch.users[run], error)
             raise
         self._memory[run], self._counters[own] = mind.memory, mind.counter
         self._batch.users[own], self._batch.counters[own] = batch.users, batch.counters

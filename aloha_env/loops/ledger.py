@@ -9,6 +9,7 @@ import numpy as np
 
 from aloha_env.dynamics.state import ARRIVALS, FRESH, Batch, UserState
 from aloha_env.loops.totals import Totals
+from aloha_env.support import limits
 from aloha_env.support.arrays import Array, apart
 from aloha_env.support.compiled import inlined, kernel
 from aloha_env.support.records import Long, Real, record_type
@@ -52,6 +53,8 @@ class Ledger:
 
     def __init__(self, batch: Batch) -> None:
         runs, users = batch.users.shape
+        places = batch.users.size * batch.network.buffer_size
+        limits.require("places in all buffers", places, 4 * limits.STATE_OF_ALL_RUNS, "Use fewer runs.")
         self.now, self._present = 0, batch.users["present"].copy()
         self._accounts = np.zeros((runs, users), record_type(_Account))
         self._rings = np.zeros((runs, users, batch.network.buffer_size), np.uint32)

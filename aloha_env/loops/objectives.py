@@ -1,12 +1,16 @@
 """What a scenario's `objective` measures, from a simulation's totals."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
 from aloha_env.loops.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import Array, FloatArray
+
+_PACKETS_FOR_EACH_USER = 200
 
 
 class Objective(ABC):
@@ -23,6 +27,22 @@ class Objective(ABC):
     @abstractmethod
     def steady_parts(self, totals: Totals) -> FloatArray:
         """(runs, some): rates that stay as they are, once the figure has settled."""
+
+    def least_figure(self, slots: Array, users: Array) -> Array:
+        """That of one packet in a run. A ratio's two sides stop there, so that it is neither 0 nor infinite."""
+        return 1 / slots / users
+
+    def starved_share(self, totals: Totals) -> float:
+        """The share of all runs' users who got nothing through, if the figure counts a packet for them."""
+        return 0.0
+
+    def slots_needed(self, scenario: Scenario) -> int:
+        """The length below which a run would bias the figure."""
+        return 0
+
+    def shortfall(self, parts: Sequence[Totals]) -> FloatArray:
+        """(runs,): by about what share the figure is too low because the runs, made of these parts, are short."""
+        return np.zeros(len(parts[0].queue))
 
     def badness(self, scenario: Scenario, totals: Totals) -> float:
         return float(np.log(self.by_run(totals) + 1e-9).mean()) * (1 if self.is_a_cost else -1)
@@ -73,6 +93,22 @@ class _FairThroughput(_Throughput):
 
     def by_run(self, totals: Totals) -> FloatArray:
         return np.exp(totals.mean(np.log(np.maximum(totals.departures, 1)))) / totals.slots
+
+    def least_figure(self, slots: Array, users: Array) -> Array:
+        return np.ones_like(users) / slots
+
+    def starved_share(self, totals: Totals) -> float:
+        return float((totals.departures[totals.present] == 0).mean())
+
+    def slots_needed(self, scenario: Scenario) -> int:
+        """The geometric mean of random counts near m is too low by 1/(2m). Slotted ALOHA carries 1/e on a band."""
+        return math.ceil(_PACKETS_FOR_EACH_USER * math.e * scenario.num_users / scenario.bands)
+
+    def shortfall(self, parts: Sequence[Totals]) -> FloatArray:
+        """It falls in step with a run's length, so that of n parts is n times that of the whole."""
+        whole = sum(parts[1:], parts[0])
+        of_parts = sum(part.slots / whole.slots * np.log(self.by_run(part)) for part in parts)
+        return (np.log(self.by_run(whole)) - of_parts) / (len(parts) - 1)
 
 
 class _Age(Objective):

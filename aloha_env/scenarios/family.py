@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from aloha_env.scenarios.legacy import Aloha
 from aloha_env.scenarios.scenario import Scenario, User
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array
+from aloha_env.support.code import fingerprint
 
 Draw = Callable[[np.random.Generator], Scenario]
 RUN_SLOTS = 4000
@@ -22,7 +23,7 @@ _LATTICE = (1, 13, 7)
 _TRIAL_DRAWS = 32
 
 
-@dataclass(frozen=True, init=False, repr=False)
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class Family(Scenario):
     """Networks that one policy must serve without being told which it is in. It goes wherever a scenario does.
 
@@ -35,11 +36,11 @@ class Family(Scenario):
     Its `users` only stand for the seats that a draw may fill, the agents' first.
     """
 
-    is_family = True
+    is_family, is_known = True, False
     slots: int
     digest: str
-    """Of a few draws. It tells families apart, where their code cannot be compared."""
-    draw: Draw = field(compare=False)
+    """Of a few draws. It tells families apart where a file holds one, without its code."""
+    draw: Draw
 
     def __init__(
         self, draw: Draw, most_agents: int, most_legacy: int = 0, *, slots: int = RUN_SLOTS, name: str | None = None
@@ -56,13 +57,23 @@ class Family(Scenario):
         if trials[:4] != [[_marks(user) for user in self.network(seed).users] for seed in range(4)]:
             raise AlohaError("A family's draw must take all its randomness from the generator that it is given.")
         vars(self)["digest"] = hashlib.sha256(repr(trials).encode()).hexdigest()[:16]
+        vars(self)["draw_code"] = _code_of(draw)
+
+    def __eq__(self, other: object) -> bool:
+        """Draws may differ so seldom that only their code shows it. One from a file has none to compare."""
+        if type(other) is not type(self) or not isinstance(other, Family):
+            return NotImplemented
+        codes = {self.draw_code, other.draw_code} - {""}
+        return len(codes) < 2 and (self.slots, self.digest) == (other.slots, other.digest) and super().__eq__(other)
 
     __hash__ = Scenario.__hash__
 
     @cached_property
     def outline(self) -> Scenario:
         """All that an agent is told: one user, with the family's spaces and settings."""
-        return Scenario(self.users[:1], name=self.name, **self._common_settings)
+        outline = Scenario(self.users[:1], name=self.name, **self._common_settings)
+        vars(outline)["_family"] = self
+        return outline
 
     def network(self, seed: int | np.random.Generator) -> Scenario:
         """One draw. Its peak power is the family's, so that no action space tells the number of users."""
@@ -84,14 +95,24 @@ class Family(Scenario):
         return Scenario(users, name=self.name, **self._common_settings)
 
     def networks(self, seeds: Array) -> Sequence[Scenario]:
-        """Each follows the family's law. Within a group, their first uniform numbers lie on a shifted lattice."""
+        """Each follows the family's distribution.
+
+        Within a whole group, their first uniform numbers lie on a shifted lattice. A part of a lattice would cover a
+        part of the family, so each of the networks that are left over starts a group of its own.
+        """
+        in_groups = len(seeds) - len(seeds) % GROUP
         found = []
-        for place, seed in enumerate(seeds.tolist()):
-            if place % GROUP == 0:
+        for index, seed in enumerate(seeds.tolist()):
+            place = index % GROUP if index < in_groups else 0
+            if place == 0:
                 shift = np.random.default_rng([seed, GROUP]).random(len(_LATTICE))
-            points = (shift + np.array(_LATTICE) * (place % GROUP) / GROUP) % 1
-            found.append(self.network(_Steered(seed, np.minimum(2 * np.minimum(points, 1 - points), 1 - 1e-16))))
+            points = (shift + np.array(_LATTICE) * place / GROUP) % 1
+            folded = np.minimum(2 * np.minimum(points, 1 - points), 1 - 1e-16)
+            found.append(self.network(_Steered(seed, folded)))
         return found
+
+    def draws_alike(self, first: int, second: int) -> bool:
+        return min(first, second) % GROUP == 0 or first // GROUP == second // GROUP
 
     @cached_property
     def _drawn_settings(self) -> dict[str, Any]:
@@ -126,7 +147,7 @@ class Family(Scenario):
 
     def __reduce__(self) -> tuple[Any, ...]:
         seats = Scenario(self.users, name=self.name, **self.settings())
-        return stored_family, (seats, self.slots, self.digest, self.draw)
+        return stored_family, (seats, self.slots, self.digest, self.draw, self.draw_code)
 
     def __str__(self) -> str:
         return f"the family {self.name}"
@@ -135,10 +156,13 @@ class Family(Scenario):
         return f"Family({self.name}, up to {self.num_agents} agents)"
 
 
-def stored_family(seats: Scenario, slots: int, digest: str, draw: Draw | None = None) -> Family:
+def stored_family(
+    seats: Scenario, slots: int, digest: str, draw: Draw | None = None, code: str | None = None
+) -> Family:
     """As a file holds it. Without its code it still equals the original, but it cannot draw."""
     family = object.__new__(Family)
     vars(family).update(vars(seats), slots=slots, digest=digest, draw=draw or _Missing(seats.name))
+    vars(family)["draw_code"] = _code_of(family.draw) if code is None else code
     return family
 
 
@@ -175,6 +199,12 @@ class _Missing:
             f"The family {self.name} is Python code, which no file holds. Pass it as the scenario, or name it with "
             "--scenario module:family."
         )
+
+
+def _code_of(draw: Draw) -> str:
+    while isinstance(draw, _Changed):  # whose changes show in the settings
+        draw = draw.draw
+    return "" if isinstance(draw, _Missing) else fingerprint(draw)
 
 
 def _drawn(draw: Draw, seed: int | np.random.Generator) -> Scenario:

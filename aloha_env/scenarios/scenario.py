@@ -129,6 +129,10 @@ class Scenario:
     _bandwidth_is_default: bool = field(compare=False)
     _peak_is_default: bool = field(compare=False)
     is_family: ClassVar[bool] = False
+    is_known: ClassVar[bool] = True
+    """Whether agents are told the network, and their index in it."""
+    draw_code: ClassVar[str] = ""
+    """For a family: a hash of the code that draws."""
 
     def __init__(
         self,
@@ -261,9 +265,18 @@ class Scenario:
         """The network of each random stream. Only a family's differ."""
         return [self] * len(seeds)
 
+    def draws_alike(self, first: int, second: int) -> bool:
+        """Whether the smaller of two batches of these sizes has the first networks of the larger."""
+        return True
+
     def told(self, user: int) -> tuple["Scenario", int]:
         """The arguments from which a policy makes this user's agent."""
         return self, int(user)
+
+    @property
+    def task(self) -> "Scenario":
+        """What a policy is made for: the scenario itself, or the family whose outline it is."""
+        return vars(self).get("_family", self)
 
     def require_known(self, wanted_by: str, need: str) -> None:
         """Raise if this is a family."""

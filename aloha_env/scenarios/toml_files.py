@@ -23,6 +23,7 @@ from aloha_env.scenarios.models import model_to_spec
 from aloha_env.scenarios.scenario import PAPER_SETTINGS, SETTINGS, Scenario, User, check_all_states, check_users
 from aloha_env.scenarios.traffic import BERNOULLI, traffic_to_spec
 from aloha_env.support.files import FORMAT_VERSION, PathLike, check_version, read_text
+from aloha_env.support.terminal import is_one_line
 
 ScenarioLike = Scenario | PathLike
 
@@ -38,6 +39,11 @@ def load_scenario(
         scenario = _find(scenario)
     changes = {key: value for key, value in (("snr_db", snr_db), ("system", system)) if value is not None}
     return scenario.replace(**changes) if changes else scenario
+
+
+def load_task(scenario: ScenarioLike) -> Scenario:
+    """For makers of policies. A factory is given a family's outline, and then the policy must suit the family."""
+    return load_scenario(scenario).task
 
 
 def _find(source: PathLike) -> Scenario:
@@ -91,7 +97,7 @@ def scenario_from_dict(document: object, folder: Path | None = None, name: str =
     values = checked_keys(document, ("users", "buffer_size"), (*SETTINGS, "name", "format_version", "family"))
     check_version(values.pop("format_version", FORMAT_VERSION), "The scenario")
     name = values.pop("name", name)
-    if not isinstance(name, str) or not name.isprintable():
+    if not isinstance(name, str) or not is_one_line(name):
         raise AlohaError(f"name must be one line of text, not {name!r}.")
     groups, family = values.pop("users"), values.pop("family", None)
     if not isinstance(groups, list):

@@ -12,6 +12,7 @@ _PACKAGE = "aloha_env."
 # Each old module, and the modules that hold its contents now.
 MOVED = {
     "aec": "envs.aec",
+    "agents.protocol_code": "agents.protocols.views agents.protocols.code",
     "archives": "support.archives",
     "arrays": "support.arrays dynamics.layout",
     "automaton": "agents.table_runs loops.table_loop",
@@ -75,7 +76,7 @@ MOVED = {
     "simulation.fused_loops": "accelerators.paper_tables",
     "simulation.ledger": "loops.ledger",
     "simulation.network_runs": "agents.network_runs",
-    "simulation.protocols": "agents.protocols",
+    "simulation.protocols": "agents.protocols.compiled",
     "simulation.python_agents": "agents.python_agents",
     "simulation.scheduler": "agents.scheduler",
     "simulation.stepped": "loops.stepped",

@@ -7,10 +7,12 @@ import threading
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, TypeVar
 
 import cloudpickle
+import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 
 _R = TypeVar("_R")
@@ -20,11 +22,16 @@ _lock = threading.Lock()
 
 
 def end_with(parent: int) -> None:
-    """A killed parent cannot stop its workers, so each watches for itself."""
+    """A killed parent cannot stop its workers, so each watches for itself.
+
+    `os.getppid` would not do: on Windows it goes on giving a dead parent's id.
+    """
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

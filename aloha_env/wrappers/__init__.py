@@ -1,5 +1,6 @@
 """Wrappers for learning. Each takes a parallel, batched or single-user environment, and returns the same kind."""
 
+from aloha_env.wrappers.absent import keep_absent_agents
 from aloha_env.wrappers.actions import discrete_actions, multi_discrete_actions, normalized_actions, send_or_wait
 from aloha_env.wrappers.base import Transform, sealed, wrap
 from aloha_env.wrappers.episodes import episode_statistics
@@ -16,6 +17,7 @@ __all__ = [
     "encoded_state",
     "episode_statistics",
     "history",
+    "keep_absent_agents",
     "multi_discrete_actions",
     "normalized_actions",
     "one_hot_observations",

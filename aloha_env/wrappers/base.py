@@ -1,5 +1,6 @@
 """A wrapper is written once, as a transform of batched arrays, and then fitted to either environment."""
 
+import math
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from aloha_env.envs.settings import forward_settings
 from aloha_env.envs.single_user import SingleUserEnv
 from aloha_env.envs.vector import BatchedSpaces, BatchStep, numeric_actions
 from aloha_env.errors import AlohaError, unknown
+from aloha_env.support import limits
 from aloha_env.support.arrays import Array, IntArray
 
 
@@ -117,6 +119,8 @@ class VectorWrapper(_Forwarding, BatchedSpaces):
         self.observation_spaces, self.action_spaces = transform.observation_spaces, transform.action_spaces
         if transform.state_space is not None:
             self.state_space = transform.state_space
+        features = env.num_envs * env.num_users * math.prod(transform.observation_spaces[0].shape or ())
+        limits.require("features in one batch", features, 4 * limits.STATE_OF_ALL_RUNS, "Use fewer networks.")
         self._action_shape = (env.num_envs, env.num_users, *transform.action_spaces[0].shape)
 
     def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.agents.protocol_code import Slot
-from aloha_env.agents.protocols import CompiledProtocol
+from aloha_env.agents.protocols.compiled import CompiledProtocol
+from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
 from aloha_env.dynamics.layout import ACK
 from aloha_env.errors import whole_number
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
+from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 from aloha_env.support.arrays import FloatArray
 
 _MOST_SLOTS = 6
@@ -71,5 +71,5 @@ def one_slot_each(slot: Slot, memory: FloatArray, settings: Any) -> bool:
 
 
 def aloha_q(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0, **settings: float) -> CompiledProtocol:
-    loaded = load_scenario(scenario)
+    loaded = load_task(scenario)
     return (one_slot_each if loaded.is_family else by_rate).tuned(loaded, calibrate, effort, **settings)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.agents.protocol_code import Broadcast, Slot
+from aloha_env.agents.protocols.views import Broadcast, Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
 from aloha_env.dynamics.layout import ACK, IDLE
 from aloha_env.errors import NotApplicableError

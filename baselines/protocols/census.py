@@ -7,13 +7,13 @@ turns, and then all begin again.
 import math
 from typing import Any
 
-from aloha_env.agents.protocol_code import Slot
-from aloha_env.agents.protocols import CompiledProtocol
+from aloha_env.agents.protocols.compiled import CompiledProtocol
+from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import Grid, protocol, require_small_and_saturated
 from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
 from aloha_env.errors import NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
+from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 from aloha_env.support.arrays import FloatArray
 
 # A chair counts from 1, and 0 means none. `_MET` is the chair whose holder a user tried to meet in the last slot.
@@ -23,7 +23,7 @@ _ALARM_SLOTS = 6
 
 def census(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0, **settings: float) -> CompiledProtocol:
     """Users count by listening where they can, and otherwise by colliding on purpose."""
-    loaded = load_scenario(scenario)
+    loaded = load_task(scenario)
     require_small_and_saturated(loaded, "census")
     can_listen = loaded.feedback == "ternary" and loaded.bands == 1
     if loaded.has_legacy_users or (loaded.feedback_error and not can_listen):
@@ -115,7 +115,7 @@ def _note_chair(slot: Slot, memory: FloatArray, chair: int, seating: bool) -> No
     memory[_SCORES + chair] = max(score + (slot.heard == ACK) - (slot.heard == IDLE), -1.0)
 
 
-@protocol(name="census", memory=lambda scenario: _SCORES + 2 * scenario.num_agents, settings=_listening_grid)
+@protocol(name="census", memory=lambda scenario, settings: _SCORES + settings["chairs"], settings=_listening_grid)
 def by_listening(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """For `frames` frames of `chairs` slots, those who stand contend for the chairs that sound free.
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from aloha_env.agents.protocol_code import Broadcast, Slot
+from aloha_env.agents.protocols.views import Broadcast, Slot
 from aloha_env.baselines.protocols.definition import protocol
 from aloha_env.dynamics.layout import ACK, IDLE
 from aloha_env.support.arrays import FloatArray

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from aloha_env.agents.protocol_code import Slot
+from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import Grid, protocol, require_small_and_saturated
 from aloha_env.dynamics.layout import ACK, IDLE
 from aloha_env.errors import NotApplicableError
@@ -59,7 +59,9 @@ def _explain(memory: FloatArray, listened: int, each: float) -> None:
     memory[_RIVALS] = 0.0 if memory[_QUIET] > 0.94 or each > 1 else max(-math.log(memory[_QUIET]) / each, 1.0)
 
 
-@protocol(name="courtesy", memory=lambda scenario: _SCORES + scenario.num_agents, settings=_grid, feedback="ternary")
+@protocol(
+    name="courtesy", memory=lambda scenario, settings: _SCORES + settings["chairs"], settings=_grid, feedback="ternary"
+)
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """`listen` for a TDMA user's slots, and for ALOHA users, each of whom is taken to fill about `each` of the slots.
 

@@ -3,6 +3,7 @@
 import inspect
 import itertools
 import keyword
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -13,18 +14,32 @@ import numpy as np
 
 from aloha_env.agents.interface import Playable, Simulator, blamed_on_policy
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.protocol_code import ProtocolCode, fingerprint
-from aloha_env.agents.protocols import CompiledProtocol, ProtocolAgent
-from aloha_env.agents.seating import band_mode, crews_of, hear_the_same, seats_of
+from aloha_env.agents.protocols.band_groups import band_groups, band_mode, hear_the_same, members_of
+from aloha_env.agents.protocols.code import ProtocolCode
+from aloha_env.agents.protocols.compiled import CompiledProtocol, ProtocolAgent
+from aloha_env.agents.protocols.in_python import unseeded_line
+from aloha_env.agents.protocols.rehearsal import rehearse
 from aloha_env.baselines.protocols.tuning import Search, textbook_powers
-from aloha_env.errors import AlohaError, NotApplicableError, choose, positive_number, real_number, unknown, whole_number
+from aloha_env.errors import (
+    AlohaError,
+    NotApplicableError,
+    choose,
+    notice,
+    positive_number,
+    real_number,
+    unknown,
+    whole_number,
+)
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
+from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 from aloha_env.support import limits
+from aloha_env.support.arrays import FloatArray
+from aloha_env.support.code import fingerprint
 
 Settings = Mapping[str, float]
 Grid = Mapping[str, float | Sequence[float]]
-Size = int | Callable[[Scenario], int]
+Size = int | Callable[..., int]
+_MOST_COMBINATIONS = 2000
 
 
 def protocol(
@@ -43,11 +58,15 @@ def protocol(
 ) -> Any:
     """Make `rule(slot, memory, settings)`, which says whether one user would send, a compiled and tuned policy.
 
+    What the function refers to is fixed when the protocol is tuned: in `tuned`, or in each call that is given it.
+    The compiled code then plays a short episode beside the function, and a difference between them is an error.
+
     Args:
         rule: the function. `slot` is a `Slot`.
         memory: how many numbers each user keeps. They start at zeros.
         settings: a list of values is tuned for each scenario, and its first is used without calibration. A number is
-            fixed. This, `memory` and `common` may also be functions of the scenario.
+            fixed. This, `memory` and `common` may also be functions of the scenario, and the last two of
+            (scenario, settings).
         name: for messages; by default the function's.
         feedback: what it needs: "any", "ternary", or "exact" ternary feedback.
         listen: `listen(broadcast, common, settings)` keeps what every user can work out from the feedback. It runs
@@ -93,7 +112,7 @@ class Protocol(Playable):
     worth_trying: Callable[[Scenario, Settings], bool] | None
     bands: str | Callable[..., Any]
     _made: dict[Any, Any] = field(default_factory=dict, repr=False)
-    """Compiled code and tuned protocols, by all that they depend on."""
+    """Compiled code, tunings and rehearsals, by all that they depend on."""
 
     @property
     def __name__(self) -> str:
@@ -103,44 +122,69 @@ class Protocol(Playable):
         self, scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0, **settings: float
     ) -> CompiledProtocol:
         """The protocol on the budget, with the best values of the settings that are not given."""
-        loaded = load_scenario(scenario)
-        mode, chooser = band_mode(loaded, self.bands), self.bands if callable(self.bands) else None
-        self._check_feedback(loaded, mode)
-        if self.prepare or ProtocolCode(self.rule, self.listen, {}, chooser).reads_an_index:
-            loaded.require_known(self.name, "a user's index, the number of users, or numbers prepared from them")
-        networks = [crew.network for crew in crews_of(loaded, mode)]
+        task = load_task(scenario)
+        mode = band_mode(task, self.bands)
+        self._check_feedback(task, mode)
+        networks = [group.network for group in band_groups(task, mode)]
         with blamed_on_policy("preparing its settings"):
             candidates = self._candidates(networks[0], settings)
-            own_size = max(self._size("memory", each, loaded.num_users) for each in networks)
-            copies = len(networks) if hear_the_same(loaded, mode) else loaded.num_agents
-            sizes = [self._size("common", each, copies) for each in networks]
+        code = self._frozen_code(candidates)
+        if not task.is_known and (self.prepare or code.reads_an_index):
+            task.require_known(self.name, "a user's index, the number of users, or numbers prepared from them")
+
+        with blamed_on_policy("preparing its settings"):
             sound = [each for each in candidates if not self.worth_trying or self.worth_trying(networks[0], each)]
-        types = {key: int if all(type(each[key]) is int for each in candidates) else float for key in candidates[0]}
-        code = ProtocolCode(self.rule, self.listen, types, chooser)
-        code = self._made.setdefault(code.fingerprint, code)
+            candidates = (sound or candidates) if calibrate else candidates[:1]
+            own_size = max(self._size("memory", each, candidates, task.num_users) for each in networks)
+            copies = len(networks) if hear_the_same(task, mode) else task.num_agents
+            common_sizes = [self._size("common", each, candidates, copies) for each in networks]
 
         def build(chosen: Settings) -> CompiledProtocol:
-            with blamed_on_policy("preparing its settings"):
-                found = {each: np.ravel(self.prepare(each, chosen) if self.prepare else 0) for each in set(networks)}
-                prepared = [found[each].astype(float) for each in networks]
-            seats, ones = seats_of(loaded, mode, sizes, prepared), np.ones(len(loaded.kinds))
-            powers = textbook_powers(loaded, ones)
-            return CompiledProtocol(loaded, code, own_size, seats, mode, powers, ones, np.concatenate(prepared), chosen)
+            prepared = self._prepared(networks, chosen)
+            members = members_of(task, mode, common_sizes, prepared)
+            whole_budget = np.ones(len(task.kinds))
+            power = textbook_powers(task, whole_budget)
+            numbers = np.concatenate(prepared)
+            return CompiledProtocol(task, code, own_size, members, mode, power, whole_budget, numbers, chosen)
 
+        first = self._rehearsed(build(candidates[0]), build)
         if not calibrate:
-            return build(candidates[0])
-        about = fingerprint(
-            code.fingerprint,
-            self.prepare,
-            own_size,
-            sizes,
-            mode,
-            sound or candidates,
-            positive_number("effort", effort),
-        )
-        if (about, loaded) not in self._made:
-            self._made[about, loaded] = Search(self.name, build, loaded, effort).remembered(sound or candidates, about)
-        return self._made[about, loaded]
+            return first
+        effort = positive_number("effort", effort)
+        about = fingerprint(first.identity(), self.prepare, own_size, common_sizes, mode, candidates, effort)
+        search = Search(self.name, build, task, effort)
+        if (about, task) not in self._made:
+            self._made[about, task] = search.remembered(candidates, about)
+        return self._rehearsed(search.protocol_of(self._made[about, task]), build)
+
+    def _frozen_code(self, candidates: Sequence[Settings]) -> ProtocolCode:
+        """As it is at this moment. Code that has not changed keeps its kernels."""
+        types = {key: int if all(type(each[key]) is int for each in candidates) else float for key in candidates[0]}
+        code = ProtocolCode(self.rule, self.listen, types, self.bands if callable(self.bands) else None)
+        if code.fingerprint not in self._made:
+            self._made[code.fingerprint] = code.frozen()
+        return self._made[code.fingerprint]
+
+    def _prepared(self, networks: Sequence[Scenario], settings: Settings) -> list[FloatArray]:
+        with blamed_on_policy("preparing its settings"):
+            found = {each: np.ravel(self.prepare(each, settings) if self.prepare else 0) for each in set(networks)}
+            return [found[each].astype(float) for each in networks]
+
+    def _rehearsed(self, built: CompiledProtocol, build: Callable[[Settings], CompiledProtocol]) -> CompiledProtocol:
+        """The package's tests rehearse the built-in protocols, so that users need not wait for that."""
+        key = (built.identity(), built.scenario)
+        if built.code.is_built_in or key in self._made:
+            return built
+        if not np.array_equal(built.prepared, build(built.settings).prepared, equal_nan=True):
+            raise AlohaError(
+                f"The `prepare` of {self.name} gives other numbers in each call, so results would not repeat. Give its "
+                "generator a seed."
+            )
+        rehearse(built)
+        if place := unseeded_line(built.code):
+            notice(f"{self.name} draws numbers that no seed fixes ({place}), so results may differ. Use slot.random.")
+        self._made[key] = True
+        return built
 
     def _check_feedback(self, scenario: Scenario, mode: int) -> None:
         if self.feedback != "any" and scenario.feedback == "ack":
@@ -157,27 +201,26 @@ class Protocol(Playable):
         grid = self.grid(scenario) if callable(self.grid) else self.grid
         for key in chosen.keys() - grid.keys():
             raise unknown(f"{self.name} setting", key, grid)
+        listed = {key: _as_list(given) for key, given in {**grid, **chosen}.items()}
+        longest = max(map(len, listed.values()), default=0)
+        limits.require("values of one setting", longest, _MOST_COMBINATIONS, "List fewer values.")
         options = []
-        for key, given in {**grid, **chosen}.items():
-            values = list(given) if isinstance(given, Sequence | np.ndarray) else [given]
-            if (
-                not (isinstance(key, str) and key.isidentifier() and key[0] != "_")
-                or keyword.iskeyword(key)
-                or not values
-            ):
+        for key, values in listed.items():
+            if not _is_field_name(key) or not len(values):
                 raise AlohaError(
                     f"The setting {key!r} needs a name that can follow `settings.`, and at least one value."
                 )
-            lowest = min(0, *np.ravel(grid[key])) if key in chosen else -np.inf
-            checked = [real_number(key, value, lowest) for value in values]
-            options.append(
-                dict.fromkeys(int(x) if isinstance(v, Integral) else x for v, x in zip(values, checked, strict=True))
-            )
-        limits.require("combinations of settings", int(np.prod([*map(len, options)])), 2000, "List fewer values.")
+            lowest = min(0, *_as_list(grid[key])) if key in chosen else -np.inf
+            options.append(dict.fromkeys(_checked_setting(key, value, lowest) for value in values))
+        distinct = math.prod(map(len, options))
+        limits.require("combinations of settings", distinct, _MOST_COMBINATIONS, "List fewer values.")
         return [dict(zip(grid, values, strict=True)) for values in itertools.product(*options)]
 
-    def _size(self, key: str, scenario: Scenario, copies: int) -> int:
+    def _size(self, key: str, scenario: Scenario, candidates: Sequence[Settings], copies: int) -> int:
+        """Of `memory` or `common`: enough for all the candidates."""
         size = getattr(self, key)
+        if callable(size) and _required_arguments(size) == 2:
+            size = max(size(scenario, settings) for settings in candidates)
         size = whole_number(key, size(scenario) if callable(size) else size, 0)
         limits.require(f"numbers in a protocol's {key}", size * copies, limits.PROTOCOL_MEMORY, "Keep fewer.")
         return size
@@ -195,7 +238,25 @@ class Protocol(Playable):
         return fingerprint([value for key, value in vars(self).items() if key != "_made"]).encode()
 
     def __call__(self, scenario: ScenarioLike, user: int) -> ProtocolAgent:
-        return self.tuned(loaded := load_scenario(scenario))(loaded, user)
+        return self.tuned(task := load_task(scenario))(task, user)
+
+
+def _as_list(given: Any) -> Any:
+    return given if isinstance(given, Sequence | np.ndarray) else [given]
+
+
+def _is_field_name(key: object) -> bool:
+    return isinstance(key, str) and key.isidentifier() and not key.startswith("_") and not keyword.iskeyword(key)
+
+
+def _checked_setting(key: str, value: Any, lowest: float) -> float:
+    number = real_number(key, value, lowest)
+    return int(number) if isinstance(value, Integral) else number
+
+
+def _required_arguments(function: Callable[..., Any]) -> int:
+    parameters = inspect.signature(function).parameters.values()
+    return sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in parameters)
 
 
 def crowds(scenario: Scenario) -> list[float]:

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from aloha_env.agents.protocol_code import Slot
-from aloha_env.baselines.protocols.definition import Grid, protocol
+from aloha_env.agents.protocols.views import Slot
+from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
 from aloha_env.dynamics.layout import ACK, IDLE
-from aloha_env.errors import NotApplicableError
+from aloha_env.errors import NotApplicableError, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray
 
@@ -31,7 +31,13 @@ def _grid(scenario: Scenario) -> Grid:
         "fall": [0.5, 0.2, 1.0],
         "relinquish": [0.02, 0.005, 0.001],
         "hears_others": int(scenario.feedback == "ternary"),
+        "in_sessions": int(any(not kind.legacy and kind.traffic.share_on < 1 for kind in scenario.kinds)),
     }
+
+
+def _memory_size(scenario: Scenario, settings: Settings) -> int:
+    """A place for each node, and one more for whether the user had a packet in the last slot."""
+    return (2 << whole_number("depth", settings["depth"], 0, 20)) + 1
 
 
 def _following(draw: int) -> int:
@@ -52,7 +58,7 @@ def _reweigh(weights: FloatArray, slot: Slot, settings: Any) -> float:
     return lost
 
 
-@protocol(name="policy-tree", memory=lambda scenario: 2 << _depth(scenario), settings=_grid)
+@protocol(name="policy-tree", memory=_memory_size, settings=_grid)
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """Follow the heaviest schedule, and any whose weight is nearly 1.
 
@@ -60,7 +66,9 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     sender gives its slot up with the probability `relinquish`. Lost weight is dealt out again at random.
     """
     nodes, draw = 2 << settings.depth, _following(int(slot.random * 2**32) ^ 0x5BD1E995)
-    if slot.now == 0 or slot.sent or settings.hears_others:
+    was_away = settings.in_sessions and not (slot.queue and memory[nodes])
+    memory[nodes] = slot.queue
+    if slot.now == 0 or slot.sent or (settings.hears_others and not was_away):
         lost = _reweigh(memory, slot, settings) if slot.now else 0.0
         dealt = 2 * lost / (nodes - 1) if lost > 0 and memory[1:nodes].sum() < _FIRST_WEIGHT * (nodes - 1) else 0.0
         heaviest = -1.0

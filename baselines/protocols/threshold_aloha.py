@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from aloha_env.agents.protocol_code import Slot
+from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, crowds, protocol
 from aloha_env.dynamics.layout import ACK
 from aloha_env.scenarios.scenario import Scenario

@@ -6,10 +6,11 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from aloha_env.agents.protocols import CompiledProtocol
+from aloha_env.agents.protocols.compiled import CompiledProtocol
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import CalibrationWarning
 from aloha_env.loops.objectives import badness
@@ -37,6 +38,14 @@ def textbook_powers(scenario: Scenario, knobs: FloatArray) -> list[FloatArray]:
     return [water_filling(k * (level + 1 / g[-1]), g, scenario.peak_power) for g, k in zip(gains, knobs, strict=True)]
 
 
+class Tuning(NamedTuple):
+    """What a search finds. The last two are by kind of user, as in `CompiledProtocol`."""
+
+    settings: Mapping[str, float]
+    power: list[list[float]]
+    share: list[float]
+
+
 @dataclass(frozen=True)
 class Search:
     name: str
@@ -45,18 +54,24 @@ class Search:
     scenario: Scenario
     effort: float
 
-    def remembered(self, candidates: Sequence[Mapping[str, float]], about: str) -> CompiledProtocol:
-        """`best`, or its result from an earlier process. `about` tells all that it depends on, but the scenario."""
-        return cached((about, scenario_to_dict(self.scenario)), lambda: self.best(candidates), _encoded, self._decoded)
+    def remembered(self, candidates: Sequence[Mapping[str, float]], about: str) -> Tuning:
+        """That of `best`, perhaps from an earlier process. `about` tells all that it depends on, but the scenario."""
 
-    def _decoded(self, stored: bytes) -> CompiledProtocol:
-        settings, power, share = json.loads(stored)
-        return replace(self.build(settings), power=list(map(np.array, power)), share=np.array(share))
+        def search() -> Tuning:
+            found = self.best(candidates)
+            return Tuning(found.settings, [each.tolist() for each in found.power], found.share.tolist())
+
+        key = (about, scenario_to_dict(self.scenario), self.scenario.draw_code)
+        return cached(key, search, lambda found: json.dumps(found).encode(), lambda data: Tuning(*json.loads(data)))
+
+    def protocol_of(self, tuning: Tuning) -> CompiledProtocol:
+        power = [np.array(each) for each in tuning.power]
+        return replace(self.build(tuning.settings), power=power, share=np.array(tuning.share))
 
     def best(self, candidates: Sequence[Mapping[str, float]]) -> CompiledProtocol:
         """Each round keeps the best third, and plays them for longer."""
         rivals = [self.build(each) for each in candidates]
-        rivals[0].simulator(self.scenario, 1, 0, 1).run(1)  # so that it compiles here, and not in every thread
+        rivals[0].simulator(self.scenario, 1, 0, 1).compile()  # here, and not in every thread
         with progress.task(f"Tuning {self.name}", _ROUNDS + 1) as advance, warnings.catch_warnings():
             warnings.simplefilter("ignore", CalibrationWarning)
             if len(rivals) > 1:
@@ -100,7 +115,3 @@ class Search:
 
         with ThreadPoolExecutor(thread_count()) as pool:
             return list(pool.map(loss, rivals))
-
-
-def _encoded(found: CompiledProtocol) -> bytes:
-    return json.dumps([found.settings, [each.tolist() for each in found.power], found.share.tolist()]).encode()

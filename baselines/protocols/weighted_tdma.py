@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.agents.protocol_code import Slot
+from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
 from aloha_env.dynamics.layout import COLLISION
 from aloha_env.scenarios.scenario import Scenario

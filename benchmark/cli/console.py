@@ -75,6 +75,8 @@ def plus_minus(estimate: Mapping[str, Any]) -> str:
 def figure_text(result: Mapping[str, Any]) -> str:
     """The figure that an evaluation is judged by, unless it is no result."""
     figure = result.get("ratio") or result.get("objective") or result["mean_queue"]
+    if result.get("contradicts_bound"):
+        return "no result (beyond the bound)"
     if not result.get("settled", True):
         return f"no steady state ({figure['value']:.3g} so far)"
     return plus_minus(figure) + " (the bound, within error)" * result.get("below_bound", False)

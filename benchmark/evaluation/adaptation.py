@@ -59,7 +59,7 @@ def adapt(
             figures.append(objective.by_run(totals))
     with progress.shown_on(None):
         best = yardsticks(family, runs, seed, ends)
-    least = 1 / np.array(ends)[:, None] / totals.present.sum(axis=1)  # one packet, so that no ratio is 0 or infinite
+    least = objective.least_figure(np.array(ends)[:, None], totals.present.sum(axis=1))
     ratios = np.maximum(figures, least) / np.maximum(best, least)
     agents = totals.present[:, family.agents].sum(axis=1)
     return totals, Adaptation(ends, ratios if objective.is_a_cost else 1 / ratios, agents)

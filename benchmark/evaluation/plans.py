@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 from aloha_env.dynamics.batches import check_batch
 from aloha_env.errors import AlohaError, whole_number
+from aloha_env.loops.objectives import objective_of
 from aloha_env.scenarios.family import Family
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import AnyPolicy, pace, settling_slots
 
 _NETWORKS = {"compiled": 1024, "batched": 512, "one by one": 32}
+_RUNS_OF_A_CROWD = 4
+_MOST_WORK_IN_A_CROWD = {"compiled": 1e10, "batched": 1e9, "one by one": 6e7}
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,17 @@ def default_plan(policy: AnyPolicy, scenario: Scenario, effort: float = 1.0) -> 
     if warmup + slots > room:
         warmup = min(warmup, room // 2)
         slots = room - warmup
-    return Plan(runs, warmup, slots)
+    return _long_enough(Plan(runs, warmup, slots), scenario, speed, min(effort, 1.0))
+
+
+def _long_enough(plan: Plan, scenario: Scenario, speed: str, effort: float) -> Plan:
+    """Some figures need long runs in a crowd. Runs of so many users differ little, so a few will do."""
+    needed = effort * objective_of(scenario).slots_needed(scenario)
+    affordable = effort * _MOST_WORK_IN_A_CROWD[speed] / (_RUNS_OF_A_CROWD * scenario.num_users)
+    slots = int(min(needed, affordable))
+    if slots <= plan.slots:
+        return plan
+    return Plan(max(plan.runs * plan.slots // slots, _RUNS_OF_A_CROWD), plan.warmup, slots)
 
 
 def checked_lengths(scenario: Scenario, runs: int | None, warmup: int | None, slots: int | None) -> dict[str, int]:

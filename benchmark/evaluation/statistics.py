@@ -45,6 +45,14 @@ def mean_estimate(samples: Array) -> Estimate:
     return _around(float(samples.mean()), samples)
 
 
+def difference_estimate(first: Array, second: Array) -> Estimate:
+    """Of the means of two samples that are not paired, with the degrees of freedom of the smaller."""
+    value = float(first.mean() - second.mean())
+    error = math.hypot(mean_estimate(first).standard_error, mean_estimate(second).standard_error)
+    half = float(stdtrit(min(len(first), len(second)) - 1, 0.975)) * error
+    return Estimate(value, value - half, value + half, error)
+
+
 def ratio_estimate(numerators: Array, denominators: Array) -> Estimate:
     """The ratio of two sums, with the delta method's interval. 0/0 is 0."""
     if not denominators.any():

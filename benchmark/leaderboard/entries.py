@@ -6,6 +6,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from aloha_env.errors import AlohaError, choose, invalid
 from aloha_env.support.files import PathLike, read_json
+from aloha_env.support.terminal import is_one_line
 
 RUNS = 128
 GROUPS = 16  # of the networks that a family draws
@@ -14,7 +15,7 @@ _LONGEST_NAME = 60
 
 
 def checked_name(name: str) -> str:
-    if not (0 < len(name) <= _LONGEST_NAME and name.isprintable() and name == name.strip()):
+    if not (0 < len(name) <= _LONGEST_NAME and is_one_line(name) and name == name.strip()):
         raise AlohaError(
             f"An entry's name must be 1 to {_LONGEST_NAME} printable characters with no outer spaces, not {name!r}"
         )

@@ -63,6 +63,8 @@ class Source:
     """A factory's source files, by path."""
     live: Any = None
     """A Python policy that no module holds, such as one from a notebook."""
+    code: bytes = b""
+    """What stands for a factory in its hash, as read when it was imported. Later edits do not reach what runs."""
 
     @classmethod
     def of_policy(cls, policy: PolicyLike) -> "Source":
@@ -79,8 +81,8 @@ class Source:
             return cls(kind, Path(policy).name, read_bytes(policy, limits.POLICY_FILE_BYTES))
         if kind == "name":
             return cls(kind, str(policy).strip().lower())
-        import_factory(str(policy))
-        return cls(kind, str(policy), modules=source_files(str(policy).partition(":")[0]))
+        code = code_of(str(policy))
+        return cls(kind, str(policy), modules=source_files(str(policy).partition(":")[0]), code=code)
 
     @classmethod
     def of_result(cls, board: Board, result: Result, live: Any = None) -> "Source":
@@ -127,7 +129,7 @@ class Source:
             control = PowerControl(**{key: np.array(values) for key, values in self.power_control.items()})
             policy = policy.fitted(scenario, control)
         more = [extras, self.power_control]
-        code = playable(self.live).identity() if self.live else code_of(self.text)
+        code = playable(self.live).identity() if self.live else self.code or code_of(self.text)
         return policy, code + (json.dumps(more, sort_keys=True).encode() if any(more) else b"")
 
     def scaled(self, scenario: Scenario) -> "Source":

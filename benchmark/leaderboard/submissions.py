@@ -139,6 +139,7 @@ def _measure_and_store(
 
     with progress.task(f"Measuring {name}", expected_seconds=announce_duration(board, jobs, checked)):
         done = _measured(board, jobs, may_skip, scales, measure)
+        unfinished.require_unchanged()
     files = {key: data for source, _ in done for key, data in source.to_store().items()}
     entry = board.store(Entry(name=name, results=[result for _, result in done]), files, mode)
     unfinished.clear()

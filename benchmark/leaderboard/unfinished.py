@@ -20,26 +20,39 @@ class Unfinished:
     def __init__(self, board: Board, name: str) -> None:
         self._board, self._name = board, name
         self._folder = board.folder / "unfinished" / _hash(name.casefold())
+        self._repeatable: list[tuple[Source, str, str]] = []
+        """The Python policies that were measured, with their tasks and their keys at the time."""
 
     def result(self, source: Source, task: str, measure: Callable[[], Result]) -> Result:
-        with source.loaded(self._board.tasks[task].scenario) as (_, sha256):
-            about = (
-                __version__,
-                self._board.protocol,
-                task,
-                sha256,
-                source.text,
-                source.declared_class,
-                source.declared,
-            )
-        path = self._folder / f"{_hash(repr(about))}.json"
+        """The kept one, if the policy still acts as it did. Otherwise a new one."""
+        key = self._key(source, task)
+        if source.kind == "factory" and key == self._key(source, task):
+            self._repeatable.append((source, task, key))
+        path = self._folder / f"{key}.json"
         with suppress(AlohaError):  # there is none, or it is damaged
             result = read_entry(path).results[0]
             progress.announce(f"The result on {task} is kept from the run that was stopped.")
             return result
         result = measure()
-        write_json(path, "entry", Entry(name=self._name, results=[result]).to_dict(), indent=None)
+        if source.kind != "factory" or key == self._key(source, task):
+            write_json(path, "entry", Entry(name=self._name, results=[result]).to_dict(), indent=None)
         return result
+
+    def require_unchanged(self) -> None:
+        """Code may read a file that changes between two tasks."""
+        for source, task, key in self._repeatable:
+            if key != self._key(source, task):
+                raise AlohaError(
+                    f"{source.text} no longer acts on {task} as it did when that was measured, so the entry would mix "
+                    "two policies. Leave its files alone, and add it again."
+                )
+
+    def _key(self, source: Source, task: str) -> str:
+        scenario = self._board.tasks[task].scenario
+        with source.loaded(scenario) as (policy, sha256):
+            signature = hashlib.sha256(policy.signature(scenario)).hexdigest()
+        declared = (source.text, source.declared_class, source.declared)
+        return _hash(repr((__version__, self._board.protocol, task, sha256, signature, declared)))
 
     def clear(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)

@@ -8,7 +8,7 @@ import numpy as np
 from aloha_env.policies.bounds.bound import Bound
 from aloha_env.scenarios.legacy import Aloha, Tdma
 from aloha_env.scenarios.scenario import Scenario, User
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import Array, FloatArray
 
 AIRTIME, BESIDE_LEGACY = "airtime", "airtime beside legacy users"
 _LONGEST_CYCLE = 1_000_000
@@ -17,8 +17,8 @@ _LONGEST_CYCLE = 1_000_000
 class _Neighbours(NamedTuple):
     """The legacy users of one band."""
 
-    free: float
-    """The share of slots in which no TDMA user sends."""
+    is_free: Array
+    """For each slot of its cycle, whether no TDMA user sends."""
     sole_turns: FloatArray
     """Each TDMA user's share of slots in which no other does."""
     silence: float
@@ -26,10 +26,19 @@ class _Neighbours(NamedTuple):
     sole_attempts: FloatArray
     """Each ALOHA user's probability of sending, and no other."""
 
-    def throughput(self, with_agent: bool) -> float:
-        """An agent can take the free slots, or leave them to the ALOHA users."""
-        best = max(self.sole_attempts.sum(), self.silence * with_agent)
-        return float(self.silence * self.sole_turns.sum() + self.free * best)
+    @property
+    def free(self) -> float:
+        return float(self.is_free.mean())
+
+    @property
+    def own_throughput(self) -> float:
+        """Without any agent."""
+        return float(self.silence * self.sole_turns.sum() + self.free * self.sole_attempts.sum())
+
+    @property
+    def gain(self) -> float:
+        """What an agent adds by taking a free slot from the ALOHA users, if anything."""
+        return float(max(self.silence - self.sole_attempts.sum(), 0.0))
 
 
 def airtime_bound(scenario: Scenario) -> Bound:
@@ -38,8 +47,7 @@ def airtime_bound(scenario: Scenario) -> Bound:
     total, method = _carried(scenario, most), AIRTIME
     neighbours = _neighbours(scenario)
     if neighbours:
-        alone, helped = (np.array([band.throughput(agent) for band in neighbours]) for agent in (False, True))
-        beside = alone.sum() + np.sort(helped - alone)[::-1][: scenario.num_agents].sum()
+        beside = _throughput_beside(neighbours, scenario.num_agents)
         total, method = min((total, method), (beside, BESIDE_LEGACY))
     if scenario.objective == "throughput":
         return Bound(total, method)
@@ -52,6 +60,18 @@ def airtime_bound(scenario: Scenario) -> Bound:
     if len(neighbours) == 1 and (fairest := _fairest(neighbours[0], scenario.num_agents)).all():
         best = min(best, (_geometric_mean(fairest), BESIDE_LEGACY))
     return Bound(*best)
+
+
+def _throughput_beside(bands: list[_Neighbours], agents: int) -> float:
+    """Agents may change bands in every slot, so in each they take the free ones that gain most."""
+    cycle = math.lcm(*(len(band.is_free) for band in bands))
+    spare_agents = np.full(cycle, agents, np.int16)
+    total = sum(band.own_throughput for band in bands)
+    for band in sorted(bands, key=lambda band: -band.gain):
+        is_taken = np.resize(band.is_free, cycle) & (spare_agents > 0)
+        spare_agents -= is_taken
+        total += band.gain * is_taken.mean()
+    return float(total)
 
 
 def _most_packets(scenario: Scenario, user: User) -> float:
@@ -101,7 +121,7 @@ def _on_band(rules: list[Any]) -> _Neighbours:
     chances = np.array([rule.probability for rule in rules if isinstance(rule, Aloha)])
     sole = np.array([chance * np.delete(1 - chances, place).prod() for place, chance in enumerate(chances)])
     senders = turns.sum(axis=0)
-    return _Neighbours((senders == 0).mean(), (turns * (senders == 1)).mean(axis=1), (1 - chances).prod(), sole)
+    return _Neighbours(senders == 0, (turns * (senders == 1)).mean(axis=1), (1 - chances).prod(), sole)
 
 
 def _fairest(band: _Neighbours, agents: int) -> FloatArray:

@@ -6,7 +6,7 @@ from aloha_env.agents.interface import made_for
 from aloha_env.agents.python_agents import playable
 from aloha_env.policies.budget.calibration import to_budget
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
-from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
+from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 
 
 def scale_to_budget(policy: Any, scenario: ScenarioLike | None = None, effort: float = 1.0) -> Any:
@@ -17,6 +17,6 @@ def scale_to_budget(policy: Any, scenario: ScenarioLike | None = None, effort: f
     fixed packets a policy within the budget is left alone, and one above it gives up its costliest attempts.
     `effort` scales the simulation. A budget that is missed by over 3% gets a notice.
     """
-    target = load_scenario((made_for(policy) or DEFAULT_SCENARIO) if scenario is None else scenario)
+    target = load_task((made_for(policy) or DEFAULT_SCENARIO) if scenario is None else scenario)
     ready = playable(policy).ready_for(target, effort=effort)
     return to_budget(ready.fitted, target, effort, ready.knob_groups(target))

@@ -10,7 +10,8 @@ from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.sharing import labels, of_all_users
 from aloha_env.agents.tables import TablePolicy
 from aloha_env.errors import AlohaError, choose, notice, whole_number
-from aloha_env.policies.learned.actors import Actor, adapted, adapter, answers, check_pure
+from aloha_env.policies.learned.actors import Actor, answers, check_pure
+from aloha_env.policies.learned.adapters import adapted, adapter
 from aloha_env.policies.learned.probing import Probe
 from aloha_env.policies.learned.rehearsal import of_network, of_tables, rehearse
 from aloha_env.policies.learned.tabling import actor_table, table_entries

@@ -218,6 +218,7 @@ class Probe:
         env.max_cycles, env.render_mode = 100, None
         shown = env.reset(seed=0)[0]
         names = None if hasattr(env, "num_envs") else env.agents
+        acting = env.unwrapped.agents if names else None
         record = np.zeros((1 if names else env.num_envs, users, len(coding.memory_sizes)), np.int64)
         silent, some = self._user_sizes[:, STATE], slice(min(self._networks, _TRIAL_NETWORKS))
         for _ in range(max(min(24, 2**24 // len(record) // users // coding.features.width), 3)):
@@ -226,7 +227,7 @@ class Probe:
             rows = np.dstack([np.broadcast_to(self._roles, seen.shape[:2]), seen, record])[some]
             flat = rows.reshape(-1, rows.shape[2])
             present = env.unwrapped.present[some]
-            features = np.array([shown[name] for name in names]) if names else shown[some][present]
+            features = np.array([shown[name] for name in acting]) if acting else shown[some][present]
             if _differ(coding.features(rows[present]), features.reshape(len(features), -1)).any():
                 raise AlohaError(_STATEFUL)
             unit, choices = (

@@ -1,6 +1,8 @@
 """A network's long simulation goes to worker processes, and nothing else changes."""
 
 import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -43,3 +45,21 @@ def test_the_caller_does_the_work_of_a_killed_worker():
     fatal = f"__import__('os').getpid() == {os.getpid()} or __import__('os')._exit(1)"
     assert in_a_worker(1, eval, fatal) is True
     assert in_a_worker(1, abs, -3) == 3
+
+
+def test_a_worker_ends_with_its_parent_also_where_getppid_never_changes():
+    """As on Windows."""
+    parent = subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE)
+    script = f"""
+import os, time
+from aloha_env.support.workers import end_with
+os.getppid = lambda: {parent.pid}
+end_with({parent.pid})
+time.sleep(0.6)
+print("alive", flush=True)
+time.sleep(100)
+"""
+    with parent, subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True) as worker:
+        assert worker.stdout.readline() == "alive\n"
+        parent.kill()
+        assert worker.wait() == 1

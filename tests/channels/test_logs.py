@@ -14,6 +14,7 @@ from networks import FOUR
 from aloha_env import AlohaError, AlohaWarning
 from aloha_env.channels.fitting import autocorrelation, fit_channel, rescaled
 from aloha_env.channels.specs import channel_from_spec
+from aloha_env.channels.traces import load_trace
 
 RSSI = np.round(np.convolve(np.random.default_rng(3).normal(0, 3, 122), np.ones(3), "valid") - 90).astype(int).tolist()
 CLEAN = fit_channel(RSSI, 2, "db", mean_gain=1)
@@ -247,3 +248,50 @@ def test_gzip_is_read_within_the_limit_and_too_few_names_are_counted(tmp_path, r
     monkeypatch.setattr("aloha_env.support.limits.TEXT_FILE_BYTES", 400)
     with pytest.raises(AlohaError, match="unpacks to over 400 bytes"):
         channel_from_spec({"trace": "log.gz", "states": 2}, tmp_path, 1.0)
+
+
+def loaded(tmp_path, text, **keys):
+    (tmp_path / "log.txt").write_text(text)
+    return load_trace(tmp_path / "log.txt", **keys)
+
+
+@pytest.mark.parametrize("template", ["Node {}: {}", "{} {}"])
+def test_interleaved_senders_are_named_and_one_can_be_picked(template, tmp_path):
+    text = "".join(template.format("ABC"[i % 3], x) + "\n" for i, x in enumerate(RSSI))
+    with pytest.warns(AlohaWarning, match="'A:?', 'B:?', 'C:?'. To keep one, set where"):
+        loaded(tmp_path, text, unit="dbm")
+    column = str(len(template.split()) - 1)
+    assert loaded(tmp_path, text, unit="dbm", where={column: "B"}).samples.tolist() == RSSI[1::3]
+
+
+def test_a_list_of_gateways_gives_a_row_for_each(tmp_path):
+    heard = [[{"gateway": "roof", "rssi": x}, {"gateway": "hill", "rssi": x - 20}] for x in RSSI]
+    text = "".join(json.dumps({"tags": ["a"], "rx": own[:: (-1) ** i]}) + "\n" for i, own in enumerate(heard))
+    with pytest.warns(AlohaWarning, match="'hill', 'roof'"):
+        loaded(tmp_path, text)
+    for key in ("gateway", "rx.gateway"):
+        assert loaded(tmp_path, text, where={key: "roof"}).samples.tolist() == RSSI
+
+
+def test_the_pauses_of_a_clock_without_a_name_are_gaps(tmp_path):
+    text = "".join(f"{i / 2 + 30 * (i >= 40)},ok,{x}\n" for i, x in enumerate(RSSI))
+    with pytest.warns(AlohaWarning, match="jumps 1 time.*0.5 s, by column 1"):
+        np.testing.assert_equal(loaded(tmp_path, text, column=3, unit="dbm").samples, with_marker(np.nan))
+
+
+@pytest.mark.parametrize("lost", [0.3, 0.5, 0.7])
+def test_the_period_is_the_senders_however_many_samples_were_lost(lost, tmp_path):
+    random = np.random.default_rng(0)
+    beats = random.geometric(1 - lost, len(RSSI)).cumsum()
+    times = 300 * beats + random.uniform(-15, 15, len(RSSI))
+    with pytest.warns(AlohaWarning, match="the time jumps"):
+        trace = loaded(tmp_path, "seconds,rssi\n" + "".join(f"{t},{x}\n" for t, x in zip(times, RSSI, strict=True)))
+    assert trace.logged_seconds == pytest.approx(300, rel=0.01)
+    assert trace.gaps == np.count_nonzero(np.diff(beats) > 1)
+
+
+@pytest.mark.parametrize("empty", [1, 3])
+def test_a_header_is_found_above_rows_without_a_reading(empty, tmp_path):
+    with pytest.warns(AlohaWarning, match=f"{empty} reading.s. are missing, the first on line 2"):
+        trace = loaded(tmp_path, "sensor,rssi_dbm\n" + "door,\n" * empty + lines("door,{x}"))
+    assert (trace.unit, trace.skipped["missing"], trace.samples[empty:].tolist()) == ("dbm", empty, RSSI)

@@ -90,6 +90,7 @@ def test_a_network_of_a_batch_plays_as_the_scenario_that_was_drawn(name):
     first, infos = batch.networks, batch.step(actions)[4]
     assert np.array_equal(infos["present"], present)
     assert batch.networks != first
+    assert infos["next_present"].sum(axis=1).tolist() == [network.num_agents for network in batch.networks]
 
 
 def test_the_gymnasium_forms_take_a_family():
@@ -103,6 +104,28 @@ def test_the_gymnasium_forms_take_a_family():
         assert team.step([1, 0, 0, 0])[1] == [1.0] * agents + [0.0] * (4 - agents)
         single.reset(seed=seed)
         assert single.step(np.array([1, 0], np.float32))[1] == (agents == 2)
+
+
+def test_a_family_goes_through_supersuit_with_its_absent_agents_in_place():
+    import supersuit
+
+    plain, kept = (wrappers.ready_to_learn(aloha_v0.parallel_env(OFFICES, max_cycles=5), history=1) for _ in range(2))
+    kept = wrappers.keep_absent_agents(kept)
+    vector, sizes = supersuit.pettingzoo_env_to_vec_env_v1(kept), set()
+    seen, wanted = vector.reset(seed=0)[0], plain.reset(seed=0)[0]
+    for _ in range(40):
+        count = len(plain.agents)
+        sizes.add(count)
+        assert np.array_equal(seen[:count], list(wanted.values()))
+        assert not seen[count:].any()
+        seen, rewards, _, _, infos = vector.step(np.array([1, 0, 0, 1]))
+        wanted, own, *_ = plain.step(dict(zip(plain.agents, [1, 0, 0, 1], strict=False)))
+        wanted = wanted if plain.agents else plain.reset()[0]
+        assert rewards.tolist() == [*own.values(), *[0] * (4 - count)]
+        assert [info["present"] for info in infos] == [user < count for user in range(4)]
+    assert sizes == {2, 3, 4}
+    parallel_api_test(kept)
+    assert as_policy(lambda seen: np.zeros((len(seen), 2)), kept).scenario == OFFICES
 
 
 def test_no_agent_is_told_the_draw():

@@ -5,7 +5,7 @@ import pytest
 from manual import blocks
 from networks import FLAT, ROOT, SESSIONS, SHARED, packets, shared
 
-from aloha_env import AlohaWarning, NetworkPolicy, User, aloha_v0, save_policy, wrappers
+from aloha_env import AlohaWarning, NetworkPolicy, User, aloha_v0, load_policy, save_policy, wrappers
 from aloha_env.dynamics.streams import start_counters
 from aloha_env.policies import as_policy
 from aloha_env.simulation import simulator
@@ -62,6 +62,7 @@ def test_trajectories_are_those_of_the_batched_environment(scenario, settings, n
         assert np.array_equal(dones[slot], own[3])
         assert np.array_equal(infos["truncated"][slot], own[3])
         assert np.array_equal(infos["departure"][slot], own[4]["departure"])
+        assert np.array_equal(infos["next_present"][slot], batch.present)
 
 
 @pytest.mark.parametrize("scenario", ["noisy-10", "churn"])
@@ -128,6 +129,64 @@ def test_an_actor_is_saved_and_runs_without_jax(kind, tmp_path, python):
     code = "import sys; sys.modules['jax'] = None; import aloha_env as a; p = a.load_policy('actor.npz');"
     printed = python("-c", code + "print(p.simulator(p.scenario, 4, 0, 1).run(300).departures.sum())")
     assert int(printed) == simulator(policy, env.scenario, 4, 0).run(300).departures.sum() > 0
+
+
+class Resetting(nn.Module):
+    """It clears its state as JaxMARL's recurrent learners do: by a cell's first carry, which takes a key."""
+
+    @nn.compact
+    def __call__(self, state, inputs):
+        seen, ended = inputs
+        blank = nn.GRUCell(8).initialize_carry(jax.random.PRNGKey(0), state.shape)
+        return nn.GRUCell(8)(jnp.where(ended[:, None], blank, state), seen)
+
+
+def scanned(x, state):
+    cell = nn.scan(Resetting, variable_broadcast="params", split_rngs={"params": False})()
+    state, outputs = cell(state, (x[None], jnp.zeros((1, len(x)), bool)))
+    return outputs[0], state
+
+
+def in_16_bits(x, state):
+    state = jnp.tanh(nn.Dense(8, dtype=jnp.bfloat16)(jnp.hstack([x, state])))
+    return 3 * state, state
+
+
+BODIES = {
+    "scan with a key": scanned,
+    "bfloat16": in_16_bits,
+    "select": lambda x, state: (jnp.select([x[:, :2] > 0, x[:, 2:4] > 0], [x[:, 4:6], -x[:, 6:8]], 0.5), state),
+    "booleans": lambda x, state: (jnp.where(x[:, :4] > 0, x[:, 4:8] > 0, (x > 0).any(1)[:, None]) * 1.0, state),
+    "convolution": lambda x, state: (nn.Conv(3, (3,))(x[..., None]).reshape(len(x), -1), state),
+    "embedding": lambda x, state: (nn.Embed(21, 4)(x[:, :21].argmax(1)), state),
+    "window": lambda x, state: (jnp.pad(state, ((0, 0), (1, 2)))[:, ::-1], jnp.roll(state, 1, 1).at[:, 0].set(x[:, 1])),
+    "counter": lambda x, state: (jnp.cumsum(state, 1), (state + 1) % 5),
+}
+
+
+@pytest.mark.parametrize("name", BODIES)
+def test_an_unusual_actor_is_saved(name, tmp_path):
+    """`as_policy` itself compares the graph with the function."""
+
+    class Actor(nn.Module):
+        @nn.compact
+        def __call__(self, seen, state):
+            features, state = BODIES[name](seen, state)
+            return nn.Dense(2)(features), state
+
+    env = make("noisy-10")
+    weights = Actor().init(KEY, jnp.ones((2, *env.observation_space("user_0").shape)), jnp.ones((2, 8)))
+    save_policy(as_policy(lambda *given: Actor().apply(weights, *given), env, state_size=8), tmp_path / "actor.npz")
+    assert load_policy(tmp_path / "actor.npz").state_size == 8
+
+
+@pytest.mark.parametrize("scenario", ["noisy-10", "churn"])
+def test_the_rollout_manager_of_jaxmarls_q_learners_takes_it(scenario):
+    env = make(scenario)
+    manager = pytest.importorskip("jaxmarl.wrappers.baselines").CTRolloutManager(env, 4)
+    _, state = manager.batch_reset(KEY)
+    seen = manager.batch_step(KEY, state, {name: manager.batch_sample(KEY, name) for name in env.agents})[0]
+    assert (seen["__all__"].shape, manager.max_action_space) == ((4, env.world_state_size()), 2)
 
 
 def test_an_operation_without_a_graph_gets_a_notice():

@@ -77,3 +77,34 @@ def test_benchmarl_learns_on_a_family_and_masks_the_absent(tmp_path):
     assert played["action"][present].any()
     assert not played["action"][~present].any()
     assert evaluate(as_policy(experiment), runs=8, slots=100).ratio.value > 1
+
+
+@pytest.mark.parametrize("name", ["Iql", "Isac", "Masac", "Vdn", "Qmix", "Mappo"])
+def test_benchmarl_learns_on_a_family_and_absent_agents_stay_out_of_each_agents_loss(name, tmp_path):
+    from benchmarl import algorithms
+    from benchmarl.experiment import Experiment, ExperimentConfig
+    from benchmarl.models import MlpConfig
+
+    from aloha_env.training.benchmarl_task import AlohaTask
+
+    config = ExperimentConfig.get_from_yaml()
+    config.max_n_frames, config.evaluation, config.loggers, config.save_folder = 64, False, [], str(tmp_path)
+    config.on_policy_n_envs_per_worker = config.off_policy_n_envs_per_worker = 8
+    config.on_policy_collected_frames_per_batch = config.off_policy_collected_frames_per_batch = 64
+    config.on_policy_minibatch_size = config.off_policy_train_batch_size = config.off_policy_memory_size = 64
+    config.on_policy_n_minibatch_iters = config.off_policy_n_optimizer_steps = 1
+    algorithm = getattr(algorithms, f"{name}Config").get_from_yaml()
+    experiment = Experiment(AlohaTask("churn"), algorithm, MlpConfig.get_from_yaml(), seed=0, config=config)
+    experiment.run()
+    batch = experiment.replay_buffers["user"].sample()
+    is_absent = ~batch["user", "action_mask"][..., 1]
+    assert is_absent.any()
+    assert batch["user", "observation"].any(dim=-1).equal(~is_absent)
+    if name in ("Iql", "Isac", "Masac"):
+
+        def loss(rewarded):
+            changed = batch.clone()
+            changed["next", "user", "reward"][rewarded] += 100
+            return experiment.losses["user"](changed)["loss" if name == "Iql" else "loss_qvalue"].item()
+
+        assert loss(is_absent & False) == loss(is_absent) != loss(~is_absent)

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from networks import shared, shared_scenarios
 
-from aloha_env import AlohaError, load_scenario
+from aloha_env import AlohaError, aloha_v0, load_scenario, wrappers
+from aloha_env.benchmark import evaluate
 from aloha_env.scenarios.toml_files import scenario_from_dict, scenario_to_dict, scenario_to_toml
 
 
@@ -75,3 +76,24 @@ def test_a_bad_combination_names_its_key(content, words):
 def test_resizing_keeps_the_legacy_users():
     resized = shared(2, {"model": "aloha", "probability": 0.5}).resized(5)
     assert (resized.num_agents, resized.num_users) == (5, 6)
+
+
+@pytest.mark.parametrize(("sign", "shown"), [("\u00a0", " "), ("\u202f", " "), ("\u00ad", "")])
+def test_a_name_may_hold_what_a_word_processor_puts_in(sign, shown, tmp_path, cli):
+    text = f'name = "floor{sign}2"\nbuffer_size = 1\n[[users]]\nchannel = "paper-1"\narrival_rate = 1'
+    (tmp_path / "floor.toml").write_text(text)
+    assert load_scenario(tmp_path / "floor.toml").name == f"floor{sign}2"
+    assert f"floor{shown}2" in cli("solve", "--scenario", tmp_path / "floor.toml").stdout
+
+
+@pytest.mark.parametrize(
+    ("make", "what"),
+    [
+        (lambda: aloha_v0.vector_env(5_000_000, shared(1, bands=256)), "bands in one batch"),
+        (lambda: wrappers.ready_to_learn(aloha_v0.vector_env(10**6, shared(1).replace(buffer_size=9999))), "features"),
+        (lambda: evaluate("tdma", shared(1).replace(buffer_size=9999), runs=250_000), "places in all buffers"),
+    ],
+)
+def test_a_batch_that_would_not_fit_is_refused(make, what):
+    with pytest.raises(AlohaError, match=f"Too many {what}"):
+        make()

@@ -14,34 +14,35 @@ from onnx import TensorProto, helper, numpy_helper
 
 from aloha_env.errors import AlohaError
 
-_ELEMENTWISE = {
-    **{
-        name.lower(): name
-        for name in [
-            "Abs",
-            "Add",
-            "And",
-            "Ceil",
-            "Cos",
-            "Div",
-            "Erf",
-            "Exp",
-            "Floor",
-            "Log",
-            "Max",
-            "Min",
-            "Mul",
-            "Neg",
-            "Not",
-            "Or",
-            "Pow",
-        ]
-    },
-    **{name.lower(): name for name in ["Sign", "Sin", "Sqrt", "Sub", "Tanh"]},
-    **{"logistic": "Sigmoid", "add_any": "Add", "eq": "Equal", "gt": "Greater", "ge": "GreaterOrEqual"},
-    **{"lt": "Less", "le": "LessOrEqual"},
+_SAME_NAME = "Abs Add And Ceil Cos Div Erf Exp Floor Log Max Min Mul Neg Not Or Pow Sign Sin Sqrt Sub Tanh Xor"
+_ELEMENTWISE = {name.lower(): name for name in _SAME_NAME.split()} | {
+    "logistic": "Sigmoid",
+    "add_any": "Add",
+    "eq": "Equal",
+    "gt": "Greater",
+    "ge": "GreaterOrEqual",
+    "lt": "Less",
+    "le": "LessOrEqual",
 }
-_REDUCING = {"reduce_sum": "ReduceSum", "reduce_max": "ReduceMax", "reduce_min": "ReduceMin"}
+_REDUCING = {
+    "reduce_sum": "ReduceSum",
+    "reduce_max": "ReduceMax",
+    "reduce_min": "ReduceMin",
+    "reduce_or": "ReduceMax",
+    "reduce_and": "ReduceMin",
+}
+# Operations that only move numbers about, with the positions of the inputs that hold those numbers.
+_REARRANGING = {
+    "rev": (0,),
+    "tile": (0,),
+    "pad": (0, 1),
+    "gather": (0,),
+    "scatter": (0, 2),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+}
+_LINEAR = ("conv_general_dilated", "cumsum", "reduce_window_sum")  # in their first input
+_LARGEST_MATRIX = 2**22
 _UNCHANGED = ("copy", "copy_p", "stop_gradient", "name")
 
 
@@ -118,9 +119,8 @@ class _Builder:
         """A constant gets its axis of rows."""
         if isinstance(value, _Tensor):
             return value
-        return self.node(
-            "Add", value.shape, self.cast(self.reshaped(self.zeros, (1,) * value.ndim), value.dtype), value
-        )
+        zeros = self.cast(self.reshaped(self.zeros, (1,) * value.ndim), value.dtype)
+        return self.node("Or" if value.dtype == bool else "Add", value.shape, zeros, value)
 
     def sliced(
         self, value: Any, starts: Sequence[int], ends: Sequence[int], strides: Sequence[int] | None = None
@@ -133,7 +133,7 @@ class _Builder:
 
     def run(self, program: Any, arguments: Sequence[Any]) -> list[Any]:
         jaxpr = getattr(program, "jaxpr", program)
-        values = dict(zip(jaxpr.constvars, map(np.asarray, getattr(program, "consts", ())), strict=True))
+        values = dict(zip(jaxpr.constvars, map(_constant_value, getattr(program, "consts", ())), strict=True))
         values |= dict(zip(jaxpr.invars, arguments, strict=True))
 
         def read(atom: Any) -> Any:
@@ -145,29 +145,89 @@ class _Builder:
         return [read(atom) for atom in jaxpr.outvars]
 
     def _apply(self, equation: Any, inputs: list[Any]) -> Any:
+        if not equation.outvars:  # a check, or what is left of a key that nothing uses
+            return []
         name, settings, output = equation.primitive.name, equation.params, equation.outvars[0].aval
         if name == "scan":
             return self._unrolled(settings, inputs)
         if inner := next((settings[key] for key in ("jaxpr", "call_jaxpr") if key in settings), None):
             return self.run(inner, inputs)
         if not any(isinstance(each, _Tensor) for each in inputs):
-            return jax.tree.map(np.asarray, equation.primitive.bind(*inputs, **settings))
+            return jax.tree.map(_constant_value, equation.primitive.bind(*inputs, **settings))
         first, shape = inputs[0], output.shape
+        varying = {position for position, each in enumerate(inputs) if isinstance(each, _Tensor)}
+        if varying <= set(_REARRANGING.get(name, ())):
+            return self._rearranged(equation, inputs)
+        if name in _LINEAR and varying == {0}:
+            return self._linear(equation, inputs)
         if name in _UNCHANGED:
             return first
         if name in _REDUCING:
-            return (
-                self.node(_REDUCING[name], shape, first, np.array(settings["axes"]) + 1, keepdims=0)
-                if settings["axes"]
-                else first
-            )
+            return self._reduced(_REDUCING[name], output, first, settings["axes"])
         if name in ("reshape", "squeeze") and not settings.get("dimensions" if name == "reshape" else ""):
             return self.reshaped(first, shape)
         if rule := getattr(self, f"_{name}", None):
             return rule(output, *inputs, **settings)
-        return self._elementwise(
-            name, shape, [self.reshaped(each, each.shape or (1,) * len(shape)) for each in inputs], settings
+        inputs = [self.reshaped(each, each.shape or (1,) * len(shape)) for each in inputs]
+        if name == "select_n":
+            return self._selected(equation, *inputs)
+        return self._elementwise(name, shape, inputs, settings)
+
+    def _reduced(self, operator: str, output: Any, value: _Tensor, axes: Sequence[int]) -> _Tensor:
+        if not axes:
+            return value
+        reduced = self.node(operator, output.shape, self._as_numbers(value, output), np.array(axes) + 1, keepdims=0)
+        return self.cast(reduced, output.dtype)
+
+    def _as_numbers(self, value: Any, like: Any) -> Any:
+        """onnxruntime neither sums, compares nor selects truth values."""
+        if like.dtype != bool:
+            return value
+        return self.cast(value, np.float32) if isinstance(value, _Tensor) else np.asarray(value, np.float32)
+
+    def _selected(self, equation: Any, which: Any, *cases: Any) -> _Tensor:
+        """`which` is a truth value, or the index of a case."""
+        output, is_truth_value = equation.outvars[0].aval, equation.invars[0].aval.dtype == bool
+        chosen, *others = (self._as_numbers(case, output) for case in cases)
+        for index, case in enumerate(others, 1):
+            is_due = which if is_truth_value else self.node("Equal", which.shape, self.by_row(which), np.array(index))
+            chosen = self.node("Where", output.shape, is_due, case, chosen)
+        return self.cast(chosen, output.dtype)
+
+    def _rearranged(self, equation: Any, inputs: list[Any]) -> _Tensor:
+        """Run the operation on the numbers' indices, to see where each goes."""
+        output, parts, indices = equation.outvars[0].aval, [], list(inputs)
+        count = 0
+        for position in _REARRANGING[equation.primitive.name]:
+            shape = inputs[position].shape
+            parts.append(self.by_row(self.reshaped(inputs[position], (math.prod(shape),))))
+            indices[position] = count + np.arange(math.prod(shape), dtype=np.float32).reshape(shape)
+            count += math.prod(shape)
+        sources = np.asarray(equation.primitive.bind(*indices, **equation.params))
+        if np.isnan(sources).any():
+            raise AlohaError("It reads past the end of an array.")
+        together = self.node("Concat", (count,), *parts, axis=1)
+        return self.reshaped(
+            self.node("Gather", (sources.size,), together, sources.astype(int).ravel(), axis=1), output.shape
         )
+
+    def _linear(self, equation: Any, inputs: list[Any]) -> _Tensor:
+        """Run the operation on each unit vector, to get its matrix."""
+        value, output = inputs[0], equation.outvars[0].aval
+        size = math.prod(value.shape)
+        if size * max(output.size, size) > _LARGEST_MATRIX:
+            raise AlohaError(f"Its {equation.primitive.name} is too large for us to write as a graph.")
+        units = np.eye(size, dtype=equation.invars[0].aval.dtype).reshape(size, *value.shape)
+        matrix = jax.vmap(lambda unit: equation.primitive.bind(unit, *inputs[1:], **equation.params))(units)
+        product = self.node("MatMul", (output.size,), self.reshaped(value, (size,)), np.reshape(matrix, (size, -1)))
+        return self.reshaped(product, output.shape)
+
+    def _gather(self, output: Any, table: Any, indices: Any, dimension_numbers: Any, **_: Any) -> _Tensor:
+        """Only an embedding: whole rows of a constant table."""
+        takes_rows = dimension_numbers.start_index_map == dimension_numbers.collapsed_slice_dims == (0,)
+        if isinstance(table, _Tensor) or not takes_rows or output.shape != (*indices.shape[:-1], *table.shape[1:]):
+            raise AlohaError("It indexes an array by its inputs, which we can write as a graph only for an embedding.")
+        return self.node("Gather", output.shape, table, self.reshaped(indices, indices.shape[:-1]), axis=0)
 
     def _elementwise(self, name: str, shape: tuple[int, ...], inputs: list[Any], settings: dict[str, Any]) -> _Tensor:
         def node(operator: str, *given: Any) -> _Tensor:
@@ -183,7 +243,8 @@ class _Builder:
             "erfc": lambda: node("Sub", one, node("Erf", x)),
             "ne": lambda: node("Not", node("Equal", *inputs)),
             "is_finite": lambda: node("Less", node("Abs", x), np.float32(np.inf)),
-            "select_n": lambda: node("Where", x, *inputs[:0:-1]),
+            "rem": lambda: self.node("Mod", shape, *inputs, fmod=1),
+            "clamp": lambda: node("Min", node("Max", inputs[1], x), inputs[2]),
         }
         if name not in _ELEMENTWISE | composed:
             raise AlohaError(f"It uses the JAX operation {name}, which we cannot write as a graph.")
@@ -223,7 +284,7 @@ class _Builder:
         return [self.reshaped(part, output.shape) for part in self._split(output, value, [1] * value.shape[axis], axis)]
 
     def _argmax(self, output: Any, value: Any, axes: Sequence[int], **_: Any) -> Any:
-        return self.node("ArgMax", output.shape, value, axis=axes[0] + 1, keepdims=0)
+        return self.node("ArgMax", output.shape, self.cast(value, np.float32), axis=axes[0] + 1, keepdims=0)
 
     def _dot_general(self, output: Any, left: Any, right: Any, dimension_numbers: Any, **_: Any) -> Any:
         """Each side becomes (batch, free, summed), and the right one is then turned."""
@@ -237,7 +298,7 @@ class _Builder:
 
     def _unrolled(self, settings: dict[str, Any], inputs: list[Any]) -> list[Any]:
         """A scan, such as the one over a single step that recurrent networks make."""
-        fixed, kept = settings["num_consts"], settings["num_carry"]
+        fixed, kept = _scan_counts(settings)
         carry, outputs = inputs[fixed : fixed + kept], {}
         for step in range(settings["length"])[:: -1 if settings["reverse"] else 1]:
             rests = [(each, each.shape[1:]) for each in inputs[fixed + kept :]]
@@ -250,7 +311,21 @@ class _Builder:
                 [self.by_row(self.reshaped(y, (1, *y.shape))) for y in results[kept:]],
             )
         columns = zip(*(outputs[step] for step in sorted(outputs)), strict=True)
-        return [*carry, *(self.node("Concat", (len(own), *own[0].shape[1:]), *own, axis=1) for own in columns)]
+        stacked = [self.node("Concat", (len(own), *own[0].shape[1:]), *own, axis=1) for own in columns]
+        return [*carry, *stacked]
+
+
+def _scan_counts(settings: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are its carry. JAX 0.11 tells that in another way."""
+    if "num_consts" in settings:
+        return settings["num_consts"], settings["num_carry"]
+    constants, carry, _ = settings["ft_in"].unpack()
+    return len(constants), len(carry)
+
+
+def _constant_value(value: Any) -> Any:
+    """A random key has no NumPy form. Recurrent cells ask for one, and then make zeros."""
+    return value if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key) else np.asarray(value)
 
 
 def _graph_type(dtype: Any) -> Any:

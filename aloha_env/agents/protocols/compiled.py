@@ -2,21 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aloha_env.agents.interface import Playable, Simulator
+from aloha_env.agents.interface import Playable
 from aloha_env.agents.power_control import PowerControl, admission
-from aloha_env.agents.protocol_code import ProtocolCode, Setup
+from aloha_env.agents.protocols.code import ProtocolCode
+from aloha_env.agents.protocols.decisions import Setup
+from aloha_env.agents.protocols.in_python import explain
 from aloha_env.agents.sharing import checked_agent
 from aloha_env.dynamics.layout import STATE, action_width
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
 from aloha_env.dynamics.state import OBSERVED, USER
-from aloha_env.errors import NotApplicableError
+from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.loops.closed_loop import ClosedLoop, Mind
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.support import limits
 from aloha_env.support.arrays import Array, FloatArray, frozen
+
+_MUST_MATCH = ("users", "bands", "is_known")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +36,7 @@ class CompiledProtocol(Playable):
     scenario: Scenario
     code: ProtocolCode
     own_size: int
-    seats: Array
+    members: Array
     band_mode: int
     power: list[FloatArray]
     share: FloatArray
@@ -41,14 +47,16 @@ class CompiledProtocol(Playable):
     def tuned_settings(self) -> dict[str, float]:
         return dict(self.settings)
 
-    def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
+    def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> ClosedLoop:
         setup = self.setup(scenario)
+        fix = "Keep fewer for each user, or use fewer runs."
+        limits.require("numbers in the memory of all runs", runs * setup.memory_size, limits.STATE_OF_ALL_RUNS, fix)
         memory = np.zeros((runs, setup.memory_size))
-        return ClosedLoop(self.code.play, setup, memory, scenario, seed, threads, self.code.explain)
+        return ClosedLoop(self.code.play, setup, memory, scenario, seed, threads, partial(explain, self.code))
 
     def content(self) -> bytes:
         setup, states = self.setup(self.scenario), np.array([len(power) for power in self.power])
-        parts = (setup.settings, setup.prepared, self.scenario.kind_of_user, setup.power, setup.going, states)
+        parts = (setup.settings, setup.prepared, self.scenario.kind_of_user, setup.power, setup.admission, states)
         return b"".join(part.tobytes() for part in parts)
 
     def identity(self) -> bytes:
@@ -62,16 +70,29 @@ class CompiledProtocol(Playable):
         return replace(self, power=power, share=self.share if control.share is None else control.share[first])
 
     def setup(self, scenario: Scenario) -> Setup:
-        if any(getattr(scenario, key) != getattr(self.scenario, key) for key in ("users", "bands", "is_family")) or (
-            self.scenario.has_common_feedback > scenario.has_common_feedback and self.code.listen
-        ):
+        if not self._fits(scenario):
             raise NotApplicableError(f"The protocol was tuned for {self.scenario}, not for {scenario}.")
-        power, going = np.zeros((2, len(self.power), max(map(len, self.power))))
-        for kind, (user, own) in enumerate(zip(scenario.kinds, self.power, strict=True)):
+        power, admitted = np.zeros((2, len(self.power), max(map(len, self.power))))
+        for kind, (user, own) in enumerate(zip(self.scenario.kinds, self.power, strict=True)):
             power[kind, : len(own)] = np.minimum(own, scenario.peak_power)
-            going[kind, : len(own)] = admission(user, self.share[kind]) * (own > 0)
-        numbers = np.array([*self.settings.values()], float), frozen(np.array(self.prepared, float)), power, going
-        return Setup(*numbers, self.seats, self.own_size, scenario.bands, self.band_mode)
+            admitted[kind, : len(own)] = admission(user, self.share[kind]) * (own > 0)
+        return Setup(
+            settings=np.array([*self.settings.values()], float),
+            prepared=frozen(np.array(self.prepared, float)),
+            power=power,
+            admission=admitted,
+            members=self.members[: scenario.num_users],
+            own_size=self.own_size,
+            bands=scenario.bands,
+            band_mode=self.band_mode,
+        )
+
+    def _fits(self, scenario: Scenario) -> bool:
+        if scenario == self.scenario.told(0)[0]:
+            return True
+        has_same_users = all(getattr(scenario, key) == getattr(self.scenario, key) for key in _MUST_MATCH)
+        loses_common_feedback = self.scenario.has_common_feedback and not scenario.has_common_feedback
+        return has_same_users and not (loses_common_feedback and self.code.listen)
 
     def __call__(self, scenario: Scenario, user: int) -> "ProtocolAgent":
         return ProtocolAgent(self, self.scenario if scenario == self.scenario.told(0)[0] else scenario, user)
@@ -81,10 +102,10 @@ class ProtocolAgent:
     """Plays one user in a Python loop, with its own copy of the common memory."""
 
     def __init__(self, protocol: CompiledProtocol, scenario: Scenario, user: int) -> None:
-        self._code, self._user, self._bands = protocol.code, checked_agent(scenario, user), scenario.bands
-        seat = protocol.seats[[self._user]]
-        seat["listens"], seat["common_start"], seat["common_end"] = True, 0, seat["common_end"] - seat["common_start"]
-        self._setup, self._sizes = protocol.setup(scenario)._replace(seats=seat), observation_sizes(scenario, user)
+        self._code = protocol.code
+        self._user = checked_agent(scenario, user)
+        self._setup = protocol.setup(scenario).alone(self._user)
+        self._sizes = observation_sizes(scenario, user)
         self.reset()
 
     def reset(self, seed: int | None = None) -> None:
@@ -99,9 +120,10 @@ class ProtocolAgent:
         users["present"] = users["is_agent"] = True
         try:
             self._code.decide(self._setup, self._mind, users)
-        except (IndexError, ArithmeticError):
-            self._code.explain(self._setup, before, users)
+        except AlohaError:
             raise
+        except Exception as error:
+            explain(self._code, self._setup, before, users, error)
         self._mind.now[0] += 1
         action = [min(users[0].threshold, self._sizes[STATE]), users[0].power, users[0].band]
-        return np.array(action[: action_width(self._bands)], np.float32)
+        return np.array(action[: action_width(self._setup.bands)], np.float32)

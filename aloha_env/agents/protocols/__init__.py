@@ -1,0 +1,1 @@
+"""Access protocols: plain functions of one user's slot, compiled and checked."""

@@ -1,0 +1,126 @@
+"""One slot's decisions. Each user gets its own view and its own memory, so users cannot share state."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aloha_env.agents.protocols.band_groups import CHOSEN, DEALT, DRAWN_EACH_TIME
+from aloha_env.agents.protocols.views import Broadcast, Slot
+from aloha_env.dynamics.streams import INCREMENT, RESOLUTION, high_half, low_half, scramble, uniform
+from aloha_env.loops.closed_loop import SILENT, Mind
+from aloha_env.support.arrays import Array, FloatArray
+from aloha_env.support.compiled import inlined, read_only, signed
+
+
+class Setup(NamedTuple):
+    """A protocol's numbers for one scenario."""
+
+    settings: FloatArray
+    prepared: FloatArray
+    power: FloatArray
+    """(kinds, J)."""
+    admission: FloatArray
+    """(kinds, J): the probability that the budget allows an attempt."""
+    members: Array
+    """(K,) of `Member`."""
+    own_size: int
+    """Of a user's memory. A run's holds all of those, and then the common memory."""
+    bands: int
+    band_mode: int
+
+    @property
+    def memory_size(self) -> int:
+        return self.own_size * len(self.members) + int(self.members["common_end"].max())
+
+    def own_span(self, user: int) -> slice:
+        return slice(self.own_size * user, self.own_size * (user + 1))
+
+    def common_span(self, user: int) -> slice:
+        first, member = self.own_size * len(self.members), self.members[user]
+        return slice(first + member.common_start, first + member.common_end)
+
+    def alone(self, user: int, listens: bool = True) -> "Setup":
+        """For this user by itself, with its own copy of the common memory."""
+        member = self.members[[user]]
+        member["listens"] = listens
+        member["common_end"] -= member["common_start"]
+        member["common_start"] = 0
+        return self._replace(members=member)
+
+
+class InvalidAnswerError(ValueError):
+    """The rule returned neither yes nor no."""
+
+
+class InvalidBandError(ValueError):
+    """The function that chooses the band returned none that there is."""
+
+
+@inlined
+def _wants_to_send(answer: Any) -> bool:
+    if answer is None:
+        return False
+    if 0 < answer < 1:
+        raise InvalidAnswerError("A protocol returns whether to send. For a probability p, return slot.random < p.")
+    if not answer >= 0:
+        raise InvalidAnswerError("A protocol returns whether to send, and this answer is NaN or negative.")
+    return answer != 0
+
+
+@inlined
+def _checked_band(band: Any, bands: int) -> int:
+    if not 0 <= band < bands:
+        raise InvalidBandError("A protocol's band must be at least 0, and below slot.bands.")
+    return int(band)
+
+
+def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[Setup, Mind, Array], None]:
+    """The function that sets every agent's action. `named` turns the settings' values into a named tuple."""
+
+    def decide(setup: Setup, mind: Mind, users: Array) -> None:
+        settings = named(setup.settings)
+        now, counter = mind.now[0], mind.counter[0]
+        commons = mind.memory[setup.own_size * len(users) :]
+        for k in range(len(users)):
+            user, member = users[k], setup.members[np.uint64(k)]
+            if not (user.is_agent & user.present):
+                continue
+            memory = mind.memory[setup.own_size * k : setup.own_size * (k + 1)]
+            common = commons[member.common_start : member.common_end]
+            prepared = setup.prepared[member.prepared_start : member.prepared_end]
+            if member.listens:
+                listen(Broadcast(now, member.users, signed(user.heard), prepared), common, settings)
+
+            counter += INCREMENT
+            bits = scramble(counter)
+            kind_and_state = (np.uint16(member.kind), np.uint16(user.state))
+            is_admitted = np.int64(low_half(bits)) < setup.admission[kind_and_state] * RESOLUTION
+            slot = Slot(
+                now,
+                member.user,
+                member.users,
+                signed(user.queue),
+                signed(user.state),
+                (user.queue > 0) & is_admitted,
+                user.previous_state >= user.previous_threshold,
+                signed(user.heard),
+                uniform(high_half(bits)),
+                read_only(common),
+                prepared,
+                signed(user.band),
+                setup.bands,
+            )
+            sends = _wants_to_send(rule(slot, memory, settings)) & slot.ready
+            user.threshold = 0 if sends else SILENT
+            user.power = setup.power[kind_and_state] if sends else 0.0
+
+            if setup.band_mode == DEALT:
+                user.band = member.band
+            elif setup.band_mode == CHOSEN:
+                user.band = _checked_band(choose_band(slot, memory, settings), setup.bands)
+            elif now == 0 or (sends and setup.band_mode == DRAWN_EACH_TIME):
+                user.band = int(uniform(high_half(scramble(bits))) * setup.bands)
+        mind.counter[0] = counter
+
+    return decide

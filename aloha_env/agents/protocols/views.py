@@ -1,0 +1,43 @@
+"""What a protocol's functions are shown."""
+
+from typing import NamedTuple
+
+from aloha_env.support.arrays import FloatArray
+
+
+class Slot(NamedTuple):
+    """What one user knows when it decides."""
+
+    now: int
+    """The number of slots so far."""
+    user: int
+    """Its index among the agents who share its copy of the protocol."""
+    users: int
+    """How many those are."""
+    queue: int
+    state: int
+    """Of its channel."""
+    ready: bool
+    """Whether it has a packet, and its budget lets it use this channel state."""
+    sent: bool
+    """In the last slot."""
+    heard: int
+    """Of the last slot: 0 idle, 1 an ACK, 2 a collision."""
+    random: float
+    """Uniform in [0, 1), and new for each user and slot."""
+    common: FloatArray
+    """What `listen` keeps."""
+    prepared: FloatArray
+    """What `prepare` gave."""
+    band: int = 0
+    """Of the last slot."""
+    bands: int = 1
+
+
+class Broadcast(NamedTuple):
+    """What `listen` knows."""
+
+    now: int
+    users: int
+    heard: int
+    prepared: FloatArray

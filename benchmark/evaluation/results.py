@@ -1,0 +1,158 @@
+"""The result of an evaluation."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aloha_env.benchmark.evaluation.adaptation import Adaptation
+from aloha_env.benchmark.evaluation.metrics import METRICS, Metrics, fairness_of, metrics_of
+from aloha_env.benchmark.evaluation.plans import Plan
+from aloha_env.benchmark.evaluation.statistics import (
+    UNDEFINED,
+    Estimate,
+    difference_estimate,
+    mean_estimate,
+    over_budget,
+)
+from aloha_env.errors import AlohaError
+from aloha_env.loops.objectives import objective_of
+from aloha_env.loops.totals import Totals
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.support import progress
+from aloha_env.support.arrays import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation(Metrics):
+    """The metrics over all users, with each user's in `users` and the sums of each run in `totals`."""
+
+    scenario: Scenario
+    plan: Plan
+    seed: int
+    settled: bool
+    totals: Totals
+    lower_bound: float = field(default=0.0, kw_only=True)
+    """The bound that the figures were checked against."""
+    settings: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+    """A protocol's, as tuned for the scenario."""
+    adaptation: Adaptation | None = field(default=None, kw_only=True)
+    """For a family: how far each network's figure is from its optimum."""
+    limit: float | None = field(default=None, kw_only=True)
+    """The bound on an objective other than the queue."""
+    contradicts_bound: bool = field(default=False, kw_only=True)
+    """Whether the figure is beyond its bound by more than chance or a short warm-up explains. It is then no result."""
+    shortfall: float = field(default=0.0, kw_only=True)
+    """By about what share the runs' length lowers the objective. Its interval makes room for that."""
+
+    @cached_property
+    def objective(self) -> Estimate:
+        """The figure that the scenario's `objective` names."""
+        figure = mean_estimate(objective_of(self.scenario).by_run(self.totals))
+        return replace(figure, high=figure.high * (1 + self.shortfall))
+
+    @property
+    def starved_share(self) -> float:
+        """Under fair throughput: the share of users who got nothing through in a run, and count as one packet."""
+        return objective_of(self.scenario).starved_share(self.totals)
+
+    @property
+    def ratio(self) -> Estimate | None:
+        """For a family: the geometric mean over its networks of their distance from the optimum. 1 is perfect."""
+        if self.adaptation is None:
+            return None
+        return UNDEFINED if self.contradicts_bound else self.adaptation.ratio
+
+    @property
+    def cost(self) -> float:
+        """To sort by, best first."""
+        return self.ratio.value if self.ratio else objective_of(self.scenario).cost(self.objective.value)
+
+    @cached_property
+    def users(self) -> list[Metrics]:
+        """Legacy users too. A family has none that its runs share."""
+        if self.scenario.is_family:
+            return []
+        with progress.task("Summing up each user", expected_seconds=4e-4 * self.scenario.num_users):
+            return [self.of_users([user]) for user in range(self.scenario.num_users)]
+
+    def of_users(self, users: Any) -> Metrics:
+        """The metrics of a group, given as indices or as a mask."""
+        return metrics_of(self.scenario, self.totals, users)
+
+    @cached_property
+    def fairness(self) -> Estimate:
+        return fairness_of(self.scenario, self.totals)
+
+    @cached_property
+    def over_budget(self) -> list[bool]:
+        """For each user, or once for all of a family's agents. Legacy users have no budget."""
+        totals, agents, over = self.totals, self.scenario.agents, np.zeros(self.scenario.num_users, bool)
+        if self.scenario.is_family:
+            return over_budget(
+                totals.mean(totals.energy, agents)[:, None] / totals.slots, self.scenario.power_budget
+            ).tolist()
+        over[agents] = over_budget(totals.energy[:, agents] / totals.slots, self.scenario.power_budget)
+        return over.tolist()
+
+    @property
+    def feasible(self) -> bool:
+        """False if some user's power is above the budget by more than 1%, beyond sampling error."""
+        return not any(self.over_budget)
+
+    @property
+    def below_bound(self) -> bool:
+        """Whether the figure came out beyond what any policy within the budget can do."""
+        if self.adaptation is not None:
+            return self.adaptation.ratio.value < 1 - 1e-9
+        if self.limit is not None:
+            return self.cost < objective_of(self.scenario).cost(self.limit) - 1e-9 * self.limit
+        return self.feasible and self.mean_queue.value < self.lower_bound * (1 - 1e-9)
+
+    @property
+    def run_queues(self) -> FloatArray:
+        """(runs,): the mean queue of each run."""
+        return self.totals.mean(self.totals.queue) / self.totals.slots
+
+    def queue_difference(self, other: "Evaluation") -> Estimate:
+        """This mean queue minus the other's, paired over the runs that both played."""
+        if (self.scenario, self.seed) != (other.scenario, other.seed):
+            raise AlohaError("Two evaluations can be paired only if they share their scenario and their seed.")
+        runs = min(self.plan.runs, other.plan.runs)
+        if not self.scenario.draws_alike(self.plan.runs, other.plan.runs):
+            return difference_estimate(self.run_queues, other.run_queues)
+        return mean_estimate(self.run_queues[:runs] - other.run_queues[:runs])
+
+    def to_dict(self) -> dict[str, Any]:
+        users = [
+            {**user.to_dict(), "feasible": not over} for user, over in zip(self.users, self.over_budget, strict=False)
+        ]
+        run = {"settled": self.settled, "below_bound": self.below_bound, "seed": self.seed, **asdict(self.plan)}
+        return {
+            **super().to_dict(),
+            "fairness": self.fairness.to_dict(),
+            "feasible": self.feasible,
+            "contradicts_bound": self.contradicts_bound,
+            "starved_share": self.starved_share,
+            **run,
+            "settings": dict(self.settings),
+            "users": users,
+            "objective": {"name": self.scenario.objective, **self.objective.to_dict()},
+            **({"ratio": self.ratio.to_dict()} if self.ratio else {}),
+        }
+
+    def __repr__(self) -> str:
+        figures = ", ".join(f"{name} {getattr(self, name)}" for name in METRICS[:5])
+        if self.scenario.objective != "queue":
+            figures = f"{self.scenario.objective} {self.objective}, {figures}"
+        figures = f"ratio {self.ratio}, {figures}" if self.ratio else figures
+        caveat = ", no steady state" if not self.settled else ", below the bound by chance" * self.below_bound
+        caveat = ", beyond the bound and so no result" if self.contradicts_bound else caveat
+        return f"Evaluation({figures}, {'feasible' if self.feasible else 'infeasible'}{caveat})"
+
+
+def evaluation_of(totals: Totals, scenario: Scenario, plan: Plan, seed: int, settled: bool) -> Evaluation:
+    overall = metrics_of(scenario, totals, slice(None))
+    return Evaluation(**vars(overall), scenario=scenario, plan=plan, seed=seed, settled=settled, totals=totals)
