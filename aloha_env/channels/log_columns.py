@@ -149,7 +149,7 @@ def json_lines_as_csv(text: str, path: object) -> str:
             if any(map(_lists_signals, table[key])):
                 table = table.explode(key, ignore_index=True)
                 items = pandas.json_normalize([item if isinstance(item, dict) else {} for item in table.pop(key)])
-                table = table.join(items.add_prefix(f"{key}."), rsuffix=" in the list")
+                table = pandas.concat([table, items.add_prefix(f"{key}.")], axis=1)
                 break
     except (ValueError, TypeError, RecursionError) as error:
         raise AlohaError(f"{path} must hold one JSON object on each line: {error}.") from error

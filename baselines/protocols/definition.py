@@ -125,12 +125,14 @@ class Protocol(Playable):
         task = load_task(scenario)
         mode = band_mode(task, self.bands)
         self._check_feedback(task, mode)
+        if self.prepare:
+            task.require_known(self.name, "a user's index, the number of users, or numbers prepared from them")
         networks = [group.network for group in band_groups(task, mode)]
         with blamed_on_policy("preparing its settings"):
             candidates = self._candidates(networks[0], settings)
         code = self._frozen_code(candidates)
-        if not task.is_known and (self.prepare or code.reads_an_index):
-            task.require_known(self.name, "a user's index, the number of users, or numbers prepared from them")
+        if not task.is_known and code.reads_an_index:
+            task.require_known(self.name, "a user's index or the number of users")
 
         with blamed_on_policy("preparing its settings"):
             sound = [each for each in candidates if not self.worth_trying or self.worth_trying(networks[0], each)]

@@ -144,7 +144,8 @@ def test_no_agent_is_told_the_draw():
             return np.zeros((len(observations), 2))
 
     for seed in (0, 1):
-        evaluate(Spy, "neighbours", seed=seed, runs=40, slots=4)
+        with pytest.warns(AlohaWarning, match="starved"):
+            evaluate(Spy, "neighbours", seed=seed, runs=40, slots=4)
     ((outline, kind, user),) = told
     assert (outline.num_users, kind, user) == (1, Scenario, 0)
     assert aloha_v0.parallel_env(outline).action_space("user_0") == aloha_v0.parallel_env("neighbours").action_space(

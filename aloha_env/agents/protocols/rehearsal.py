@@ -17,6 +17,7 @@ from aloha_env.support.arrays import FloatArray
 _RUNS = 2
 _USERS_IN_A_SLOT = 24
 _MOST_SECONDS = 0.3
+_NUDGES = 12
 # The slots to skip before each check. They grow, so that the checks reach to about slot 4,000.
 _GAPS = [0] * 120 + list(range(88))
 
@@ -72,8 +73,11 @@ def _compare(code: ProtocolCode, setup: Setup, before: Snapshot, after: Snapshot
     memory = np.append(after.mind.memory[own], after.mind.memory[common])
     compiled = _Decision(after.users[user].previous_threshold == 0, after.users[user].band, memory)
     plain = decided(start())
-    if compiled[:2] == plain[:2] and _agree(compiled.memory, plain.memory).all():
+    if _is_same(compiled, plain):
         return
+    repeats = not unseeded_line(code) and _is_same(plain, decided(start()))
+    if repeats and any(not _is_same(plain, decided(_nudged(start(), trial))) for trial in range(_NUDGES)):
+        return  # the function's own answer hangs on the last bit, as in a tie between two sums
     state = start()
     with Lines(code, state.mind.memory) as lines:
         decided(state)
@@ -82,6 +86,19 @@ def _compare(code: ProtocolCode, setup: Setup, before: Snapshot, after: Snapshot
         f"The compiled protocol does not act as your function does ({unseeded_line(code) or place}). In slot "
         f"{before.mind.now[0]} of a trial episode, for user_{user}, {what}. {advice(code)}"
     )
+
+
+def _nudged(state: Snapshot, seed: int) -> Snapshot:
+    """With the fractions in its memory moved by about a rounding error."""
+    memory = state.mind.memory
+    is_fraction = memory != np.round(memory)
+    memory *= 1 + 1e-14 * is_fraction * np.random.default_rng(seed).standard_normal(len(memory))
+    return state
+
+
+def _is_same(first: _Decision, second: _Decision) -> bool:
+    is_same_action = (first.sends, first.band) == (second.sends, second.band)
+    return is_same_action and bool(_agree(first.memory, second.memory).all())
 
 
 def _agree(compiled: FloatArray, plain: FloatArray) -> FloatArray:
