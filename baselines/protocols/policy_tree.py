@@ -25,13 +25,15 @@ def _depth(scenario: Scenario) -> int:
 
 
 def _grid(scenario: Scenario) -> Grid:
+    """Users in sessions are not all there at once, so a shallower tree may do."""
+    in_sessions = any(not kind.legacy and kind.traffic.share_on < 1 for kind in scenario.kinds)
     return {
-        "depth": [_depth(scenario), _depth(scenario) - 1],
+        "depth": [_depth(scenario) - fewer for fewer in range(3 if in_sessions else 2)],
         "rise": [0.2, 0.5],
         "fall": [0.5, 0.2, 1.0],
         "relinquish": [0.02, 0.005, 0.001],
         "hears_others": int(scenario.feedback == "ternary"),
-        "in_sessions": int(any(not kind.legacy and kind.traffic.share_on < 1 for kind in scenario.kinds)),
+        "in_sessions": int(in_sessions),
     }
 
 
