@@ -47,7 +47,7 @@ lint: $(DEV)/installed sources
 docs: $(DEV)/installed sources
 	rm -rf build/manual && mkdir -p build/manual
 	cp -R README.md CHANGELOG.md CITATION.cff docs examples build/manual
-	tar c training/recipes.toml aloha_env/dynamics/slot.py baselines/protocols/splitting.py | tar x -C build/manual
+	tar c training/trainers/recipes.toml aloha_env/dynamics/slot.py baselines/protocols/splitting.py baselines/protocols/tree.py | tar x -C build/manual
 	$(DEV)/bin/mkdocs build --strict
 
 # mypy and mkdocstrings cannot follow the mapping of folders to packages, so they read links that are laid out as installed.

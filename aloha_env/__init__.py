@@ -8,16 +8,18 @@ from typing import TYPE_CHECKING, Any
 # In a checkout the subpackages lie beside this folder, so look for them in the installed copy too.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-from aloha_env.agents.networks import NetworkPolicy
+from aloha_env.agents.actors.policy import NetworkPolicy
 from aloha_env.agents.policy_files import load_policy, save_policy
-from aloha_env.agents.tables import Table, TablePolicy
-from aloha_env.agents.tabulation import tabulate
+from aloha_env.agents.tables.policy import TablePolicy
+from aloha_env.agents.tables.table import Table
+from aloha_env.agents.tables.tabulation import tabulate
 from aloha_env.channels.channel import Channel
 from aloha_env.envs.registration import register_environments
 from aloha_env.errors import AlohaError, AlohaWarning
 from aloha_env.scenarios.family import Family
-from aloha_env.scenarios.scenario import Scenario, User
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario
+from aloha_env.scenarios.user import User
 from aloha_env.support.old_paths import MOVED, OldPaths
 from aloha_env.version import __version__
 

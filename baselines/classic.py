@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from aloha_env.agents.sharing import of_all_users
-from aloha_env.agents.tables import Table, TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
+from aloha_env.agents.tables.table import Table, can_be_a_table
 from aloha_env.baselines.power import on_budget, water_filled_power
 from aloha_env.baselines.protocols import plain
 from aloha_env.errors import positive_number
@@ -21,11 +22,9 @@ def p_persistent(
 
     The default is the number of bands over that of the agents. For a family it is tuned.
     """
-    loaded, chosen = (
-        load_task(scenario),
-        None if probability is None else positive_number("probability", probability, 1),
-    )
-    if loaded.bands > 1 or loaded.is_family:
+    loaded = load_task(scenario)
+    chosen = None if probability is None else positive_number("probability", probability, 1)
+    if not (can_be_a_table(loaded) and loaded.is_known):
         return plain.at_random.tuned(loaded, calibrate, effort, **{"probability": chosen} if chosen else {})
     return _aloha_tables(loaded, calibrate, effort, probability)
 
@@ -34,9 +33,8 @@ def tdma(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0) ->
     """Agents take turns by index, with water-filling over H. They are dealt out to the bands in turn."""
     loaded = load_task(scenario)
     loaded.require_known("tdma", "a user's index and the number of users")
-    return (
-        plain.in_turn.tuned(loaded, calibrate, effort) if loaded.bands > 1 else _tdma_tables(loaded, calibrate, effort)
-    )
+    make = _tdma_tables if can_be_a_table(loaded) else plain.in_turn.tuned
+    return make(loaded, calibrate, effort)
 
 
 @remembered

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from aloha_env.agents.tables import Table, TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
+from aloha_env.agents.tables.table import Table
 from aloha_env.baselines.power import PowerRule, constant_power, on_budget, require_symmetric, water_filled_power
 from aloha_env.channels.channel import Channel
 from aloha_env.policies.budget.remembering import remembered

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from aloha_env.agents.tables import Table, TablePolicy, require_one_band
+from aloha_env.agents.tables.policy import TablePolicy
+from aloha_env.agents.tables.table import Table, require_one_band
 from aloha_env.baselines.power import on_budget, require_symmetric
 from aloha_env.errors import NotApplicableError
 from aloha_env.policies.budget.remembering import remembered

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.tables import Table, TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
+from aloha_env.agents.tables.table import Table
 from aloha_env.errors import NotApplicableError
 from aloha_env.policies.budget.calibration import calibrated, throttled
 from aloha_env.policies.budget.water_filling import water_filling

@@ -8,8 +8,9 @@ from aloha_env.agents.interface import name_of
 from aloha_env.benchmark.evaluation import Evaluation, checked_against, evaluate
 from aloha_env.benchmark.evaluation.names import LEARNED, PolicyLike, policy_kind
 from aloha_env.benchmark.evaluation.records import flat_row, provenance
+from aloha_env.benchmark.evaluation.scoring import scoring_of
 from aloha_env.errors import NotApplicableError
-from aloha_env.loops.objectives import objective_of
+from aloha_env.objectives import objective_of
 from aloha_env.policies.bounds.selection import bound_or_reason
 from aloha_env.policies.shipped import find_shipped
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
@@ -88,25 +89,29 @@ class Comparison:
         from aloha_env.benchmark.figures.queue_chart import Bar, queue_bars
         from aloha_env.support.plotting import save_figure
 
-        folder, document = make_folder(out), self.to_dict()
+        folder = make_folder(out)
+        document = self.to_dict()
         write_json(folder / "benchmark.json", "benchmark", document)
         write_csv(folder / "benchmark.csv", [flat_row(row) for row in document["rows"]])
-        objective, bars = objective_of(self.scenario), []
+        objective = objective_of(self.scenario)
+        bars = []
         for name, r in self.results.items():
             figure = r.adaptation.ratio if r.adaptation else r.objective
             label = f"no result: {name}" if r.contradicts_bound else name if r.settled else f"unsettled: {name}"
             bars.append(Bar(label, figure.value, (figure.low, figure.high), r.feasible and label == name))
         about = (self.objective_bound, self.bound_method, objective.heading, objective.bound_label)
-        if self.scenario.is_family:
-            about = (1.0, "", "ratio to the optimum", "optimum")
+        if any(result.adaptation for result in self.results.values()):
+            about = (1.0, "", scoring_of(self.scenario).label, "optimum")
             save_figure(adaptation_chart(self.scenario, self.results), folder / "adaptation.png")
         save_figure(queue_bars(str(self.scenario), bars, *about), folder / "benchmark.png")
         save_figure(delay_tails(self.scenario, self.results), folder / "delays.png")
 
 
 def _defaults(scenario: Scenario) -> Sequence[str]:
-    if scenario.is_family or scenario.objective != "queue":
-        return FAMILY_POLICIES if scenario.is_family else SHARED_POLICIES
+    if not scenario.is_known:
+        return FAMILY_POLICIES
+    if not objective_of(scenario).is_the_papers:
+        return SHARED_POLICIES
     return PACKET_POLICIES if scenario.has_fixed_packets else DEFAULT_POLICIES
 
 
@@ -120,7 +125,8 @@ def compare(
         policy = each.strip().lower() if isinstance(each, str) and policy_kind(each) == "name" else each
         name = name_of(policy)
         chosen[name if chosen.get(name, policy) == policy else f"{name} ({len(chosen) + 1})"] = policy
-    results, skipped = {}, {}
+    results = {}
+    skipped = {}
     with progress.task("Comparing policies", len(chosen)) as advance:
         for name, policy in chosen.items():
             try:
@@ -139,4 +145,5 @@ def compare(
     ordered = dict(
         sorted(results.items(), key=lambda item: (not item[1].settled or item[1].contradicts_bound, item[1].cost))
     )
-    return Comparison(loaded, ordered, skipped, bound if loaded.objective == "queue" else None, about, bound)
+    on_queue = bound if objective_of(loaded).metric == "mean_queue" else None
+    return Comparison(loaded, ordered, skipped, on_queue, about, bound)

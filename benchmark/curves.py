@@ -10,12 +10,12 @@ import numpy as np
 from filelock import FileLock
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from aloha_env.agents.python_agents import playable
+from aloha_env.agents.python.policy import playable
 from aloha_env.benchmark.evaluation.records import provenance
 from aloha_env.benchmark.evaluation.statistics import mean_estimate
 from aloha_env.benchmark.marl_eval import Run, marl_eval_document
 from aloha_env.errors import AlohaError, invalid, notice, whole_number
-from aloha_env.loops.objectives import objective_of
+from aloha_env.objectives import objective_of
 from aloha_env.policies import reference_policy
 from aloha_env.policies.bounds.selection import bound_or_reason
 from aloha_env.policies.learned.curve_points import curve_point
@@ -53,7 +53,8 @@ class LearningCurve:
     """One training seed's curve, for a training loop of your own. It is saved after each point."""
 
     def __init__(self, path: PathLike, name: str, scenario: ScenarioLike = DEFAULT_SCENARIO, seed: int = 0) -> None:
-        self._path, self._scenario = Path(path), load_scenario(scenario)
+        self._path = Path(path)
+        self._scenario = load_scenario(scenario)
         self._about = {**provenance(self._scenario), "name": str(name), "seed": whole_number("seed", seed, 0)}
         make_folder(self._path.parent)
         self._stored()
@@ -147,16 +148,18 @@ def draw_curves(sources: Sequence[PathLike], out: PathLike) -> list[Path]:
         seeds.append(curve)
     if not groups:
         raise AlohaError("Name at least one run folder, sweep or curve file.")
-    folder, rows = make_folder(out), []
+    folder = make_folder(out)
+    rows = []
     figure, axes = new_figure("Learning curves, with 95% bands over seeds", len(groups), (1 + 6 * len(groups), 4.2))
     for axis, (scenario, methods) in zip(axes, groups.items(), strict=True):
         for name, curves in methods.items():
-            steps, queues = _on_grid(curves, max(len(curve.points) for curve in curves))
-            bands = [mean_estimate(column) for column in queues.T] if len(curves) > 1 else []
-            style, teacher = style_of(name), curves[0].teacher
+            steps, figures = _on_grid(curves, max(len(curve.points) for curve in curves))
+            bands = [mean_estimate(column) for column in figures.T] if len(curves) > 1 else []
+            style = style_of(name)
+            teacher = curves[0].teacher
             label = f"{plain_label(name)} ({len(curves)} seed{'s' * (len(curves) > 1)})"
             label += f", after imitating {plain_label(teacher)}" * bool(teacher)
-            axis.plot(steps / 1e6, queues.mean(axis=0), ms=4, label=label, **style)
+            axis.plot(steps / 1e6, figures.mean(axis=0), ms=4, label=label, **style)
             if bands:
                 axis.fill_between(
                     steps / 1e6, [b.low for b in bands], [b.high for b in bands], color=style["color"], alpha=0.2, lw=0
@@ -173,7 +176,7 @@ def draw_curves(sources: Sequence[PathLike], out: PathLike) -> list[Path]:
         axis.set(
             xlabel="agent-steps (millions)",
             ylabel=objective_of(scenario).heading,
-            ylim=(0, min(axis.get_ylim()[1], 1.05 * scenario.buffer_size if scenario.objective == "queue" else np.inf)),
+            ylim=(0, min(axis.get_ylim()[1], 1.05 * objective_of(scenario).worst_figure(scenario.buffer_size))),
         )
         axis.set_title(str(scenario), fontsize=10, parse_math=False)
         axis.legend()
@@ -198,7 +201,7 @@ def _as_runs(groups: Groups) -> dict[str, dict[str, list[Run]]]:
 def _landmarks(scenario: Scenario) -> list[tuple[str, float, str]]:
     lines = []
     try:
-        if scenario.objective == "queue":
+        if objective_of(scenario).is_the_papers:
             reference = curve_point(reference_policy(scenario, effort=0.1), scenario, 5)
             lines.append(("reference", reference["mean_queue"], "--"))
     except AlohaError as error:

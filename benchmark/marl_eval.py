@@ -58,7 +58,8 @@ def _equally_many(tasks: Tasks) -> Tasks:
 def _environment(tasks: Tasks) -> dict[str, Any]:
     methods = [runs for task in tasks.values() for runs in task.values()]
     every = [run for runs in methods for run in runs]
-    first, last = max(run.steps[0] for run in every), min(run.steps[-1] for run in every)
+    first = max(run.steps[0] for run in every)
+    last = min(run.steps[-1] for run in every)
     if first > last:
         notice(f"The runs on {', '.join(tasks)} share no span of steps, so marl-eval.json leaves them out.")
         return {}

@@ -6,13 +6,15 @@ from typing import Any
 from aloha_env.benchmark.figures import paper as figures
 from aloha_env.benchmark.sweeps import grid, sweep
 from aloha_env.policies import solve
-from aloha_env.scenarios.scenario import SYSTEMS
+from aloha_env.scenarios.settings import SYSTEMS
 from aloha_env.scenarios.toml_files import load_scenario
 from aloha_env.support.files import PathLike, make_folder, write_csv
 from aloha_env.support.plotting import save_figure
 
-_SNRS, _QUICK_SNRS = (0, 5, 10, 15, 20, 25, 30), (0, 10, 20, 30)
-_EFFORT, _QUICK_EFFORT = 0.5, 0.03
+_SNRS = (0, 5, 10, 15, 20, 25, 30)
+_QUICK_SNRS = (0, 10, 20, 30)
+_EFFORT = 0.5
+_QUICK_EFFORT = 0.03
 
 
 def reproduce(out: PathLike, quick: bool = False, seed: int = 0, ray: bool = False) -> list[str]:

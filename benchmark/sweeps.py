@@ -15,7 +15,7 @@ from typing import Any
 
 from aloha_env.agents.interface import name_of
 from aloha_env.agents.policy_files import load_policy, policy_from_bytes, policy_to_bytes
-from aloha_env.agents.python_agents import playable
+from aloha_env.agents.python.policy import playable
 from aloha_env.benchmark import executors
 from aloha_env.benchmark.curves import run_points
 from aloha_env.benchmark.evaluation import evaluate
@@ -149,7 +149,7 @@ def run_cell(cell: Cell) -> tuple[dict[str, Any], bytes | None]:
             return {**record, "skipped": str(error)}, None
         except AlohaError as error:
             return {**record, "error": str(error)}, None
-    count = 0 if cell.scenario.is_family else len(cell.scenario.kinds)
+    count = len(cell.scenario.kinds) if result.users else 0
     kinds = [result.of_users(cell.scenario.kind_of_user == kind).to_dict() for kind in range(count)]
     notices = [str(item.message) for item in caught if issubclass(item.category, AlohaWarning)]
     return {
@@ -172,7 +172,8 @@ def sweep(
     if ray:
         executors.require_ray()
     run = executors.run_on_ray if ray else executors.run_locally
-    count, folder = thread_count(workers), make_folder(Path(out) / "cells")
+    count = thread_count(workers)
+    folder = make_folder(Path(out) / "cells")
     missing = list({cell.key: cell for cell in cells if not (folder / f"{cell.key}.json").exists()}.values())
     failures = []
     with progress.task("Sweeping", len(cells)) as advance:

@@ -7,8 +7,13 @@ from aloha_env import aloha_v0, save_policy, wrappers
 from aloha_env.benchmark import LearningCurve, leaderboard
 from aloha_env.policies import as_policy, scale_to_budget
 
-SCENARIO, NETWORKS, HORIZON, UPDATES = "symmetric-5-fast", 128, 32, 120
-DISCOUNT, TRACE, CLIP = 0.9, 0.7, 0.2
+SCENARIO = "symmetric-5-fast"
+NETWORKS = 128
+HORIZON = 32
+UPDATES = 120
+DISCOUNT = 0.9
+TRACE = 0.7
+CLIP = 0.2
 torch.manual_seed(0)
 torch.set_num_threads(1)
 
@@ -30,13 +35,15 @@ curve = LearningCurve("mappo-curve.json", "MAPPO", SCENARIO, seed=0)
 
 @torch.no_grad()
 def collect(observations):
-    steps, rewards = [], []
+    steps = []
+    rewards = []
     for _ in range(HORIZON):
-        seen, state = torch.tensor(observations), torch.tensor(env.state())
-        law = torch.distributions.Categorical(logits=actor(seen))
-        actions = law.sample()
+        seen = torch.tensor(observations)
+        state = torch.tensor(env.state())
+        distribution = torch.distributions.Categorical(logits=actor(seen))
+        actions = distribution.sample()
         observations, reward, *_ = env.step(actions.numpy())
-        steps.append((seen, state, actions, law.log_prob(actions)))
+        steps.append((seen, state, actions, distribution.log_prob(actions)))
         rewards.append(torch.tensor(reward[:, :1]).float())  # all users get the team's reward
     seen, states, actions, log_probabilities = map(torch.stack, zip(*steps, strict=True))
     values = critic(torch.cat([states, torch.tensor(env.state())[None]]))
@@ -50,11 +57,11 @@ def collect(observations):
 def improve(batch):
     for rows in torch.cat([torch.randperm(len(batch[0])) for _ in range(2)]).split(512):
         seen, states, actions, log_probabilities, advantages, returns = (part[rows] for part in batch)
-        law = torch.distributions.Categorical(logits=actor(seen))
-        ratio = (law.log_prob(actions) - log_probabilities).exp()
+        distribution = torch.distributions.Categorical(logits=actor(seen))
+        ratio = (distribution.log_prob(actions) - log_probabilities).exp()
         advantages = (advantages - advantages.mean()) / (advantages.std() + 1e-8)
         gain = torch.min(ratio * advantages, ratio.clamp(1 - CLIP, 1 + CLIP) * advantages).mean()
-        loss = -gain - 0.01 * law.entropy().mean() + 0.5 * (critic(states) - returns).square().mean()
+        loss = -gain - 0.01 * distribution.entropy().mean() + 0.5 * (critic(states) - returns).square().mean()
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()

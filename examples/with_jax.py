@@ -12,8 +12,15 @@ from aloha_env.benchmark import leaderboard
 from aloha_env.policies import as_policy, scale_to_budget
 from aloha_env.training.jax_env import make
 
-SCENARIO, NETWORKS, HORIZON, UPDATES, MINIBATCHES, EPOCHS = "symmetric-5-fast", 128, 64, 100, 20, 2
-DISCOUNT, TRACE, CLIP = 0.93, 0.8, 0.2
+SCENARIO = "symmetric-5-fast"
+NETWORKS = 128
+HORIZON = 64
+UPDATES = 100
+MINIBATCHES = 20
+EPOCHS = 2
+DISCOUNT = 0.93
+TRACE = 0.8
+CLIP = 0.2
 env = make(SCENARIO, max_steps=10**9)  # one episode, so that nothing needs to be done about its end
 
 
@@ -28,7 +35,8 @@ class Network(nn.Module):
 
 
 # All users share both networks.
-actor, critic = Network(env.action_space("user_0").n), Network(1)
+actor = Network(env.action_space("user_0").n)
+critic = Network(1)
 optimizer = optax.adam(optax.linear_schedule(3e-3, 0, UPDATES * EPOCHS * MINIBATCHES))
 
 
@@ -43,11 +51,13 @@ def chosen(log_probabilities, actions):
 def collect(weights, seen, state, key):
     def slot(carry, key):
         seen, state = carry
-        law = nn.log_softmax(actor.apply(weights["actor"], seen))
-        actions = (jax.random.uniform(key, (*law.shape[:2], 1)) > jnp.exp(law[..., :-1]).cumsum(-1)).sum(-1)
+        distribution = nn.log_softmax(actor.apply(weights["actor"], seen))
+        actions = (
+            jax.random.uniform(key, (*distribution.shape[:2], 1)) > jnp.exp(distribution[..., :-1]).cumsum(-1)
+        ).sum(-1)
         by_agent = dict(zip(env.agents, actions.T, strict=True))
         observations, state, rewards, _, _ = jax.vmap(env.step, (None, 0, 0))(key, state, by_agent)
-        return (stacked(observations), state), (seen, actions, chosen(law, actions), stacked(rewards))
+        return (stacked(observations), state), (seen, actions, chosen(distribution, actions), stacked(rewards))
 
     (last, state), (seen, actions, before, rewards) = jax.lax.scan(slot, (seen, state), jax.random.split(key, HORIZON))
     values = critic.apply(weights["critic"], jnp.concatenate([seen, last[None]]))[..., 0]
@@ -60,10 +70,11 @@ def collect(weights, seen, state, key):
 
 
 def loss(weights, seen, actions, before, advantages, returns):
-    law = nn.log_softmax(actor.apply(weights["actor"], seen))
-    ratio, advantages = jnp.exp(chosen(law, actions) - before), jax.nn.standardize(advantages)
+    distribution = nn.log_softmax(actor.apply(weights["actor"], seen))
+    ratio = jnp.exp(chosen(distribution, actions) - before)
+    advantages = jax.nn.standardize(advantages)
     gain = jnp.minimum(ratio * advantages, ratio.clip(1 - CLIP, 1 + CLIP) * advantages).mean()
-    entropy = -(jnp.exp(law) * law).sum(axis=-1).mean()
+    entropy = -(jnp.exp(distribution) * distribution).sum(axis=-1).mean()
     return -gain - 0.01 * entropy + 0.5 * jnp.square(critic.apply(weights["critic"], seen)[:, 0] - returns).mean()
 
 
@@ -85,7 +96,8 @@ first, second, third, *keys = jax.random.split(jax.random.key(0), 3 + UPDATES)
 observations, state = jax.vmap(env.reset)(jax.random.split(first, NETWORKS))
 seen = stacked(observations)
 weights = {"actor": actor.init(second, seen), "critic": critic.init(third, seen)}
-moments, start = optimizer.init(weights), time.perf_counter()
+moments = optimizer.init(weights)
+start = time.perf_counter()
 for key in keys:
     weights, moments, seen, state = jax.block_until_ready(update(weights, moments, seen, state, key))
 agent_steps = UPDATES * HORIZON * NETWORKS * env.num_agents

@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 
 from aloha_env.agents.policy_files import load_policy
-from aloha_env.agents.tables import TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.errors import NotApplicableError, notice
 from aloha_env.scenarios.builtin_families import FAMILIES
 from aloha_env.scenarios.scenario import Scenario
@@ -41,7 +41,8 @@ def _likeness(own: Scenario, wanted: Scenario) -> tuple[float, ...]:
 
 def pretrained_ppo(scenario: ScenarioLike, memory: bool = False) -> TablePolicy:
     """The PPO policy that was trained for this scenario, or else the closest that fits it. It needs no torch."""
-    loaded, name = load_task(scenario), "ppo-memory" if memory else "ppo"
+    loaded = load_task(scenario)
+    name = "ppo-memory" if memory else "ppo"
     if policy := find_shipped(name, loaded):
         return policy
     paths = sorted(FOLDER.glob(f"{name}.*.npz"))

@@ -2,7 +2,6 @@ import gc
 import importlib.util
 import json
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -21,7 +20,6 @@ settings.load_profile("seeded")
 gc.set_threshold(50_000)  # Numba and torch make millions of objects as they load and compile
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
-NEEDS_TORCH = re.compile(r"No module named '(torch|stable_baselines3)'|needs the `train` extra")
 IMPORT_TORCH = ["frameworks", "training", "policies/test_as_policy.py", "policies/test_faithful_conversion.py"]
 collect_ignore = [] if HAS_TORCH else IMPORT_TORCH
 
@@ -42,16 +40,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"python", "installed"}.intersection(item.fixturenames):
             item.add_marker("slow")
+        if not HAS_TORCH and item.get_closest_marker("torch"):
+            item.add_marker(pytest.mark.skip(reason="needs torch"))
     gc.freeze()  # or each collection would go through all that torch and Numba have loaded
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item, call):
-    """For `make test-newest`: where torch is not installed, a test that stops for want of it is skipped."""
-    report = yield
-    if not HAS_TORCH and report.failed and NEEDS_TORCH.search(str(call.excinfo.value)):
-        report.outcome, report.longrepr = "skipped", (str(item.path), item.location[1], "needs torch")
-    return report
 
 
 class Command:

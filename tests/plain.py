@@ -10,17 +10,17 @@ MASK = 2**64 - 1
 
 def stationary(transitions):
     values, vectors = np.linalg.eig(np.transpose(transitions))
-    law = vectors[:, np.argmin(abs(values - 1))].real
-    return law / law.sum()
+    distribution = vectors[:, np.argmin(abs(values - 1))].real
+    return distribution / distribution.sum()
 
 
-def pick(law, draw):
+def pick(distribution, draw):
     total = 0.0
-    for state, probability in enumerate(law):
+    for state, probability in enumerate(distribution):
         total += probability
         if draw < round(total * 2**32):
             return state
-    raise AssertionError("the law does not sum to 1")
+    raise AssertionError("the distribution does not sum to 1")
 
 
 def mixed(z):
@@ -236,14 +236,14 @@ def count_table(channels, before, now):
 
 
 def others_now(channels, user, before, now, heard, attempted):
-    """The law of the other users' count, or None if this past cannot happen."""
+    """The distribution of the other users' count, or None if this past cannot happen."""
     others = [k for k in range(len(channels)) if k != user]
     table = count_table([channels[k] for k in others], np.array(before)[others], np.array(now)[others])
-    law = table[[min(count + attempted, 2) == heard for count in range(3)]].sum(axis=0)
-    return law / law.sum() if law.sum() > 0 else None
+    distribution = table[[min(count + attempted, 2) == heard for count in range(3)]].sum(axis=0)
+    return distribution / distribution.sum() if distribution.sum() > 0 else None
 
 
 def birth_death(arrival, services):
-    """The stationary law of a queue that is served with probability services[q - 1] at length q."""
-    law = np.cumprod([1.0, *(arrival / np.asarray(services))])
-    return law / law.sum()
+    """The stationary distribution of a queue that is served with probability services[q - 1] at length q."""
+    distribution = np.cumprod([1.0, *(arrival / np.asarray(services))])
+    return distribution / distribution.sum()

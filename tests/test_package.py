@@ -15,7 +15,7 @@ from aloha_env.support.old_paths import MOVED
 
 LAYERS = ["aloha_env", "policies", "baselines", "training", "benchmark"]
 ROOMS = [
-    *("support", "channels", "scenarios", "dynamics", "loops", "accelerators", "agents", "simulation"),
+    *("support", "channels", "objectives", "scenarios", "dynamics", "loops", "accelerators", "agents", "simulation"),
     *("envs", "wrappers"),
     *(f"policies.{room}" for room in ("shipped", "budget", "paper", "bounds", "learned")),
     *LAYERS[2:],
@@ -29,6 +29,11 @@ def imports_of(path):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def named_in(path):
+    texts = (node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant))
+    return [*imports_of(path), *(text for text in texts if text in SOURCES)]
 
 
 def module_name(path):
@@ -62,8 +67,9 @@ def test_every_module_has_a_room_and_none_uses_an_old_path():
 
 
 def test_no_modules_import_each_other_in_a_circle():
+    """A module that is named in a string counts too, since that is how optional ones are loaded."""
     modules = {name for name, path in SOURCES.items() if path.name != "__init__.py"}
-    needs = {name: {m for i in imports_of(SOURCES[name]) for m in modules if within(i, m)} for name in modules}
+    needs = {name: {m for i in named_in(SOURCES[name]) for m in modules if within(i, m)} for name in modules}
     assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(modules)
 
 

@@ -7,16 +7,21 @@ from aloha_env.errors import MissingExtraError
 from aloha_env.support.exports import lazily
 
 if TYPE_CHECKING:
-    from aloha_env.training.export import export_policy
-    from aloha_env.training.recipes import Recipe, load_recipe
-    from aloha_env.training.runs import resume, train
-    from aloha_env.training.vec_env import AlohaVecEnv
+    from aloha_env.training.sb3.export import export_policy
+    from aloha_env.training.sb3.vec_env import AlohaVecEnv
+    from aloha_env.training.trainers.recipes import Recipe, load_recipe
+    from aloha_env.training.trainers.runs import resume, train
 
 __all__ = ["AlohaVecEnv", "Recipe", "export_policy", "load_recipe", "resume", "train"]
 
 _find = lazily(
     __name__,
-    {".vec_env": "AlohaVecEnv", ".recipes": "Recipe load_recipe", ".export": "export_policy", ".runs": "resume train"},
+    {
+        ".sb3.vec_env": "AlohaVecEnv",
+        ".sb3.export": "export_policy",
+        ".trainers.recipes": "Recipe load_recipe",
+        ".trainers.runs": "resume train",
+    },
 )
 
 

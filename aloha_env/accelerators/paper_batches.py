@@ -25,12 +25,14 @@ from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import Results
 from aloha_env.dynamics.streams import INCREMENT, draw_limit, high_half, low_half, scramble
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.settings import PAPERS_MODEL
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined, kernel, signed
 from aloha_env.support.records import Long, Real, record_type
 
 BLOCK = 64
-_WIDTH, _PAIR = np.uint64(OBSERVATION_WIDTH), np.uint64(ACTION_WIDTH)
+_WIDTH = np.uint64(OBSERVATION_WIDTH)
+_PAIR = np.uint64(ACTION_WIDTH)
 
 
 class _Note:
@@ -41,29 +43,30 @@ class _Note:
 
 
 class Space(NamedTuple):
-    """A *seat* is a user's place in a block, as its index times BLOCK plus its network's place."""
+    """A user's *position* in a block is its index times BLOCK, plus its network's place."""
 
     kinds: Array
     """(K,): each user's own, which saves a look-up."""
     notes: Array
     draws: Array
-    """(seats,)."""
+    """(positions,)."""
     senders: Array
-    """The seats that may be decoded."""
+    """The positions that may be decoded."""
     stirred: Array
-    """The seats whose queue may move."""
+    """The positions whose queue may move."""
     most_service: np.uint64
     """The limit on draws that peak power reaches in the best channel state."""
 
 
 def takes(scenario: Scenario, networks: int) -> bool:
-    return scenario.is_papers_model and networks >= BLOCK
+    return networks >= BLOCK and PAPERS_MODEL.takes(scenario)
 
 
 def working_space(batch: Batch) -> Space:
-    kinds, seats = batch.catalogue.kinds[batch.users["kind"][0]], BLOCK * batch.users.shape[1]
-    most = slot.service_rate(batch.network.peak_power * batch.catalogue.gains.max(), batch.network.service_scale)
-    lists = np.zeros((3, seats + 1), np.uint64)
+    kinds = batch.catalogue.kinds[batch.users["kind"][0]]
+    positions = BLOCK * batch.users.shape[1]
+    most = slot.service_rate(batch.parameters.peak_power * batch.catalogue.gains.max(), batch.parameters.service_scale)
+    lists = np.zeros((3, positions + 1), np.uint64)
     return Space(kinds, np.zeros(BLOCK, record_type(_Note)), lists[0], lists[1], lists[2], draw_limit(most))
 
 
@@ -73,12 +76,14 @@ def step_in_blocks(batch: Batch, actions: Array, results: Results, space: Space)
     bad = stepping.first_bad_action(batch, actions)
     if bad >= 0:
         return bad
-    events, service = results.events.flat, results.amounts[stepping.EXPECTED_SERVICE].flat
+    events = results.events.flat
+    service = results.amounts[stepping.EXPECTED_SERVICE].flat
     for index in range(np.uint64(results.events.size)):
         events[index] = False
     for index in range(np.uint64(batch.users.size)):
         service[index] = 0.0
-    networks, count = np.uint64(len(batch.users)), np.uint64(len(space.kinds))
+    networks = np.uint64(len(batch.users))
+    count = np.uint64(len(space.kinds))
     for first in range(np.uint64(0), networks, np.uint64(BLOCK)):
         size = min(np.uint64(BLOCK), networks - first)
         for k in range(count):
@@ -105,60 +110,89 @@ def _play(
     stirred: np.uint64,
 ) -> tuple[np.uint64, np.uint64]:
     """All of a network's slot that needs no logarithm and moves no queue. Returns the new lengths of the two lists."""
-    network, users, count = batch.network, batch.users[first + n], np.uint64(len(space.kinds))
-    before, costs, seen, given = senders, 0.0, results.observations.flat, actions.flat
-    attempted, spent = results.events[stepping.ATTEMPT].flat, results.amounts[stepping.POWER_SPENT].flat
+    parameters = batch.parameters
+    users = batch.users[first + n]
+    count = np.uint64(len(space.kinds))
+    before = senders
+    costs = 0.0
+    seen = results.observations.flat
+    given = actions.flat
+    attempted = results.events[stepping.ATTEMPT].flat
+    spent = results.amounts[stepping.POWER_SPENT].flat
     for k in range(count):
-        user, kind, seat, i = users[k], space.kinds[k], k * np.uint64(BLOCK) + n, (first + n) * count + k
-        queue, state, bits = user.queue, user.state, space.draws[seat]
+        user = users[k]
+        kind = space.kinds[k]
+        position = k * np.uint64(BLOCK) + n
+        i = (first + n) * count + k
+        queue = user.queue
+        state = user.state
+        bits = space.draws[position]
         threshold = min(signed(np.ceil(given[i * _PAIR])), kind.states)
-        power = min(max(np.float64(given[i * _PAIR + np.uint64(POWER)]), 0.0), network.peak_power)
-        attempt = slot.attempts(state, threshold, queue, power, network.dominant)
+        power = min(max(np.float64(given[i * _PAIR + np.uint64(POWER)]), 0.0), parameters.peak_power)
+        attempt = slot.attempts(state, threshold, queue, power, parameters.dominant)
         following = next_row(kind.first_row + state, high_half(bits), batch.catalogue) - kind.first_row
         costs += queue + batch.prices[k] * (power * attempt)
-        space.senders[senders] = space.stirred[stirred] = seat
+        space.senders[senders] = space.stirred[stirred] = position
         senders += np.uint64(attempt)
         stirred += np.uint64(low_half(bits) < kind.arrival_limit + space.most_service * np.uint64(attempt))
-        user.previous_state, user.previous_threshold, user.state = state, threshold, following
-        attempted[i], spent[i] = attempt, power * attempt
-        seen[i * _WIDTH + np.uint64(QUEUE)], seen[i * _WIDTH + np.uint64(STATE)] = queue, following
+        user.previous_state = state
+        user.previous_threshold = threshold
+        user.state = following
+        attempted[i] = attempt
+        spent[i] = power * attempt
+        seen[i * _WIDTH + np.uint64(QUEUE)] = queue
+        seen[i * _WIDTH + np.uint64(STATE)] = following
         seen[i * _WIDTH + np.uint64(PREVIOUS_STATE)] = state
         seen[i * _WIDTH + np.uint64(PREVIOUS_THRESHOLD)] = threshold
-    attempts, rewards = np.int64(senders - before), results.amounts[stepping.REWARD].flat
-    team_reward, received = 0.0 - (1.0 - network.local_ratio) * costs / count, 0.0
+    attempts = np.int64(senders - before)
+    rewards = results.amounts[stepping.REWARD].flat
+    team_reward = 0.0 - (1.0 - parameters.local_ratio) * costs / count
+    received = 0.0
     for k in range(count):
-        user, i = users[k], (first + n) * count + k
+        user = users[k]
+        i = (first + n) * count + k
         user.heard = seen[i * _WIDTH + np.uint64(FEEDBACK)] = min(attempts, COLLISION)
         rewards[i] = team_reward
-        if network.local_ratio > 0.0:
-            rewards[i] -= network.local_ratio * (user.queue + batch.prices[k] * spent[i])
-        if network.capture_margin > 0.0:
+        if parameters.local_ratio > 0.0:
+            rewards[i] -= parameters.local_ratio * (user.queue + batch.prices[k] * spent[i])
+        if parameters.capture_margin > 0.0:
             received += spent[i] * batch.catalogue.gains[np.uint64(space.kinds[k].first_row + user.previous_state)]
-    space.notes[n].attempts, space.notes[n].received = attempts, received
-    return (senders if (attempts == 1) | (network.capture_margin > 0.0) else before), stirred
+    space.notes[n].attempts = attempts
+    space.notes[n].received = received
+    return (senders if (attempts == 1) | (parameters.capture_margin > 0.0) else before), stirred
 
 
 @inlined
 def _decode(batch: Batch, first: Any, senders: np.uint64, results: Results, space: Space) -> None:
-    for seat in space.senders[:senders]:
-        k, n = seat // np.uint64(BLOCK), first + seat % np.uint64(BLOCK)
-        user, note, amounts = batch.users[n, k], space.notes[n - first], results.amounts[:, n, k]
+    for position in space.senders[:senders]:
+        k = position // np.uint64(BLOCK)
+        n = first + position % np.uint64(BLOCK)
+        user = batch.users[n, k]
+        note = space.notes[n - first]
+        amounts = results.amounts[:, n, k]
         gain = batch.catalogue.gains[np.uint64(space.kinds[k].first_row + user.previous_state)]
         received = amounts[stepping.POWER_SPENT] * gain
-        if note.attempts == 1 or slot.is_captured(received, note.received, batch.network.capture_margin):
+        if note.attempts == 1 or slot.is_captured(received, note.received, batch.parameters.capture_margin):
             results.events[stepping.DECODED, n, k] = True
-            amounts[stepping.EXPECTED_SERVICE] = slot.service_rate(received, batch.network.service_scale) * (
+            amounts[stepping.EXPECTED_SERVICE] = slot.service_rate(received, batch.parameters.service_scale) * (
                 user.queue > 0
             )
 
 
 @inlined
 def _move_queues(batch: Batch, first: Any, stirred: np.uint64, results: Results, space: Space) -> None:
-    for seat in space.stirred[:stirred]:
-        k, n, draw = seat // np.uint64(BLOCK), first + seat % np.uint64(BLOCK), low_half(space.draws[seat])
-        user, kind, events = batch.users[n, k], space.kinds[k], results.events[:, n, k]
+    for position in space.stirred[:stirred]:
+        k = position // np.uint64(BLOCK)
+        n = first + position % np.uint64(BLOCK)
+        draw = low_half(space.draws[position])
+        user = batch.users[n, k]
+        kind = space.kinds[k]
+        events = results.events[:, n, k]
         service = draw_limit(results.amounts[stepping.EXPECTED_SERVICE, n, k])
-        arrival, departure = draw < kind.arrival_limit, kind.arrival_limit <= draw < kind.arrival_limit + service
-        drop = arrival & (user.queue == batch.network.buffer_size)
+        arrival = draw < kind.arrival_limit
+        departure = kind.arrival_limit <= draw < kind.arrival_limit + service
+        drop = arrival & (user.queue == batch.parameters.buffer_size)
         user.queue = results.observations[n, k, QUEUE] = user.queue + arrival - drop - departure
-        events[stepping.ARRIVAL], events[stepping.DROP], events[stepping.DEPARTURE] = arrival, drop, departure
+        events[stepping.ARRIVAL] = arrival
+        events[stepping.DROP] = drop
+        events[stepping.DEPARTURE] = departure

@@ -1,4 +1,4 @@
-"""The fused simulator: table policies in the paper's model, for every evaluation, calibration and search there.
+"""The table simulator: table policies in the paper's model, for every evaluation, calibration and search there.
 
 An entry of a table fixes Q, H and the action, so whether it attempts, what it spends and which draws can move its queue
 are known before the first slot. All users hear the same and queues move seldom, so most slots take one short pass.
@@ -12,12 +12,13 @@ from aloha_env.dynamics import slot
 from aloha_env.dynamics.batches import start_batch
 from aloha_env.dynamics.fading import UNDECIDED, decided_row, guided_row
 from aloha_env.dynamics.layout import ACK, COLLISION
-from aloha_env.dynamics.state import Catalogue, Kind, Network
+from aloha_env.dynamics.state import Catalogue, Kind, Parameters
 from aloha_env.dynamics.streams import INCREMENT, derive_seed, draw_limit, high_half, low_half, scramble, start_counters
-from aloha_env.loops.ledger import Ledger, Page, book_queue
+from aloha_env.loops.statistics import Counters, Statistics, count_queue
 from aloha_env.loops.table_loop import Automaton
-from aloha_env.loops.totals import Totals
+from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.settings import PAPERS_MODEL
 from aloha_env.support.arrays import Array, IntArray, apart
 from aloha_env.support.compiled import inlined, kernel
 from aloha_env.support.records import Bits, Long, Real, record_type
@@ -51,29 +52,37 @@ class _Model(NamedTuple):
     received: Array
     """The received power P·H of each entry."""
     is_random: bool
-    network: Network
+    parameters: Parameters
     catalogue: Catalogue
 
 
 def takes(scenario: Scenario) -> bool:
-    return scenario.is_papers_model
+    return PAPERS_MODEL.takes(scenario)
 
 
-class FusedSimulator:
+class TableSimulator:
     def __init__(self, tables: Automaton, last_entries: Array, scenario: Scenario, seed: int, threads: int | None):
-        runs, self._threads, self._tables = len(last_entries), thread_count(threads), tables
+        runs = len(last_entries)
+        self._threads = thread_count(threads)
+        self._tables = tables
         self._start = batch = start_batch(scenario, runs, seed)
-        self._ledger, self._kinds = Ledger(batch), batch.catalogue.kinds[scenario.kind_of_user]
+        self._statistics = Statistics(batch)
+        self._kinds = batch.catalogue.kinds[scenario.kind_of_user]
         self._counters = np.stack([batch.counters, start_counters(derive_seed("policy", seed), runs)], axis=1)
-        entries, received = np.zeros(len(tables.entries), record_type(_Entry)), np.zeros(len(tables.entries))
-        entries["next_context"], entries["last_draw"] = tables.entries["next_context"], tables.entries["last_draw"]
-        self._model = _Model(entries, received, tables.is_random, batch.network, batch.catalogue)
+        entries = np.zeros(len(tables.entries), record_type(_Entry))
+        received = np.zeros(len(tables.entries))
+        entries["next_context"] = tables.entries["next_context"]
+        entries["last_draw"] = tables.entries["last_draw"]
+        self._model = _Model(entries, received, tables.is_random, batch.parameters, batch.catalogue)
         starts, users = np.unique(tables.start, return_index=True)
         for first, end, user in zip(starts, [*starts[1:], int(last_entries.min())], users, strict=True):
             _apply_slot_rule(tables.entries, first, end, self._kinds[user], self._model)
         self._users = own = np.zeros(last_entries.shape, record_type(_User))
-        own["offset"], own["row"] = -self._kinds["first_row"], self._kinds["first_row"] + batch.users["state"]
-        own["entry"], own["stride"], own["kind"] = last_entries, tables.stride, scenario.kind_of_user
+        own["offset"] = -self._kinds["first_row"]
+        own["row"] = self._kinds["first_row"] + batch.users["state"]
+        own["entry"] = last_entries
+        own["stride"] = tables.stride
+        own["kind"] = scenario.kind_of_user
 
     def run(self, slots: int) -> Totals:
         runs, users = self._users.shape
@@ -81,19 +90,23 @@ class FusedSimulator:
         def play(run: int, done: int, count: int) -> None:
             own = apart(self._users[run])
             draws = np.empty((2, max(_DRAWS_PER_BLOCK, users)), np.uint64)
-            with self._ledger.page(run) as page:
-                now, own["energy"] = self._ledger.now + done, page.accounts["energy"]
-                _play(own, page, self._counters[run], now, now + count, draws[0], draws[1], self._model)
-                page.accounts["energy"] = own["energy"]
+            with self._statistics.of_run(run) as counts:
+                now = self._statistics.now + done
+                own["energy"] = counts.users["energy"]
+                _play(own, counts, self._counters[run], now, now + count, draws[0], draws[1], self._model)
+                counts.users["energy"] = own["energy"]
             self._users[run] = own
 
         run_on_threads(play, runs, users, slots, self._threads)
-        return self._ledger.close(slots)
+        return self._statistics.close(slots)
 
     def raw_observations(self) -> IntArray:
         """(runs, K, 5): what the users see now."""
-        own, first, played = self._users, self._start.users, self._ledger.now > 0
-        entry, states = own["entry"].astype(np.int64), self._kinds["states"]
+        own = self._users
+        first = self._start.users
+        played = self._statistics.now > 0
+        entry = own["entry"].astype(np.int64)
+        states = self._kinds["states"]
         previous_state = (entry - self._tables.start) % states if played else first["previous_state"]
         threshold = self._tables.entries["threshold"][entry] if played else first["previous_threshold"]
         state = own["row"].astype(np.int64) - self._kinds["first_row"]
@@ -102,19 +115,22 @@ class FusedSimulator:
 
 @kernel
 def _apply_slot_rule(choices: Array, first: int, end: int, kind: Kind, model: _Model) -> None:
-    network = model.network
+    parameters = model.parameters
     for index in range(first, end):
-        queue, state = (index - first) // kind.states % (network.buffer_size + 1), (index - first) % kind.states
-        power, entry = min(np.float64(choices[index].power), network.peak_power), model.entries[index]
-        attempt = slot.attempts(state, choices[index].threshold, queue, power, network.dominant)
-        entry.attempt, entry.power_spent = attempt, power * attempt
+        queue = (index - first) // kind.states % (parameters.buffer_size + 1)
+        state = (index - first) % kind.states
+        power = min(np.float64(choices[index].power), parameters.peak_power)
+        entry = model.entries[index]
+        attempt = slot.attempts(state, choices[index].threshold, queue, power, parameters.dominant)
+        entry.attempt = attempt
+        entry.power_spent = power * attempt
         model.received[index] = entry.power_spent * model.catalogue.gains[kind.first_row + state]
-        entry.event_limit = min(_event_limit(kind, queue, model.received[index], network), np.uint64(2**32 - 1))
+        entry.event_limit = min(_event_limit(kind, queue, model.received[index], parameters), np.uint64(2**32 - 1))
 
 
 @inlined
-def _event_limit(kind: Kind, queue: int, received: float, network: Network) -> np.uint64:
-    return kind.arrival_limit + draw_limit(slot.service_rate(received, network.service_scale) * (queue > 0))
+def _event_limit(kind: Kind, queue: int, received: float, parameters: Parameters) -> np.uint64:
+    return kind.arrival_limit + draw_limit(slot.service_rate(received, parameters.service_scale) * (queue > 0))
 
 
 @inlined
@@ -131,9 +147,13 @@ def _decide(
     own: Array, heard: int, first: np.uint64, draws: Array, choice_draws: Array, is_random: bool, model: _Model
 ) -> tuple[int, bool]:
     """The common part of a slot: look up actions and move channels. Returns Z, and whether a queue may move."""
-    entries, attempts, may_move, all_rows = model.entries, np.uint64(0), False, np.uint64(0)
+    entries = model.entries
+    attempts = np.uint64(0)
+    may_move = False
+    all_rows = np.uint64(0)
     for k in range(np.uint64(len(own))):
-        user, bits = own[k], draws[first + k]
+        user = own[k]
+        bits = draws[first + k]
         index = entries[user.entry].next_context[np.uint64(heard)] + user.offset + user.row
         while is_random and high_half(choice_draws[first + k]) > entries[index].last_draw:
             index += user.stride
@@ -150,39 +170,47 @@ def _decide(
 
 
 @inlined
-def _move_queues(own: Array, page: Page, heard: int, now: int, draws: Array, model: _Model) -> None:
+def _move_queues(own: Array, counts: Counters, heard: int, now: int, draws: Array, model: _Model) -> None:
     """The rare part of a slot: some user's draw may be an arrival or a departure."""
-    network, all_received = model.network, 0.0
-    for k in range(len(own) if network.capture_margin > 0.0 else 0):
+    parameters = model.parameters
+    all_received = 0.0
+    for k in range(len(own) if parameters.capture_margin > 0.0 else 0):
         all_received += model.received[own[k].entry]
     for k in range(np.uint64(len(own))):
-        user, draw = own[k], low_half(draws[k])
+        user = own[k]
+        draw = low_half(draws[k])
         entry = model.entries[user.entry]
         if draw > entry.event_limit:
             continue
-        kind, received = model.catalogue.kinds[np.uint64(user.kind)], model.received[user.entry]
+        kind = model.catalogue.kinds[np.uint64(user.kind)]
+        received = model.received[user.entry]
         arrival = draw < kind.arrival_limit
         departure = (
             not arrival
             and entry.attempt != 0
             and (
                 heard == ACK
-                or (network.capture_margin > 0.0 and slot.is_captured(received, all_received, network.capture_margin))
+                or (
+                    parameters.capture_margin > 0.0
+                    and slot.is_captured(received, all_received, parameters.capture_margin)
+                )
             )
-            and (draw < entry.event_limit or draw < _event_limit(kind, user.queue, received, network))
+            and (draw < entry.event_limit or draw < _event_limit(kind, user.queue, received, parameters))
         )
         if arrival or departure:
-            drop = arrival & (user.queue == network.buffer_size)
+            drop = arrival & (user.queue == parameters.buffer_size)
             user.queue += arrival - drop - departure
             user.offset = np.uint64(user.queue * kind.states - kind.first_row)
-            book_queue(page, k, now, arrival, drop, bool(departure))
+            count_queue(counts, k, now, arrival, drop, bool(departure))
 
 
 @kernel
 def _play(
-    own: Array, page: Page, counters: Array, now: int, end: int, draws: Array, choice_draws: Array, model: _Model
+    own: Array, counts: Counters, counters: Array, now: int, end: int, draws: Array, choice_draws: Array, model: _Model
 ) -> None:
-    world, choices, heard = counters[0], counters[1], own[0].heard
+    world = counters[0]
+    choices = counters[1]
+    heard = own[0].heard
     while now < end:
         count = min(end - now, len(draws) // len(own)) * len(own)
         world = _fill(draws, count, world)
@@ -195,9 +223,10 @@ def _play(
             else:
                 heard, may_move = _decide(own, heard, first, draws, choice_draws, False, model)
             if may_move:
-                _move_queues(own, page, heard, now, draws[first:], model)
+                _move_queues(own, counts, heard, now, draws[first:], model)
             now += 1
             first += np.uint64(len(own))
-    counters[0], counters[1] = world, choices
+    counters[0] = world
+    counters[1] = choices
     for k in range(len(own)):
         own[k].heard = heard

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.errors import AlohaError
-from aloha_env.loops.totals import Totals
+from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import IntArray
 from aloha_env.support.files import PathLike

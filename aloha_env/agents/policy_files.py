@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.agents.coding import Coding, Lookup
-from aloha_env.agents.graphs import Graph
-from aloha_env.agents.networks import NetworkPolicy
+from aloha_env.agents.actors.encoder import Encoder, Lookup, layout_of
+from aloha_env.agents.actors.graphs import Graph
+from aloha_env.agents.actors.policy import NetworkPolicy
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.saved import SavedPolicy
-from aloha_env.agents.table import TABLE_FIELDS, Table
-from aloha_env.agents.tables import TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
+from aloha_env.agents.tables.table import TABLE_FIELDS, Table
 from aloha_env.errors import AlohaError, positive_number, real_number, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import scenario_from_dict
@@ -52,7 +52,8 @@ def _read_tables(scenario: Scenario, header: dict[str, Any], arrays: dict[str, A
 
 
 def _read_network(scenario: Scenario, header: dict[str, Any], arrays: dict[str, Array]) -> NetworkPolicy:
-    network, wrappers = header["network"], header["wrappers"]
+    network = header["network"]
+    wrappers = header["wrappers"]
     sizes = [whole_number("sizes", size, 1) for size in wrappers["sizes"]]
 
     def lookup(name: str) -> Lookup:
@@ -61,7 +62,7 @@ def _read_network(scenario: Scenario, header: dict[str, Any], arrays: dict[str, 
             sizes, [(arrays[f"{name}_positions_{i}"], arrays[f"{name}_{i}"].astype(np.float32)) for i in indices]
         )
 
-    coding = Coding(
+    encoder = Encoder(
         lookup("features"),
         lookup("choices"),
         [whole_number("branches", size, 1) for size in wrappers["branches"]],
@@ -69,18 +70,18 @@ def _read_network(scenario: Scenario, header: dict[str, Any], arrays: dict[str, 
         None if wrappers["curve"] is None else positive_number("curve", wrappers["curve"]),
         real_number("peak_power", wrappers["peak_power"], 0),
         bool(wrappers["skip_repeats"]),
-        scenario.bands,
+        **layout_of(scenario),
     )
     graphs = [Graph(arrays[f"graph_{i}"].tobytes()) for i in range(whole_number("graphs", network["graphs"], 1))]
     control = PowerControl(arrays["power_scale"].astype(float), arrays.get("power_share"))
     users = (arrays["actor_of_user"], arrays["role_of_user"])
     policy = NetworkPolicy(
-        scenario, coding, graphs, network["output"], network["state_size"], *users, control, header["metadata"]
+        scenario, encoder, graphs, network["output"], network["state_size"], *users, control, header["metadata"]
     )
     for graph in graphs:  # so that a bad one is refused now, not after a warm-up
-        widths = filter(None, (coding.features.width, policy.state_size))
+        widths = filter(None, (encoder.features.width, policy.state_size))
         output = graph(*(np.zeros((7, width), np.float32) for width in widths))
-        if (output[0] if policy.state_size else output).size != 7 * coding.output_width(policy.output):
+        if (output[0] if policy.state_size else output).size != 7 * encoder.output_width(policy.output):
             raise AlohaError("a graph's output does not fit the actions.")
     return policy
 

@@ -1,14 +1,16 @@
 """An adjustment of any policy's actions that brings it onto the power budget."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.scenarios.scenario import Scenario, User
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.user import User
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 
 
-def admission(user: User, share: float) -> FloatArray:
+def _admission(user: User, share: float) -> FloatArray:
     """(J,): the probability of going ahead in each state, so that it happens in the best `share` of the slots."""
     if share >= 1:
         return np.ones(user.channel.num_states)
@@ -33,13 +35,35 @@ class PowerControl:
     def of_users(self, users: IntArray) -> "PowerControl":
         return PowerControl(self.scale[users], None if self.share is None else self.share[users])
 
-    def by_state(self, scenario: Scenario, users: Array) -> tuple[FloatArray, FloatArray]:
-        """(users, largest J) each: the highest power, and the probability of going ahead."""
+    def limits(self, scenario: Scenario, users: Array) -> "PowerLimits":
+        """What it comes to for these users."""
         states = max(scenario.users[user].channel.num_states for user in users)
-        highest, going = np.full((len(users), states), scenario.peak_power), np.ones((len(users), states))
+        highest = np.full((len(users), states), scenario.peak_power)
+        admitted = np.ones((len(users), states))
         if self.share is not None and scenario.has_fixed_packets:
-            for position, user in enumerate(users):
-                own = slice(scenario.users[user].channel.num_states)
-                highest[position, own] = np.minimum(scenario.least_power(scenario.users[user]), scenario.peak_power)
-                going[position, own] = admission(scenario.users[user], self.share[user])
-        return highest, going
+            for row, index in enumerate(users):
+                user = scenario.users[index]
+                highest[row, : user.channel.num_states] = np.minimum(scenario.least_power(user), scenario.peak_power)
+                admitted[row, : user.channel.num_states] = _admission(user, self.share[index])
+        return PowerLimits(self.scale[users], highest, admitted)
+
+
+class PowerLimits(NamedTuple):
+    """A `PowerControl` as tables, with a row for each of some users. Every kind of policy applies these."""
+
+    scale: FloatArray
+    """(rows,)."""
+    highest: FloatArray
+    """(rows, largest J): the most power in each channel state."""
+    admission: FloatArray
+    """(rows, largest J): the probability that an attempt goes ahead."""
+
+
+def controlled_power(limits: PowerLimits, row: Any, state: Any, power: Any) -> Any:
+    """The last three broadcast. Compiled code inlines this, and `is_admitted`."""
+    return np.minimum(power * limits.scale[row], limits.highest[row, state])
+
+
+def is_admitted(limits: PowerLimits, row: Any, state: Any, draw: Any) -> Any:
+    """For a uniform `draw`. An attempt that is not admitted is withheld."""
+    return draw < limits.admission[row, state]

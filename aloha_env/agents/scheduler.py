@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aloha_env.agents.interface import Playable, Simulator
-from aloha_env.agents.power_control import PowerControl
+from aloha_env.agents.power_control import PowerControl, controlled_power
 from aloha_env.dynamics.state import Batch
 from aloha_env.errors import AlohaError, NotApplicableError
-from aloha_env.loops.closed_loop import SILENT, ClosedLoop, Mind, play_slots
-from aloha_env.loops.ledger import Page
+from aloha_env.loops.closed_loop import SILENT, ClosedLoop, PolicyState, play_slots
+from aloha_env.loops.statistics import Counters
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray
 from aloha_env.support.compiled import inlined, kernel
@@ -54,10 +54,11 @@ class Scheduler(Playable):
         """With its powers scaled by kind of user. It cannot withhold attempts at random, so it rounds a share down."""
         if control is None:
             return self
-        first = scenario.first_of_kind
-        highest, going = control.by_state(scenario, first)
-        power = np.minimum(self.power * control.scale[first, None, None], highest[:, None])
-        return replace(self, scenario=scenario, priority=self.priority * (going[:, None] == 1), power=power)
+        limits = control.limits(scenario, scenario.first_of_kind)
+        kinds, _, states = np.ogrid[: len(limits.scale), :1, : limits.highest.shape[1]]
+        is_always_admitted = limits.admission[kinds, states] == 1
+        power = controlled_power(limits, kinds, states, self.power)
+        return replace(self, scenario=scenario, priority=self.priority * is_always_admitted, power=power)
 
     def __call__(self, scenario: Scenario, user: int) -> Any:
         raise AlohaError("A centralised scheduler has no agents, and cannot share the channel. Choose another policy.")
@@ -69,26 +70,31 @@ class Scheduler(Playable):
 
 
 @inlined
-def _decide(rule: _Priorities, mind: Mind, users: Array) -> None:
+def _decide(rule: _Priorities, policy_state: PolicyState, users: Array) -> None:
     backlog = 0
     for k in range(len(users) if len(rule.priority) > 1 else 0):
         backlog += users[k].queue
     backlog = min(backlog, len(rule.priority) - 1)
     for user in users:
-        user.threshold, user.power = SILENT, 0.0
-    turn = mind.now[0] % len(users)
+        user.threshold = SILENT
+        user.power = 0.0
+    turn = policy_state.now[0] % len(users)
     for band in range(rule.bands):
-        winner, best = -1, 0.0
+        winner = -1
+        best = 0.0
         for k, user in enumerate(users):
             claim = rule.priority[backlog, user.kind, user.queue, user.state] * (user.threshold > 0)
             if claim > best or (claim == best and 0 <= winner < turn <= k):
-                winner, best = k, claim
+                winner = k
+                best = claim
         if winner < 0:
             return
         user = users[winner]
-        user.threshold, user.power, user.band = 0, rule.power[backlog, user.kind, user.queue, user.state], band
+        user.threshold = 0
+        user.power = rule.power[backlog, user.kind, user.queue, user.state]
+        user.band = band
 
 
 @kernel
-def _play(rule: _Priorities, mind: Mind, batch: Batch, page: Page, slots: int) -> None:
-    play_slots(_decide, rule, mind, batch, page, slots)
+def _play(rule: _Priorities, policy_state: PolicyState, batch: Batch, counts: Counters, slots: int) -> None:
+    play_slots(_decide, rule, policy_state, batch, counts, slots)

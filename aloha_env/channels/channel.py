@@ -33,7 +33,7 @@ def check_states(states: int) -> None:
 class Channel:
     """A Markov chain over J power gains H.
 
-    `gains` is (J,): linear, positive and rising. `transitions` is (J, J): row i is the law of the
+    `gains` is (J,): linear, positive and rising. `transitions` is (J, J): row i is the distribution of the
     next slot's state after state i. Channels with the same numbers are equal, whatever their names.
     """
 
@@ -61,8 +61,8 @@ class Channel:
         """(J,): the long-run share of slots in each state, π."""
         balance = self.transitions.T - np.eye(self.num_states)
         balance[-1] = 1.0
-        law = np.maximum(np.linalg.solve(balance, np.eye(self.num_states)[-1]), 1e-300)
-        return frozen(law / law.sum())
+        distribution = np.maximum(np.linalg.solve(balance, np.eye(self.num_states)[-1]), 1e-300)
+        return frozen(distribution / distribution.sum())
 
     @cached_property
     def tail(self) -> FloatArray:

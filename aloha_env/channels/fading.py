@@ -43,10 +43,12 @@ def iid_channel(gains: ArrayLike, probabilities: ArrayLike | None = None) -> Cha
     """Fading without memory. The gains are equally likely unless `probabilities` is given."""
     states = len(number_array("gains", gains, 1))
     check_states(states)
-    law = np.full(states, 1 / states) if probabilities is None else number_array("probabilities", probabilities, 1)
-    if len(law) != states:
-        raise AlohaError(f"There are {states} gains but {len(law)} probabilities. Give one for each gain.")
-    return Channel(gains, np.tile(law, (states, 1)))
+    distribution = (
+        np.full(states, 1 / states) if probabilities is None else number_array("probabilities", probabilities, 1)
+    )
+    if len(distribution) != states:
+        raise AlohaError(f"There are {states} gains but {len(distribution)} probabilities. Give one for each gain.")
+    return Channel(gains, np.tile(distribution, (states, 1)))
 
 
 def iid_rayleigh_channel(states: int, mean_gain: float = 1.0) -> Channel:

@@ -29,17 +29,22 @@ def fit_with_edges(
 ) -> tuple[Channel, FloatArray]:
     """The channel, and the lowest reading of each state but the first."""
     check_states(whole_number("states", states, 1))
-    samples, in_db = _checked(trace), choose("unit", unit, ("linear", "db", "dbm")) != "linear"
+    samples = _checked(trace)
+    in_db = choose("unit", unit, ("linear", "db", "dbm")) != "linear"
     edges = _edges(samples, states, in_db)
-    visits, sums, moves = np.zeros(states + 1), np.zeros(states + 1), np.zeros((states + 1) ** 2)
+    visits = np.zeros(states + 1)
+    sums = np.zeros(states + 1)
+    moves = np.zeros((states + 1) ** 2)
     for start in range(0, len(samples), _SAMPLES_AT_ONCE):
         part = samples[start : start + _SAMPLES_AT_ONCE + 1]
         visited = np.searchsorted(np.append(edges, np.inf), part, side="right")  # a gap falls in one more state
         moves += np.bincount(visited[:-1] * (states + 1) + visited[1:], minlength=len(moves))
-        part, visited = part[:_SAMPLES_AT_ONCE], visited[:_SAMPLES_AT_ONCE]
+        part = part[:_SAMPLES_AT_ONCE]
+        visited = visited[:_SAMPLES_AT_ONCE]
         visits += np.bincount(visited, minlength=len(visits))
         sums += np.bincount(visited, 10 ** (part / 10) if in_db else part, len(sums))
-    gains, counted = sums[:-1] / visits[:-1], moves.reshape(states + 1, -1)[:-1, :-1]
+    gains = sums[:-1] / visits[:-1]
+    counted = moves.reshape(states + 1, -1)[:-1, :-1]
     if mean_gain is not None:
         gains *= positive_number("mean_gain", mean_gain) * visits[:-1].sum() / sums[:-1].sum()
     try:
@@ -91,7 +96,8 @@ def _evenest(below: FloatArray, states: int) -> list[int]:
     """The cuts, out of those with the shares `below` them, whose states have the least sum of squared shares."""
     marks = np.concatenate([[0.0], below, [1.0]])
     costs = np.where(marks[:, None] < marks, (marks - marks[:, None]) ** 2, np.inf)
-    best, choices = costs[0], []
+    best = costs[0]
+    choices = []
     for _ in range(states - 1):
         choices.append((best[:, None] + costs).argmin(axis=0))
         best = (best[:, None] + costs).min(axis=0)
@@ -108,16 +114,18 @@ def autocorrelation(channel: Channel, transitions: FloatArray) -> float:
 
 
 def rescaled(channel: Channel, steps: float) -> Channel:
-    """The chain whose one step takes as long as `steps` of this one, with its stationary law and correlation time.
+    """The chain whose one step takes as long as `steps` of this one, with the same shares and correlation time.
 
     It samples a chain in continuous time, whose rates come from the logarithm of the transitions. A negative flow in
-    there becomes a positive one the other way, which keeps the law. All rates are then scaled until the gain in dB
+    there becomes a positive one the other way, which keeps the shares. All rates are then scaled until the gain in dB
     keeps its autocorrelation at about the correlation time.
     """
     from scipy.linalg import expm
     from scipy.optimize import brentq
 
-    transitions, law, identity = channel.transitions, channel.stationary, np.eye(channel.num_states)
+    transitions = channel.transitions
+    distribution = channel.stationary
+    identity = np.eye(channel.num_states)
     if channel.num_states == 1 or math.isclose(steps, 1):
         return channel
     if math.isclose(steps, round(steps)):
@@ -126,8 +134,8 @@ def rescaled(channel: Channel, steps: float) -> Channel:
     rates = transitions - identity
     if np.linalg.cond(vectors) < 1e6:
         rates = (vectors * np.log(np.where(values.real > 0.02, values, 0.02)) @ np.linalg.inv(vectors)).real
-    flows = law[:, None] * rates * (1 - identity)
-    rates = (np.maximum(flows, 0) + np.maximum(-flows, 0).T) / law[:, None]
+    flows = distribution[:, None] * rates * (1 - identity)
+    rates = (np.maximum(flows, 0) + np.maximum(-flows, 0).T) / distribution[:, None]
     rates -= np.diag(rates.sum(axis=1))
     first = autocorrelation(channel, transitions)
     if first < _LEAST_CORRELATION and steps < 1:

@@ -40,12 +40,15 @@ def read_columns(
     """`data` holds the lines of samples alone."""
     ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) if not _is_dense(data) else None
     rows = data.count(b"\n")
-    values, status = np.empty(rows), np.empty(rows, np.uint8)
-    seconds, done = None if clock is None else np.empty(rows), 0
+    values = np.empty(rows)
+    status = np.empty(rows, np.uint8)
+    seconds = None if clock is None else np.empty(rows)
+    done = 0
     numbers = [to_number(str(each)) for each in missing if is_number(str(each))]
     texts = {str(each).strip().lower() for each in missing}
     for chunk in _chunks(data, layout, column, where, clock):
-        span, done = slice(done, done + len(chunk)), done + len(chunk)
+        span = slice(done, done + len(chunk))
+        done = done + len(chunk)
         values[span], status[span] = _readings(chunk[column], texts, layout.names[column])
         status[span][np.isin(values[span], numbers)] = DECLARED_GAP
         for position, wanted in where.items():
@@ -72,7 +75,8 @@ def _is_dense(data: bytes) -> bool:
 
 
 def _chunks(data: bytes, layout: Layout, column: int, where: Mapping[int, Any], clock: int | None) -> Iterator[Any]:
-    width, spaced = len(layout.names), layout.delimiter == " "
+    width = len(layout.names)
+    spaced = layout.delimiter == " "
     commas = any("," in cell_of(row, column) for row in layout.sheet.rows)
     # A first line of full width keeps pandas from judging the width by a short one.
     source = io.BytesIO(layout.delimiter.join(["0"] * width).encode() + b"\n" + data)
@@ -111,7 +115,8 @@ def _readings(cells: Any, declared: set[str], name: str) -> tuple[Any, Any]:
             np.isfinite(values), READING, DECLARED_GAP if declared & {"inf", "-inf", "nan"} else GAP
         )
     codes, uniques = _distinct(cells)
-    values, status = np.full(len(uniques), np.nan), np.zeros(len(uniques), np.uint8)
+    values = np.full(len(uniques), np.nan)
+    status = np.zeros(len(uniques), np.uint8)
     for index, cell in enumerate(uniques):
         try:
             values[index] = value = float(cell)
@@ -205,7 +210,8 @@ def _seconds(cells: Any, layout: Layout, clock: int) -> Array:
     if style := _time_format(layout, clock):
         return _parsed(cells, style)
     first = [to_number(cell) for row in layout.sheet.rows[:50] if is_number(cell := cell_of(row, clock))] or [0.0]
-    name, step = layout.names[clock], float(np.median(np.abs(np.diff(first)))) if first[1:] else 0.0
+    name = layout.names[clock]
+    step = float(np.median(np.abs(np.diff(first)))) if first[1:] else 0.0
     named = (scale for unit, scale in _TIME_UNITS.items() if re.search(rf"(?i)(?<![a-z])({unit})(?![a-z])", name))
     since_1970 = next((scale for scale in (1e-3, 1e-6, 1e-9) if 9e8 < first[-1] * scale < 5e9), 1.0)
     # A spreadsheet counts days since 1900. Its steps are tiny, or whole seconds that are no round number of days.

@@ -10,7 +10,8 @@ from aloha_env.support.files import PathLike
 from aloha_env.support.spreadsheet import Row, Sheet, find_delimiter, is_number, split_lines, without_comments
 
 _SPANNING = re.compile(r'(?m)^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+(?<=[,;\t])"[^"\n]*+\n[^"]{0,2000}+"(?![^,;\t\n])[^\n]*')
-_EDGE_CHARACTERS, _EDGE_LINES = 2**20, 1000
+_EDGE_CHARACTERS = 2**20
+_EDGE_LINES = 1000
 _UNIT_SUFFIX = re.compile(r"(?i)(?<=\d) ?dbm?$")
 
 
@@ -116,7 +117,8 @@ def edge_lines(text: str) -> list[Row]:
     if len(text) <= 2 * _EDGE_CHARACTERS:
         lines = [Row(n, [line]) for n, line in enumerate(text.split("\n"), 1)]
         return lines if len(lines) <= 2 * _EDGE_LINES else lines[:_EDGE_LINES] + lines[-_EDGE_LINES:]
-    head, tail = text[:_EDGE_CHARACTERS].split("\n")[:-1], text[-_EDGE_CHARACTERS:].split("\n")[1:][-_EDGE_LINES:]
+    head = text[:_EDGE_CHARACTERS].split("\n")[:-1]
+    tail = text[-_EDGE_CHARACTERS:].split("\n")[1:][-_EDGE_LINES:]
     numbered = [*enumerate(head[:_EDGE_LINES], 1), *enumerate(tail, text.count("\n") + 2 - len(tail))]
     return [Row(n, [line]) for n, line in numbered]
 

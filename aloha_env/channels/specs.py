@@ -60,8 +60,8 @@ def _modelled(spec: dict[str, Any], model: str, slot_seconds: float) -> Channel:
         values = checked_keys(spec, ("model", "gains"), ("probabilities",))
         if "probabilities" not in values:
             return iid_channel(values["gains"])
-        law = number_array("probabilities", values["probabilities"], 1)
-        return iid_channel(values["gains"], renormalized(law[None], ["probabilities"])[0])
+        distribution = number_array("probabilities", values["probabilities"], 1)
+        return iid_channel(values["gains"], renormalized(distribution[None], ["probabilities"])[0])
     values = checked_keys(spec, ("model", "states"), ("mean_gain", "gains"))
     return iid_rayleigh_channel(values["states"], values.get("mean_gain", 1.0))
 

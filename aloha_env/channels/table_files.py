@@ -48,7 +48,8 @@ def read_channel(path: PathLike, gains: ArrayLike | None = None, decimal: str | 
     header = sheet.rows[start - 1] if start else Row(0, [])
     check_states(len(body) - 2 if len(body) > 2 else 1)
     states = _count_states(sheet, body)
-    above, table = body[:-states], body[-states:]
+    above = body[:-states]
+    table = body[-states:]
     left = len(last.cells) - states
     matrix = np.array([[sheet.number(row, left + j) for j in range(states)] for row in table])
     transitions = renormalized(matrix, [f"{path}, line {row.line}" for row in table])
@@ -123,7 +124,8 @@ def _count_states(sheet: Sheet, body: list[Row]) -> int:
 
 def _find_gains(sheet: Sheet, header: Row, above: list[Row], table: list[Row]) -> FloatArray | None:
     """The gains from the rows above the table and the columns to its left, which must agree."""
-    states, width = len(table), len(table[0].cells)
+    states = len(table)
+    width = len(table[0].cells)
     named: list[tuple[str, list[float]]] = []
     for row in above:
         extra = len(row.cells) - states

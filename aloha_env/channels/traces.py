@@ -87,7 +87,8 @@ def load_trace(
     text = tidy_text(path)
     text = one_line_each(cells.json_lines_as_csv(text, path) if re.match(r'\s*{\s*"', text) else text)
     layout = find_layout(path, edge_lines(text), decimal)
-    position, first = layout.signal_column(column), layout.sheet.rows[0].line
+    position = layout.signal_column(column)
+    first = layout.sheet.rows[0].line
     filters = {layout.named("where", key): _listed("where", value) for key, value in (where or {}).items()}
     unit = _unit(layout, position, unit)
     footer = _footer(layout, position, missing)
@@ -152,7 +153,8 @@ def load_trace(
     _check_senders(layout, body, position, filters)
     if counts[cells.OTHER_SENDER] or counts[cells.EMPTY_LINE]:
         kept = status < cells.OTHER_SENDER
-        values, seconds = values[kept], None if seconds is None else seconds[kept]
+        values = values[kept]
+        seconds = None if seconds is None else seconds[kept]
     values, period, pauses = _cut_at_pauses(*_in_order_of_time(values, seconds))
     period = None if is_a_guess and not pauses else period  # it may only count the rows
     timer = layout.describe(timed_by) if period and timed_by is not None else None
@@ -188,7 +190,8 @@ def _checked_range(valid: Any) -> tuple[float, float]:
 
 def _lines(text: str, first: int, last: int) -> bytes:
     """Both are near an end of the text, so there is no need for an index."""
-    start, end = 0, len(text)
+    start = 0
+    end = len(text)
     for _ in range(first - 1):
         start = text.index("\n", start) + 1
     for _ in range(text.count("\n") + 1 - last):
@@ -197,7 +200,8 @@ def _lines(text: str, first: int, last: int) -> bytes:
 
 
 def _unit(layout: Layout, position: int, given: str | None) -> str:
-    label, cells = layout.names[position], [cell_of(row, position) for row in layout.sheet.rows]
+    label = layout.names[position]
+    cells = [cell_of(row, position) for row in layout.sheet.rows]
     suffix = next((cell[len(without_unit(cell)) :] for cell in cells if cell != without_unit(cell)), "")
     told = "db" if labels.DECIBELS.search(label) or suffix else "linear" if labels.LINEAR.search(label) else None
     if given is not None:
@@ -222,11 +226,13 @@ def _unit(layout: Layout, position: int, given: str | None) -> str:
 
 def _footer(layout: Layout, position: int, missing: Sequence[Any]) -> list[Row]:
     """The last rows, from the first on that is no sample and after which none looks like the samples before."""
-    rows, declared = layout.sheet.rows, {str(each).lower() for each in missing}
+    rows = layout.sheet.rows
+    declared = {str(each).lower() for each in missing}
     count = 0
     while count < min(_LONGEST_FOOTER, len(rows) // 2):
         row = rows[-1 - count]
-        cell, label = cell_of(row, position), next(filter(None, row.cells))
+        cell = cell_of(row, position)
+        label = next(filter(None, row.cells))
         is_gap = len(row.cells) > position and (labels.GAP.fullmatch(cell) or cell.lower() in declared)
         if not (labels.SUMMARY.match(label) and not labels.SUMMARY.match(rows[0].cells[0])) and (
             is_reading(cell) or is_gap or is_reading(label)
@@ -297,7 +303,8 @@ def _check_senders(layout: Layout, body: list[Row], position: int, filters: Mapp
     ]
     readings = np.array([to_number(without_unit(row.cells[position])) for row in rows])
     for column in layout.filled if rows else ():
-        cells, name = [cell_of(row, column) for row in rows], layout.names[column]
+        cells = [cell_of(row, column) for row in rows]
+        name = layout.names[column]
         senders, groups = np.unique(cells, return_inverse=True)
         if (
             column == position
@@ -330,8 +337,10 @@ def _in_order_of_time(values: FloatArray, seconds: FloatArray | None) -> tuple[F
     if seconds is None or not (backwards := np.count_nonzero(seconds[1:] < seconds[:-1])):
         return values, seconds
     if backwards > np.count_nonzero(seconds[1:] > seconds[:-1]):
-        values, seconds = values[::-1], seconds[::-1]
-    order, usual = np.argsort(seconds, kind="stable"), np.median(np.diff(seconds))
+        values = values[::-1]
+        seconds = seconds[::-1]
+    order = np.argsort(seconds, kind="stable")
+    usual = np.median(np.diff(seconds))
     return (values[order], seconds[order]) if np.diff(seconds[order]).min() > usual / 2 else (values, seconds)
 
 

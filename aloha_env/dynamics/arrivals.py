@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.dynamics.state import FRESH, FULL, Kind
+from aloha_env.dynamics.state import FRESH, FULL, Kind, UserState
 from aloha_env.dynamics.streams import side_draws
 from aloha_env.scenarios import traffic
 from aloha_env.support.compiled import inlined
@@ -13,7 +13,8 @@ from aloha_env.support.compiled import inlined
 
 def _switch(models: Sequence[type[traffic.Traffic]]) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """`start` and `advance` with a model's position as their first argument."""
-    own_start, own_advance = inlined(models[0].start), inlined(models[0].advance)
+    own_start = inlined(models[0].start)
+    own_advance = inlined(models[0].advance)
     if len(models) == 1:
         return inlined(lambda _, p, draw: own_start(p, draw)), inlined(lambda _, p, s, draw: own_advance(p, s, draw))
     later_start, later_advance = _switch(models[1:])
@@ -30,23 +31,33 @@ def _switch(models: Sequence[type[traffic.Traffic]]) -> tuple[Callable[..., Any]
 
 
 _start, _advance = _switch(traffic.MODELS)
+_BERNOULLI = traffic.MODELS.index(traffic.Bernoulli)
+
+
+@inlined
+def _parameters(kind: Kind) -> traffic.Parameters:
+    return kind.traffic_parameters[0], kind.traffic_parameters[1], kind.traffic_parameters[2]
 
 
 @inlined
 def first_state(kind: Kind, bits: np.uint64) -> float:
-    return _start(kind.traffic, (kind.parameters[0], kind.parameters[1], kind.parameters[2]), side_draws(bits).traffic)
+    return _start(kind.traffic, _parameters(kind), side_draws(bits).traffic)
 
 
 @inlined
-def next_arrival(kind: Kind, state: float, bits: np.uint64) -> tuple[float, float]:
-    """The traffic's next state, and the probability of an arrival in this slot."""
-    parameters = (kind.parameters[0], kind.parameters[1], kind.parameters[2])
-    if kind.traffic == 0:  # Bernoulli arrivals need no draw, and are worth the short cut
-        return state, parameters[0]
-    return _advance(kind.traffic, parameters, state, side_draws(bits).traffic)
+def advance_traffic(user: UserState, kind: Kind, bits: np.uint64) -> float:
+    """Move the traffic's state on, and return the probability of an arrival in this slot."""
+    if kind.traffic == _BERNOULLI:  # which needs no draw, and is worth the short cut
+        return kind.traffic_parameters[0]
+    draw = side_draws(bits).traffic
+    user.traffic_state, chance = _advance(kind.traffic, _parameters(kind), user.traffic_state, draw)
+    return chance
 
 
 @inlined
 def offered(kind: Kind, state: float, buffer_size: int) -> int:
     """The queue that traffic without arrivals keeps."""
-    return 1 if kind.supply == FRESH else buffer_size if (kind.supply == FULL) & (state == 0.0) else 0
+    if kind.supply == FRESH:
+        return 1
+    is_in_session = (kind.supply == FULL) & (state == 0.0)
+    return buffer_size if is_in_session else 0

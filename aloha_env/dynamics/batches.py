@@ -7,26 +7,30 @@ import numpy as np
 
 from aloha_env.dynamics.arrivals import first_state, offered
 from aloha_env.dynamics.fading import fading_tables, next_row
+from aloha_env.dynamics.fields import action_fields, observation_fields
 from aloha_env.dynamics.layout import IDLE
 from aloha_env.dynamics.state import (
     ALOHA,
     BACKOFF,
     BAND,
-    KEPT,
     KIND,
+    LEGACY_STATE,
     NO_REWARD,
+    REWARD_STATE,
     TDMA,
     USER,
     Batch,
     Catalogue,
     Kind,
-    Network,
+    Parameters,
 )
 from aloha_env.dynamics.streams import INCREMENT, draw_limit, high_half, low_half, scramble, start_counters
+from aloha_env.objectives import OBJECTIVES, objective_of
 from aloha_env.scenarios.legacy import Aloha, Backoff, Legacy, Tdma
-from aloha_env.scenarios.link import needed_signal
-from aloha_env.scenarios.scenario import DELIVERY_ROUNDING, OBJECTIVE_NAMES, Scenario, User
+from aloha_env.scenarios.link import DELIVERY_ROUNDING, needed_signal
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.traffic import MODELS, SUPPLIES
+from aloha_env.scenarios.user import User
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, frozen
 from aloha_env.support.compiled import kernel
@@ -37,13 +41,17 @@ def catalogue_of(scenario: Scenario, users: tuple[User, ...]) -> Catalogue:
     """Of these distinct users, under the scenario's settings."""
     channels = list(dict.fromkeys(user.channel for user in users))
     first_rows, gains, guide, cumulative = fading_tables(channels)
-    first_row, kinds = dict(zip(channels, first_rows, strict=True)), np.zeros(len(users), KIND)
+    first_row = dict(zip(channels, first_rows, strict=True))
+    kinds = np.zeros(len(users), KIND)
     turns: list[bool] = []
     for kind, user in zip(kinds, users, strict=True):
         rate = user.arrival_rate * scenario.slot_seconds
-        kind.states, kind.first_row = user.channel.num_states, first_row[user.channel]
-        kind.traffic, kind.supply = MODELS.index(type(user.traffic)), SUPPLIES.index(user.traffic.supply)
-        kind.parameters, kind.arrival_limit = user.traffic.parameters(rate, scenario.slot_seconds), draw_limit(rate)
+        kind.states = user.channel.num_states
+        kind.first_row = first_row[user.channel]
+        kind.traffic = MODELS.index(type(user.traffic))
+        kind.supply = SUPPLIES.index(user.traffic.supply)
+        kind.traffic_parameters = user.traffic.parameters(rate, scenario.slot_seconds)
+        kind.arrival_limit = draw_limit(rate)
         if user.legacy is not None:
             kind.least_signal = needed_signal(scenario.service_scale)
             _note_rule(kind, user.legacy, turns)
@@ -53,12 +61,17 @@ def catalogue_of(scenario: Scenario, users: tuple[User, ...]) -> Catalogue:
 def _note_rule(kind: Kind, rule: Legacy, turns: list[bool]) -> None:
     kind.band = rule.band
     if isinstance(rule, Aloha):
-        kind.rule, kind.probability = ALOHA, rule.probability
+        kind.rule = ALOHA
+        kind.probability = rule.probability
     elif isinstance(rule, Tdma):
-        kind.rule, kind.period, kind.first_turn = TDMA, rule.frame, len(turns)
+        kind.rule = TDMA
+        kind.period = rule.frame
+        kind.first_turn = len(turns)
         turns += np.isin(np.arange(rule.frame), rule.slots).tolist()
     elif isinstance(rule, Backoff):
-        kind.rule, kind.period, kind.stages = BACKOFF, rule.window, rule.stages
+        kind.rule = BACKOFF
+        kind.period = rule.window
+        kind.stages = rule.stages
 
 
 def check_batch(scenario: Scenario, networks: int) -> None:
@@ -88,61 +101,88 @@ def _seeded_networks(scenario: Scenario, draw_code: str, count: int, seed: int) 
 
 def batch_of(scenario: Scenario, networks: Sequence[Scenario], counters: Array, rewarded: bool) -> Batch:
     """These networks of the scenario, at the start of an episode."""
-    settings = Network(
+    parameters = _parameters_of(scenario, rewarded)
+    users, kinds = _users_of(scenario, networks)
+    ring = scenario.buffer_size if parameters.keeps_ages else 0
+    limits.require("waiting packets whose age is kept", users.size * ring, 2**28, "Use fewer networks.")
+    batch = Batch(
+        parameters=parameters,
+        catalogue=catalogue_of(scenario, kinds),
+        users=users,
+        counters=counters,
+        prices=np.zeros(scenario.num_users),
+        bands=np.zeros((len(users), scenario.bands), BAND),
+        legacy_states=np.zeros(users.shape, LEGACY_STATE),
+        reward_states=np.zeros(users.shape, REWARD_STATE),
+        arrival_slots=np.zeros((*users.shape, ring), np.int64),
+    )
+    restart(batch)
+    return batch
+
+
+def _parameters_of(scenario: Scenario, rewarded: bool) -> Parameters:
+    objective = objective_of(scenario)
+    signal = needed_signal(scenario.service_scale) * (1 - DELIVERY_ROUNDING)
+    return Parameters(
         buffer_size=scenario.buffer_size,
         dominant=scenario.system == "dominant",
         peak_power=scenario.peak_power,
         service_scale=scenario.service_scale,
         capture_margin=scenario.capture_margin or 0.0,
         fixed_packets=scenario.has_fixed_packets,
-        needed_signal=needed_signal(scenario.service_scale) * (1 - DELIVERY_ROUNDING) * scenario.has_fixed_packets,
+        needed_signal=signal if scenario.has_fixed_packets else 0.0,
         ack_only=scenario.feedback == "ack",
         feedback_error=scenario.feedback_error,
         bands=scenario.bands,
         has_legacy=scenario.has_legacy_users,
-        objective=OBJECTIVE_NAMES.index(scenario.objective) if rewarded else NO_REWARD,
+        observed_band=observation_fields(scenario).column("previous_band"),
+        chosen_band=action_fields(scenario).column("band"),
+        objective=list(OBJECTIVES).index(objective.name) if rewarded else NO_REWARD,
+        costs_add_up=objective.adds_up,
+        keeps_ages=rewarded and objective.keeps_ages,
     )
-    users, kinds = _seated(scenario, networks)
-    ring = scenario.buffer_size * (rewarded and scenario.objective == "age")
-    limits.require("waiting packets whose age is kept", users.size * ring, 2**28, "Use fewer networks.")
-    bands, prices = np.zeros((len(users), scenario.bands), BAND), np.zeros(scenario.num_users)
-    kept, stamps = np.zeros(users.shape, KEPT), np.zeros((*users.shape, ring), np.int64)
-    batch = Batch(settings, catalogue_of(scenario, kinds), users, counters, prices, bands, kept, stamps)
-    restart(batch)
-    return batch
 
 
-def _seated(scenario: Scenario, networks: Sequence[Scenario]) -> tuple[Array, tuple[User, ...]]:
-    """The (networks, K) users, and their kinds. A network's agents take the first of the seats for agents."""
+def _users_of(scenario: Scenario, networks: Sequence[Scenario]) -> tuple[Array, tuple[User, ...]]:
+    """The (networks, K) users, and their kinds. A drawn network's agents take the first indices that are for agents."""
     users = np.zeros((len(networks), scenario.num_users), USER)
     users["is_agent"] = scenario.is_agent
     if networks[0] == scenario:
-        users["kind"], users["present"] = scenario.kind_of_user, True
+        users["kind"] = scenario.kind_of_user
+        users["present"] = True
         return users, scenario.kinds
-    places = {scenario.users[0]: 0}
+    index_of_kind = {scenario.users[0]: 0}
     for row, network in zip(users, networks, strict=True):
-        seats = np.arange(network.num_users) + ~network.is_agent * (scenario.num_agents - network.num_agents)
-        own = np.array([places.setdefault(kind, len(places)) for kind in network.kinds])
-        limits.require("kinds of user in one batch", len(places), 2**15, "Use fewer networks or runs.")
-        row["kind"][seats], row["present"][seats] = own[network.kind_of_user], True
-    return users, tuple(places)
+        absent_agents = scenario.num_agents - network.num_agents
+        indices = np.arange(network.num_users) + np.where(network.is_agent, 0, absent_agents)
+        kinds = np.array([index_of_kind.setdefault(kind, len(index_of_kind)) for kind in network.kinds])
+        limits.require("kinds of user in one batch", len(index_of_kind), 2**15, "Use fewer networks or runs.")
+        row["kind"][indices] = kinds[network.kind_of_user]
+        row["present"][indices] = True
+    return users, tuple(index_of_kind)
 
 
 @kernel
 def restart(batch: Batch) -> None:
     """Queues are empty, the previous channel state is stationary, and the random streams go on."""
-    batch.stamps[:] = -1
+    batch.arrival_slots[:] = -1
     for index in range(len(batch.users)):
-        for kept in batch.kept[index]:
-            kept.timer, kept.stage, kept.tally, kept.age, kept.slots, kept.head = 0, 0, 0.0, 1, 0, 0
+        for legacy_state in batch.legacy_states[index]:
+            legacy_state.timer = legacy_state.stage = 0
+        for state in batch.reward_states[index]:
+            state.tally = state.slots = state.head = 0
+            state.age = 1
         for user in batch.users[index]:
             kind = batch.catalogue.kinds[user.kind]
-            user.previous_threshold, user.heard, user.band = kind.states, IDLE, kind.band
+            user.previous_threshold = kind.states
+            user.heard = IDLE
+            user.band = kind.band
             if user.present:
                 batch.counters[index] += INCREMENT
                 bits = scramble(batch.counters[index])
-                before = next_row(kind.first_row + kind.states, high_half(bits), batch.catalogue)
-                user.previous_state = before - kind.first_row
-                user.state = next_row(before, low_half(bits), batch.catalogue) - kind.first_row
+                stationary_row = kind.first_row + kind.states
+                previous_row = next_row(stationary_row, high_half(bits), batch.catalogue)
+                user.previous_state = previous_row - kind.first_row
+                user.state = next_row(previous_row, low_half(bits), batch.catalogue) - kind.first_row
                 user.traffic_state = first_state(kind, bits)
-                user.queue = offered(kind, user.traffic_state, batch.network.buffer_size)
+                user.queue = offered(kind, user.traffic_state, batch.parameters.buffer_size)

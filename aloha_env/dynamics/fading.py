@@ -15,9 +15,10 @@ UNDECIDED = 2**31
 
 
 def fading_tables(channels: Sequence[Channel]) -> tuple[IntArray, Array, Array, Array]:
-    """Each channel's first row, and a `Catalogue`'s gains, guide and cumulative laws."""
+    """Each channel's first row, and a `Catalogue`'s gains, guide and cumulative distributions."""
     starts = np.cumsum([0] + [channel.num_states + 1 for channel in channels])
-    gains, guide = np.zeros(starts[-1]), np.empty((starts[-1], 2**_GUIDE_BITS), np.uint32)
+    gains = np.zeros(starts[-1])
+    guide = np.empty((starts[-1], 2**_GUIDE_BITS), np.uint32)
     cumulative = np.full((starts[-1], 1 + max(c.num_states for c in channels)), 2**32, np.uint64)
     bucket = 2 ** (32 - _GUIDE_BITS)
     lowest_draws = np.arange(2**_GUIDE_BITS) * bucket
@@ -33,7 +34,7 @@ def fading_tables(channels: Sequence[Channel]) -> tuple[IntArray, Array, Array, 
 
 @inlined
 def next_row(row: int, draw: np.uint64, catalogue: Catalogue) -> int:
-    """Invert the cumulative law in `row` at a 32-bit draw."""
+    """Invert the cumulative distribution in `row` at a 32-bit draw."""
     return int(decided_row(guided_row(row, draw, catalogue), draw, catalogue))
 
 
@@ -47,7 +48,8 @@ def guided_row(row: int, draw: np.uint64, catalogue: Catalogue) -> np.uint32:
 def decided_row(guided: np.uint32, draw: np.uint64, catalogue: Catalogue) -> np.uint32:
     found = np.uint32(guided)
     if found >= np.uint32(UNDECIDED):
-        row, state = np.uint64(found) - np.uint64(UNDECIDED), 1
+        row = np.uint64(found) - np.uint64(UNDECIDED)
+        state = 1
         while draw >= catalogue.cumulative[row, state]:
             state += 1
         found = np.uint32(np.int64(catalogue.cumulative[row, 0]) + state - 1)

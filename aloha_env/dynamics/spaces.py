@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
 
-from aloha_env.dynamics.layout import ACTION_WIDTH, OBSERVATION_WIDTH, action_width
+from aloha_env.dynamics.fields import action_fields, observation_fields
 from aloha_env.errors import AlohaError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, IntArray
@@ -13,14 +13,17 @@ from aloha_env.support.arrays import Array, IntArray
 ROUNDING = 1e-5  # how far outside its space an action may lie and still be clipped
 
 
+def in_words(count: int) -> str:
+    return ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine")[count - 1]
+
+
 def agent_names(scenario: Scenario) -> list[str]:
     return [f"user_{user}" for user in scenario.agents]
 
 
 def observation_sizes(scenario: Scenario, user: int) -> tuple[int, ...]:
-    """How many values each of (Q, H_prev, γ_prev, Z_prev, H) takes, and with several bands the last slot's band."""
-    states = scenario.users[user].channel.num_states
-    return scenario.buffer_size + 1, states, states + 1, 3, states, *[scenario.bands] * (scenario.bands > 1)
+    """How many values each field of an observation takes."""
+    return observation_fields(scenario).sizes(scenario, user)
 
 
 def all_observations(scenario: Scenario, user: int) -> IntArray:
@@ -32,9 +35,8 @@ def all_observations(scenario: Scenario, user: int) -> IntArray:
 def checked_observations(observations: Any, sizes: tuple[int, ...]) -> IntArray:
     seen = np.asarray(observations)
     if seen.shape[-1:] != (len(sizes),) or seen.dtype.kind not in "iu" or ((seen < 0) | (seen >= sizes)).any():
-        count = "five" if len(sizes) == OBSERVATION_WIDTH else "six"
         raise AlohaError(
-            f"An observation is {count} whole numbers below {sizes}, not {observations!r}. "
+            f"An observation is {in_words(len(sizes))} whole numbers below {sizes}, not {observations!r}. "
             "Pass this user's observation from the environment without wrappers."
         )
     return seen
@@ -44,14 +46,8 @@ def observation_space(scenario: Scenario, user: int) -> MultiDiscrete:
     return MultiDiscrete(np.array(observation_sizes(scenario, user)))
 
 
-def _highest_action(scenario: Scenario, user: int) -> tuple[float, ...]:
-    return (scenario.users[user].channel.num_states, scenario.peak_power, scenario.bands)[
-        : action_width(scenario.bands)
-    ]
-
-
 def action_space(scenario: Scenario, user: int) -> Box:
-    high = np.array(_highest_action(scenario, user), np.float32)
+    high = np.array(action_fields(scenario).sizes(scenario, user), np.float32)
     return Box(np.zeros_like(high), high)
 
 
@@ -76,6 +72,11 @@ def tensor_error(what: str, value: Any) -> AlohaError | None:
     return None
 
 
+def action_form(scenario: Scenario) -> str:
+    names = action_fields(scenario).names
+    return f"{in_words(len(names))} numbers, ({', '.join(names)})"
+
+
 def action_error(scenario: Scenario, user: int, action: Any, where: str = "") -> AlohaError | None:
     """What is wrong with one user's action, if anything."""
     try:
@@ -84,12 +85,10 @@ def action_error(scenario: Scenario, user: int, action: Any, where: str = "") ->
         if error := tensor_error(f"The action of user_{user}{where}", action):
             return error
         values = np.empty(0)
-    highs = _highest_action(scenario, user)
-    if values.shape != (len(highs),) or values.dtype.kind not in "biuf":
-        form = "two numbers, (threshold, power)"
-        form = form if len(highs) == ACTION_WIDTH else f"three numbers, (threshold, power, band), for {highs[-1]} bands"
-        return AlohaError(f"The action of user_{user}{where} must be {form}, not {action!r}.")
-    for name, value, high in zip(("threshold", "power", "band"), values.tolist(), highs, strict=False):
+    chosen = action_fields(scenario)
+    if values.shape != (len(chosen),) or values.dtype.kind not in "biuf":
+        return AlohaError(f"The action of user_{user}{where} must be {action_form(scenario)}, not {action!r}.")
+    for name, value, high in zip(chosen.names, values.tolist(), chosen.sizes(scenario, user), strict=True):
         if not in_range(value, high):
             fault = "NaN" if np.isnan(value) else f"negative ({value:g})" if value < 0 else f"too high ({value:g})"
             return AlohaError(f"The {name} of user_{user}{where} is {fault}. It must lie in [0, {high:g}].")
@@ -98,6 +97,6 @@ def action_error(scenario: Scenario, user: int, action: Any, where: str = "") ->
 
 def batch_error(scenario: Scenario, actions: Array, index: int) -> AlohaError:
     """What is wrong with the action at a flat `index` of a (networks, agents, ...) batch."""
-    network, seat = divmod(index, scenario.num_agents)
+    network, agent = divmod(index, scenario.num_agents)
     where = f" in network {network}" if len(actions) > 1 else ""
-    return action_error(scenario, scenario.agents[seat], actions[network, seat], where) or AlohaError("Bad action.")
+    return action_error(scenario, scenario.agents[agent], actions[network, agent], where) or AlohaError("Bad action.")

@@ -5,20 +5,21 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.scenarios.scenario import OBJECTIVE_NAMES
 from aloha_env.scenarios.traffic import SUPPLIES
 from aloha_env.support.arrays import Array
 from aloha_env.support.records import Bits, Flag, Int, Long, Real, Short, record_type
 
-MEAN_QUEUE, THROUGHPUT, FAIR_THROUGHPUT, AGE, NO_REWARD = range(len(OBJECTIVE_NAMES) + 1)
 ARRIVALS, FULL, FRESH = range(len(SUPPLIES))
 NO_RULE, ALOHA, TDMA, BACKOFF = range(4)
+NO_REWARD = -1
 
 
 class UserState:
+    """What every slot needs of a user. It fills one line of the processor's cache, so rarer things lie elsewhere."""
+
     kind: Short  # its place in `Catalogue.kinds`
     present: Flag  # an absent user takes no part in a slot
-    is_agent: Flag  # or else its seat is for a legacy user
+    is_agent: Flag  # or else it is a legacy user
     traffic_state: Real
     # What it observes.
     queue: Short
@@ -38,20 +39,24 @@ class UserState:
     departure: Flag
     arrival: Flag
     drop: Flag
+    cost: Real  # its own, as the objective sets it
     reward: Real
 
 
-class Kept:
-    """What only shared networks need of a user. It lies apart, so that a `UserState` fills one line of the cache."""
+class LegacyState:
+    """Where a legacy user is in its rule."""
 
-    # For a legacy rule.
-    timer: Int
-    stage: Short
-    # For the rewards.
+    timer: Int  # a backoff's countdown, or the place in a TDMA frame
+    stage: Short  # of a backoff
+
+
+class RewardState:
+    """What the rewards remember of a user."""
+
     tally: Real  # of its recent deliveries
     age: Long
     slots: Long  # since the reset
-    head: Short
+    head: Short  # of its ring in `Batch.arrival_slots`
 
 
 class Band:
@@ -61,8 +66,8 @@ class Band:
     received: Real  # the sum of P·H
 
 
-class Network(NamedTuple):
-    """The settings. As a tuple they stay in the processor's registers."""
+class Parameters(NamedTuple):
+    """A scenario's settings, as the slot needs them. As a tuple they stay in the processor's registers."""
 
     buffer_size: int
     dominant: bool
@@ -75,7 +80,13 @@ class Network(NamedTuple):
     feedback_error: float
     bands: int
     has_legacy: bool
-    objective: int
+    # The columns of the fields that only some scenarios have, or `NO_COLUMN`.
+    observed_band: int
+    chosen_band: int
+    # For the rewards.
+    objective: int  # its place in `OBJECTIVES`, or `NO_REWARD`
+    costs_add_up: bool
+    keeps_ages: bool
     local_ratio: float = 0.0
 
 
@@ -85,7 +96,7 @@ class Kind:
     states: Long
     first_row: Long  # of its channel, in the catalogue
     traffic: Int  # its model's place in `traffic.MODELS`
-    parameters: Annotated[Array, (np.float64, 3)]
+    traffic_parameters: Annotated[Array, (np.float64, 3)]
     supply: Short
     arrival_limit: Bits  # for accelerators: a draw below it is a Bernoulli arrival
     # A legacy rule.
@@ -98,12 +109,14 @@ class Kind:
     least_signal: Real
 
 
-OBSERVED = ("queue", "previous_state", "previous_threshold", "heard", "state", "band")
-USER, KEPT, BAND, KIND = map(record_type, (UserState, Kept, Band, Kind))
+USER, LEGACY_STATE, REWARD_STATE, BAND, KIND = map(record_type, (UserState, LegacyState, RewardState, Band, Kind))
 
 
 class Catalogue(NamedTuple):
-    """The kinds of user and their channels. A channel takes a row for each state, then one for its stationary law."""
+    """The kinds of user and their channels.
+
+    A channel takes a row for each state, and then one for its stationary distribution.
+    """
 
     kinds: Array
     gains: Array
@@ -111,7 +124,7 @@ class Catalogue(NamedTuple):
     guide: Array
     """(rows · 256,): the next row for each value of a draw's top bits."""
     cumulative: Array
-    """(rows, 1 + largest J): the channel's first row, then the cumulative law in units of 2^-32."""
+    """(rows, 1 + largest J): the channel's first row, then the cumulative distribution in units of 2^-32."""
     turns: Array
     """The frames of legacy TDMA users, end to end: whether a slot is the user's."""
 
@@ -119,27 +132,37 @@ class Catalogue(NamedTuple):
 class Batch(NamedTuple):
     """Independent networks with the same settings. Each has its own users, so they may differ in those."""
 
-    network: Network
+    parameters: Parameters
     catalogue: Catalogue
     users: Array
-    """(networks, K) of USER."""
+    """(networks, K) of `UserState`."""
     counters: Array
     """(networks,): the state of each one's random stream."""
     prices: Array
     """(K,): what a unit of power costs each user, ξ."""
     bands: Array
-    """(networks, bands) of BAND."""
-    kept: Array
-    """(networks, K) of KEPT."""
-    stamps: Array
-    """(networks, K, N): when the waiting packets came. It is empty unless the reward is the age."""
+    """(networks, bands) of `Band`."""
+    legacy_states: Array
+    """(networks, K) of `LegacyState`."""
+    reward_states: Array
+    """(networks, K) of `RewardState`."""
+    arrival_slots: Array
+    """(networks, K, N): a ring of when each user's waiting packets came. It is empty unless ages are kept."""
 
     def part(self, networks: Any, copied: Callable[[Array], Array] = np.asarray) -> "Batch":
         """Some of its networks, by a slice or by their indices."""
-        own = ("users", "counters", "bands", "kept", "stamps")
-        return self._replace(**{name: copied(getattr(self, name)[networks]) for name in own})  # type: ignore[arg-type]
+        own: dict[str, Any] = {name: copied(getattr(self, name)[networks]) for name in _OF_EACH_NETWORK}
+        return self._replace(**own)
+
+    def put_back(self, networks: Any, part: "Batch") -> None:
+        """The inverse of `part`, for one that was copied."""
+        for name in _OF_EACH_NETWORK:
+            getattr(self, name)[networks] = getattr(part, name)
 
     @property
     def agents_present(self) -> Array:
         """(networks, agents)."""
         return self.users["present"][:, self.users["is_agent"][0]]
+
+
+_OF_EACH_NETWORK = ("users", "counters", "bands", "legacy_states", "reward_states", "arrival_slots")

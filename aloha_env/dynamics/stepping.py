@@ -6,24 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aloha_env.dynamics import spaces
+from aloha_env.dynamics.fields import observation_fields
 from aloha_env.dynamics.layout import (
     ACTION_WIDTH,
-    CHOSEN_BAND,
     FEEDBACK,
+    NO_COLUMN,
     OBSERVATION_WIDTH,
     POWER,
-    PREVIOUS_BAND,
     PREVIOUS_STATE,
     PREVIOUS_THRESHOLD,
     QUEUE,
     STATE,
     THRESHOLD,
-    observation_width,
 )
 from aloha_env.dynamics.slot import play_slot
-from aloha_env.dynamics.state import Batch, UserState
+from aloha_env.dynamics.state import Batch, Parameters, UserState
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, IntArray
-from aloha_env.support.compiled import inlined, kernel, signed
+from aloha_env.support.compiled import inlined, kernel, signed, unsigned
 
 _in_range = inlined(spaces.in_range)
 # The planes of `Results.events` and `Results.amounts`.
@@ -35,7 +35,7 @@ _IN_INFOS: Any = itemgetter(POWER_SPENT, EXPECTED_SERVICE)
 
 class Results(NamedTuple):
     observations: IntArray
-    """(networks, agents, 5), or 6 with several bands."""
+    """(networks, agents, fields)."""
     events: Array
     """(events, networks, agents) booleans."""
     amounts: Array
@@ -64,16 +64,21 @@ def named_infos(
     }
 
 
-def new_results(networks: int, agents: int, bands: int = 1) -> Results:
-    events, amounts = np.empty((len(EVENTS), networks, agents), np.bool_), np.empty((len(AMOUNTS), networks, agents))
-    return Results(np.empty((networks, agents, observation_width(bands)), np.int64), events, amounts)
+def new_results(networks: int, agents: int, observation_width: int = OBSERVATION_WIDTH) -> Results:
+    return Results(
+        observations=np.empty((networks, agents, observation_width), np.int64),
+        events=np.empty((len(EVENTS), networks, agents), np.bool_),
+        amounts=np.empty((len(AMOUNTS), networks, agents)),
+    )
 
 
-def observations_of(batch: Batch, agents: int | None = None) -> IntArray:
-    """A caller who knows the number of agents saves a moment."""
-    agents = agents or int(batch.users["is_agent"][0].sum())
-    observations = np.empty((len(batch.users), agents, observation_width(batch.network.bands)), np.int64)
-    _observe_all(batch.users, observations)
+def observation_shape(scenario: Scenario, networks: int) -> tuple[int, int, int]:
+    return networks, scenario.num_agents, len(observation_fields(scenario))
+
+
+def observations_of(batch: Batch, shape: tuple[int, int, int]) -> IntArray:
+    observations = np.empty(shape, np.int64)
+    _observe_all(batch.users, batch.parameters.observed_band, observations)
     return observations
 
 
@@ -83,71 +88,98 @@ def step_batch(batch: Batch, actions: Array, results: Results) -> int:
     bad = first_bad_action(batch, actions)
     if bad >= 0:
         return bad
-    given, seen = actions.reshape(-1, actions.shape[2]), results.observations.reshape(-1, results.observations.shape[2])
-    events, amounts = results.events.reshape(len(results.events), -1), results.amounts.reshape(len(results.amounts), -1)
+    given = actions.reshape(-1, actions.shape[2])
+    seen = results.observations.reshape(-1, results.observations.shape[2])
+    events = results.events.reshape(len(results.events), -1)
+    amounts = results.amounts.reshape(len(results.amounts), -1)
     one = np.uint64(1)  # unsigned indices need no test for being negative
     for n in range(np.uint64(len(batch.users))):
         i = first = n * np.uint64(actions.shape[1])
         for user in batch.users[n]:
             if user.is_agent:
                 if user.present:
-                    take_action(user, given[i], batch.network.bands)
+                    take_action(user, given[i], batch.parameters)
                 i += one
         play_slot(batch, signed(n))
         i = first
         for user in batch.users[n]:
             if user.is_agent:
-                observe(user, seen[i])
-                events[ATTEMPT, i], events[DECODED, i] = user.attempt, user.decoded
-                events[ARRIVAL, i], events[DROP, i], events[DEPARTURE, i] = user.arrival, user.drop, user.departure
-                amounts[POWER_SPENT, i], amounts[EXPECTED_SERVICE, i] = user.power, user.service
+                observe(user, seen[i], batch.parameters.observed_band)
+                events[ATTEMPT, i] = user.attempt
+                events[DECODED, i] = user.decoded
+                events[ARRIVAL, i] = user.arrival
+                events[DROP, i] = user.drop
+                events[DEPARTURE, i] = user.departure
+                amounts[POWER_SPENT, i] = user.power
+                amounts[EXPECTED_SERVICE, i] = user.service
                 amounts[REWARD, i] = user.reward
                 i += one
     return -1
 
 
 @inlined
-def take_action(user: UserState, action: Array, bands: int) -> None:
-    user.threshold, user.power = np.ceil(action[THRESHOLD]), action[POWER]
-    if bands > 1:
-        user.band = min(int(action[CHOSEN_BAND]), bands - 1)
+def take_action(user: UserState, action: Array, parameters: Parameters) -> None:
+    user.threshold = np.ceil(action[THRESHOLD])
+    user.power = action[POWER]
+    if parameters.chosen_band != NO_COLUMN:
+        user.band = min(int(action[parameters.chosen_band]), parameters.bands - 1)
 
 
 @inlined
 def first_bad_action(batch: Batch, actions: Array) -> int:
     """What absent agents are given does not matter."""
-    kinds, peak_power, values = batch.catalogue.kinds, batch.network.peak_power, actions.flat
-    fewest_states, all_fit = kinds[0].states, batch.network.bands == 1
-    for kind in kinds:
-        fewest_states = min(fewest_states, kind.states)
-    for i in range(np.uint64(all_fit * actions.size // ACTION_WIDTH)):  # without a branch, so that it is vectorised
-        first = i * np.uint64(ACTION_WIDTH)
-        all_fit &= _in_range(values[first], fewest_states) & _in_range(values[first + np.uint64(POWER)], peak_power)
-    for n in range(0 if all_fit else len(actions)):
-        seat = 0
+    if batch.parameters.chosen_band == NO_COLUMN and _all_surely_fit(batch, actions):
+        return -1
+    for n in range(len(actions)):
+        agent = 0
         for user in batch.users[n]:
-            if user.is_agent and user.present:
-                action = actions[n, seat]
-                fits = _in_range(action[THRESHOLD], kinds[user.kind].states) & _in_range(action[POWER], peak_power)
-                if not fits or (len(action) > ACTION_WIDTH and not _in_range(action[CHOSEN_BAND], batch.network.bands)):
-                    return n * actions.shape[1] + seat
-            seat += user.is_agent
+            if user.is_agent and user.present and not _fits(actions[n, agent], user, batch):
+                return n * actions.shape[1] + agent
+            agent += user.is_agent
     return -1
 
 
 @inlined
-def observe(user: UserState, seen: IntArray) -> None:
-    seen[QUEUE], seen[FEEDBACK], seen[STATE] = user.queue, user.heard, user.state
-    seen[PREVIOUS_STATE], seen[PREVIOUS_THRESHOLD] = user.previous_state, user.previous_threshold
-    if len(seen) > OBSERVATION_WIDTH:
-        seen[PREVIOUS_BAND] = user.band
+def _fits(action: Array, user: UserState, batch: Batch) -> bool:
+    parameters = batch.parameters
+    fits = _in_range(action[THRESHOLD], batch.catalogue.kinds[user.kind].states)
+    fits &= _in_range(action[POWER], parameters.peak_power)
+    if parameters.chosen_band != NO_COLUMN:
+        fits &= _in_range(action[parameters.chosen_band], parameters.bands)
+    return fits
+
+
+@inlined
+def _all_surely_fit(batch: Batch, actions: Array) -> bool:
+    """A quick test of (threshold, power) pairs. It has no branch, so that it runs in vector instructions."""
+    fewest_states = batch.catalogue.kinds[0].states
+    for kind in batch.catalogue.kinds:
+        fewest_states = min(fewest_states, kind.states)
+    values = actions.flat
+    all_fit = True
+    for pair in range(unsigned(actions.size // ACTION_WIDTH)):
+        first = pair * unsigned(ACTION_WIDTH)
+        all_fit &= _in_range(values[first], fewest_states)
+        all_fit &= _in_range(values[first + unsigned(POWER)], batch.parameters.peak_power)
+    return all_fit
+
+
+@inlined
+def observe(user: UserState, seen: IntArray, band_column: int) -> None:
+    seen[QUEUE] = user.queue
+    seen[PREVIOUS_STATE] = user.previous_state
+    seen[PREVIOUS_THRESHOLD] = user.previous_threshold
+    seen[FEEDBACK] = user.heard
+    seen[STATE] = user.state
+    if band_column != NO_COLUMN:
+        seen[unsigned(band_column)] = user.band
 
 
 @kernel
-def _observe_all(users: Array, observations: IntArray) -> None:
-    for n in range(np.uint64(len(users))):
-        seat = np.uint64(0)
-        for k in range(np.uint64(users.shape[1])):
+def _observe_all(users: Array, band_column: int, observations: IntArray) -> None:
+    for n in range(unsigned(len(users))):
+        agent = unsigned(0)
+        for k in range(unsigned(users.shape[1])):
             if users[n, k].is_agent:
-                observe(users[n, k], observations[n, seat])
-                seat += np.uint64(1)
+                observe(users[n, k], observations[n, agent], band_column)
+                agent += unsigned(1)

@@ -9,35 +9,33 @@ from numpy.typing import ArrayLike
 from aloha_env.accelerators import paper_batches
 from aloha_env.dynamics import spaces
 from aloha_env.dynamics.batches import batch_of, check_batch, restart
-from aloha_env.dynamics.state import OBSERVED, Batch
-from aloha_env.dynamics.stepping import Results, observations_of, step_batch
+from aloha_env.dynamics.fields import observation_fields
+from aloha_env.dynamics.state import Batch
+from aloha_env.dynamics.stepping import Results, observation_shape, observations_of, step_batch
 from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.envs.draws import with_total
 from aloha_env.envs.settings import Default, check_options, fixed
 from aloha_env.errors import AlohaError, real_number, whole_number
-from aloha_env.scenarios.scenario import SETTINGS, Scenario
+from aloha_env.objectives import objective_of
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.settings import SETTINGS
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.compiled import entry_point
 
 DEFAULT_MAX_CYCLES = Default(10_000)
 
 
-def default_length(scenario: Scenario) -> int:
-    return int(getattr(scenario, "slots", DEFAULT_MAX_CYCLES))
-
-
-def default_price(scenario: Scenario) -> float:
-    return 0.5 / scenario.power_budget if scenario.objective == "queue" else 0.0
-
-
 def _fields(batch: Batch) -> dict[str, Array]:
-    return {name: records[name] for records in (batch.users, batch.kept) for name in records.dtype.names or ()}
+    all_records = (batch.users, batch.legacy_states, batch.reward_states)
+    return {name: records[name] for records in all_records for name in records.dtype.names or ()}
 
 
 class Networks:
     """Independent networks of one scenario that step together."""
 
     scenario = fixed("scenario", "_scenario")
+    has_absent_agents = False
+    """Whether `present` is false anywhere in this episode."""
     total_agents: int | None = None
     """For a learner with a fixed number of rows: a family's draws are then held to this many agents in all."""
 
@@ -56,8 +54,9 @@ class Networks:
         self._batch: Batch | None = None
         self._steppers: dict[type, tuple[Callable[..., int], tuple[Any, ...]]] = {}
         self.possible_agents = spaces.agent_names(scenario)
-        self.max_cycles = default_length(scenario) if isinstance(max_cycles, Default) else max_cycles
-        self.power_price = default_price(scenario) if power_price is None else power_price
+        self.max_cycles = scenario.episode_slots if isinstance(max_cycles, Default) else max_cycles
+        default_price = objective_of(scenario).default_price(scenario.power_budget)
+        self.power_price = default_price if power_price is None else power_price
         self.local_ratio = local_ratio
         self.state_space = spaces.state_space(scenario)
         self._shape = (count, scenario.num_agents)
@@ -66,30 +65,38 @@ class Networks:
         self._np_random: np.random.Generator | None = None
 
     def _adopt(self, batch: Batch) -> None:
-        self._batch, self._steppers = batch, {}
-        self.power_price, self.local_ratio = self._prices, self._local_ratio
+        self._batch = batch
+        self._steppers = {}
+        self._present = batch.agents_present
+        self._observation_shape = observation_shape(self.scenario, len(batch.users))
+        self.has_absent_agents = not self._present.all()
+        self.power_price = self._prices
+        self.local_ratio = self._local_ratio
 
     def __getstate__(self) -> dict[str, Any]:
         """With plain arrays in place of the records, which may gain fields in a later release."""
         state: dict[str, Any] = {**vars(self), "_batch": None, "_steppers": {}, "_buffers": None, "_state": None}
         if (batch := self._batch) is not None:
             state["_state"] = _fields(batch)
-            state |= {"_counters": batch.counters, "_stamps": batch.stamps}
+            state |= {"_counters": batch.counters, "_stamps": batch.arrival_slots}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases kept only the observations. 0.1.0 lacks some attributes, and others have no underscore."""
-        hidden, own = ("scenario", "local_ratio", "render_mode", "num_envs"), vars(self)
+        hidden = ("scenario", "local_ratio", "render_mode", "num_envs")
+        own = vars(self)
         own.update(_seeded=state["_state"] is not None, _np_random=None, _batch=None, _steppers={})
         own.update({f"_{name}" if name in hidden else name: value for name, value in state.items()})
         own.setdefault("_networks", [self.scenario] * self._shape[0])
         if isinstance(fields := own.pop("_state"), np.ndarray):
-            fields = dict(zip(OBSERVED, np.moveaxis(fields, -1, 0), strict=False))
+            members = [field.member for field in observation_fields(self.scenario)]
+            fields = dict(zip(members, np.moveaxis(fields, -1, 0), strict=True))
             fields["traffic_state"] = own.pop("_traffic_states", 0)
         if fields is not None:
             self.start(self._networks, start_counters(0, self._shape[0]))
             batch = self._running()
-            batch.counters[:], batch.stamps[:] = own.pop("_counters"), own.pop("_stamps", 0)
+            batch.counters[:] = own.pop("_counters")
+            batch.arrival_slots[:] = own.pop("_stamps", 0)
             for name, values in _fields(batch).items():
                 values[:] = fields.get(name, values)
 
@@ -111,12 +118,13 @@ class Networks:
 
     def ages(self) -> IntArray:
         """(networks, K), with legacy users, and 0 for absent ones. They are kept only if the objective is the age."""
-        return self.batch.kept["age"] * self.batch.users["present"]
+        return self.batch.reward_states["age"] * self.batch.users["present"]
 
     @property
     def present(self) -> Array:
         """(networks, agents): who takes part in this episode. In a family some do not."""
-        return self._running().agents_present
+        self._running()
+        return self._present.copy()
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -138,8 +146,9 @@ class Networks:
     def local_ratio(self, ratio: float) -> None:
         self._local_ratio = real_number("local_ratio", ratio, 0, 1)
         if self._batch is not None:
-            network = self._batch.network._replace(local_ratio=self._local_ratio)
-            self._batch, self._steppers = self._batch._replace(network=network), {}
+            parameters = self._batch.parameters._replace(local_ratio=self._local_ratio)
+            self._batch = self._batch._replace(parameters=parameters)
+            self._steppers = {}
 
     @property
     def max_cycles(self) -> int:
@@ -157,7 +166,8 @@ class Networks:
 
     @power_price.setter
     def power_price(self, price: ArrayLike) -> None:
-        prices, users = np.asarray(price), self.scenario.num_agents
+        prices = np.asarray(price)
+        users = self.scenario.num_agents
         valid = prices.dtype.kind in "iuf" and prices.shape in ((), (users,))
         if not valid or not (np.isfinite(prices) & (prices >= 0)).all():
             raise AlohaError(f"power_price must be a finite number of at least 0, or {users} of them, not {price!r}.")
@@ -167,7 +177,7 @@ class Networks:
 
     def raw_observations(self) -> IntArray:
         """(networks, agents, ...): what they see now, whatever wrappers make of it."""
-        return observations_of(self._running(), self._shape[1])
+        return observations_of(self._running(), self._observation_shape)
 
     def _running(self) -> Batch:
         if self._batch is None:
@@ -181,7 +191,7 @@ class Networks:
             self._draw(start_counters(seed, self._shape[0]))
             self._seeded = seed is not None
             self._np_random = None if seed is None else np.random.default_rng(derive_seed("wrappers", seed))
-        elif self.scenario.is_family:
+        elif self.scenario.is_family:  # a fixed network has one draw, so its records can stay
             self._draw(self._running().counters)
         else:
             restart(self._running())
@@ -197,7 +207,8 @@ class Networks:
             kernel: Any = step_batch
             more: tuple[Any, ...] = ()
             if paper_batches.takes(self.scenario, len(actions)):
-                kernel, more = paper_batches.step_in_blocks, (paper_batches.working_space(self._running()),)
+                kernel = paper_batches.step_in_blocks
+                more = (paper_batches.working_space(self._running()),)
             self._steppers[dtype] = entry_point(kernel, self._running(), actions, results, *more), more
         step, more = self._steppers[dtype]
         if (bad := step(self._batch, actions, results, *more)) >= 0:

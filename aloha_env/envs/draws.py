@@ -20,10 +20,13 @@ def with_total(scenario: Scenario, counters: Array, total: int | None) -> Sequen
     networks = list(scenario.networks(counters))
     if total is None:
         return networks
-    random, excess = np.random.default_rng(counters), sum(network.num_agents for network in networks) - total
+    random = np.random.default_rng(counters)
+    excess = sum(network.num_agents for network in networks) - total
     while excess:
-        place, (other,) = random.integers(len(networks)), scenario.networks(random.integers(2**63, size=1))
+        place = random.integers(len(networks))
+        (other,) = scenario.networks(random.integers(2**63, size=1))
         changed = excess + other.num_agents - networks[place].num_agents
         if abs(changed) <= abs(excess) or random.random() < 0.01:  # a step away leads out of dead ends
-            networks[place], excess = other, changed
+            networks[place] = other
+            excess = changed
     return networks

@@ -8,7 +8,6 @@ from typing import Any
 import gymnasium
 from gymnasium.wrappers import TimeLimit
 
-from aloha_env.envs.base import default_length
 from aloha_env.envs.parallel import AlohaParallelEnv
 from aloha_env.envs.settings import forward_settings
 from aloha_env.errors import AlohaError, whole_number
@@ -38,7 +37,7 @@ class GymnasiumView(gymnasium.Env[Any, Any]):
         """A `TimeLimit` around this sets a length that was left open, as `max_episode_steps` does."""
         super().reset(seed=None if seed is None else int(seed))
         self._time_limit = _callers_time_limit()
-        is_open = self.length_is_default and self.network.max_cycles == default_length(self.scenario)
+        is_open = self.length_is_default and self.network.max_cycles == self.scenario.episode_slots
         if self._time_limit < math.inf and is_open:
             self.network.max_cycles = self._time_limit
 

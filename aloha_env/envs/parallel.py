@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from aloha_env.dynamics import spaces
-from aloha_env.dynamics.layout import action_width
+from aloha_env.dynamics.fields import action_fields
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import Results, named_infos, new_results
 from aloha_env.envs.base import DEFAULT_MAX_CYCLES, Networks
@@ -135,15 +135,21 @@ class AlohaParallelEnv(Networks, ParallelEnv):
         """Play one slot. A bad action raises `AlohaError` and changes nothing."""
         if not self.agents:
             self.require_episode()
-        names, buffers = self._acting, self._buffers
+        names = self._acting
+        buffers = self._buffers
         self._read_actions(actions if self.before_step is None else self.before_step(actions), buffers.given)
         self._advance(buffers.actions, buffers.results)
         after = buffers.observations.copy()
         attempt, decoded, arrival, drop, departure = buffers.events.tolist()
         power, service, reward = buffers.amounts.tolist()
-        observations, rewards, infos, terminations = {}, {}, {}, {}
+        observations = {}
+        rewards = {}
+        infos = {}
+        terminations = {}
         for user, name in enumerate(names):
-            observations[name], rewards[name], terminations[name] = after[user], reward[user], False
+            observations[name] = after[user]
+            rewards[name] = reward[user]
+            terminations[name] = False
             if attempt[user] or arrival[user]:
                 infos[name] = named_infos(
                     attempt[user], decoded[user], arrival[user], drop[user], departure[user], power[user], service[user]
@@ -152,7 +158,8 @@ class AlohaParallelEnv(Networks, ParallelEnv):
                 infos[name] = _UNEVENTFUL.copy()
         truncations = terminations.copy()
         if self._cycles >= self._max_cycles:
-            self.agents, truncations = [], dict.fromkeys(names, True)
+            self.agents = []
+            truncations = dict.fromkeys(names, True)
         if self._timeline is not None:
             self._timeline.record(self._cycles - 1, self._running(), self._networks[0])
             if self.render_mode == "human":
@@ -161,9 +168,9 @@ class AlohaParallelEnv(Networks, ParallelEnv):
 
     def _adopt(self, batch: Batch) -> None:
         super()._adopt(batch)
-        results = new_results(*self._shape, self.scenario.bands)
+        results = new_results(*self._observation_shape)
         own = (results.observations[0], results.events[:, 0], results.amounts[:, 0])
-        actions = np.zeros((*self._shape, action_width(self.scenario.bands)))
+        actions = np.zeros((*self._shape, len(action_fields(self.scenario))))
         self._acting = self.possible_agents[: self._networks[0].num_agents]
         self._buffers = _Buffers(actions, results, actions[0, : len(self._acting)], *own)
 
@@ -177,7 +184,7 @@ class AlohaParallelEnv(Networks, ParallelEnv):
         except (ValueError, TypeError, RuntimeError):
             pass
         errors = map(partial(spaces.action_error, self.scenario), self.scenario.agents, listed)
-        raise next(filter(None, errors), AlohaError("Each action must be two numbers, (threshold, power)."))
+        raise next(filter(None, errors), AlohaError(f"Each action must be {spaces.action_form(self.scenario)}."))
 
     def state(self) -> Array:
         """Every agent's observation, end to end."""

@@ -5,7 +5,7 @@ from operator import attrgetter
 from typing import Any
 
 from aloha_env.errors import AlohaError, notice
-from aloha_env.scenarios.scenario import SETTINGS
+from aloha_env.scenarios.settings import SETTINGS
 
 ASSIGNABLE = ("max_cycles", "power_price", "local_ratio")
 FIXED = ("scenario", *SETTINGS)

@@ -20,8 +20,9 @@ class SingleUserEnv(GymnasiumView):
     _seeded = False
 
     def __init__(self, env: Any, others: Policy, user: int = 0) -> None:
-        self._user, self._name = checked_agent(env.scenario, user), f"user_{user}"
-        if env.scenario.is_family and user:
+        self._user = checked_agent(env.scenario, user)
+        self._name = f"user_{user}"
+        if user and not env.scenario.is_known:
             raise AlohaError(f"Only user 0 is in every network of {env.scenario}. Leave user out.")
         self._view(env)
         named = zip(self.scenario.agents, env.possible_agents, strict=True)
@@ -29,7 +30,8 @@ class SingleUserEnv(GymnasiumView):
 
     def _view(self, env: Any) -> None:
         self.network = env
-        self.observation_space, self.action_space = env.observation_space(self._name), env.action_space(self._name)
+        self.observation_space = env.observation_space(self._name)
+        self.action_space = env.action_space(self._name)
 
     def through(self, wrapped: Any) -> "SingleUserEnv":
         """The same user's view of `wrapped`, which is `network` in more wrappers."""

@@ -22,10 +22,12 @@ class TeamEnv(GymnasiumView):
     """
 
     def __init__(self, env: Any) -> None:
-        self.network, self.n_agents = env, len(env.possible_agents)
+        self.network = env
+        self.n_agents = len(env.possible_agents)
         self.observation_space = Tuple(map(env.observation_space, env.possible_agents))
         self.action_space = Tuple(map(env.action_space, env.possible_agents))
-        self._sums, self._slots = np.zeros(1 + len(_COUNTED)), 0
+        self._sums = np.zeros(1 + len(_COUNTED))
+        self._slots = 0
 
     def seed(self, seed: int | None = None) -> None:
         self.reset(seed=seed)
@@ -35,7 +37,8 @@ class TeamEnv(GymnasiumView):
     ) -> tuple[tuple[Array, ...], dict[str, Any]]:
         observations, _ = self.network.reset(seed=seed, options=options)
         super().reset(seed=seed)
-        self._sums, self._slots = np.zeros_like(self._sums), 0
+        self._sums = np.zeros_like(self._sums)
+        self._slots = 0
         return self._of_all(observations), {}
 
     def _of_all(self, observations: dict[str, Array]) -> tuple[Array, ...]:

@@ -11,7 +11,8 @@ from gymnasium.vector.utils import batch_differing_spaces, batch_space
 from numpy.typing import ArrayLike
 
 from aloha_env.dynamics import spaces
-from aloha_env.dynamics.layout import action_width
+from aloha_env.dynamics.fields import action_fields
+from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import new_results
 from aloha_env.envs.base import DEFAULT_MAX_CYCLES, Networks
 from aloha_env.envs.settings import fixed
@@ -104,24 +105,34 @@ class AlohaVectorEnv(Networks, BatchedSpaces):
 
     def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start every network. Network 0 follows `parallel_env` with the same seed."""
-        return self._restart(seed, options), {"present": self.present} if self.scenario.is_family else {}
+        return self._restart(seed, options), self._presence("present")
 
     def step(self, actions: ArrayLike) -> BatchStep:
         """Play one slot from (num_envs, num_users, 2) actions, or 3 with bands. A bad action changes no network."""
         self._running()
-        bands = self._scenario.bands
-        joint, results = numeric_actions(actions, (*self._shape, action_width(bands))), new_results(*self._shape, bands)
+        joint = numeric_actions(actions, self._action_shape)
+        results = new_results(*self._observation_shape)
         self._advance(np.ascontiguousarray(joint, np.float32 if joint.dtype == np.float32 else np.float64), results)
-        observations, infos = results.observations, results.infos()
-        if self._scenario.is_family:
-            infos["present"] = self.present
-        terminations, truncations = np.zeros(self._shape, np.bool_), np.zeros(self._shape, np.bool_)
+        observations = results.observations
+        infos = results.infos() | self._presence("present")
+        terminations = np.zeros(self._shape, np.bool_)
+        truncations = np.zeros(self._shape, np.bool_)
         if self._cycles >= self._max_cycles:
-            infos |= {"final_ages": self.ages()} if self._scenario.objective == "age" else {}
-            infos["final_obs"], observations, truncations = observations, self._restart(None), ~truncations
-        if "present" in infos:
-            infos["next_present"] = self.present
+            if self.batch.parameters.keeps_ages:
+                infos["final_ages"] = self.ages()
+            infos["final_obs"] = observations
+            observations = self._restart(None)
+            truncations = ~truncations
+        infos |= self._presence("next_present")
         return observations, results.rewards, terminations, truncations, infos
+
+    def _presence(self, key: str) -> dict[str, Array]:
+        """The infos of a fixed network leave it out, since all are always there."""
+        return {key: self.present} if self._scenario.is_family else {}
+
+    def _adopt(self, batch: Batch) -> None:
+        super()._adopt(batch)
+        self._action_shape = (*self._shape, len(action_fields(self.scenario)))
 
     def state(self) -> Array:
         """(num_envs, ...): each network's global state."""

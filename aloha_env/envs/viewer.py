@@ -45,7 +45,8 @@ class Viewer:
     """
 
     def __init__(self, scenario: Scenario, window: bool) -> None:
-        self._scenario, self._screen = scenario, _find_screen() if window else "image"
+        self._scenario = scenario
+        self._screen = _find_screen() if window else "image"
         self._output: Any = None
         users = min(scenario.num_users, SHOWN_USERS)
         self._bands = bands = min(scenario.bands, SHOWN_BANDS)

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.dynamics.layout import action_width
+from aloha_env.dynamics.fields import action_fields
 from aloha_env.dynamics.spaces import batch_error
 from aloha_env.dynamics.state import Batch
-from aloha_env.dynamics.stepping import Results, new_results, observations_of, step_batch
-from aloha_env.loops.ledger import Ledger, Page, book_slot
-from aloha_env.loops.totals import Totals
+from aloha_env.dynamics.stepping import Results, new_results, observation_shape, observations_of, step_batch
+from aloha_env.loops.statistics import Counters, Statistics, count_slot
+from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import entry_point, kernel
@@ -21,19 +21,21 @@ class Stage(NamedTuple):
     batch: Batch
     actions: Array
     results: Results
-    pages: Page
+    counts: Counters
     """Of all runs."""
 
 
 class SteppedRuns:
-    """Like the batched environment, but it keeps the books in place of returning infos. Fill `actions`, then step."""
+    """Like the batched environment, but it keeps statistics in place of returning infos. Fill `actions`, then step."""
 
     def __init__(self, scenario: Scenario, batch: Batch) -> None:
-        self.observations, self.present = observations_of(batch), batch.agents_present
-        self.actions = np.zeros((*self.present.shape, action_width(scenario.bands)))
-        self._ledger, self._scenario = Ledger(batch), scenario
+        self.observations = observations_of(batch, observation_shape(scenario, len(batch.users)))
+        self.present = batch.agents_present
+        self.actions = np.zeros((*self.present.shape, len(action_fields(scenario))))
+        self._statistics = Statistics(batch)
+        self._scenario = scenario
         results = new_results(*self.present.shape)._replace(observations=self.observations)
-        self.stage = Stage(batch, self.actions, results, self._ledger.pages)
+        self.stage = Stage(batch, self.actions, results, self._statistics.of_all_runs)
         self._step: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -41,24 +43,27 @@ class SteppedRuns:
 
     @property
     def closed_at(self) -> int:
-        return self._ledger.now
+        return self._statistics.now
 
     def step(self, done: int) -> None:
         """Play the slot that comes `done` after the last `close`."""
-        self._step = self._step or entry_point(step_and_book, self.stage, 0)
-        if (bad := self._step(self.stage, self._ledger.now + done)) >= 0:
+        self._step = self._step or entry_point(step_and_count, self.stage, 0)
+        if (bad := self._step(self.stage, self._statistics.now + done)) >= 0:
             raise batch_error(self._scenario, self.actions, bad)
 
     def close(self, slots: int) -> Totals:
-        totals = self._ledger.close(slots)
-        self.stage = self.stage._replace(pages=self._ledger.pages)
+        totals = self._statistics.close(slots)
+        self.stage = self.stage._replace(counts=self._statistics.of_all_runs)
         return totals
 
 
 @kernel
-def step_and_book(stage: Stage, now: int) -> int:
+def step_and_count(stage: Stage, now: int) -> int:
     """Returns what `step_batch` does."""
-    bad, (accounts, rings, delays) = step_batch(stage.batch, stage.actions, stage.results), stage.pages
-    for run in range(len(accounts) if bad < 0 else 0):
-        book_slot(Page(accounts[run], rings[run], delays[run % len(delays)]), stage.batch.users[run], now)
+    bad = step_batch(stage.batch, stage.actions, stage.results)
+    if bad >= 0:
+        return bad
+    users, rings, delays = stage.counts
+    for run in range(len(users)):
+        count_slot(Counters(users[run], rings[run], delays[run % len(delays)]), stage.batch.users[run], now)
     return bad

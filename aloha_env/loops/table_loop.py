@@ -6,8 +6,8 @@ import numpy as np
 
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.streams import INCREMENT, high_half, scramble
-from aloha_env.loops.closed_loop import Mind, play_slots
-from aloha_env.loops.ledger import Page
+from aloha_env.loops.closed_loop import PolicyState, play_slots
+from aloha_env.loops.statistics import Counters
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.support.compiled import inlined, kernel
 from aloha_env.support.records import Int, record_type
@@ -39,24 +39,25 @@ class Automaton(NamedTuple):
 
 
 @inlined
-def _decide(tables: Automaton, mind: Mind, users: Array) -> None:
+def _decide(tables: Automaton, policy_state: PolicyState, users: Array) -> None:
     """The memory holds each user's entry of the last slot."""
-    counter = mind.counter[0]
+    counter = policy_state.counter[0]
     for k in range(np.uint64(len(users))):
         user = users[k]
         if not (user.is_agent & user.present):
             continue
-        context = tables.entries[mind.memory[k]].next_context[np.uint16(user.heard)]
+        context = tables.entries[policy_state.memory[k]].next_context[np.uint16(user.heard)]
         index = np.uint64(context + user.queue * tables.states[k] + user.state)
         if tables.is_random:
             counter += INCREMENT
             while high_half(scramble(counter)) > tables.entries[index].last_draw:
                 index += np.uint64(tables.stride[k])
-        mind.memory[k] = index
-        user.threshold, user.power = tables.entries[index].threshold, tables.entries[index].power
-    mind.counter[0] = counter
+        policy_state.memory[k] = index
+        user.threshold = tables.entries[index].threshold
+        user.power = tables.entries[index].power
+    policy_state.counter[0] = counter
 
 
 @kernel
-def play_tables(tables: Automaton, mind: Mind, batch: Batch, page: Page, slots: int) -> None:
-    play_slots(_decide, tables, mind, batch, page, slots)
+def play_tables(tables: Automaton, policy_state: PolicyState, batch: Batch, counts: Counters, slots: int) -> None:
+    play_slots(_decide, tables, policy_state, batch, counts, slots)

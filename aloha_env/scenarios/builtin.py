@@ -5,8 +5,8 @@ from typing import Any
 
 from aloha_env.channels.channel import Channel, named_channel
 from aloha_env.channels.fading import rayleigh_channel
-from aloha_env.scenarios.scenario import User
 from aloha_env.scenarios.traffic import BERNOULLI, Bursty, Traffic
+from aloha_env.scenarios.user import User
 
 DEFAULT_SCENARIO = "symmetric-5"
 
@@ -16,7 +16,8 @@ def _identical(count: int, arrival_rate: float) -> list[User]:
 
 
 def _blend(weight: float) -> Channel:
-    first, second = named_channel("paper-1"), named_channel("paper-2")
+    first = named_channel("paper-1")
+    second = named_channel("paper-2")
     return Channel(first.gains, ((1 - weight) * first.transitions + weight * second.transitions).round(4))
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from aloha_env.channels.channel import named_channel
 from aloha_env.scenarios.family import Draw, Family
 from aloha_env.scenarios.legacy import Aloha, Tdma
-from aloha_env.scenarios.scenario import Scenario, User
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.traffic import BERNOULLI, Bursty, Fresh, Saturated, Sessions, Traffic
+from aloha_env.scenarios.user import User
 
 _SLOT_SECONDS = 0.001
 _SATURATED = Saturated()
@@ -46,7 +47,9 @@ def _four_bands(random: np.random.Generator) -> Scenario:
 
 def _neighbours(random: np.random.Generator) -> Scenario:
     dice = _Dice(random)
-    agents, rivals, frame = dice.whole(1, 16), dice.whole(0, 2), dice.whole(4, 10)
+    agents = dice.whole(1, 16)
+    rivals = dice.whole(0, 2)
+    frame = dice.whole(4, 10)
     slots = sorted(range(frame), key=lambda _: dice.real(0, 1))[: dice.whole(1, frame // 2)]
     rules = [Tdma(frame, tuple(slots)), *(Aloha(dice.real(0.1, 0.3)) for _ in range(rivals))]
     return _network([_user()] * agents + [_user(legacy=rule) for rule in rules], feedback_error=0.02)
@@ -54,7 +57,8 @@ def _neighbours(random: np.random.Generator) -> Scenario:
 
 def _churn(random: np.random.Generator) -> Scenario:
     dice = _Dice(random)
-    users, seconds = dice.whole(4, 16), dice.real(100, 500) * _SLOT_SECONDS
+    users = dice.whole(4, 16)
+    seconds = dice.real(100, 500) * _SLOT_SECONDS
     return _network([_user(Sessions(seconds, seconds))] * users, feedback_error=0.02)
 
 
@@ -64,7 +68,8 @@ def _freshness(random: np.random.Generator) -> Scenario:
 
 def _any_load(random: np.random.Generator) -> Scenario:
     dice = _Dice(random)
-    users, load = dice.whole(5, 40), dice.real(0.1, 0.4)
+    users = dice.whole(5, 40)
+    load = dice.real(0.1, 0.4)
     traffic = Bursty(20 * _SLOT_SECONDS, 0.1) if dice.whole(0, 1) else BERNOULLI
     return _network([_user(traffic, load / users / _SLOT_SECONDS)] * users, "queue", 20)
 

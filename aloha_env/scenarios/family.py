@@ -1,4 +1,4 @@
-"""A family: a law from which each episode draws its network."""
+"""A family: a distribution from which each episode draws its network."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 
 from aloha_env.errors import AlohaError, NotApplicableError, whole_number
+from aloha_env.objectives import objective_of
+from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.legacy import Aloha
-from aloha_env.scenarios.scenario import Scenario, User
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.user import User
 from aloha_env.support import limits
-from aloha_env.support.arrays import Array
+from aloha_env.support.arrays import Array, IntArray
 from aloha_env.support.code import fingerprint
 
 Draw = Callable[[np.random.Generator], Scenario]
@@ -33,10 +36,11 @@ class Family(Scenario):
         most_agents, most_legacy: how many agents, and how many legacy users, a draw may have.
         slots: the length of a run, which starts cold.
 
-    Its `users` only stand for the seats that a draw may fill, the agents' first.
+    Its `users` only stand for the places that a draw may fill, the agents' first.
     """
 
-    is_family, is_known = True, False
+    is_family = True
+    is_known = False
     slots: int
     digest: str
     """Of a few draws. It tells families apart where a file holds one, without its code."""
@@ -47,11 +51,11 @@ class Family(Scenario):
     ) -> None:
         first = _drawn(draw, 0)
         agent = first.users[first.agents[0]]
-        seats = [agent] * whole_number("most_agents", most_agents, 1, limits.USERS)
-        seats += [replace(agent, legacy=Aloha(0))] * whole_number("most_legacy", most_legacy, 0, limits.USERS)
+        places = [agent] * whole_number("most_agents", most_agents, 1, limits.USERS)
+        places += [replace(agent, legacy=Aloha(0))] * whole_number("most_legacy", most_legacy, 0, limits.USERS)
         first.require_fixed_packets("A family")
         name = name or getattr(draw, "__name__", "family").strip("<>")
-        super().__init__(seats, name=name, **first.settings())
+        super().__init__(places, name=name, **first.settings())
         vars(self).update(draw=draw, slots=whole_number("slots", slots, 4, 10**7))
         trials = [[_marks(user) for user in self.network(seed).users] for seed in range(_TRIAL_DRAWS)]
         if trials[:4] != [[_marks(user) for user in self.network(seed).users] for seed in range(4)]:
@@ -89,8 +93,10 @@ class Family(Scenario):
         ):
             if count > most:
                 raise AlohaError(f"A draw of {self.name} needs {key}={count}, and it is {most}. Raise it.")
-        if self.objective == "queue" and drawn.has_saturated_users:
-            raise AlohaError(f"In a family, the objective queue needs arrival rates. Give {self.name} another.")
+        if objective_of(self).needs_arrival_rates and drawn.has_saturated_users:
+            raise AlohaError(
+                f"In a family, the objective {self.objective} needs arrival rates. Give {self.name} another."
+            )
         users = sorted(drawn.users, key=lambda user: user.legacy is not None)
         return Scenario(users, name=self.name, **self._common_settings)
 
@@ -110,6 +116,29 @@ class Family(Scenario):
             folded = np.minimum(2 * np.minimum(points, 1 - points), 1 - 1e-16)
             found.append(self.network(_Steered(seed, folded)))
         return found
+
+    @property
+    def episode_slots(self) -> int:
+        return self.slots
+
+    @property
+    def warmup_slots(self) -> int:
+        return 0
+
+    def split_into_runs(self, runs: int, slots: int, fewest_draws: int) -> tuple[int, int]:
+        return max(runs * slots // self.slots, fewest_draws), self.slots
+
+    def loss(self, totals: Totals) -> float:
+        return objective_of(self).loss(totals)
+
+    @property
+    def identities(self) -> IntArray:
+        return self.kind_of_user
+
+    @cached_property
+    def settings_in_use(self) -> tuple[tuple[str, Any], ...]:
+        """Those that all draws share. Each network has its own users', too."""
+        return tuple(pair for pair in super().settings_in_use if pair[0] not in ("slots", "digest", "draw"))
 
     def draws_alike(self, first: int, second: int) -> bool:
         return min(first, second) % GROUP == 0 or first // GROUP == second // GROUP
@@ -139,15 +168,16 @@ class Family(Scenario):
         """A copy with some settings changed in every draw."""
         if "users" in changes:
             raise AlohaError(f"{self.name} is a family, which draws its own users. Define another family.")
-        name, spare = changes.pop("name", self.name), self.num_users - self.num_agents
+        name = changes.pop("name", self.name)
+        spare = self.num_users - self.num_agents
         return Family(_Changed(self.draw, changes), self.num_agents, spare, slots=self.slots, name=name)
 
     def resized(self, users: int | None = None, load: float = 1.0) -> Scenario:
         return self if (users, load) == (None, 1.0) else super().resized(users, load)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        seats = Scenario(self.users, name=self.name, **self.settings())
-        return stored_family, (seats, self.slots, self.digest, self.draw, self.draw_code)
+        places = Scenario(self.users, name=self.name, **self.settings())
+        return stored_family, (places, self.slots, self.digest, self.draw, self.draw_code)
 
     def __str__(self) -> str:
         return f"the family {self.name}"
@@ -157,11 +187,11 @@ class Family(Scenario):
 
 
 def stored_family(
-    seats: Scenario, slots: int, digest: str, draw: Draw | None = None, code: str | None = None
+    places: Scenario, slots: int, digest: str, draw: Draw | None = None, code: str | None = None
 ) -> Family:
     """As a file holds it. Without its code it still equals the original, but it cannot draw."""
     family = object.__new__(Family)
-    vars(family).update(vars(seats), slots=slots, digest=digest, draw=draw or _Missing(seats.name))
+    vars(family).update(vars(places), slots=slots, digest=digest, draw=draw or _Missing(places.name))
     vars(family)["draw_code"] = _code_of(family.draw) if code is None else code
     return family
 

@@ -57,7 +57,8 @@ class Backoff(Legacy):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        window, stages = whole_number("window", self.window, 1), whole_number("stages", self.stages, 0, 30)
+        window = whole_number("window", self.window, 1)
+        stages = whole_number("stages", self.stages, 0, 30)
         limits.require("slots in window · 2^stages", window << stages, 2**30, "Lower window or stages.")
         vars(self).update(window=window, stages=stages)
 

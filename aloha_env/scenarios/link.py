@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+DELIVERY_ROUNDING = 1e-6  # a signal this much too weak still delivers, because actions are 32-bit floats
+
 
 def service_rate(received: Any, scale: Any = 1.0) -> Any:
     """`scale` times the bits a second and hertz at the received power P·H.

@@ -1,13 +1,14 @@
 """A network: its users, buffers, power budget and physical constants."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+import inspect
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from aloha_env.channels.channel import Channel
 from aloha_env.errors import (
     AlohaError,
     NotApplicableError,
@@ -18,39 +19,17 @@ from aloha_env.errors import (
     unknown,
     whole_number,
 )
-from aloha_env.scenarios.legacy import RULES, Legacy
-from aloha_env.scenarios.link import needed_signal, service_rate
-from aloha_env.scenarios.models import model_from_spec
-from aloha_env.scenarios.traffic import BERNOULLI, Fresh, Sessions, Traffic, traffic_from_spec
+from aloha_env.objectives import OBJECTIVES, objective_of
+from aloha_env.objectives.totals import Totals
+from aloha_env.scenarios import variants
+from aloha_env.scenarios.checks import check_all_states, check_rates, check_sharing, check_users
+from aloha_env.scenarios.legacy import Legacy
+from aloha_env.scenarios.link import needed_signal
+from aloha_env.scenarios.settings import PAPER_SETTINGS, PAPERS_MODEL, SETTINGS, SYSTEMS
+from aloha_env.scenarios.traffic import BERNOULLI, Fresh, Sessions, Traffic
+from aloha_env.scenarios.user import User
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, FloatArray, IntArray, frozen
-
-SYSTEMS = ("actual", "dominant")
-SETTINGS = (
-    "buffer_size",
-    "snr_db",
-    "slot_seconds",
-    "bandwidth_hz",
-    "packet_bits",
-    "system",
-    "capture_margin",
-    "peak_power",
-    "packet_model",
-    "feedback",
-    "feedback_error",
-    "bands",
-    "objective",
-)
-OBJECTIVE_NAMES = ("queue", "throughput", "fair-throughput", "age")
-# The settings that go beyond the paper, with the values that give its model.
-PAPER_SETTINGS = {
-    "packet_model": "exponential",
-    "feedback": "ternary",
-    "feedback_error": 0.0,
-    "bands": 1,
-    "objective": "queue",
-}
-DELIVERY_ROUNDING = 1e-6  # a signal this much too weak still delivers, because actions are 32-bit floats
 
 
 class _Default(float):
@@ -58,49 +37,6 @@ class _Default(float):
 
 
 _DEFAULT_BANDWIDTH = _Default(1000.0)
-
-
-@dataclass(frozen=True)
-class User:
-    """One transmitter. `arrival_rate` (λ) is the long-run mean in packets per second.
-
-    `traffic` is a model from `scenarios.traffic`, or its name or table as in a scenario file. A user with a
-    `legacy` rule, given likewise, follows it inside the environment and is no agent.
-    """
-
-    channel: Channel
-    arrival_rate: float = None  # type: ignore[assignment]  # some traffic has none
-    traffic: Traffic = BERNOULLI
-    legacy: Legacy | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.channel, Channel):
-            raise AlohaError(f"channel must be a Channel, such as named_channel('paper-1'), not {self.channel!r}.")
-        object.__setattr__(self, "traffic", traffic_from_spec(self.traffic))
-        rate = self.arrival_rate
-        if self.legacy is not None:
-            object.__setattr__(self, "legacy", model_from_spec("legacy", self.legacy, RULES))
-        if not self.traffic.has_rate:
-            if rate:
-                name = self.traffic.name.capitalize()
-                notice(f"{name} traffic supplies its own packets, so its arrival_rate has no effect. Leave it out.")
-            rate = 0.0
-        elif rate is None:
-            raise AlohaError("The key 'arrival_rate' is missing. Add it.")
-        object.__setattr__(self, "arrival_rate", real_number("arrival_rate", rate, low=0))
-
-    @property
-    def has_traffic(self) -> bool:
-        return self.arrival_rate > 0 or not self.traffic.has_rate
-
-
-def check_users(count: int) -> None:
-    limits.require("users", count, limits.USERS, "Use a smaller network.")
-
-
-def check_all_states(count: int) -> None:
-    fix = "Let more users share a channel, or use fewer states."
-    limits.require("states over all distinct channels", count, limits.ALL_CHANNEL_STATES, fix)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -128,6 +64,7 @@ class Scenario:
     name: str = field(compare=False)
     _bandwidth_is_default: bool = field(compare=False)
     _peak_is_default: bool = field(compare=False)
+    # A fixed network is a family with one draw. These, and the methods that `Family` overrides, are the difference.
     is_family: ClassVar[bool] = False
     is_known: ClassVar[bool] = True
     """Whether agents are told the network, and their index in it."""
@@ -174,55 +111,15 @@ class Scenario:
             feedback=choose("feedback", feedback, ("ternary", "ack")),
             feedback_error=real_number("feedback_error", feedback_error, 0, 1),
             bands=whole_number("bands", bands, 1, limits.BANDS),
-            objective=choose("objective", objective, OBJECTIVE_NAMES),
+            objective=choose("objective", objective, OBJECTIVES),
             name=name,
             _bandwidth_is_default=isinstance(bandwidth_hz, _Default),
             _peak_is_default=peak_power is None,
         )
         if self.has_fixed_packets and self._bandwidth_is_default:
             vars(self)["bandwidth_hz"] = self.packet_bits / self.slot_seconds
-        self._check_sharing()
-        self._check_rates()
-
-    def _check_sharing(self) -> None:
-        for key in self.shared_keys:
-            self.require_fixed_packets(key)
-        if all(kind.legacy for kind in self.kinds):
-            raise AlohaError("Every user has a legacy rule, so there is no agent. Add a user without one.")
-        for kind in self.kinds:
-            if kind.legacy and kind.legacy.band >= self.bands:
-                raise AlohaError(
-                    f"A legacy user has band = {kind.legacy.band}, and bands = {self.bands}. Bands count from 0: lower "
-                    "band, or raise bands."
-                )
-            if self.objective in ("fair-throughput", "age") and not kind.has_traffic:
-                raise AlohaError(
-                    f'objective = "{self.objective}" needs packets from every user, and one has arrival_rate = 0. '
-                    "Leave that user out."
-                )
-
-    def _check_rates(self) -> None:
-        for kind in self.kinds:
-            rate = kind.arrival_rate * self.slot_seconds
-            if rate > 1.0:
-                raise AlohaError(
-                    f"arrival_rate = {kind.arrival_rate:g} is {rate:.3g} packets a slot, and one is the most. "
-                    "Lower it, or slot_seconds."
-                )
-            kind.traffic.parameters(rate, self.slot_seconds)
-            if self.has_fixed_packets and kind.has_traffic and self.least_power(kind)[-1] > self.peak_power:
-                reach = service_rate(self.peak_power * kind.channel.gains[-1], self.service_scale)
-                raise AlohaError(
-                    f'With packet_model = "fixed" a packet must fit in one slot, but at peak power and in the best '
-                    f"channel state a slot holds only {reach:.3g} of one. Raise bandwidth_hz or leave it out, raise "
-                    "slot_seconds or peak_power, or lower packet_bits."
-                )
-        if not self.has_fixed_packets and self._busiest_slot > 1.0:
-            raise AlohaError(
-                f"At peak power the probabilities of an arrival and a departure in one slot sum to "
-                f'{self._busiest_slot:.3g}, above 1. If a packet takes one slot, set packet_model = "fixed". Otherwise '
-                "lower slot_seconds, arrival_rate, bandwidth_hz or peak_power, or raise packet_bits."
-            )
+        check_sharing(self)
+        check_rates(self)
 
     def __hash__(self) -> int:
         """Of a few fields, since every cache asks for it and there may be thousands of users."""
@@ -255,15 +152,60 @@ class Scenario:
         """Those settings of shared networks that it uses."""
         used = {
             "bands": self.bands > 1,
-            "objective": self.objective != "queue",
+            "objective": self.objective != PAPER_SETTINGS["objective"],
             "legacy": any(kind.legacy for kind in self.kinds),
             "traffic of sessions or fresh packets": any(isinstance(k.traffic, Sessions | Fresh) for k in self.kinds),
         }
         return [key for key, is_used in used.items() if is_used]
 
+    @cached_property
+    def settings_in_use(self) -> tuple[tuple[str, Any], ...]:
+        """Each setting of the scenario or of a user that is not at its default, with its value or its model's name.
+
+        They are found from the fields, so a new one cannot be left out.
+        """
+        pairs = [*_not_at_default(self), *(pair for kind in self.kinds for pair in _not_at_default(kind))]
+        return tuple(dict.fromkeys(pairs))
+
     def networks(self, seeds: Array) -> Sequence["Scenario"]:
         """The network of each random stream. Only a family's differ."""
         return [self] * len(seeds)
+
+    @property
+    def episode_slots(self) -> int:
+        """An environment's default `max_cycles`."""
+        return 10_000
+
+    @property
+    def warmup_slots(self) -> int:
+        """A warm-up of about ten relaxation times of the slowest queue or channel.
+
+        A queue is slowest when service just matches arrivals. It then diffuses over its N + 1 lengths,
+        and relaxes in (N + 1)² / (π² λτ) slots. Fixed packets are served at the pace of the slots, so they get
+        the time that arrivals take to fill a buffer, which is how long an overload takes to show.
+        """
+        arrivals = self.arrivals[self.arrivals > 0]
+        queues = (self.buffer_size + 1) ** 2 / float(arrivals.min()) if len(arrivals) else 0.0
+        if self.has_fixed_packets:
+            queues = max(queues / (self.buffer_size + 1), 10_000.0, objective_of(self).warmup_slots(self.num_users))
+        channels = max(kind.channel.relaxation_slots for kind in self.kinds)
+        traffic = max(kind.traffic.memory_slots(self.slot_seconds) for kind in self.kinds)
+        slowest = max(queues, 10 * channels, 10 * traffic, 1000.0)
+        return math.ceil(round(min(slowest, 1e15), 3))
+
+    def split_into_runs(self, runs: int, slots: int, fewest_draws: int) -> tuple[int, int]:
+        """How to spend `runs` · `slots` slots on a quick measurement: the number of runs, and their length."""
+        return runs, slots
+
+    def loss(self, totals: Totals) -> float:
+        """What tuning minimises."""
+        is_saturated = np.array([not kind.traffic.has_rate for kind in self.kinds])[self.kind_of_user]
+        return objective_of(self).pooled_loss(totals, is_saturated)
+
+    @property
+    def identities(self) -> IntArray:
+        """(K,): equal for users whom no policy can tell apart."""
+        return np.arange(self.num_users)
 
     def draws_alike(self, first: int, second: int) -> bool:
         """Whether the smaller of two batches of these sizes has the first networks of the larger."""
@@ -287,7 +229,7 @@ class Scenario:
 
     def check_objective(self) -> None:
         """For those who are about to learn or to compare."""
-        if self.objective == "queue" and not any(kind.traffic.has_rate for kind in self.kinds):
+        if objective_of(self).needs_arrival_rates and not any(kind.traffic.has_rate for kind in self.kinds):
             packets = ', with packet_model = "fixed"' * (not self.has_fixed_packets)
             notice(
                 f"No policy can shorten the queues of {self.name}, whose users always have packets, so all tie "
@@ -325,7 +267,7 @@ class Scenario:
 
     @cached_property
     def is_papers_model(self) -> bool:
-        return self.has_bernoulli_traffic and self.has_common_feedback and not self.has_fixed_packets
+        return PAPERS_MODEL.takes(self)
 
     def least_power(self, user: User) -> FloatArray:
         """(J,): with fixed packets, the power at which a lone attempt delivers. It may be above the peak."""
@@ -372,14 +314,6 @@ class Scenario:
     def is_symmetric(self) -> bool:
         return len(self.kinds) == 1
 
-    @property
-    def _busiest_slot(self) -> float:
-        return max(
-            kind.traffic.busiest(kind.arrival_rate * self.slot_seconds)
-            + float(service_rate(self.peak_power * kind.channel.gains[-1], self.service_scale))
-            for kind in self.kinds
-        )
-
     def settings(self) -> dict[str, Any]:
         """The arguments that made this scenario, apart from its users and name."""
         values = {key: getattr(self, key) for key in SETTINGS}
@@ -401,22 +335,11 @@ class Scenario:
         channels, mean queues and powers change little, so a search or a learner needs fewer slots.
         That does not hold for fixed packets or for other traffic than the paper's, which stay as they are.
         """
-        if self.has_fixed_packets or not self.has_bernoulli_traffic:
-            return self
-        fastest = float(self.arrivals.max())
-        factor = min(arrival_probability / max(fastest, 1e-12), 0.99 / self._busiest_slot)
-        return self.replace(slot_seconds=self.slot_seconds * factor) if factor > 1 else self
+        return variants.accelerated(self, arrival_probability)
 
     def in_papers_model(self, wanted_by: str) -> "Scenario":
         """The paper's model at the same mean rates, in which its policies are solved."""
-        if self.is_papers_model:
-            return self
-        self.require_service_law(wanted_by)
-        if self.has_saturated_users:
-            raise NotApplicableError(
-                f"{wanted_by} does not apply to {self.name}: it needs arrival rates, and saturated traffic has none."
-            )
-        return self.replace(users=[User(user.channel, user.arrival_rate) for user in self.users], **PAPER_SETTINGS)
+        return variants.in_papers_model(self, wanted_by)
 
     def require_service_law(self, wanted_by: str) -> None:
         if self.has_fixed_packets:
@@ -432,15 +355,7 @@ class Scenario:
 
     def resized(self, users: int | None = None, load: float = 1.0) -> "Scenario":
         """A copy with `users` agents, drawn evenly from these, and with every arrival rate multiplied by `load`."""
-        count = self.num_agents if users is None else whole_number("users", users, 1, limits.USERS)
-        factor = real_number("load", load, 0)
-        if factor != 1 and not self.load:
-            notice(f"No user of {self.name} has an arrival rate, so the load changes nothing.")
-        scaled = [replace(kind, arrival_rate=kind.arrival_rate * factor) for kind in self.kinds]
-        chosen = self.kind_of_user[self.agents[np.arange(count) * self.num_agents // count]]
-        chosen = self.kind_of_user if count == self.num_agents else np.append(chosen, self.kind_of_user[~self.is_agent])
-        marks = [f"K={count}"] * (count != self.num_agents) + [f"load x{factor:g}"] * (factor != 1)
-        return self.replace(users=[scaled[kind] for kind in chosen], name=" ".join([self.name, *marks]))
+        return variants.resized(self, users, load)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (self.users, self.name, self.settings())  # so that a copy is read-only too
@@ -450,6 +365,17 @@ class Scenario:
 
     def __repr__(self) -> str:
         return f"Scenario({self}, {self.num_users} users, buffer {self.buffer_size})"
+
+
+def _not_at_default(owner: Scenario | User) -> Iterator[tuple[str, Any]]:
+    for setting in fields(owner):
+        value = getattr(owner, setting.name)
+        default = _DEFAULTS.get(setting.name, setting.default)
+        if setting.compare and setting.name != "users" and value != default:
+            yield setting.name, value.name if isinstance(value, Traffic | Legacy) else value
+
+
+_DEFAULTS = {name: each.default for name, each in inspect.signature(Scenario).parameters.items()}
 
 
 def _rebuild(users: tuple[User, ...], name: str, settings: dict[str, Any]) -> Scenario:

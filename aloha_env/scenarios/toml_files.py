@@ -18,10 +18,13 @@ from aloha_env.channels.specs import channel_from_spec, channel_to_spec, checked
 from aloha_env.errors import AlohaError, positive_number, unknown, whole_number
 from aloha_env.scenarios.builtin import BUILTIN_SCENARIOS, DEFAULT_SCENARIO
 from aloha_env.scenarios.builtin_families import FAMILIES, named_family
+from aloha_env.scenarios.checks import check_all_states, check_users
 from aloha_env.scenarios.family import Family, stored_family
 from aloha_env.scenarios.models import model_to_spec
-from aloha_env.scenarios.scenario import PAPER_SETTINGS, SETTINGS, Scenario, User, check_all_states, check_users
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.settings import PAPER_SETTINGS, SETTINGS
 from aloha_env.scenarios.traffic import BERNOULLI, traffic_to_spec
+from aloha_env.scenarios.user import User
 from aloha_env.support.files import FORMAT_VERSION, PathLike, check_version, read_text
 from aloha_env.support.terminal import is_one_line
 
@@ -99,7 +102,8 @@ def scenario_from_dict(document: object, folder: Path | None = None, name: str =
     name = values.pop("name", name)
     if not isinstance(name, str) or not is_one_line(name):
         raise AlohaError(f"name must be one line of text, not {name!r}.")
-    groups, family = values.pop("users"), values.pop("family", None)
+    groups = values.pop("users")
+    family = values.pop("family", None)
     if not isinstance(groups, list):
         raise AlohaError("users must be a list of tables. Start each with [[users]], in double brackets.")
     slot_seconds = positive_number("slot_seconds", values.get("slot_seconds", 0.001))
@@ -133,21 +137,28 @@ def _legacy_spec(group: Mapping[str, Any]) -> Any:
     return {**rule, "band": group["band"]}
 
 
-def _family(seats: Scenario, table: object) -> Family:
+def _family(places: Scenario, table: object) -> Family:
     values = checked_keys(table, ("slots", "digest"))
-    stored = stored_family(seats, whole_number("slots", values["slots"], 4, 10**7), str(values["digest"]))
-    if seats.name not in FAMILIES:
+    stored = stored_family(places, whole_number("slots", values["slots"], 4, 10**7), str(values["digest"]))
+    if places.name not in FAMILIES:
         return stored
-    own = named_family(seats.name)
+    own = named_family(places.name)
     changes = {key: getattr(stored, key) for key in SETTINGS if getattr(stored, key) != getattr(own, key)}
     own = own.replace(**changes) if changes else own
     return own if own == stored else stored
 
 
+def format_version_of(scenario: Scenario) -> int:
+    """The lowest that can hold it."""
+    if scenario.shared_keys or isinstance(scenario, Family):
+        return 3
+    return 1 if scenario.is_papers_model else 2
+
+
 def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
-    """The self-contained inverse of `scenario_from_dict`. It has the lowest version that can hold it."""
-    version, names = (1, PAPER_CHANNELS) if scenario.is_papers_model else (2, CHANNEL_NAMES)
-    version = 3 if scenario.shared_keys or isinstance(scenario, Family) else version
+    """The self-contained inverse of `scenario_from_dict`."""
+    version = format_version_of(scenario)
+    names = PAPER_CHANNELS if version == 1 else CHANNEL_NAMES
     groups = []
     for user, run in itertools.groupby(scenario.users):
         group: dict[str, Any] = {"count": len(list(run))}

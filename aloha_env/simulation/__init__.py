@@ -1,7 +1,7 @@
 """Playing any policy for many slots."""
 
 from aloha_env.agents.interface import PolicyError, Simulator, blamed_on_policy, make_agent
-from aloha_env.agents.python_agents import PythonSimulator
+from aloha_env.agents.python.simulator import PythonSimulator
 from aloha_env.simulation.simulators import AnyPolicy, measure, pace, settling_slots, simulator
 
 __all__ = [

@@ -88,8 +88,9 @@ def frozen_copy(root: FunctionType, decorate: Callable[[FunctionType], Any] = la
     copies: dict[Any, Any] = {}
 
     def copy_function(function: FunctionType) -> Any:
-        code, names = function.__code__, names_in(function.__code__)
-        own_globals = {"__name__": function.__module__, "__builtins__": function.__builtins__}  # type: ignore[attr-defined]
+        code = function.__code__
+        names = names_in(function.__code__)
+        own_globals = {"__name__": function.__module__, "__builtins__": function.__builtins__}
         cells = {name: CellType() for name in code.co_freevars}
         defaults = copy(function.__defaults__, names)
         plain = FunctionType(code, own_globals, function.__name__, defaults, tuple(cells.values()))

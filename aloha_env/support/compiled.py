@@ -23,6 +23,8 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 _INLINED: set[Callable[..., Any]] = set()
 signed: Callable[[Any], int] = cast(Any, np.int64)
 """In compiled code, int() leaves a narrow or unsigned integer as it is."""
+unsigned: Callable[[Any], int] = cast(Any, np.uint64)
+"""For an index. Compiled code then need not test whether it is negative."""
 
 
 class _Progress(event.Listener):
@@ -112,7 +114,8 @@ lower_builtin(read_only, numba.types.Array)(lambda context, builder, signature, 
 
 def _fingerprint(start: ModuleType) -> str:
     """A hash of what a module's kernels can take in: constants, and the source of compiled functions, at any depth."""
-    digest, modules = hashlib.sha256(repr(_OPTIONS).encode()), [start]
+    digest = hashlib.sha256(repr(_OPTIONS).encode())
+    modules = [start]
     for module in modules:
         digest.update(Path(module.__file__ or "").read_bytes())
         for name, value in vars(module).items():

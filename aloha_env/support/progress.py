@@ -80,7 +80,8 @@ def task(
 
     Directly inside a task of the same description, the work counts towards that one.
     """
-    own, finished = _Task(description, total, expected_seconds), threading.Event()
+    own = _Task(description, total, expected_seconds)
+    finished = threading.Event()
     if not _is_shown():
         yield own.advance
         return

@@ -17,3 +17,8 @@ def record_type(description: type) -> np.dtype[Any]:
     hints = get_type_hints(description, include_extras=True)
     fields = [(name, np.dtype(hint.__metadata__[0])) for name, hint in hints.items()]
     return np.dtype((np.record, np.dtype(sorted(fields, key=lambda field: -field[1].alignment), align=True)))
+
+
+def field_count(record: np.dtype[Any]) -> int:
+    """For a record of `Real` fields, how many numbers `array.view(record)` takes for each."""
+    return len(record.names or ())

@@ -134,7 +134,8 @@ def _settle_lone_comma(path: PathLike, lines: list[Row]) -> str:
 
 def check_decimal_marks(sheet: Sheet, delimiter: str, decimal: str | None) -> None:
     """Refuse commas and points that might group thousands."""
-    stated, decimal = decimal is not None, decimal or ("," if delimiter == ";" else None)
+    stated = decimal is not None
+    decimal = decimal or ("," if delimiter == ";" else None)
     numbers = [(row, cell) for row in sheet.rows for cell in row.cells if is_number(cell)]
     commas = [(row, cell) for row, cell in numbers if "," in cell]
     points = [(row, cell) for row, cell in numbers if "." in cell]

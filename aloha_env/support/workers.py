@@ -50,7 +50,8 @@ def in_a_worker(workers: int, function: Callable[..., _R], *arguments: Any) -> _
         called = pool.submit(_call, cloudpickle.dumps((function, arguments), _PICKLES))
         result, notices = pickle.loads(called.result())
     except Exception:
-        result, notices = function(*arguments), []
+        result = function(*arguments)
+        notices = []
     for each in notices:
         warnings.warn(each, stacklevel=2)
     return result

@@ -2,7 +2,7 @@
 
 from aloha_env.wrappers.absent import keep_absent_agents
 from aloha_env.wrappers.actions import discrete_actions, multi_discrete_actions, normalized_actions, send_or_wait
-from aloha_env.wrappers.base import Transform, sealed, wrap
+from aloha_env.wrappers.base import Transform, feature_names, sealed, wrap
 from aloha_env.wrappers.episodes import episode_statistics
 from aloha_env.wrappers.observations import clock, encoded_state, history, one_hot_observations, user_id
 from aloha_env.wrappers.presets import ready_to_learn
@@ -16,6 +16,7 @@ __all__ = [
     "discrete_actions",
     "encoded_state",
     "episode_statistics",
+    "feature_names",
     "history",
     "keep_absent_agents",
     "multi_discrete_actions",

@@ -13,7 +13,7 @@ from aloha_env.wrappers.base import ParallelWrapper, Transform
 
 class AllAgents(ParallelWrapper):
     @property
-    def agents(self) -> list[str]:  # type: ignore[override]
+    def agents(self) -> list[str]:
         return list(self.env.possible_agents) if self.env.agents else []
 
     def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[dict[str, Any], Infos]:
@@ -22,7 +22,8 @@ class AllAgents(ParallelWrapper):
 
     def step(self, actions: Mapping[str, Any]) -> Step:
         self.env.unwrapped.require_episode()
-        names, present = self.agents, self.env.agents
+        names = self.agents
+        present = self.env.agents
         own = dict(zip(present, in_agent_order(actions, names), strict=False))
         observations, rewards, terminations, truncations, infos = self.env.step(own)
         first = present[0]

@@ -1,15 +1,17 @@
 """Action spaces that learners handle well. Each is the same for all users, so they can share a network."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from numpy.typing import ArrayLike
 
-from aloha_env.agents.coding import from_unit_box
+from aloha_env.agents.actors.encoder import from_unit_box
 from aloha_env.channels.channel import number_array
-from aloha_env.dynamics.layout import PREVIOUS_BAND, STATE
+from aloha_env.dynamics.fields import action_fields, observation_fields
+from aloha_env.dynamics.layout import NO_COLUMN, STATE
 from aloha_env.dynamics.spaces import in_range
 from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
@@ -37,11 +39,15 @@ class _ActionTransform(Transform):
         self._power_only = inner.shape == (1,)
         self._silent = np.array([self.scenario.users[user].channel.num_states for user in self.scenario.agents])
 
+    @cached_property
+    def _band_column(self) -> int:
+        return observation_fields(self.scenario).column("previous_band")
+
     def _refuse(self, actions: Array, fits: Array, allowed: str) -> None:
         if not fits.all():
-            network, seat = np.argwhere(~fits)[0][:2]
-            user = self.scenario.agents[seat]
-            raise AlohaError(f"The action of user_{user} is {actions[network, seat]}. It must be {allowed}.")
+            network, agent = np.argwhere(~fits)[0][:2]
+            user = self.scenario.agents[agent]
+            raise AlohaError(f"The action of user_{user} is {actions[network, agent]}. It must be {allowed}.")
 
     def _indices(self, actions: Array, sizes: int | IntArray) -> IntArray:
         fits = (actions >= 0) & (actions < sizes)
@@ -53,10 +59,10 @@ class _ActionTransform(Transform):
     def _levels(self, actions: Array, levels: int, seen: IntArray) -> list[Array]:
         """0 waits on the last band. Then come each band's `levels`. Gives the level from 1, and any band."""
         chosen = self._indices(actions, 1 + levels * self.scenario.bands)
-        if self.scenario.bands == 1:
+        if self._band_column == NO_COLUMN:
             return [chosen]
         band, level = np.divmod(chosen - 1, levels)
-        return [(chosen > 0) * (level + 1), np.where(chosen > 0, band, seen[..., PREVIOUS_BAND])]
+        return [(chosen > 0) * (level + 1), np.where(chosen > 0, band, seen[..., self._band_column])]
 
     def _joined(self, threshold: Array, power: Array, *band: Array) -> Array:
         if self._power_only:
@@ -84,9 +90,8 @@ class _MultiDiscrete(_ActionTransform):
         if self._power_only:
             raise AlohaError("The power-only task has no threshold to choose. Use discrete_actions.")
         self._powers = power_levels(self.scenario, powers)
-        self._sizes = np.array(
-            [self._silent.max() + 1, len(self._powers), *[self.scenario.bands] * (self.scenario.bands > 1)]
-        )
+        sizes = {"threshold": self._silent.max() + 1, "power": len(self._powers), "band": self.scenario.bands}
+        self._sizes = np.array([sizes[name] for name in action_fields(self.scenario).names])
         self.action_spaces = [MultiDiscrete(self._sizes) for _ in self.action_spaces]
 
     def actions(self, actions: Array, seen: IntArray) -> Array:

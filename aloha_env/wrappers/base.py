@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 from pettingzoo.utils import BaseParallelWrapper
 
+from aloha_env.dynamics.fields import observation_fields
 from aloha_env.dynamics.spaces import tensor_error
 from aloha_env.envs.base import Networks
 from aloha_env.envs.gymnasium_view import view_inside
@@ -53,7 +54,8 @@ class Transform:
             raise AlohaError(
                 f"Wrap aloha_v0.parallel_env(), vector_env() or SingleUser-v0, not {type(env).__name__}.{last}"
             )
-        self.base, self.scenario = base, base.scenario
+        self.base = base
+        self.scenario = base.scenario
         self.observation_spaces, self.action_spaces = user_spaces(env)
 
     def restart(self) -> None:
@@ -61,6 +63,15 @@ class Transform:
 
     def observations(self, observations: Array) -> Array:
         return observations
+
+    def feature_names(self, inner: list[str]) -> list[str] | None:
+        """The names of what `observations` returns, from those of what it is given. None if it does not say."""
+        return inner if type(self).observations is Transform.observations else None
+
+    def present_in(self, infos: Mapping[str, Array]) -> Array:
+        """(networks, agents): who took part in the step that gave these infos."""
+        present = infos.get("present")
+        return self.base.present if present is None else present
 
     def actions(self, actions: Array, seen: IntArray) -> Array:
         """The actions for the environment inside."""
@@ -93,6 +104,19 @@ def transforms_of(env: Any) -> Iterator[Transform]:
         env = env.env
 
 
+def feature_names(env: Any) -> list[str]:
+    """What each number of an agent's observation is, as the wrappers around `env` show it.
+
+    A transform of your own that does not define `feature_names` gets its numbers named after its class.
+    """
+    env = getattr(env, "numpy_env", env)
+    names = observation_fields(inside(env).scenario).names
+    for transform in reversed(list(transforms_of(env))):
+        count = math.prod(transform.observation_spaces[0].shape)
+        names = transform.feature_names(names) or [f"{type(transform).__name__}[{i}]" for i in range(count)]
+    return names
+
+
 def _of_user(value: Any, user: int) -> Any:
     return (
         {key: _of_user(part, user) for key, part in value.items()} if isinstance(value, dict) else value[0, user].item()
@@ -115,8 +139,10 @@ forward_settings(_Forwarding, "env", "render_mode", "np_random", "num_envs")
 
 class VectorWrapper(_Forwarding, BatchedSpaces):
     def __init__(self, env: Any, transform: Transform) -> None:
-        self.env, self.transform = env, transform
-        self.observation_spaces, self.action_spaces = transform.observation_spaces, transform.action_spaces
+        self.env = env
+        self.transform = transform
+        self.observation_spaces = transform.observation_spaces
+        self.action_spaces = transform.action_spaces
         if transform.state_space is not None:
             self.state_space = transform.state_space
         features = env.num_envs * env.num_users * math.prod(transform.observation_spaces[0].shape or ())
@@ -136,7 +162,7 @@ class VectorWrapper(_Forwarding, BatchedSpaces):
 
     def _step(self, actions: ArrayLike, seen: IntArray) -> BatchStep:
         joint = numeric_actions(actions, self._action_shape)
-        if self.transform.scenario.is_family:  # what absent agents are given does not matter
+        if self.transform.base.has_absent_agents:  # what they are given does not matter
             joint = joint.copy()
             joint[~self.transform.base.present] = 0
         step = partial(self.env._step, seen=seen.copy()) if type(self.env) is VectorWrapper else self.env.step
@@ -175,14 +201,14 @@ class ParallelWrapper(_Forwarding, BaseParallelWrapper):
         return self._observed(observations), infos
 
     def step(self, actions: Mapping[str, Any]) -> Step:
-        seen, names = self.env.unwrapped.require_episode(), self.env.agents
+        seen = self.env.unwrapped.require_episode()
+        names = self.env.agents
         inner = self.transform.actions(self._padded(self._joint(in_agent_order(actions, names), names)), seen)
         observations, rewards, terminations, truncations, infos = self.env.step(
             dict(zip(names, inner[0], strict=False))
         )
         batched = {key: self._padded(np.array([[infos[name][key] for name in names]])) for key in infos[names[0]]}
-        if self.transform.scenario.is_family:
-            batched["present"] = self.env.unwrapped.present
+        batched["present"] = self.env.unwrapped.present
         shaped = self.transform.rewards(self._padded(np.array([[rewards[name] for name in names]])), seen, batched)
         for key, value in self.transform.more_infos(shaped, seen, batched, ended=not self.env.agents).items():
             for user, name in enumerate(names):

@@ -1,11 +1,12 @@
 """Observations for neural networks."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
 
-from aloha_env.agents.history import LONGEST, OUTCOMES, remembered
+from aloha_env.agents.actors.history import LONGEST, OUTCOME_NAMES, OUTCOMES, remembered
 from aloha_env.agents.sharing import labels
 from aloha_env.dynamics.layout import PREVIOUS_STATE, PREVIOUS_THRESHOLD
 from aloha_env.errors import AlohaError, whole_number
@@ -36,6 +37,14 @@ class _OneHot(Transform):
         self._width = self._bit + 1 + int((self._kinds.max() + 1) * self._kinds.any())
         self.observation_spaces = [Box(0.0, 1.0, (self._width,), np.float32)] * len(self.observation_spaces)
 
+    def feature_names(self, inner: list[str]) -> list[str]:
+        sizes = np.diff(self._offsets, append=self._bit)
+        values = [
+            f"{inner[column]}={i}" for column, size in zip(self._columns, sizes, strict=True) for i in range(size)
+        ]
+        kinds = [f"kind={kind}" for kind in range(self._width - self._bit - 1)]
+        return [*values, "previous_state>=previous_threshold", *kinds]
+
     def observations(self, observations: Array) -> Array:
         features = np.zeros((*observations.shape[:2], self._width), np.float32)
         _set_ones(features, self._offsets, observations.reshape(-1, observations.shape[2]).T[self._columns])
@@ -48,10 +57,13 @@ class _OneHot(Transform):
 class _Appending(Transform):
     """Adds `count` values below `size`: as they are to raw observations, and one-hot to others."""
 
+    label: str
+
     def __init__(self, env: Any, count: int, size: int) -> None:
         super().__init__(env)
         inner = self.observation_spaces[0]
-        self._offsets, self._added = None, count * size
+        self._offsets = None
+        self._added = count * size
         if isinstance(inner, MultiDiscrete):
             self.observation_spaces = [MultiDiscrete([*s.nvec, *[size] * count]) for s in self.observation_spaces]
         elif isinstance(inner, Box) and len(inner.shape) == 1:
@@ -66,6 +78,18 @@ class _Appending(Transform):
         else:
             raise AlohaError(f"This wrapper needs raw observations or a flat Box, not {inner}.")
 
+    def feature_names(self, inner: list[str]) -> list[str]:
+        if self._offsets is None:
+            return [*inner, *self._added_names()]
+        size = self._added // len(self._offsets)
+        return [*inner, *(f"{name}={value}" for name in self._added_names() for value in self._value_names(size))]
+
+    def _added_names(self) -> list[str]:
+        return [self.label]
+
+    def _value_names(self, size: int) -> Iterable[object]:
+        return range(size)
+
     def appended(self, observations: Array, values: IntArray) -> Array:
         values = np.broadcast_to(values, (*observations.shape[:2], values.shape[-1]))
         if self._offsets is None:
@@ -77,6 +101,8 @@ class _Appending(Transform):
 
 
 class _UserId(_Appending):
+    label = "user_id"
+
     def observations(self, observations: Array) -> Array:
         return self.appended(observations, np.arange(self.scenario.num_agents)[:, None])
 
@@ -110,12 +136,20 @@ class History(Memory):
         super().__init__(env, whole_number("slots", slots, 1, LONGEST), OUTCOMES)
         self.skip_repeats = bool(skip_repeats)
 
+    def _added_names(self) -> list[str]:
+        return [f"history[{place}]" for place in range(len(self.sizes))]
+
+    def _value_names(self, size: int) -> Iterable[object]:
+        return OUTCOME_NAMES
+
     def rewards(self, rewards: Array, seen: IntArray, infos: Any) -> Array:
         self._values = remembered(self._values, seen, self.skip_repeats)
         return rewards
 
 
 class Clock(Memory):
+    label = "clock"
+
     def rewards(self, rewards: Array, seen: IntArray, infos: Any) -> Array:
         self._values = (self._values + 1) % self.sizes[0]
         return rewards
@@ -135,6 +169,9 @@ class _EncodedState(Transform):
     def observations(self, observations: Array) -> Array:
         self._latest = observations.astype(np.float32).reshape(len(observations), -1)
         return observations
+
+    def feature_names(self, inner: list[str]) -> list[str]:
+        return inner
 
     def state(self) -> Array:
         if self._latest is None:

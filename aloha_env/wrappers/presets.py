@@ -1,9 +1,11 @@
 """The wrappers that most learners need, in the right order."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 from aloha_env.errors import choose
+from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.wrappers import actions, observations, rewards
 from aloha_env.wrappers.base import Transform
@@ -12,6 +14,51 @@ from aloha_env.wrappers.base import Transform
 def dense_price(scenario: Scenario) -> float:
     """Under the dense reward this price makes K·P0 the best power, about what a lone transmitter can afford."""
     return 1 / (scenario.num_users * scenario.power_budget * math.log(2))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stack:
+    """Which wrappers a learner gets. `ready_to_learn` and the recipes of `aloha-env train` each fill one in."""
+
+    reward: str
+    queue_exponent: float = 0.6
+    room_exponent: float = 0.9
+    previous_threshold: bool = False
+    history: int = 0
+    skip_repeats: bool = True
+    clock: int = 0
+    user_id: bool = False
+    prices_power: bool
+    """Whether power gets a price, under an objective that gives it none."""
+    price_step: float
+    """0 keeps the price fixed."""
+    price_interval: int
+
+    def around(self, env: Any) -> Any:
+        base = Transform(env).base
+        scenario = base.scenario
+        env = actions.send_or_wait(env) if scenario.has_fixed_packets else actions.discrete_actions(env)
+        env = observations.one_hot_observations(env, self.previous_threshold, previous_state=not self.history)
+        if self.history:
+            env = observations.history(env, self.history, self.skip_repeats)
+        if self.clock:
+            env = observations.clock(env, self.clock)
+        if self.user_id:
+            env = observations.user_id(env)
+        if self.reward == "dense":
+            exponents = (self.queue_exponent, self.room_exponent) if objective_of(scenario).weighs_queues else ()
+            env = rewards.dense_reward(env, *exponents)
+        self._set_price(base)
+        if self.price_step and base.power_price.all():  # a price of 0 cannot adapt
+            env = rewards.adaptive_power_price(env, self.price_step, self.price_interval, not self.user_id)
+        return env
+
+    def _set_price(self, base: Any) -> None:
+        """A price that the user chose stays. An objective's own suits the environment's reward, and not a dense one."""
+        default = objective_of(base.scenario).default_price(base.scenario.power_budget)
+        needs_another = self.reward == "dense" if default else self.prices_power
+        if needs_another and (base.power_price == default).all():
+            base.power_price = dense_price(base.scenario)
 
 
 def ready_to_learn(
@@ -23,22 +70,14 @@ def ready_to_learn(
     `aloha-env train`. A `history` above 0 and `user_id` add those wrappers.
     """
     base = Transform(env).base
-    scenario, networks = base.scenario, getattr(base, "num_envs", 1)
-    reward = choose("reward", reward or ("raw" if scenario.has_fixed_packets else "dense"), ("dense", "raw"))
-    env = actions.send_or_wait(env) if scenario.has_fixed_packets else actions.discrete_actions(env)
-    env = observations.one_hot_observations(env, previous_threshold=False, previous_state=not history)
-    if history:
-        env = observations.history(env, history, skip_repeats=True)
-    if user_id:
-        env = observations.user_id(env)
-    if scenario.objective != "queue":
-        if scenario.budget_can_bind and not base.power_price.any():  # the default, 0, cannot adapt
-            base.power_price = dense_price(scenario)
-        env = rewards.dense_reward(env) if reward == "dense" else env
-    elif reward == "dense":
-        if (base.power_price == 0.5 / scenario.power_budget).all():  # the environment's default suits its own reward
-            base.power_price = dense_price(scenario)
-        env = rewards.dense_reward(env, queue_exponent=0.6, room_exponent=0.9)
-    if adaptive_price and base.power_price.all() and scenario.budget_can_bind:
-        env = rewards.adaptive_power_price(env, 0.04, max(32 * networks, 2048), pool_identical=not user_id)
-    return observations.encoded_state(env)
+    scenario = base.scenario
+    default_reward = "raw" if scenario.has_fixed_packets else "dense"
+    stack = Stack(
+        reward=choose("reward", reward or default_reward, ("dense", "raw")),
+        history=history,
+        user_id=user_id,
+        prices_power=scenario.budget_can_bind,
+        price_step=0.04 if adaptive_price and scenario.budget_can_bind else 0.0,
+        price_interval=max(32 * getattr(base, "num_envs", 1), 2048),
+    )
+    return observations.encoded_state(stack.around(env))

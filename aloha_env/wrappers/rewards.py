@@ -8,42 +8,46 @@ import numpy as np
 from aloha_env.agents.sharing import labels
 from aloha_env.dynamics.layout import QUEUE
 from aloha_env.errors import AlohaError, positive_number, real_number, whole_number
+from aloha_env.objectives import objective_of
+from aloha_env.objectives.base import Outcome
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.wrappers.base import Transform, wrap
 
 
 class _DenseReward(Transform):
+    """Gathers what the objective's `dense_reward` needs."""
+
     def __init__(self, env: Any, queue_exponent: float, room_exponent: float) -> None:
         super().__init__(env)
-        queue = np.arange(1.0, self.scenario.buffer_size + 1)
-        weights = queue ** real_number("queue_exponent", queue_exponent, 0, 4)
-        weights *= queue[::-1] ** real_number("room_exponent", room_exponent, 0, 4)
-        self._weights = np.append(0.0, weights / weights.mean()) / self.scenario.service_scale
-
-    def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
-        local, present = self.base.local_ratio, infos.get("present", True)
-        own = self._weights.take(seen[..., QUEUE]) * infos["expected_service"]
-        own -= self.base.power_price * infos["power_spent"]
-        team = own.mean(axis=1, keepdims=True, where=present).repeat(own.shape[1], axis=1)
-        return ((1 - local) * team + local * own if local else team) * present
-
-
-class _RelativeReward(Transform):
-    """By what share a slot's deliveries improve the objective, times a constant."""
+        if objective_of(self.scenario).weighs_queues:
+            queue = np.arange(1.0, self.scenario.buffer_size + 1)
+            weights = queue ** real_number("queue_exponent", queue_exponent, 0, 4)
+            weights *= queue[::-1] ** real_number("room_exponent", room_exponent, 0, 4)
+            self._weights = np.append(0.0, weights / weights.mean()) / self.scenario.service_scale
+        elif queue_exponent or room_exponent:
+            raise AlohaError(
+                "queue_exponent and room_exponent weigh queues, which are not the objective. Leave them out."
+            )
 
     def restart(self) -> None:
-        self._ages = self.base.ages()
+        if objective_of(self.scenario).keeps_ages:
+            self._ages = self.base.ages()
 
     def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
-        present = infos.get("present", np.ones(rewards.shape, bool))
-        if self.scenario.objective != "age":
-            return rewards * (1 if self.scenario.objective == "throughput" else present.sum(axis=1, keepdims=True))
-        before, self._ages = self._ages, infos["final_ages"] if "final_ages" in infos else self.base.ages()
-        mean_age = before.mean(axis=1, keepdims=True, where=before > 0)
-        gains = (before > 0) * (before + 1 - self._ages) / mean_age
-        local, spent = self.base.local_ratio, self.base.power_price * infos["power_spent"]
-        team = gains.sum(axis=1, keepdims=True) - spent.sum(axis=1, keepdims=True)
-        return ((1 - local) * team + local * (gains[:, self.scenario.agents] - spent)) * present
+        objective = objective_of(self.scenario)
+        service = ages = None
+        if objective.weighs_queues:
+            service = self._weights.take(seen[..., QUEUE]) * infos["expected_service"]
+        if objective.keeps_ages:
+            after = infos["final_ages"] if "final_ages" in infos else self.base.ages()
+            ages = (self._ages, after, self.scenario.agents)
+            self._ages = after
+        power_costs = self.base.power_price * infos["power_spent"]
+        outcome = Outcome(rewards, self.present_in(infos), power_costs, self.base.local_ratio, service, ages)
+        return objective.dense_reward(outcome)
+
+
+_RelativeReward = _DenseReward  # as pickles of 0.3.0 name it
 
 
 class _AdaptivePrice(Transform):
@@ -53,9 +57,10 @@ class _AdaptivePrice(Transform):
             raise AlohaError("The adaptive price moves by factors, so start it from a power_price above 0.")
         self._step_size = positive_number("step_size", step_size, 1)
         self._interval = whole_number("interval", interval, 1)
-        agents, pooled = self.scenario.agents, pool_identical or self.scenario.is_family
-        self._group = labels(self.scenario.kind_of_user[agents] if pooled else agents)
-        self._energy, self._slots = np.zeros(len(agents)), 0
+        agents = self.scenario.agents
+        self._group = labels((self.scenario.kind_of_user if pool_identical else self.scenario.identities)[agents])
+        self._energy = np.zeros(len(agents))
+        self._slots = 0
 
     def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
         self._energy += infos["power_spent"].sum(axis=0) / (infos["present"].mean() if "present" in infos else 1)
@@ -65,7 +70,8 @@ class _AdaptivePrice(Transform):
             power = np.bincount(self._group, self._energy) / (np.bincount(self._group) * self._slots)
             factor = np.exp(self._step_size * np.minimum(power / budget - 1, 1.0))[self._group]
             self.base.power_price = np.clip(self.base.power_price * factor, 1e-6 / budget, 1e6 / budget)
-            self._energy, self._slots = np.zeros_like(self._energy), 0
+            self._energy = np.zeros_like(self._energy)
+            self._slots = 0
         return rewards
 
 
@@ -81,11 +87,7 @@ def dense_reward(env: Any, queue_exponent: float = 0.0, room_exponent: float = 0
     Under another objective each delivery earns about 1, and more the more it is needed: for the age, the age that it
     removes over the mean age. That scale suits networks of any size.
     """
-    if Transform(env).scenario.objective == "queue":
-        return wrap(env, _DenseReward(env, queue_exponent, room_exponent))
-    if queue_exponent or room_exponent:
-        raise AlohaError("queue_exponent and room_exponent weigh queues, which are not the objective. Leave them out.")
-    return wrap(env, _RelativeReward(env))
+    return wrap(env, _DenseReward(env, queue_exponent, room_exponent))
 
 
 def adaptive_power_price(env: Any, step_size: float = 0.05, interval: int = 4096, pool_identical: bool = False) -> Any:

@@ -12,9 +12,21 @@ from aloha_env.errors import whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.records import Real, field_count, record_type
 
 _MOST_SLOTS = 6
-_BAND = 3 * _MOST_SLOTS  # after each held slot's time, value and band
+
+
+class _Held:
+    """One of a user's slots in the frame."""
+
+    due: Real  # when it next comes round, plus 1
+    value: Real
+    band: Real
+
+
+_HELD = record_type(_Held)
+_MEMORY = 1 + _MOST_SLOTS * field_count(_HELD)  # the band of this slot's attempt, and then the held slots
 
 
 def _rates(scenario: Scenario) -> FloatArray:
@@ -23,13 +35,19 @@ def _rates(scenario: Scenario) -> FloatArray:
 
 
 def _grid(scenario: Scenario) -> Grid:
-    factors = (1, 1.1, 1.25, 1.5, 2, 3, 3.5, 0.75, 0.5, *(0.9, 0.6, 0.35) * scenario.is_family)
-    frames = [int(np.ceil(factor * scenario.num_users / scenario.bands)) for factor in factors]
-    return {"frame": frames, "step_size": [0.1, 0.5], "fill": [0.0, 1.0, 1.2] if np.ptp(_rates(scenario)) else 0.0}
+    factors = [1, 1.1, 1.25, 1.5, 2, 3, 3.5, 0.75, 0.5]
+    if not scenario.is_known:  # most draws have fewer users than the most
+        factors += [0.9, 0.6, 0.35]
+    return {
+        "frame": [int(np.ceil(factor * scenario.num_users / scenario.bands)) for factor in factors],
+        "step_size": [0.1, 0.5],
+        "fill": [0.0, 1.0, 1.2] if np.ptp(_rates(scenario)) else 0.0,
+    }
 
 
 def _slots_held(scenario: Scenario, settings: Settings) -> FloatArray:
-    places, rates = whole_number("frame", settings["frame"], 1) * scenario.bands, _rates(scenario)
+    places = whole_number("frame", settings["frame"], 1) * scenario.bands
+    rates = _rates(scenario)
     return np.clip(np.floor(settings["fill"] * places * rates / rates.sum() + 1e-9), 1, _MOST_SLOTS)
 
 
@@ -38,38 +56,43 @@ def _sends(slot: Slot, memory: FloatArray, settings: Any, slots_held: int) -> bo
 
     It gives up a slot whose value falls below that of an untried one, 0, and takes another at random, on any band.
     """
-    due, value, band = memory[:_MOST_SLOTS], memory[_MOST_SLOTS:], memory[2 * _MOST_SLOTS :]
-    sends, draw = False, slot.random
-    for held in range(slots_held):
-        if due[held] == slot.now and slot.now > 0:  # `due` is the next time that a slot comes round, plus 1
-            due[held] += settings.frame
+    sends = False
+    draw = slot.random
+    for held in memory[1:].view(_HELD)[:slots_held]:
+        has_just_passed = held.due == slot.now and slot.now > 0
+        if has_just_passed:
+            held.due += settings.frame
             if slot.sent:
-                value[held] += settings.step_size * ((1.0 if slot.heard == ACK else -1.0) - value[held])
-        clashes = due[held] == slot.now + 1 and sends
-        if slot.now == 0 or value[held] < 0 or clashes:
+                reward = 1.0 if slot.heard == ACK else -1.0
+                held.value += settings.step_size * (reward - held.value)
+        is_held_twice = held.due == slot.now + 1 and sends
+        if slot.now == 0 or held.value < 0 or is_held_twice:
+            # The whole part of a scaled draw is one choice, and its fraction is a new draw.
             wait, draw = divmod(draw * settings.frame, 1.0)
-            band[held], draw = divmod(draw * slot.bands, 1.0)
-            due[held], value[held] = slot.now + 1 + wait, 0.0
-        if due[held] == slot.now + 1:
-            sends, memory[_BAND] = True, band[held]
+            held.band, draw = divmod(draw * slot.bands, 1.0)
+            held.due = slot.now + 1 + wait
+            held.value = 0.0
+        if held.due == slot.now + 1:
+            sends = True
+            memory[0] = held.band
     return sends
 
 
 def _band(slot: Slot, memory: FloatArray, settings: Any) -> float:
-    return memory[_BAND]
+    return memory[0]
 
 
-@protocol(name="aloha-q", memory=_BAND + 1, settings=_grid, prepare=_slots_held, bands=_band)
+@protocol(name="aloha-q", memory=_MEMORY, settings=_grid, prepare=_slots_held, bands=_band)
 def by_rate(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """Users hold the share `fill` of the frame together, in proportion to their rates."""
     return _sends(slot, memory, settings, int(slot.prepared[slot.user]))
 
 
-@protocol(name="aloha-q", memory=_BAND + 1, settings=_grid, bands=_band)
+@protocol(name="aloha-q", memory=_MEMORY, settings=_grid, bands=_band)
 def one_slot_each(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     return _sends(slot, memory, settings, 1)
 
 
 def aloha_q(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0, **settings: float) -> CompiledProtocol:
     loaded = load_task(scenario)
-    return (one_slot_each if loaded.is_family else by_rate).tuned(loaded, calibrate, effort, **settings)
+    return (by_rate if loaded.is_known else one_slot_each).tuned(loaded, calibrate, effort, **settings)

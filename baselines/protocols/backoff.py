@@ -1,5 +1,6 @@
 """Binary exponential backoff."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,16 +8,26 @@ from scipy.optimize import brentq
 
 from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
+from aloha_env.dynamics.backoff import count_down, update_stage
 from aloha_env.dynamics.layout import ACK
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.records import Real, field_count, record_type
 
 _FEW_USERS = 16  # up to here, tuning runs are long enough to meet a jam
-_STAGE, _WAIT = range(2)  # the wait counts down to 1, and is 0 when none has been drawn
+_MOST_STAGES = 40
+
+
+class _State:
+    stage: Real
+    timer: Real
+
+
+_STATE = record_type(_State)
 
 
 def _crowd(scenario: Scenario) -> int:
-    return -(-scenario.num_users // scenario.bands)
+    return math.ceil(scenario.num_users / scenario.bands)
 
 
 def _grid(scenario: Scenario) -> Grid:
@@ -29,9 +40,11 @@ def _outlasts_a_jam(scenario: Scenario, settings: Settings) -> bool:
 
     Narrower ones look best in a short run, until chance fills the queues and they never drain.
     """
-    users, window, stages = _crowd(scenario), settings["window"], int(min(settings["stages"], 40))
+    users = _crowd(scenario)
+    window = settings["window"]
+    stages = int(min(settings["stages"], _MOST_STAGES))
     widest = window * 2**stages
-    if users <= _FEW_USERS or scenario.is_family:
+    if users <= _FEW_USERS or not scenario.is_known:
         return True
     if widest > max(16 * users, 2048):
         return False
@@ -52,20 +65,16 @@ def _saturated_throughput(users: int, window: float, stages: int) -> float:
     return users * attempt * (1 - attempt) ** (users - 1)
 
 
-@protocol(name="backoff", memory=2, settings=_grid, worth_trying=_outlasts_a_jam, bands="random")
+@protocol(name="backoff", memory=field_count(_STATE), settings=_grid, worth_trying=_outlasts_a_jam, bands="random")
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """Before each attempt, wait a uniform number of slots below `window` · 2^stage.
 
     The stage rises with each failure, up to `stages`, and is 0 after a success.
     """
+    state = memory.view(_STATE)[0]
     if slot.sent:
-        memory[_STAGE] = 0.0 if slot.heard == ACK else min(memory[_STAGE] + 1, settings.stages, 40.0)
-    if not slot.ready:
-        return False
-    if memory[_WAIT] == 0:
-        memory[_WAIT] = 1 + np.floor(slot.random * settings.window * (1 << int(memory[_STAGE])))
-    memory[_WAIT] -= 1
-    return memory[_WAIT] == 0
+        update_stage(state, slot.heard == ACK, min(settings.stages, _MOST_STAGES))
+    return slot.ready and count_down(state, settings.window, slot.random)
 
 
 backoff = rule.tuned

@@ -9,13 +9,35 @@ from aloha_env.agents.protocols.views import Broadcast, Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
 from aloha_env.dynamics.layout import ACK, IDLE
 from aloha_env.errors import NotApplicableError
-from aloha_env.scenarios.scenario import Scenario, User
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.user import User
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.records import Real, field_count, record_type
 
-# A user has two hidden moods, off and on: its bursts if it has any, and otherwise its fades. This is prepared for each.
-_TURNS_ON, _TURNS_OFF, _ARRIVES_OFF, _ARRIVES_ON, _SENDS_OFF, _SENDS_ON = range(_PREPARED := 6)
-# What all keep about each user. From _LAW on lies the probability of each queue length, while off and while on.
-_ENABLED, _ODDS, _CLAIM, _IN_USE, _LAW = range(5)
+
+class _Model:
+    """What is prepared about a user. It has two hidden moods, off and on: its bursts, or else its fades."""
+
+    turns_on: Real
+    turns_off: Real
+    arrives_off: Real
+    arrives_on: Real
+    sends_off: Real  # if it is enabled and has a packet
+    sends_on: Real
+
+
+class _Standing:
+    """What all keep about a user. Its distribution follows: of each queue length in turn, while off and while on."""
+
+    enabled: Real
+    odds: Real  # that it would send
+    claim: Real  # to be enabled
+    in_use: Real  # how much of its distribution is worth following, beyond the first two lengths
+
+
+_MODEL = record_type(_Model)
+_STANDING = record_type(_Standing)
+_FIELDS = field_count(_STANDING)
 _RARE = 1e-4  # of a queue length that is not worth following
 _DOUBT = 1e-6  # no evidence is taken as impossible
 
@@ -42,15 +64,16 @@ def _grid(scenario: Scenario) -> Grid:
 
 
 def _about(user: User, rate: float, scenario: Scenario, settings: Settings) -> list[float]:
+    """The fields of its `_Model`."""
     channel = user.channel
-    on = (channel.stationary.cumsum() - channel.stationary / 2 > settings["faded"]) & (
-        scenario.delivering_power(user) > 0
-    )
-    usable = channel.stationary[on].sum()
+    rank_of_state = channel.stationary.cumsum() - channel.stationary / 2
+    is_good = (rank_of_state > settings["faded"]) & (scenario.delivering_power(user) > 0)
+    usable = channel.stationary[is_good].sum()
     while_on, ending, starting = user.traffic.on_off(rate, scenario.slot_seconds) or (rate, 0.0, 1.0)
-    if ending > 0 or on.all() or not on.any():
+    has_bursts = ending > 0
+    if has_bursts or is_good.all() or not is_good.any():
         return [starting, ending, 0.0, while_on, usable, usable]
-    crossings = channel.stationary[on] @ channel.transitions[on][:, ~on].sum(axis=1)
+    crossings = channel.stationary[is_good] @ channel.transitions[is_good][:, ~is_good].sum(axis=1)
     return [crossings / max(1 - usable, 1e-12), crossings / max(usable, 1e-12), rate, rate, 0.01, 0.99]
 
 
@@ -60,54 +83,85 @@ def _prepare(scenario: Scenario, settings: Settings) -> FloatArray:
     return np.array(kinds)[scenario.kind_of_user]
 
 
-def _weigh(law: FloatArray, about: FloatArray, if_silent: float, if_sent: float, leaves: bool) -> None:
+def _standing(common: FloatArray, start: int) -> Any:
+    return common[start : start + _FIELDS].view(_STANDING)[0]
+
+
+def _weigh(distribution: FloatArray, model: Any, if_silent: float, if_sent: float, leaves: bool) -> None:
     """Bayes' rule, from how likely the feedback is with this user silent, and with it sending."""
     for mood in range(2):
-        sends = about[_SENDS_OFF + mood]
-        law[mood] *= if_silent
-        for place in range(2 + mood, len(law), 2):
-            sent = law[place] * sends * if_sent
-            law[place] *= (1 - sends) * if_silent
-            law[place - 2 * leaves] += sent
+        sends = model.sends_on if mood else model.sends_off
+        distribution[mood] *= if_silent  # with an empty queue
+        for place in range(2 + mood, len(distribution), 2):
+            sent = distribution[place] * sends * if_sent
+            distribution[place] *= (1 - sends) * if_silent
+            distribution[place - 2 if leaves else place] += sent
 
 
-def _advance(law: FloatArray, about: FloatArray) -> float:
+def _advance(distribution: FloatArray, model: Any) -> float:
     """Let a slot's arrivals and changes of mood act. Returns the probability that the user would send."""
-    scale, from_below_off, from_below_on, would_send = 1 / law.sum(), 0.0, 0.0, 0.0
-    for place in range(0, len(law), 2):
-        off, on, has_room = law[place] * scale, law[place + 1] * scale, place + 2 < len(law)
-        rising_off, rising_on = off * about[_ARRIVES_OFF] * has_room, on * about[_ARRIVES_ON] * has_room
-        off, on = off - rising_off + from_below_off, on - rising_on + from_below_on
-        turning = off * about[_TURNS_ON] - on * about[_TURNS_OFF]
-        law[place], law[place + 1] = off - turning + 1e-30, on + turning + 1e-30
-        would_send += (law[place] * about[_SENDS_OFF] + law[place + 1] * about[_SENDS_ON]) * (place > 0)
-        from_below_off, from_below_on = rising_off, rising_on
+    scale = 1 / distribution.sum()
+    from_below_off = from_below_on = would_send = 0.0
+    for place in range(0, len(distribution), 2):
+        off = distribution[place] * scale
+        on = distribution[place + 1] * scale
+        has_room = place + 2 < len(distribution)
+        rising_off = off * model.arrives_off * has_room
+        rising_on = on * model.arrives_on * has_room
+        off = off - rising_off + from_below_off
+        on = on - rising_on + from_below_on
+        turning_on = off * model.turns_on - on * model.turns_off
+        distribution[place] = off - turning_on + 1e-30
+        distribution[place + 1] = on + turning_on + 1e-30
+        if place > 0:
+            would_send += distribution[place] * model.sends_off + distribution[place + 1] * model.sends_on
+        from_below_off = rising_off
+        from_below_on = rising_on
     return min(max(would_send, _DOUBT), 1 - _DOUBT)
 
 
+def _worth_following(distribution: FloatArray) -> int:
+    """Lengths that are all but impossible cost no time. The part in use grows or shrinks by one length in a slot."""
+    if distribution[-2] + distribution[-1] > _RARE:
+        return len(distribution) - 2
+    if distribution[-4] + distribution[-3] > _RARE:
+        return len(distribution) - 4
+    return max(len(distribution) - 6, 0)
+
+
 def _listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
-    users, width = broadcast.users, len(common) // broadcast.users
-    all_odds, nobody = 0.0, 1.0
-    for row in range(0, len(common), width):
-        if common[row + _ENABLED]:
-            all_odds, nobody = all_odds + common[row + _ODDS], nobody / (1 + common[row + _ODDS])
-    for user in range(users):
-        own, about = common[width * user : width * (user + 1)], broadcast.prepared[_PREPARED * user :]
-        law = own[_LAW : _LAW + int(own[_IN_USE]) + 4]  # lengths that are all but impossible cost no time
-        others_odds, no_other = max(all_odds - own[_ODDS], 0.0), nobody * (1 + own[_ODDS])
+    width = len(common) // broadcast.users
+    models = broadcast.prepared.view(_MODEL)
+    all_odds = 0.0
+    nobody_sends = 1.0
+    for start in range(0, len(common), width):
+        standing = _standing(common, start)
+        if standing.enabled:
+            all_odds += standing.odds
+            nobody_sends /= 1 + standing.odds
+
+    for user in range(broadcast.users):
+        own = _standing(common, width * user)
+        model = models[user]
+        distribution = common[width * user + _FIELDS : width * (user + 1)][: int(own.in_use) + 4]
+        others_odds = max(all_odds - own.odds, 0.0)
+        no_other = nobody_sends * (1 + own.odds)
         if broadcast.now == 0:
-            law[0], law[1] = about[_TURNS_OFF], about[_TURNS_ON]
-        elif own[_ENABLED] and broadcast.heard == IDLE:
-            _weigh(law, about, 1.0, 0.0, False)
-        elif own[_ENABLED] and broadcast.heard == ACK:
-            _weigh(law, about, others_odds, 1.0, True)
-        elif own[_ENABLED]:
-            _weigh(law, about, max(1 - no_other * (1 + others_odds), 0.0) + 1e-20, max(1 - no_other, 1e-20), False)
-        chance = _advance(law, about)
-        own[_IN_USE] = max(len(law) - (2 if law[-2] + law[-1] > _RARE else 4 if law[-4] + law[-3] > _RARE else 6), 0)
-        rate = about[_ARRIVES_OFF] + (about[_ARRIVES_ON] - about[_ARRIVES_OFF]) * law[1::2].sum()
-        own[_ENABLED], own[_ODDS] = 0.0, chance / (1 - chance)
-        own[_CLAIM] = chance / (1 - settings.sharp * chance) / (rate + 1e-12) ** settings.lean
+            distribution[0] = model.turns_off
+            distribution[1] = model.turns_on
+        elif own.enabled and broadcast.heard == IDLE:
+            _weigh(distribution, model, 1.0, 0.0, False)
+        elif own.enabled and broadcast.heard == ACK:
+            _weigh(distribution, model, others_odds, 1.0, True)
+        elif own.enabled:
+            two_others = max(1 - no_other * (1 + others_odds), 0.0) + 1e-20
+            _weigh(distribution, model, two_others, max(1 - no_other, 1e-20), False)
+        chance = _advance(distribution, model)
+        rate = model.arrives_off + (model.arrives_on - model.arrives_off) * distribution[1::2].sum()
+        own.in_use = _worth_following(distribution)
+        own.enabled = 0.0
+        own.odds = chance / (1 - chance)
+        own.claim = chance / (1 - settings.sharp * chance) / (rate + 1e-12) ** settings.lean
     _enable(common, width, settings.odds)
 
 
@@ -116,11 +170,13 @@ def _enable(common: FloatArray, width: int, wanted_odds: float) -> None:
     best = np.inf
     while wanted_odds > 0 and best > 0:
         next_best = 0.0
-        for row in range(0, len(common), width):
-            if common[row + _CLAIM] < best:
-                next_best = max(next_best, common[row + _CLAIM])
-            elif common[row + _CLAIM] == best and wanted_odds > 0:
-                common[row + _ENABLED], wanted_odds = 1.0, wanted_odds - common[row + _ODDS]
+        for start in range(0, len(common), width):
+            standing = _standing(common, start)
+            if standing.claim < best:
+                next_best = max(next_best, standing.claim)
+            elif standing.claim == best and wanted_odds > 0:
+                standing.enabled = 1.0
+                wanted_odds -= standing.odds
         best = next_best
 
 
@@ -130,15 +186,17 @@ def _enable(common: FloatArray, width: int, wanted_odds: float) -> None:
     feedback="exact",
     prepare=_prepare,
     listen=_listen,
-    common=lambda scenario: scenario.num_users * (_LAW + 2 * _depth(scenario)),
+    common=lambda scenario: scenario.num_users * (_FIELDS + 2 * _depth(scenario)),
 )
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
-    """All keep the same law of each user's queue, and enable those likeliest to send until their odds add up to `odds`.
+    """All keep the same distribution of each user's queue, and enable those who are likeliest to send.
 
-    The order is that of p / (1 − `sharp`·p) / λ^`lean`, where λ is a user's rate as far as they know its bursts.
+    They stop when the odds of sending add up to `odds`. The order is that of p / (1 − `sharp`·p) / λ^`lean`,
+    where p is a user's probability of sending, and λ its rate as far as they know its bursts.
     A user is taken to stay silent in the worst share `faded` of its slots.
     """
-    return slot.common[len(slot.common) // slot.users * slot.user + _ENABLED] > 0
+    width = len(slot.common) // slot.users
+    return _standing(slot.common, width * slot.user).enabled > 0
 
 
 belief = rule.tuned

@@ -1,7 +1,7 @@
-"""Strangers take chairs, count each other, and then take turns. It rests on all of them starting in the same slot.
+"""Strangers each reserve a slot of a frame, count each other, and then take turns. All must start in the same slot.
 
-Time runs in three phases from a common start: seating, counting and turns. Anyone who was left out jams the first
-turns, and then all begin again.
+Time runs in three phases: reserving, counting and turns. Anyone who was left out jams the first turns, and then all
+begin again. The setting `chairs` is the number of places that can be reserved.
 """
 
 import math
@@ -15,10 +15,28 @@ from aloha_env.errors import NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.records import Real, field_count, record_type
 
-# A chair counts from 1, and 0 means none. `_MET` is the chair whose holder a user tried to meet in the last slot.
-_START, _CHAIR, _OTHERS, _RANK, _TROUBLE, _BAND, _MET, _STANDING, _ALARM, _SCORES = range(10)
 _ALARM_SLOTS = 6
+_COLLISION_ADDS = 1.39  # to an estimate of the contenders, as in pseudo-Bayesian control
+
+
+class _State:
+    start: Real  # the slot in which this attempt at a census began
+    reservation: Real  # counts from 1, and 0 means none
+    others: Real  # how many it has counted
+    rank: Real  # how many of those come before it
+    trouble: Real  # signs that the census has gone wrong
+    # When counting by collisions.
+    band: Real
+    partner: Real  # the reservation whose holder it tried to meet in the last slot
+    # When counting by listening.
+    contenders: Real  # an estimate of the users without a reservation
+    alarms: Real
+
+
+_STATE = record_type(_State)
+_FIELDS = field_count(_STATE)
 
 
 def census(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0, **settings: float) -> CompiledProtocol:
@@ -34,115 +52,143 @@ def census(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0, 
     return (by_listening if can_listen else by_colliding).tuned(loaded, calibrate, effort, **settings)
 
 
-def _chairs(scenario: Scenario, factors: tuple[float, ...], step: int) -> list[int]:
+def _places(scenario: Scenario, factors: tuple[float, ...], step: int) -> list[int]:
     return [step * math.ceil(factor * scenario.num_agents / step) for factor in factors]
 
 
 def _colliding_grid(scenario: Scenario) -> Grid:
     return {
-        "chairs": _chairs(scenario, (1.0, 1.08), 2 * scenario.bands),
+        "chairs": _places(scenario, (1.0, 1.08), 2 * scenario.bands),
         "frames": [7, 5, 6, 8, 10],
         "eagerness": [1.5, 1.0, 2.2],
         "growth": [6.0, 3.0, 10.0],
     }
 
 
-def _match(chair: int, round_: int, chairs: int) -> tuple[int, int]:
-    """In a tournament of all against all: whom a chair meets in this round, and at which table."""
-    last = chairs - 1
-    if chair in (last, round_):
-        return last + round_ - chair, 0
-    return (2 * round_ - chair) % last, min((chair - round_) % last, (round_ - chair) % last)
+def _match(player: int, round_: int, players: int) -> tuple[int, int]:
+    """In a round-robin tournament by the circle method: whom a player meets in this round, and at which table."""
+    last = players - 1
+    if player in (last, round_):
+        return last + round_ - player, 0
+    return (2 * round_ - player) % last, min((player - round_) % last, (round_ - player) % last)
 
 
 def _own_band(slot: Slot, memory: FloatArray, settings: Any) -> float:
-    return memory[_BAND]
+    return memory.view(_STATE)[0].band
 
 
-@protocol(name="census", memory=_SCORES, settings=_colliding_grid, bands=_own_band)
+@protocol(name="census", memory=_FIELDS, settings=_colliding_grid, bands=_own_band)
 def by_colliding(slot: Slot, memory: FloatArray, settings: Any) -> bool:
-    """For `frames` frames of `chairs` places, a user who stands tries places at random, and keeps its first success.
+    """For `frames` frames of `chairs` places, a user tries places at random, and reserves that of its first success.
 
-    It tries `eagerness` places in the first frame, and `growth` times as many in the last. Then each pair of chairs has
-    a place of its own, where a collision tells both that the other is taken.
+    It tries `eagerness` places in the first frame, and `growth` times as many in the last. Then each pair of places has
+    a slot of its own, where a collision tells both holders that the other is there.
     """
-    bands, chairs = slot.bands, settings.chairs
-    frame, round_slots = chairs // bands, chairs // (2 * bands)
-    seated_at = settings.frames * frame
-    counted_at, now = seated_at + (chairs - 1) * round_slots, slot.now - int(memory[_START])
-    if slot.sent and now <= seated_at and slot.heard == ACK and not memory[_CHAIR]:
-        memory[_CHAIR] = 1 + (now - 1) % frame * bands + slot.band
-    elif slot.sent and slot.heard != ACK and seated_at < now <= counted_at:
-        memory[_OTHERS], memory[_RANK] = memory[_OTHERS] + 1, memory[_RANK] + (memory[_MET] < memory[_CHAIR])
-    elif slot.sent and slot.heard != ACK and now > counted_at:
-        memory[_TROUBLE] = 1
-    if now == counted_at + chairs and (memory[_TROUBLE] or not memory[_CHAIR]):
-        memory[_START], memory[_OTHERS], memory[_RANK], memory[_TROUBLE], now = slot.now, 0, 0, 0, 0
-    chair = int(memory[_CHAIR]) - 1
-    if chair < 0:
-        chance = min(settings.eagerness / frame * settings.growth ** min(now / seated_at, 1.0), 0.7)
-        memory[_BAND] = int(slot.random / chance * bands) % bands if now < seated_at else 0
-        return slot.random < chance if now < seated_at else now >= counted_at
-    if now < seated_at:
-        memory[_BAND] = chair % bands
-        return now % frame == chair // bands
+    state = memory.view(_STATE)[0]
+    bands = slot.bands
+    places = settings.chairs
+    frame = places // bands
+    round_slots = places // (2 * bands)
+    reserved_at = settings.frames * frame
+    counted_at = reserved_at + (places - 1) * round_slots
+    confirmed_at = counted_at + places
+    now = slot.now - int(state.start)
+
+    has_failed = slot.sent and slot.heard != ACK
+    if slot.sent and slot.heard == ACK and now <= reserved_at and not state.reservation:
+        state.reservation = 1 + (now - 1) % frame * bands + slot.band
+    elif has_failed and reserved_at < now <= counted_at:
+        state.others += 1
+        state.rank += state.partner < state.reservation
+    elif has_failed and now > counted_at:
+        state.trouble = 1
+    if now == confirmed_at and (state.trouble or not state.reservation):
+        state.start = slot.now
+        state.others = state.rank = state.trouble = 0
+        now = 0
+
+    place = int(state.reservation) - 1
+    if place < 0 and now < reserved_at:
+        chance = min(settings.eagerness / frame * settings.growth ** (now / reserved_at), 0.7)
+        state.band = int(slot.random / chance * bands) % bands  # given that it sends, draw / chance is uniform
+        return slot.random < chance
+    if place < 0:  # it was left out, and jams band 0 once the turns begin
+        state.band = 0
+        return now >= counted_at
+    if now < reserved_at:
+        state.band = place % bands
+        return now % frame == place // bands
     if now < counted_at:
-        met, table = _match(chair, (now - seated_at) // round_slots, chairs)
-        memory[_MET], memory[_BAND] = 1 + met, table % bands
-        return (now - seated_at) % round_slots == table // bands
-    step = 1 if now < counted_at + chairs else bands  # at first all pass through band 0, where a jam would be
-    place = (int(memory[_RANK]) - step * now) % max(int(memory[_OTHERS]) + 1, bands)
-    memory[_BAND] = min(place, bands - 1)
-    return place < bands
+        partner, table = _match(place, (now - reserved_at) // round_slots, places)
+        state.partner = 1 + partner
+        state.band = table % bands
+        return (now - reserved_at) % round_slots == table // bands
+    step = 1 if now < confirmed_at else bands  # at first all pass through band 0, where a jam would be
+    place_in_line = (int(state.rank) - step * now) % max(int(state.others) + 1, bands)
+    state.band = min(place_in_line, bands - 1)
+    return place_in_line < bands
 
 
 def _listening_grid(scenario: Scenario) -> Grid:
-    return {"chairs": _chairs(scenario, (1.1, 1.0, 1.2), 1), "frames": [6, 4, 5, 7], "counts": [1, 0, 2, 3]}
+    return {"chairs": _places(scenario, (1.1, 1.0, 1.2), 1), "frames": [6, 4, 5, 7], "counts": [1, 0, 2, 3]}
 
 
-def _note_chair(slot: Slot, memory: FloatArray, chair: int, seating: bool) -> None:
-    """Score the last slot's chair, which is taken if above 0, and estimate how many users still stand."""
-    score = memory[_SCORES + chair]
-    if seating and score < 0:
-        change = 1.39 if slot.heard == COLLISION else -1.0
-        memory[_STANDING] = max(memory[_STANDING] + change, 1.0)
-    if memory[_CHAIR] == chair + 1:
-        memory[_TROUBLE] = 0 if slot.heard == ACK else memory[_TROUBLE] + 1
-        if memory[_TROUBLE] >= 2 and score <= 0:  # the ACK that seated it was misheard
-            memory[_CHAIR], memory[_TROUBLE] = 0, 0
+def _note_place(slot: Slot, state: Any, scores: FloatArray, place: int, is_reserving: bool) -> None:
+    """Score the last slot's place, which is taken if above 0, and estimate how many users still contend."""
+    score = scores[place]
+    if is_reserving and score < 0:
+        change = _COLLISION_ADDS if slot.heard == COLLISION else -1.0
+        state.contenders = max(state.contenders + change, 1.0)
+    if state.reservation == place + 1:
+        state.trouble = 0 if slot.heard == ACK else state.trouble + 1
+        if state.trouble >= 2 and score <= 0:  # the ACK that gave it the place was misheard
+            state.reservation = state.trouble = 0
     elif slot.sent and slot.heard == ACK:
-        memory[_CHAIR] = chair + 1
-    memory[_SCORES + chair] = max(score + (slot.heard == ACK) - (slot.heard == IDLE), -1.0)
+        state.reservation = place + 1
+    scores[place] = max(score + (slot.heard == ACK) - (slot.heard == IDLE), -1.0)
 
 
-@protocol(name="census", memory=lambda scenario, settings: _SCORES + settings["chairs"], settings=_listening_grid)
+@protocol(name="census", memory=lambda scenario, settings: _FIELDS + settings["chairs"], settings=_listening_grid)
 def by_listening(slot: Slot, memory: FloatArray, settings: Any) -> bool:
-    """For `frames` frames of `chairs` slots, those who stand contend for the chairs that sound free.
+    """For `frames` frames of `chairs` slots, users without a reservation contend for the slots that sound free.
 
-    For `counts` more frames only the seated send, and all listen for which chairs are taken.
+    For `counts` more frames only the holders send, and all listen for which slots are taken.
     """
-    chairs, now = settings.chairs, slot.now - int(memory[_START])
-    seated_at, counted_at = settings.frames * chairs, (settings.frames + settings.counts) * chairs
-    alarm_at = counted_at + 3 * chairs
+    state = memory[:_FIELDS].view(_STATE)[0]
+    scores = memory[_FIELDS:]
+    places = settings.chairs
+    reserved_at = settings.frames * places
+    counted_at = (settings.frames + settings.counts) * places
+    alarm_at = counted_at + 3 * places
+    confirmed_at = alarm_at + _ALARM_SLOTS
+    now = slot.now - int(state.start)
+
     if slot.now == 0:
-        memory[_SCORES:], memory[_STANDING] = -1.0, chairs / 2
+        scores[:] = -1.0
+        state.contenders = places / 2
     elif now <= counted_at:
-        _note_chair(slot, memory, (now - 1) % chairs, now <= seated_at)
+        _note_place(slot, state, scores, (now - 1) % places, now <= reserved_at)
     elif now <= alarm_at and slot.sent:
-        memory[_TROUBLE] += -1 if slot.heard == ACK else 1
-    elif alarm_at < now <= alarm_at + _ALARM_SLOTS:
-        memory[_ALARM] += slot.heard == COLLISION
-    if now == alarm_at + _ALARM_SLOTS and 2 * memory[_ALARM] > _ALARM_SLOTS:
-        memory[_START], memory[_ALARM], memory[_TROUBLE], memory[_STANDING], now = slot.now, 0, 0, 1, 0
-    chair = int(memory[_CHAIR]) - 1
+        state.trouble += -1 if slot.heard == ACK else 1
+    elif alarm_at < now <= confirmed_at:
+        state.alarms += slot.heard == COLLISION
+    if now == confirmed_at and 2 * state.alarms > _ALARM_SLOTS:
+        state.start = slot.now
+        state.alarms = state.trouble = 0
+        state.contenders = 1
+        now = 0
+
+    place = int(state.reservation) - 1
     if now < counted_at:
-        is_free = chair < 0 and now < seated_at and memory[_SCORES + now % chairs] < 0
-        return now % chairs == chair or (is_free and slot.random * memory[_STANDING] < 0.9)
+        may_contend = place < 0 and now < reserved_at and scores[now % places] < 0
+        return now % places == place or (may_contend and slot.random * state.contenders < 0.9)
     if now == counted_at:
-        memory[_OTHERS], memory[_RANK], memory[_TROUBLE] = 0, 0, 0
-        for other in range(chairs):
-            if other != chair and memory[_SCORES + other] > 0:
-                memory[_OTHERS], memory[_RANK] = memory[_OTHERS] + 1, memory[_RANK] + (other < chair)
-    if alarm_at <= now < alarm_at + _ALARM_SLOTS and (chair < 0 or memory[_TROUBLE] > 0):
+        state.others = state.rank = state.trouble = 0
+        for other in range(places):
+            if other != place and scores[other] > 0:
+                state.others += 1
+                state.rank += other < place
+    raises_the_alarm = alarm_at <= now < confirmed_at and (place < 0 or state.trouble > 0)
+    if raises_the_alarm:
         return True
-    return chair >= 0 and (now - counted_at) % (int(memory[_OTHERS]) + 1) == memory[_RANK]
+    return place >= 0 and (now - counted_at) % (int(state.others) + 1) == state.rank

@@ -10,9 +10,12 @@ from aloha_env.support.arrays import FloatArray
 
 def _listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
     """`common` holds whose slot it is, and then each bound less the number of slots so far."""
-    bounds, last = common[1:], int(common[0])
-    if broadcast.now > 0:
-        bounds[last] = 1.0 - broadcast.now if broadcast.heard == IDLE else bounds[last] - (broadcast.heard == ACK)
+    bounds = common[1:]
+    last_sender = int(common[0])
+    if broadcast.now > 0 and broadcast.heard == IDLE:
+        bounds[last_sender] = 1.0 - broadcast.now  # a bound of 1
+    elif broadcast.now > 0 and broadcast.heard == ACK:
+        bounds[last_sender] -= 1  # so that it stays, while the others grow
     common[0] = bounds.argmax()
 
 

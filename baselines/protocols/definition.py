@@ -264,10 +264,8 @@ def _required_arguments(function: Callable[..., Any]) -> int:
 def crowds(scenario: Scenario) -> list[float]:
     """The number of agents on each band. For a family, a range of guesses."""
     most = scenario.num_agents / scenario.bands
-    return [
-        max(most * share, 1.0)
-        for share in ((0.6, 0.2, 0.3, 0.4, 0.5, 0.7, 0.8, 1, 1.2) if scenario.is_family else (1,))
-    ]
+    shares = (1,) if scenario.is_known else (0.6, 0.2, 0.3, 0.4, 0.5, 0.7, 0.8, 1, 1.2)
+    return [max(most * share, 1.0) for share in shares]
 
 
 def require_small_and_saturated(scenario: Scenario, name: str) -> None:

@@ -1,4 +1,4 @@
-"""Channel holding, tuned for a scenario by evolutionary search on the fused simulator."""
+"""Channel holding, tuned for a scenario by evolutionary search on the table simulator."""
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -6,12 +6,11 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from aloha_env.agents.tables import TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.baselines.protocols.holding_tables import HoldingFamily
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import CalibrationWarning, positive_number
-from aloha_env.loops.objectives import badness
-from aloha_env.loops.totals import Totals, group_means
+from aloha_env.objectives.totals import Totals, group_means
 from aloha_env.policies.budget.calibration import calibrated
 from aloha_env.policies.budget.remembering import remembered
 from aloha_env.policies.shipped import find_shipped
@@ -46,7 +45,8 @@ def tune_holding(
     A generation's candidates share one seed, which is new in each generation and never one of evaluation's.
     """
     scenario.require_service_law("channel-holding")
-    family, fast = HoldingFamily(scenario, memory), scenario.accelerated()
+    family = HoldingFamily(scenario, memory)
+    fast = scenario.accelerated()
     scale = positive_number("effort", effort, 1e4) ** 0.5
     generations = max(round(_GENERATIONS * scale), 2)
     slots = max(round(_USER_SLOTS_PER_CANDIDATE * scale / scenario.num_users), 1000)
@@ -82,7 +82,7 @@ def tune_holding(
         warnings.simplefilter("ignore", CalibrationWarning)
         rivals = [calibrated(build, fast, min(effort, 1) / 16) if calibrate else build() for build in builds]
     # A short search, or one where the loss misleads, can end up behind its start.
-    judge = _badness if calibrate else _loss
+    judge = _plain_loss if calibrate else _loss
     scores = [judge(rival, fast, 16 * slots, derive_seed("holding final", seed)) for rival in rivals]
     best = builds[int(np.argmin(scores))]
     return calibrated(best, scenario, min(effort, 4)) if calibrate else best()
@@ -92,8 +92,8 @@ def _played(policy: TablePolicy, scenario: Scenario, slots: int, seed: int) -> T
     return measure(policy, scenario, 1, seed, min(settling_slots(scenario), slots // 2), slots, threads=1)[0]
 
 
-def _badness(policy: TablePolicy, scenario: Scenario, slots: int, seed: int) -> float:
-    return badness(scenario, _played(policy, scenario, slots, seed))
+def _plain_loss(policy: TablePolicy, scenario: Scenario, slots: int, seed: int) -> float:
+    return scenario.loss(_played(policy, scenario, slots, seed))
 
 
 def _log_headroom(policy: TablePolicy) -> FloatArray:
@@ -116,4 +116,4 @@ def _loss(policy: TablePolicy, scenario: Scenario, slots: int, seed: int) -> flo
     excess = np.maximum(excess, -_log_headroom(policy))
     weights = np.bincount(scenario.kind_of_user) * [kind.has_traffic for kind in scenario.kinds] / scenario.num_users
     room = 1 - queue / (scenario.buffer_size + 1)  # power buys little where buffers are nearly full
-    return float(badness(scenario, totals) + room * weights @ (0.4 * excess + 2 * excess**2))
+    return float(scenario.loss(totals) + room * weights @ (0.4 * excess + 2 * excess**2))

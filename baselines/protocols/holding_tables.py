@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from aloha_env.agents.tables import Table, TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
+from aloha_env.agents.tables.table import Table
 from aloha_env.errors import NotApplicableError
 from aloha_env.policies.budget.water_filling import water_filling
 from aloha_env.scenarios.scenario import Scenario
@@ -67,7 +68,8 @@ class HoldingFamily:
     """
 
     def __init__(self, scenario: Scenario, memory: bool) -> None:
-        self._scenario, self._memory = scenario, memory
+        self._scenario = scenario
+        self._memory = memory
         self._situations = WITH_MEMORY if memory else MEMORYLESS
         states = sum(kind.channel.num_states for kind in scenario.kinds)
         if (entries := 2 * len(self._situations) * (scenario.buffer_size + 1) * states) > _MOST_ENTRIES:
@@ -90,8 +92,10 @@ class HoldingFamily:
         return TablePolicy(self._scenario, tables)
 
     def _table(self, kind: int, situations: FloatArray, shape: FloatArray, shift: float, level: float) -> Table:
-        scenario, channel = self._scenario, self._scenario.kinds[kind].channel
-        states, users = channel.num_states, scenario.num_users
+        scenario = self._scenario
+        channel = self._scenario.kinds[kind].channel
+        states = channel.num_states
+        users = scenario.num_users
         score = ndtri(np.clip(1 - channel.tail[:-1] + channel.stationary / 2, 1e-12, 1 - 1e-12))
         queue = np.arange(scenario.buffer_size + 1)[:, None]
         backlog = np.log(np.maximum(queue, 1)) / np.log(max(scenario.buffer_size, 2))  # 0 at one packet, 1 if full

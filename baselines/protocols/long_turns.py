@@ -6,13 +6,25 @@ from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import protocol
 from aloha_env.dynamics.layout import ACK
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.records import Real, field_count, record_type
 
-_LEFT, _FAILURES, _BUSY, _OPEN_FOR, _DELIVERED = range(5)
+_EAGER_SLOTS = 20  # after so many open slots without a winner there is a crowd, and the chance falls
+
+
+class _State:
+    turn_left: Real  # slots of its own turn
+    failures: Real  # in a row, within its turn
+    busy_for: Real  # how many more slots without an ACK would open the channel
+    open_for: Real  # slots since it opened
+    delivered: Real
+
+
+_STATE = record_type(_State)
 
 
 @protocol(
     name="long-turns",
-    memory=5,
+    memory=field_count(_STATE),
     settings={
         "turn": [140, 4, 15, 60, 100, 200],
         "patience": [2, 1],
@@ -27,20 +39,30 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     A user then waits `fairness` times its share of all slots so far, so that the poorest come first, and contends with
     the probability `chance`.
     """
-    won = slot.sent and slot.heard == ACK
-    memory[_DELIVERED] += won
-    if memory[_LEFT] > 0 or not slot.queue:
-        memory[_FAILURES] = 0 if won else memory[_FAILURES] + 1
-        gives_up = not slot.queue or (memory[_FAILURES] > 2 and slot.random < 0.5)
-        memory[_LEFT], memory[_BUSY] = 0 if gives_up else memory[_LEFT] - 1, settings.patience
-        return memory[_LEFT] > 0
-    if won:
-        memory[_LEFT], memory[_FAILURES] = settings.turn, 0
+    state = memory.view(_STATE)[0]
+    has_won = slot.sent and slot.heard == ACK
+    state.delivered += has_won
+
+    if state.turn_left > 0 or not slot.queue:
+        state.failures = 0 if has_won else state.failures + 1
+        gives_up = not slot.queue or (state.failures > 2 and slot.random < 0.5)  # two may think that it is their turn
+        state.turn_left = 0 if gives_up else state.turn_left - 1
+        state.busy_for = settings.patience
+        return state.turn_left > 0
+    if has_won:
+        state.turn_left = settings.turn
+        state.failures = 0
         return True
-    memory[_BUSY] = min(memory[_BUSY] + 1, settings.patience) if slot.heard == ACK else max(memory[_BUSY] - 1, 0)
-    memory[_OPEN_FOR] = 0 if memory[_BUSY] else memory[_OPEN_FOR] + 1
-    waited = memory[_OPEN_FOR] > settings.fairness * memory[_DELIVERED] / (slot.now + 2 * settings.turn)
-    return waited and slot.random < settings.chance * min(1.0, 20 / memory[_OPEN_FOR])
+
+    if slot.heard == ACK:
+        state.busy_for = min(state.busy_for + 1, settings.patience)
+    else:
+        state.busy_for = max(state.busy_for - 1, 0)
+    state.open_for = 0 if state.busy_for else state.open_for + 1
+    deferral = settings.fairness * state.delivered / (slot.now + 2 * settings.turn)
+    if state.open_for <= deferral:
+        return False
+    return slot.random < settings.chance * min(1.0, _EAGER_SLOTS / state.open_for)
 
 
 long_turns = rule.tuned

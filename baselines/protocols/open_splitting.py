@@ -4,49 +4,60 @@ from typing import Any
 
 from aloha_env.agents.protocols.views import Broadcast, Slot
 from aloha_env.baselines.protocols.definition import protocol
-from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
+from aloha_env.baselines.protocols.splitting import narrow
+from aloha_env.dynamics.layout import ACK
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.records import Real, field_count, record_type
 
-# The enabled window as in `splitting`; whether the last winner has the slot; and counts behind two estimates.
-_START, _END, _PARENT_END, _HELD, _WINS, _OFFERS, _TAKEN = range(7)
-_STAMP, _HAS_STAMP, _WON = range(3)
 _NARROWEST = 1e-4
 
 
+class _Common:
+    # The enabled window, as in `splitting`.
+    start: Real
+    end: Real
+    parent_end: Real
+    is_held: Real  # whether the last winner has the slot
+    wins: Real  # in windows, which tell the rate of new contenders
+    offers: Real  # of a further slot to a winner
+    offers_taken: Real
+
+
+class _Own:
+    stamp: Real
+    has_stamp: Real
+
+
+_COMMON = record_type(_Common)
+_OWN = record_type(_Own)
+
+
 def _listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
-    if common[_HELD]:
-        common[_OFFERS], common[_TAKEN] = common[_OFFERS] + 1, common[_TAKEN] + (broadcast.heard == ACK)
-        common[_HELD] = broadcast.heard == ACK
+    shared = common.view(_COMMON)[0]
+    was_ack = broadcast.heard == ACK
+    if shared.is_held:
+        shared.offers += 1
+        shared.offers_taken += was_ack
+        shared.is_held = was_ack
     else:
-        _narrow(common, broadcast.heard, settings.left)
-        if broadcast.heard == ACK:
-            common[_WINS] += 1
-            lag = broadcast.now - common[_END]
-            common[_HELD] = (common[_TAKEN] + 1) / (common[_OFFERS] + 2) + lag / settings.lag > settings.hold
-    if not common[_HELD] and common[_END] == common[_START]:
-        width = settings.contenders * (common[_START] + 20) / (common[_WINS] + 5)
-        common[_END] = common[_PARENT_END] = min(common[_START] + width, broadcast.now)
-
-
-def _narrow(common: FloatArray, heard: int, left: float) -> None:
-    """Leaves an empty window once all is resolved."""
-    start, end, parent_end = common[_START], common[_END], common[_PARENT_END]
-    if heard == COLLISION and end - start > _NARROWEST:
-        end, parent_end = start + left * (end - start), end
-    elif parent_end > end and heard == IDLE and end - start > _NARROWEST:
-        start, end = end, end + left * (parent_end - end)
-    else:
-        start, end = end, parent_end
-    common[_START], common[_END], common[_PARENT_END] = start, end, parent_end
+        narrow(shared, broadcast.heard, settings.left, shared.end - shared.start > _NARROWEST)
+        if was_ack:
+            shared.wins += 1
+            share_taken = (shared.offers_taken + 1) / (shared.offers + 2)
+            lag = broadcast.now - shared.end
+            shared.is_held = share_taken + lag / settings.lag > settings.hold
+    if not shared.is_held and shared.end == shared.start:
+        width = settings.contenders * (shared.start + 20) / (shared.wins + 5)  # as if 5 had won in 20 earlier slots
+        shared.end = shared.parent_end = min(shared.start + width, broadcast.now)
 
 
 @protocol(
     name="open-splitting",
-    memory=3,
+    memory=field_count(_OWN),
     settings={"contenders": [1.2, 0.9], "left": 0.47, "hold": [0.6, 0.45, 0.8, 1.2], "lag": [100, 30, 300]},
     feedback="exact",
     listen=_listen,
-    common=7,
+    common=field_count(_COMMON),
 )
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """A user has one stamp, a random moment of the slot since which it waits. A window holds `contenders` of them.
@@ -54,14 +65,17 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     A winner is offered the next slots too, until one is idle. That happens if the share of such offers that were taken,
     plus the window's delay over `lag`, is above `hold`.
     """
-    memory[_WON] = slot.sent and slot.heard == ACK
-    if memory[_WON] or not slot.queue or memory[_STAMP] < slot.common[_START]:
-        memory[_HAS_STAMP] = 0
-    if slot.common[_HELD] and memory[_WON]:
+    own = memory.view(_OWN)[0]
+    shared = slot.common.view(_COMMON)[0]
+    has_won = slot.sent and slot.heard == ACK
+    if has_won or not slot.queue or own.stamp < shared.start:
+        own.has_stamp = 0
+    if shared.is_held and has_won:
         return True
-    if slot.queue and not memory[_HAS_STAMP]:
-        memory[_STAMP], memory[_HAS_STAMP] = slot.now - 1 + slot.random, 1
-    return not slot.common[_HELD] and slot.common[_START] <= memory[_STAMP] < slot.common[_END]
+    if slot.queue and not own.has_stamp:
+        own.stamp = slot.now - 1 + slot.random
+        own.has_stamp = 1
+    return not shared.is_held and shared.start <= own.stamp < shared.end
 
 
 open_splitting = rule.tuned

@@ -14,9 +14,8 @@ _AFTER_COLLISION = 1 / (np.e - 2)
 
 
 def _grid(scenario: Scenario) -> Grid:
-    rates = [1 / np.e, min(scenario.load, 1 / np.e), 0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.45, 0.55, 0.7, 0.85]
-    if scenario.is_family:  # whose seats tell nothing of the load
-        return {"rate": [rates[0], *rates[2:]], "most": scenario.num_users}
+    own_load = [min(scenario.load, 1 / np.e)] if scenario.is_known else []
+    rates = [1 / np.e, *own_load, 0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.45, 0.55, 0.7, 0.85]
     return {"rate": rates, "most": scenario.num_users}
 
 
@@ -27,8 +26,9 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     `rate` is how many users are taken to join in a slot, and n stops at `most`.
     """
     change = _AFTER_COLLISION if slot.heard == COLLISION else -1.0
-    memory[0] = min(max(memory[0] + change, 0.0) + settings.rate, settings.most)
-    return slot.random * memory[0] < 1.0
+    still_waiting = max(memory[0] + change, 0.0)
+    backlog = memory[0] = min(still_waiting + settings.rate, settings.most)
+    return slot.random * backlog < 1.0
 
 
 pseudo_bayesian = rule.tuned

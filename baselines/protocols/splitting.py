@@ -6,24 +6,41 @@ from aloha_env.agents.protocols.views import Broadcast, Slot
 from aloha_env.baselines.protocols.definition import protocol
 from aloha_env.dynamics.layout import COLLISION, IDLE
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.records import Real, field_count, record_type
 
-_START, _END, _PARENT_END = range(3)  # of the enabled window. A left part has a parent that ends later.
+
+class _Window:
+    """The stamps that are enabled."""
+
+    start: Real
+    end: Real
+    parent_end: Real  # later than `end` if this is the left part of a window that was split
+
+
+_WINDOW = record_type(_Window)
+
+
+def narrow(window: Any, heard: int, left: float, can_split: bool) -> bool:
+    """Move on by the feedback. Returns whether all is resolved, and then leaves an empty window."""
+    has_right_part = window.parent_end > window.end
+    if heard == COLLISION and can_split:  # any right part goes back among the unresolved
+        window.parent_end = window.end
+        window.end = window.start + left * (window.end - window.start)
+        return False
+    window.start = window.end
+    if has_right_part and heard == IDLE and can_split:  # the right part would collide, so it is split at once
+        window.end += left * (window.parent_end - window.end)
+    else:
+        window.end = window.parent_end
+    return not has_right_part
 
 
 def _listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
-    start, end, parent_end = common[_START], common[_END], common[_PARENT_END]
+    window = common.view(_WINDOW)[0]
     # Users who collided may since have faded. A window too narrow to hold two users is split no further.
-    can_split = (end - start) * broadcast.users > 0.05
-    if broadcast.heard == COLLISION and can_split:  # any right part goes back among the unresolved
-        end, parent_end = start + settings.left * (end - start), end
-    elif parent_end > end and broadcast.heard == IDLE and can_split:  # the right part would collide
-        start, end = end, end + settings.left * (parent_end - end)
-    elif parent_end > end:
-        start, end = end, parent_end
-    else:
-        start = end
-        end = parent_end = min(start + settings.window, broadcast.now)
-    common[_START], common[_END], common[_PARENT_END] = start, end, parent_end
+    can_split = (window.end - window.start) * broadcast.users > 0.05
+    if narrow(window, broadcast.heard, settings.left, can_split):
+        window.end = window.parent_end = min(window.start + settings.window, broadcast.now)
 
 
 @protocol(
@@ -32,7 +49,7 @@ def _listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
     settings={"window": [2.6, 1.5, 2.0, 3.2, 4.0, 6.0], "left": [0.5, 0.4, 0.45]},
     feedback="exact",
     listen=_listen,
-    common=3,
+    common=field_count(_WINDOW),
 )
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """A packet's stamp is its arrival slot plus a fraction that parts the users. Those in the enabled window are sent.
@@ -40,15 +57,18 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     A new window is at most `window` slots wide, and after a collision its first share `left` is enabled. A packet that
     the window has passed takes a new stamp. The memory holds the number of stamps, and then the stamps, oldest first.
     """
+    window = slot.common.view(_WINDOW)[0]
     count = int(memory[0])
-    while count > 0 and (memory[1] < slot.common[_START] or count > slot.queue):
+    stamps = memory[1:]
+    while count > 0 and (stamps[0] < window.start or count > slot.queue):
         count -= 1
-        for place in range(1, count + 1):
-            memory[place] = memory[place + 1]
-    for place in range(count + 1, slot.queue + 1):
-        memory[place] = slot.now - 1 + ((slot.user + slot.now) % slot.users + 0.5) / slot.users  # the order rotates
+        for place in range(count):
+            stamps[place] = stamps[place + 1]
+    for place in range(count, slot.queue):
+        turn = (slot.user + slot.now) % slot.users  # the users' order rotates
+        stamps[place] = slot.now - 1 + (turn + 0.5) / slot.users
     memory[0] = slot.queue
-    return slot.common[_START] <= memory[1] < slot.common[_END]
+    return window.start <= stamps[0] < window.end
 
 
 splitting = rule.tuned

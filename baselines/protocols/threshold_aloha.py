@@ -32,9 +32,9 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
         return False
     if slot.sent and slot.heard == ACK:
         memory[0] = slot.now - 1 + wait
-    return slot.now >= memory[0] and slot.random < min(
-        settings.attempts / settings.crowd, 1 - 0.1 * (settings.crowd > 1)
-    )
+    silent_until = memory[0]
+    most_chance = 0.9 if settings.crowd > 1 else 1.0  # two who always send would never part
+    return slot.now >= silent_until and slot.random < min(settings.attempts / settings.crowd, most_chance)
 
 
 threshold_aloha = rule.tuned

@@ -13,10 +13,9 @@ import numpy as np
 from aloha_env.agents.protocols.compiled import CompiledProtocol
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import CalibrationWarning
-from aloha_env.loops.objectives import badness
+from aloha_env.objectives import objective_of
 from aloha_env.policies.budget.calibration import calibrated, throttled
 from aloha_env.policies.budget.water_filling import water_filling
-from aloha_env.scenarios.family import Family
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import scenario_to_dict
 from aloha_env.simulation import measure, settling_slots
@@ -34,7 +33,8 @@ def textbook_powers(scenario: Scenario, knobs: FloatArray) -> list[FloatArray]:
     """By kind of user: the least that delivers a fixed packet, or else water-filling to a level that `knobs` scale."""
     if scenario.has_fixed_packets:
         return [scenario.delivering_power(kind) for kind in scenario.kinds]
-    level, gains = scenario.num_users * scenario.power_budget, [kind.channel.gains for kind in scenario.kinds]
+    level = scenario.num_users * scenario.power_budget
+    gains = [kind.channel.gains for kind in scenario.kinds]
     return [water_filling(k * (level + 1 / g[-1]), g, scenario.peak_power) for g, k in zip(gains, knobs, strict=True)]
 
 
@@ -97,21 +97,26 @@ class Search:
         """On one seed, which is never evaluation's. Where power binds, the loss is corrected for the power used."""
         if len(rivals) == 1:
             return [0.0]
-        scenario, seed = self.scenario.accelerated(), derive_seed("protocol tuning", round_)
+        scenario = self.scenario.accelerated()
+        seed = derive_seed("protocol tuning", round_)
         slots = max(_USER_SLOTS_PER_ROUND / (len(rivals) * scenario.num_users), settling_slots(scenario) / 4)
-        slots, slope = int(self.effort * slots), 2.0 if scenario.has_fixed_packets else 0.4
-
-        runs, warmup, length = 1, min(settling_slots(scenario), slots), slots + 100
-        if isinstance(scenario, Family):  # whose runs start cold, and are judged over many networks
-            runs, length = max(_FAMILY_EFFORT * slots // scenario.slots, 8), scenario.slots
+        slots = int(self.effort * slots)
+        slope = 2.0 if scenario.has_fixed_packets else 0.4
+        warmup = min(settling_slots(scenario), slots)
+        runs, length = scenario.split_into_runs(_FAMILY_EFFORT, slots, fewest_draws=8)
+        if scenario.is_known:  # one long run will do where there is one network
+            runs = 1
+            length = slots + 100
+        objective = objective_of(scenario)
 
         def loss(protocol: CompiledProtocol) -> float:
             (totals,) = measure(protocol, scenario, runs, seed, warmup, length, threads=1)
             power = totals.mean(totals.energy, scenario.agents).mean() / totals.slots
             excess = math.log(power / scenario.power_budget + 1e-9)
             binds = not scenario.has_fixed_packets or protocol.share.min() < 1
-            room = 1 - totals.queue.mean() / totals.slots / (scenario.buffer_size + 1) * (scenario.objective == "queue")
-            return badness(scenario, totals) + slope * room * max(excess, -0.5 if binds else 0.0)
+            fullness = totals.queue.mean() / totals.slots / (objective.worst_figure(scenario.buffer_size) + 1)
+            room = 1 - fullness  # power buys little where the figure is nearly at its worst
+            return scenario.loss(totals) + slope * room * max(excess, -0.5 if binds else 0.0)
 
         with ThreadPoolExecutor(thread_count()) as pool:
             return list(pool.map(loss, rivals))

@@ -23,7 +23,8 @@ def _shares(scenario: Scenario, exponent: float) -> FloatArray:
 
 def _turns(shares: FloatArray, lag: float) -> list[int]:
     """The user of each slot in a long frame: whoever is next due."""
-    users, turns = len(shares), []
+    users = len(shares)
+    turns = []
     due = sorted((((user + 0.5) / users + lag) % 1 / share, user) for user, share in enumerate(shares))
     for _ in range(users * max(math.ceil(4000 / users), 20)):
         time, user = due[0]
@@ -35,7 +36,8 @@ def _turns(shares: FloatArray, lag: float) -> list[int]:
 def _schedule(scenario: Scenario, settings: Settings) -> FloatArray:
     """Each slot's owner, and its deputy or -1."""
     shares = _shares(scenario, settings["exponent"])
-    owners, deputies = _turns(shares, 0.0), _turns(shares, 0.5)
+    owners = _turns(shares, 0.0)
+    deputies = _turns(shares, 0.5)
     lent = (scenario.arrivals / shares)[owners] < settings["lend"]
     return np.column_stack([owners, np.where(lent, deputies, -1)])
 
@@ -57,14 +59,17 @@ def _is_no_repeat(scenario: Scenario, settings: Settings) -> bool:
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """A user sends in its own slots. With `lend` = 0 that is all, and it needs no feedback.
 
+    A user's share is its rate λ, and a part of the spare slots that grows as λ^`exponent`.
     An owner who needs less than the share `lend` of its slots has deputies. One sends too if `borrow` packets wait, but
     not for `pause` slots after a collision of its own.
     """
     if slot.sent and slot.heard == COLLISION:
         memory[0] = slot.now + settings.pause
+    paused_until = memory[0]
     place = 2 * slot.now % len(slot.prepared)
-    borrows = slot.prepared[place + 1] == slot.user and slot.queue >= settings.borrow and slot.now >= memory[0]
-    return borrows or slot.prepared[place] == slot.user
+    is_owner = slot.prepared[place] == slot.user
+    is_deputy = slot.prepared[place + 1] == slot.user
+    return is_owner or (is_deputy and slot.queue >= settings.borrow and slot.now >= paused_until)
 
 
 weighted_tdma = rule.tuned

@@ -11,7 +11,7 @@ from aloha_env.benchmark.cli import options
 from aloha_env.benchmark.cli.console import figure_text, plus_minus, print_json, print_table, say, working
 from aloha_env.benchmark.evaluation.records import provenance, settings_text
 from aloha_env.errors import AlohaError
-from aloha_env.loops.objectives import objective_of
+from aloha_env.objectives import objective_of
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario, scenario_to_dict, scenario_to_toml
@@ -20,6 +20,7 @@ from aloha_env.support.files import make_folder
 _POLICY_HELP = "A built-in policy's name, a policy file, or module:factory."
 _RATIO = "The ratio is the geometric mean over the networks of their distance from the optimum, and 1 is perfect."
 _HEADINGS = {
+    "mean_queue": "mean queue",
     "delay_seconds": "delay (s)",
     "throughput": "packets/s",
     "drop_probability": "drops",
@@ -36,14 +37,14 @@ _MORE_HEADINGS = {
 def _metric_table(title: str, first_column: str, rows: Mapping[str, Mapping[str, Any]], scenario: Scenario) -> None:
     """It starts with the figure that the scenario is judged by."""
     objective = objective_of(scenario)
-    headings = {"objective": objective.heading} if scenario.is_family else {}
-    headings |= {"mean_queue": "mean queue"} if scenario.objective != "queue" else {}
-    headings |= _HEADINGS
-    first = "ratio" if scenario.is_family else "mean queue" if scenario.objective == "queue" else objective.heading
+    has_ratios = any("ratio" in row for row in rows.values())
+    headings = {"objective": objective.heading} if has_ratios else {}
+    headings |= {key: heading for key, heading in _HEADINGS.items() if key != objective.metric}
+    first = "ratio" if has_ratios else _HEADINGS.get(objective.metric or "", objective.heading)
     body = [
         [
             name,
-            figure_text(row) if "objective" in row or scenario.objective == "queue" else "",
+            figure_text(row) if "objective" in row or objective.metric in row else "",
             *(plus_minus(row[key]) for key in headings),
             "yes" if row["feasible"] else "NO",
         ]
@@ -92,9 +93,11 @@ def benchmark(
     if as_json:
         return print_json("benchmark", document)
     _metric_table(str(loaded), "policy", {row["policy"]: row for row in document["rows"]}, loaded)
-    limit, method = comparison.objective_bound, comparison.bound_method
+    limit = comparison.objective_bound
+    method = comparison.bound_method
     about = method if limit is None else f"{_bound_words(loaded)}: {limit:#.3g} ({method})."
-    about = _RATIO if loaded.is_family else about
+    has_ratios = any(result.adaptation for result in comparison.results.values())
+    about = _RATIO if has_ratios else about
     say(f"{about} Power budget: {loaded.power_budget:.4g}.")
     for name, result in comparison.results.items():
         if result.settings:
@@ -102,7 +105,7 @@ def benchmark(
     for reason in comparison.skipped.values():
         say(reason)
     if out is not None:
-        pictures = "benchmark.png, adaptation.png" if loaded.is_family else "benchmark.png"
+        pictures = "benchmark.png, adaptation.png" if has_ratios else "benchmark.png"
         say(f"Saved benchmark.json, benchmark.csv, {pictures} and delays.png in {out}.")
 
 
@@ -149,7 +152,8 @@ def evaluate(
     names = [f"user_{index}" + " (legacy)" * bool(user.legacy) for index, user in enumerate(result.scenario.users)]
     users = {name: {**user, "settled": result.settled} for name, user in zip(names, document["users"], strict=False)}
     _metric_table(f"{policy} on {result.scenario}", "user", {**users, "overall": document}, result.scenario)
-    plan, budget = result.plan, result.scenario.power_budget
+    plan = result.plan
+    budget = result.scenario.power_budget
     say(f"{plan.runs} runs of {plan.slots:,} slots after {plan.warmup:,} of warm-up. Power budget: {budget:.4g}.")
     if result.ratio:
         say(f"Each run is another network. {_RATIO}")
@@ -195,12 +199,13 @@ def bound(
 
         loaded = load_scenario(scenario, snr_db=snr_db, system=system)
         loaded.check_objective()
-        if method and loaded.objective != "queue":
+        is_on_queue = objective_of(loaded).metric == "mean_queue"
+        if method and not is_on_queue:
             raise AlohaError(
                 f"--method chooses a bound on the queue, and the objective is {loaded.objective}. Leave it out."
             )
         on_queue = lower_bound(loaded, method, effort, recompute)
-        found = on_queue if loaded.objective == "queue" else objective_bound(loaded)
+        found = on_queue if is_on_queue else objective_bound(loaded)
     if as_json:
         own = {"objective": loaded.objective, "objective_bound": float(found), "objective_method": found.method}
         return print_json("bound", {**provenance(loaded), **on_queue.to_dict(), **own})

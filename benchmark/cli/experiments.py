@@ -10,12 +10,11 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from aloha_env.agents.policy_files import save_policy
-from aloha_env.agents.tables import TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.benchmark.cli import options
 from aloha_env.benchmark.cli.console import figure_text, plus_minus, print_json, print_table, say, tell, working
 from aloha_env.benchmark.evaluation.records import provenance
 from aloha_env.errors import AlohaError
-from aloha_env.loops.objectives import objective_of
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario
@@ -39,19 +38,16 @@ def _command() -> str:
     return shlex.join(["aloha-env", *sys.argv[1:]])
 
 
-def _judged_by(scenario: Scenario) -> str:
-    return "ratio to the optimum" if scenario.is_family else objective_of(scenario).label
-
-
 def _report(policy: TablePolicy, path: Path, as_json: bool) -> None:
     with working():
         from aloha_env.benchmark.evaluation import evaluate
+        from aloha_env.benchmark.evaluation.scoring import scoring_of
 
         result = evaluate(policy).to_dict()
     if as_json:
         return print_json("evaluation", {**provenance(policy.scenario), "policy": str(path), **result})
     verdict = "feasible" if result["feasible"] else "over the power budget"
-    label = _judged_by(policy.scenario).capitalize()
+    label = scoring_of(policy.scenario).label.capitalize()
     say(f"Saved {path}. {label} on {policy.scenario}: {figure_text(result)}, {verdict}.")
 
 
@@ -74,7 +70,7 @@ def train(
         from aloha_env import training
 
         training.train  # noqa: B018  # says so if Stable-Baselines3 is missing
-        from aloha_env.training.run_folder import RunFolder
+        from aloha_env.training.trainers.run_folder import RunFolder
 
         changes = _parse_settings(settings or []) | ({} if steps is None else {"steps": steps})
         try:
@@ -150,6 +146,7 @@ def sweep(
     """Evaluate every combination of the options, and draw the result. Run it again to resume."""
     with working():
         from aloha_env.benchmark import sweeps
+        from aloha_env.benchmark.evaluation.scoring import scoring_of
 
         axes = (scenario or [DEFAULT_SCENARIO], policy or ["reference"], snr_db or (None,), system or (None,))
         cells = sweeps.grid(
@@ -178,7 +175,7 @@ def sweep(
         [
             "scenario",
             "policy",
-            " or ".join(dict.fromkeys(_judged_by(cell.scenario) for cell in cells)),
+            " or ".join(dict.fromkeys(scoring_of(cell.scenario).label for cell in cells)),
             "packets a slot",
             "delay (s)",
             "drops",
@@ -194,7 +191,7 @@ def _sweep_figures(scenario: Scenario, record: dict[str, Any]) -> list[str]:
     others = (plus_minus(record[key]) for key in ("delay_seconds", "drop_probability"))
     return [
         figure_text(record),
-        "" if scenario.is_family else f"{carried:.4g}",
+        "" if "ratio" in record else f"{carried:.4g}",
         *others,
         "yes" if record["feasible"] else "NO",
     ]

@@ -1,7 +1,6 @@
 """`aloha-env leaderboard`."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -158,23 +157,25 @@ def verify(
     if as_json:
         print_json(
             "verification",
-            {"name": name, "seed": seed, "verified": verified, "checks": list(map(asdict, checks))},
+            {"name": name, "seed": seed, "verified": verified, "checks": [check.to_dict() for check in checks]},
         )
     else:
         rows = [
             [
                 c.task,
                 c.policy,
-                f"{c.recorded_queue:.4f}",
-                f"{c.measured_queue:.4f}",
+                c.figure,
+                f"{c.recorded:.4f}",
+                f"{c.measured:.4f}",
                 f"{c.tolerance:.4f}",
                 "same" if c.same_hash else "changed",
                 c.outcome,
             ]
             for c in checks
         ]
+        columns = ["task", "policy", "figure", "recorded", "measured", "tolerance", "hash", "outcome"]
         title = f"{name}, on " + ("the protocol's seeds" if seed is None else f"seed {seed}")
-        print_table(title, ["task", "policy", "recorded", "measured", "tolerance", "hash", "outcome"], rows, left=2)
+        print_table(title, columns, rows, left=3)
     raise typer.Exit(0 if verified else 1)
 
 

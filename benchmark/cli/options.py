@@ -46,7 +46,8 @@ def named_files(assignments: list[str] | None) -> dict[str, Path]:
     for assignment in assignments or ():
         key, _, path = assignment.partition("=")
         if not (path and key.isidentifier()):
-            key, path = Path(assignment).stem, assignment
+            key = Path(assignment).stem
+            path = assignment
         if not key.isidentifier() or key in files:
             raise AlohaError(f"{assignment} needs a keyword of its own, such as --file weights={path}.")
         files[key] = Path(path)

@@ -87,11 +87,9 @@ def trace(
             _in_scenario(path) if path.suffix.lower() == ".toml" else ([{"trace": path.name, "states": 4}], 0.001)
         )
         specs = [{**spec, **{key: value for key, value in given.items() if value is not None}} for spec in specs]
-        slot, folder, reports = (
-            positive_number("slot_seconds", slot if slot_seconds is None else slot_seconds),
-            make_folder(out),
-            [],
-        )
+        slot = positive_number("slot_seconds", slot if slot_seconds is None else slot_seconds)
+        folder = make_folder(out)
+        reports = []
         for number, spec in enumerate(specs, 1):
             document, figure = trace_report(str(spec["trace"]), trace_from_spec(spec, path.parent, slot))
             picture = folder / ("trace.png" if len(specs) == 1 else f"trace-{number}.png")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from aloha_env.benchmark.evaluation.statistics import Estimate, mean_estimate
-from aloha_env.loops.objectives import objective_of
-from aloha_env.loops.totals import Totals
+from aloha_env.objectives import objective_of
+from aloha_env.objectives.totals import Totals
 from aloha_env.policies.bounds.cold_start import yardsticks
 from aloha_env.scenarios.family import GROUP
 from aloha_env.scenarios.scenario import Scenario
@@ -49,7 +49,8 @@ def adapt(
     policy: AnyPolicy, family: Scenario, runs: int, seed: int, slots: int, threads: int | None = None
 ) -> tuple[Totals, Adaptation]:
     """One run from a cold start in each of `runs` networks."""
-    objective, ends = objective_of(family), tuple(sorted({math.ceil(share * slots) for share in _SHARES}))
+    objective = objective_of(family)
+    ends = tuple(sorted({math.ceil(share * slots) for share in _SHARES}))
     with progress.task("Simulating", slots):
         simulation = simulator(policy, family, runs, seed, threads)
         totals = simulation.run(ends[0])

@@ -7,8 +7,8 @@ from dataclasses import replace
 from aloha_env.benchmark.evaluation.results import Evaluation
 from aloha_env.benchmark.evaluation.statistics import mean_estimate
 from aloha_env.errors import notice
-from aloha_env.loops.objectives import objective_of
-from aloha_env.loops.totals import Totals
+from aloha_env.objectives import objective_of
+from aloha_env.objectives.totals import Totals
 from aloha_env.simulation import settling_slots
 
 _MOST_SHORTFALL = 0.01
@@ -56,7 +56,8 @@ def checked_ratio(result: Evaluation) -> Evaluation:
 
 def checked_against(result: Evaluation, bound: float) -> Evaluation:
     """A figure that passes its bound beyond sampling error is no result. A warm-up gets the blame only if short."""
-    if result.scenario.objective == "queue":
+    objective = objective_of(result.scenario)
+    if objective.metric == "mean_queue":  # whose bound assumes the power budget, and has a field of its own
         bound = max(float(bound), result.lower_bound)
         result = replace(result, lower_bound=bound)
         is_far = _queue_is_far_below(result, bound)
@@ -65,7 +66,6 @@ def checked_against(result: Evaluation, bound: float) -> Evaluation:
         is_far = _figure_is_far_from(result, bound)
     if result.contradicts_bound or not (result.settled and result.below_bound and is_far):
         return result
-    objective = objective_of(result.scenario)
     side = "below" if objective.is_a_cost else "above"
     finding = f"The {objective.label} of {result.objective.value:.4g} is {side} the bound of {bound:.4g}"
     needed = settling_slots(result.scenario)

@@ -3,28 +3,20 @@
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from aloha_env import policies
 from aloha_env.agents.interface import Playable, made_for, name_of
 from aloha_env.agents.policy_files import load_policy
-from aloha_env.benchmark.evaluation.adaptation import adapt
-from aloha_env.benchmark.evaluation.checks import checked_against, checked_ratio, tell_of_starved_users, with_shortfall
 from aloha_env.benchmark.evaluation.names import PolicyLike, policy_kind, resolve_policy
-from aloha_env.benchmark.evaluation.plans import Plan, checked_lengths, default_plan
-from aloha_env.benchmark.evaluation.results import Evaluation, evaluation_of
-from aloha_env.benchmark.evaluation.statistics import (
-    has_drifted,
-)
-from aloha_env.dynamics.streams import derive_seed
-from aloha_env.errors import CalibrationWarning, notice, positive_number
-from aloha_env.loops.objectives import objective_of
-from aloha_env.policies.bounds.selection import objective_bound, quick_bound
+from aloha_env.benchmark.evaluation.plans import checked_lengths
+from aloha_env.benchmark.evaluation.results import Evaluation
+from aloha_env.benchmark.evaluation.scoring import scoring_of
+from aloha_env.errors import CalibrationWarning, notice, positive_number, whole_number
 from aloha_env.policies.budget.diagnosis import missed_budget, poor_delivery
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
-from aloha_env.simulation import measure, settling_slots
 from aloha_env.support.files import PathLike
 from aloha_env.support.threads import thread_count
 
@@ -58,40 +50,24 @@ def evaluate(
         policy = load_policy(policy)
     wanted = (made_for(policy) or DEFAULT_SCENARIO) if scenario is None else scenario
     loaded = load_scenario(wanted, snr_db=snr_db, system=system)
-    stream, threads = derive_seed("evaluation", seed), thread_count(threads)
+    whole_number("seed", seed, 0)
+    threads = thread_count(threads)
+    scoring = scoring_of(loaded)
     chosen = checked_lengths(loaded, runs, warmup, slots)
+    scoring.check_lengths(chosen)
     loaded.check_objective()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CalibrationWarning)  # the evaluation itself will tell, and by name
         resolved = resolve_policy(policy, loaded, calibrate, positive_number("effort", effort, 1e4), files)
     resolved = policies.scale_to_budget(resolved, loaded, effort) if scale_to_budget else carried_over(resolved, loaded)
-    plan = Plan(**{**asdict(default_plan(resolved, loaded, effort)), **chosen})
-    if loaded.is_family:
-        totals, adaptation = adapt(resolved, loaded, plan.runs, stream, plan.slots, threads)
-        result = evaluation_of(totals, loaded, plan, seed, settled=True)
-        tell_of_starved_users(result, name_of(policy))
-        return checked_ratio(replace(result, settings=resolved.tuned_settings, adaptation=adaptation))
-    spans = (plan.slots // 4, plan.slots - plan.slots // 4)
-    early, late = measure(resolved, loaded, plan.runs, stream, plan.warmup, *spans, threads=threads)
-    needed = settling_slots(loaded)
-    drifted = has_drifted(*map(objective_of(loaded).steady_parts, (early, late)))
-    settled = not drifted and 2 * plan.warmup >= needed
-    if not settled:
-        sign = "were still drifting" if drifted else "may not have settled"
-        what = "queues" if loaded.objective == "queue" else "users' rates"
-        notice(
-            f"The {what} {sign} after a warm-up of {plan.warmup:,} slots, so the figures may be biased. "
-            f"Try a warm-up of {max(needed, 4 * plan.warmup * drifted):,}."
-        )
-    totals = early + late
-    if resolved.tuned_settings or (isinstance(policy, str) and policy_kind(policy) == "name"):
-        finding = poor_delivery(loaded, totals) or (calibrate and missed_budget(loaded, totals))
+    plan = replace(scoring.plan(resolved, effort), **chosen)
+    result = scoring.evaluate(resolved, plan, seed, threads, name_of(policy))
+    is_tuned_by_us = resolved.tuned_settings or (isinstance(policy, str) and policy_kind(policy) == "name")
+    if is_tuned_by_us and result.adaptation is None:
+        finding = poor_delivery(loaded, result.totals) or (calibrate and missed_budget(loaded, result.totals))
         if finding:
             notice(f"{name_of(policy)} {finding}")
-    result = replace(evaluation_of(totals, loaded, plan, seed, settled), settings=resolved.tuned_settings)
-    tell_of_starved_users(result, name_of(policy))
-    result = with_shortfall(result, (early, late))
-    return checked_against(result, quick_bound(loaded) if loaded.objective == "queue" else objective_bound(loaded))
+    return replace(result, settings=resolved.tuned_settings)
 
 
 def carried_over(policy: Playable, scenario: Scenario) -> Playable:

@@ -13,8 +13,8 @@ from aloha_env.benchmark.evaluation.statistics import (
     quantile_estimate,
     ratio_estimate,
 )
-from aloha_env.loops.ledger import DELAY_EDGES
-from aloha_env.loops.totals import Totals
+from aloha_env.loops.statistics import DELAY_EDGES
+from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 
 METRICS = (
@@ -52,7 +52,8 @@ def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:
         totals.mean(sums, users)
         for sums in (totals.queue, totals.energy, totals.arrivals, totals.drops, totals.departures)
     )
-    seconds, delays = scenario.slot_seconds, totals.delays[:, users].sum(axis=1)
+    seconds = scenario.slot_seconds
+    delays = totals.delays[:, users].sum(axis=1)
     # The age of a user who is never heard from only measures the length of the run.
     busy = np.array([kind.has_traffic for kind in scenario.kinds])[scenario.kind_of_user[users]]
     counted = np.arange(scenario.num_users)[users][busy]
@@ -73,7 +74,7 @@ def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:
 
 def fairness_of(scenario: Scenario, totals: Totals) -> Estimate:
     """Jain's index of the users' delivered shares of their arrivals, or of their throughputs if any is saturated."""
-    if scenario.is_family:  # a seat holds another user in each run, so each network has its own index
+    if scenario.is_family:  # an index stands for another user in each run, so each network has its own index
         shares = totals.departures / (1 if scenario.has_saturated_users else np.maximum(totals.arrivals, 1))
         return mean_estimate(totals.mean(shares) ** 2 / np.maximum(totals.mean(shares**2), 1e-300))
     if scenario.has_saturated_users:

@@ -15,7 +15,7 @@ from typing import Any
 from aloha_env import baselines, policies
 from aloha_env.agents.interface import Playable, Policy, blamed_on_policy
 from aloha_env.agents.policy_files import load_policy
-from aloha_env.agents.python_agents import playable
+from aloha_env.agents.python.policy import playable
 from aloha_env.baselines.protocols.holding import channel_holding
 from aloha_env.benchmark.evaluation.code_files import source_files
 from aloha_env.errors import AlohaError, choose
@@ -106,7 +106,8 @@ def code_of(factory: str) -> bytes:
     import_factory(factory)
     module = factory.partition(":")[0]
     file = getattr(sys.modules[module], "__file__", None)
-    own, files = Path(file).read_bytes() if file else b"", source_files(module)
+    own = Path(file).read_bytes() if file else b""
+    files = source_files(module)
     others = [path.encode() + hashlib.sha256(data).digest() for path, data in sorted(files.items()) if data != own]
     return b"".join([factory.encode(), own, *others])
 

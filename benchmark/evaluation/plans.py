@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 from aloha_env.dynamics.batches import check_batch
-from aloha_env.errors import AlohaError, whole_number
-from aloha_env.loops.objectives import objective_of
-from aloha_env.scenarios.family import Family
+from aloha_env.errors import whole_number
+from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import AnyPolicy, pace, settling_slots
 
@@ -23,23 +22,45 @@ class Plan:
     slots: int
 
 
-def default_plan(policy: AnyPolicy, scenario: Scenario, effort: float = 1.0) -> Plan:
+def plan_of_long_runs(policy: AnyPolicy, scenario: Scenario, effort: float = 1.0) -> Plan:
     """A warm-up that settles the scenario, and as much measuring as the policy's speed affords."""
     speed = pace(policy, scenario)
-    if isinstance(scenario, Family):  # each run is another network
-        return Plan(max(round(_NETWORKS[speed] * effort), 8), 0, scenario.slots)
+    return _long_enough(_steady_plan(scenario, speed, effort), scenario, speed, min(effort, 1.0))
+
+
+def plan_of_draws(policy: AnyPolicy, family: Scenario, effort: float = 1.0) -> Plan:
+    """Each run is another network."""
+    return Plan(max(round(_NETWORKS[pace(policy, family)] * effort), 8), 0, family.episode_slots)
+
+
+def _steady_plan(scenario: Scenario, speed: str, effort: float) -> Plan:
     if speed == "compiled":
-        runs, fewest_runs, warmups, most_work = 32, 8, 4, 2e10
+        runs = 32
+        fewest_runs = 8
+        warmups = 4
+        most_work = 2e10
         wanted = 1e8 * effort
         if scenario.has_fixed_packets:  # queues move in every slot, and each slot costs more
-            warmups, most_work, wanted = 1, 8e8, wanted / 5
+            warmups = 1
+            most_work = 8e8
+            wanted = wanted / 5
     elif speed == "batched":
-        runs, fewest_runs, warmups, most_work, wanted = 128, 32, 1, 1e9, 1.2e7 * effort
+        runs = 128
+        fewest_runs = 32
+        warmups = 1
+        most_work = 1e9
+        wanted = 1.2e7 * effort
     else:
-        runs, fewest_runs, warmups, most_work, wanted = 12, 8, 1, 6e7, 1.2e6 * effort
-    warmup, users = settling_slots(scenario), scenario.num_users
+        runs = 12
+        fewest_runs = 8
+        warmups = 1
+        most_work = 6e7
+        wanted = 1.2e6 * effort
+    warmup = settling_slots(scenario)
+    users = scenario.num_users
     if effort < 0.5:
-        runs, warmups = fewest_runs, 1
+        runs = fewest_runs
+        warmups = 1
         most_work *= effort if speed == "compiled" else min(10 * effort, 1.0)
     slots = max(int(wanted * min(1.0, 10 / users) / runs), warmups * warmup)
     runs = min(runs, max(int(most_work / (users * (warmup + slots))), fewest_runs))
@@ -47,12 +68,12 @@ def default_plan(policy: AnyPolicy, scenario: Scenario, effort: float = 1.0) -> 
     if warmup + slots > room:
         warmup = min(warmup, room // 2)
         slots = room - warmup
-    return _long_enough(Plan(runs, warmup, slots), scenario, speed, min(effort, 1.0))
+    return Plan(runs, warmup, slots)
 
 
 def _long_enough(plan: Plan, scenario: Scenario, speed: str, effort: float) -> Plan:
     """Some figures need long runs in a crowd. Runs of so many users differ little, so a few will do."""
-    needed = effort * objective_of(scenario).slots_needed(scenario)
+    needed = effort * objective_of(scenario).slots_needed(scenario.num_users, scenario.bands)
     affordable = effort * _MOST_WORK_IN_A_CROWD[speed] / (_RUNS_OF_A_CROWD * scenario.num_users)
     slots = int(min(needed, affordable))
     if slots <= plan.slots:
@@ -64,7 +85,5 @@ def checked_lengths(scenario: Scenario, runs: int | None, warmup: int | None, sl
     """The parts of a plan that the caller chose."""
     given = {"runs": (runs, 2), "warmup": (warmup, 0), "slots": (slots, 4)}
     chosen = {key: whole_number(key, value, low, 10**13) for key, (value, low) in given.items() if value is not None}
-    if scenario.is_family and chosen.get("warmup"):
-        raise AlohaError(f"The runs of {scenario} start cold, since adapting is the task. Leave warmup out.")
     check_batch(scenario, chosen.get("runs", 1))
     return chosen

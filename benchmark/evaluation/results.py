@@ -18,8 +18,8 @@ from aloha_env.benchmark.evaluation.statistics import (
     over_budget,
 )
 from aloha_env.errors import AlohaError
-from aloha_env.loops.objectives import objective_of
-from aloha_env.loops.totals import Totals
+from aloha_env.objectives import objective_of
+from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import progress
 from aloha_env.support.arrays import FloatArray
@@ -73,7 +73,7 @@ class Evaluation(Metrics):
     @cached_property
     def users(self) -> list[Metrics]:
         """Legacy users too. A family has none that its runs share."""
-        if self.scenario.is_family:
+        if not self.scenario.is_known:
             return []
         with progress.task("Summing up each user", expected_seconds=4e-4 * self.scenario.num_users):
             return [self.of_users([user]) for user in range(self.scenario.num_users)]
@@ -89,8 +89,10 @@ class Evaluation(Metrics):
     @cached_property
     def over_budget(self) -> list[bool]:
         """For each user, or once for all of a family's agents. Legacy users have no budget."""
-        totals, agents, over = self.totals, self.scenario.agents, np.zeros(self.scenario.num_users, bool)
-        if self.scenario.is_family:
+        totals = self.totals
+        agents = self.scenario.agents
+        over = np.zeros(self.scenario.num_users, bool)
+        if not self.scenario.is_known:
             return over_budget(
                 totals.mean(totals.energy, agents)[:, None] / totals.slots, self.scenario.power_budget
             ).tolist()
@@ -145,7 +147,7 @@ class Evaluation(Metrics):
 
     def __repr__(self) -> str:
         figures = ", ".join(f"{name} {getattr(self, name)}" for name in METRICS[:5])
-        if self.scenario.objective != "queue":
+        if objective_of(self.scenario).metric is None:
             figures = f"{self.scenario.objective} {self.objective}, {figures}"
         figures = f"ratio {self.ratio}, {figures}" if self.ratio else figures
         caveat = ", no steady state" if not self.settled else ", below the bound by chance" * self.below_bound

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aloha_env.benchmark.evaluation import Evaluation
-from aloha_env.loops.ledger import DELAY_EDGES
+from aloha_env.loops.statistics import DELAY_EDGES
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.plotting import new_figure, plain_label, style_of
 

@@ -78,7 +78,8 @@ def _shade(policy: str, darkness: float) -> str:
 
 def _curves(records: Sequence[dict[str, Any]], metric: str, curves: Sequence[_Curve]) -> Picture:
     figure, axes = new_figure(f"{curves[0].scenario}, with 95% bands", columns=2, size=(10, 3.8), sharey=True)
-    rows, columns = [], ("snr_db", metric, f"{metric}_low", f"{metric}_high")
+    rows = []
+    columns = ("snr_db", metric, f"{metric}_low", f"{metric}_high")
     for axis, system in zip(axes, ("dominant", "actual"), strict=True):
         for curve in curves:
             points = []
@@ -124,7 +125,8 @@ def policy_figure(scenario: Scenario) -> Picture:
         ylabel="next threshold",
         xticks=range(len(table) - 1),
     )
-    start, queues = table[-1, 0], range(1, scenario.buffer_size + 1)
+    start = table[-1, 0]
+    queues = range(1, scenario.buffer_size + 1)
     for colour, snr in zip(COLOURS, (0, 10, 20, 30), strict=False):
         setting = scenario.replace(snr_db=snr)
         levels = reduced_models(setting)[0].water_levels()[start, ACK, 1, 1:, table[start, ACK]] / setting.power_budget

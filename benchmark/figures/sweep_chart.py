@@ -10,8 +10,7 @@ from matplotlib.lines import Line2D
 
 from aloha_env.benchmark.evaluation.statistics import mean_estimate
 from aloha_env.errors import notice
-from aloha_env.loops.objectives import objective_of
-from aloha_env.policies.bounds.airtime import airtime_bound
+from aloha_env.objectives import objective_of
 from aloha_env.policies.bounds.selection import bound_or_reason
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.plotting import plain_label, plain_ticks, style_of, tidy
@@ -47,7 +46,8 @@ def sweep_chart(cells: Sequence[Any], records: Sequence[Mapping[str, Any]]) -> F
 
     if count(swept := max(_AXES, key=count)) < 2:
         return None
-    others, rows = [axis for axis in _AXES if axis is not swept and count(axis) > 1], {}  # type: ignore[var-annotated]
+    others = [axis for axis in _AXES if axis is not swept and count(axis) > 1]
+    rows = {}  # type: ignore[var-annotated]
     for cell, record in done:
         title = ", ".join(
             [cell.base, f"{cell.scenario.system} system", *(a.caption.format(a.setting(cell)) for a in others)]
@@ -70,12 +70,13 @@ def sweep_chart(cells: Sequence[Any], records: Sequence[Mapping[str, Any]]) -> F
 
 def _draw_row(axes: Any, policies: Mapping[str, Mapping[Scenario, list[Any]]], swept: _Axis, effort: float) -> None:
     scenarios = sorted({scenario for own in policies.values() for scenario in own}, key=swept.place)
-    objective, places = objective_of(scenarios[0]), [swept.place(scenario) for scenario in scenarios]
+    objective = objective_of(scenarios[0])
+    places = [swept.place(scenario) for scenario in scenarios]
     keys = ("objective", "throughput", "delay_seconds", "drop_probability")
     labels = (objective.heading, "throughput (packets a slot)", "mean delay (s)", "share of packets dropped")
     axes[0].plot(places, [bound_or_reason(own, effort)[0] or math.nan for own in scenarios], color="#999999", lw=3)
     if scenarios[0].has_fixed_packets:
-        most = [airtime_bound(scenario.replace(objective="throughput")) for scenario in scenarios]
+        most = [bound_or_reason(scenario.replace(objective="throughput"))[0] or math.nan for scenario in scenarios]
         axes[1].plot(places, most, color="#999999", lw=3)
     for axis, key, label in zip(axes, keys, labels, strict=True):
         for name, own in policies.items():

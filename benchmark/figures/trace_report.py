@@ -23,9 +23,12 @@ def _in_db(fit: TraceFit, values: FloatArray) -> FloatArray:
 def autocorrelations(fit: TraceFit) -> tuple[IntArray, FloatArray, FloatArray]:
     """Lags in samples, and at each the log's and the chain's autocorrelation in dB. No pair spans a gap."""
     samples = _in_db(fit, fit.trace.samples[:_MOST_SAMPLES])
-    stretch, centred = np.isnan(samples).cumsum(), samples - np.nanmean(samples)
+    stretch = np.isnan(samples).cumsum()
+    centred = samples - np.nanmean(samples)
     longest = max(min(6 * fit.per_sample.relaxation_slots, len(samples) / 5), 10)
-    lags, measured, fitted = [0], [1.0], [1.0]
+    lags = [0]
+    measured = [1.0]
+    fitted = [1.0]
     for lag in np.unique(np.linspace(1, longest, 30).round().astype(int)) if fit.per_sample.num_states > 1 else ():
         products = (centred[lag:] * centred[:-lag])[(stretch[lag:] == stretch[:-lag]) & ~np.isnan(centred[:-lag])]
         if len(products) >= 10:
@@ -36,7 +39,8 @@ def autocorrelations(fit: TraceFit) -> tuple[IntArray, FloatArray, FloatArray]:
 
 
 def trace_report(name: str, fit: TraceFit) -> tuple[dict[str, Any], Figure]:
-    trace, (lags, measured, fitted) = fit.trace, autocorrelations(fit)
+    trace = fit.trace
+    (lags, measured, fitted) = autocorrelations(fit)
     worst = int(np.abs(measured - fitted).argmax())
     used = int(np.count_nonzero(~np.isnan(trace.samples)))
     if abs(measured - fitted)[worst] > _POOR_FIT + 2 / np.sqrt(used):

@@ -6,9 +6,9 @@
 
 from aloha_env.benchmark.leaderboard.board import Board, standings
 from aloha_env.benchmark.leaderboard.protocol_1 import PROTOCOL, TASKS
-from aloha_env.benchmark.leaderboard.protocol_2 import SUITES
 from aloha_env.benchmark.leaderboard.publishing import publish
 from aloha_env.benchmark.leaderboard.submissions import add, migrate, rebuild
+from aloha_env.benchmark.leaderboard.suites import SUITES
 from aloha_env.benchmark.leaderboard.verification import verify
 
 __all__ = ["PROTOCOL", "SUITES", "TASKS", "Board", "add", "migrate", "publish", "rebuild", "standings", "verify"]

@@ -18,7 +18,8 @@ from aloha_env.support.files import PathLike, make_folder, read_bytes, read_json
 
 RULES: dict[int, Rules] = {1: Protocol1(), 2: Protocol2()}
 NEWEST = max(RULES)
-SHIPPED, _DEFAULT = RULES[1].shipped, RULES[NEWEST].shipped
+SHIPPED = RULES[1].shipped
+_DEFAULT = RULES[NEWEST].shipped
 Mode = Literal["new", "append", "replace"]
 
 

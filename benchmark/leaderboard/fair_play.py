@@ -10,39 +10,43 @@ import numpy as np
 from joblib.externals.loky.backend import get_context
 
 from aloha_env.agents.interface import Playable
-from aloha_env.agents.python_agents import Cast, Part, parts_of
+from aloha_env.agents.python.pool import AgentPool, Part, parts_of
 from aloha_env.benchmark.leaderboard.entries import RUNS, Result
 from aloha_env.dynamics.batches import start_batch
-from aloha_env.dynamics.layout import action_width
+from aloha_env.dynamics.fields import action_fields
 from aloha_env.errors import AlohaError, notice
-from aloha_env.loops.objectives import objective_of
 from aloha_env.loops.stepped import SteppedRuns
-from aloha_env.loops.totals import Totals
+from aloha_env.objectives import objective_of
+from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray
 
 _PROCESSES = 3
-_ERRORS, _MARGIN = 4.0, 0.02  # what "clearly worse" means: in standard errors, and as a share
+# What "clearly worse" means: in standard errors, and as a share.
+_ERRORS = 4.0
+_MARGIN = 0.02
 
 
 def fresh_seed() -> int:
     return secrets.randbits(32)
 
 
-def _clearly_worse(differences: FloatArray, queue: float) -> bool:
+def _clearly_worse(differences: FloatArray, figure: float) -> bool:
     error = differences.std(ddof=1) / np.sqrt(len(differences))
-    return bool(differences.mean() > max(_ERRORS * error, _MARGIN * queue))
+    return bool(differences.mean() > max(_ERRORS * error, _MARGIN * figure))
 
 
 def worse_on_a_fresh_seed(policy: Playable, task: Any, recorded: Result, seed: int) -> bool:
     """In a short run. A policy that improves as it goes is worse there too, so a full run must have the last word."""
-    fresh, before = task.trial(policy.fitted(task.scenario), seed), np.array(recorded.run_figures)
+    fresh = task.trial(policy.fitted(task.scenario), seed)
+    before = np.array(recorded.run_figures)
     return _clearly_worse(fresh - before[: len(fresh)], before.mean())
 
 
 def agents_talk(policy: Playable, task: Any) -> bool:
-    """Whether they do clearly worse, or fail, once they are split between processes. Both trials have the same luck."""
-    scenario, seed = task.scenario, fresh_seed()
+    """Whether they do clearly worse, or fail, once they are split between processes. Both trials have one seed."""
+    scenario = task.scenario
+    seed = fresh_seed()
     runs = RUNS if policy.pace(scenario) == "batched" else 16
     slots = min(max(40_000 // scenario.num_users, 1000), task.warmup + task.slots)
     playing = SteppedRuns(scenario, start_batch(scenario, runs, seed))
@@ -78,7 +82,7 @@ def _played_apart(groups: dict[Any, list[Part]], playing: SteppedRuns, slots: in
     masks = {pipe: np.zeros((*playing.present.shape, 1), bool) for pipe in groups}
     for pipe, parts in groups.items():
         for part in parts:
-            masks[pipe][part.runs, part.seats] = True
+            masks[pipe][part.runs, part.agents] = True
     for done in range(slots):
         for pipe, mask in masks.items():
             pipe.send((playing.observations * mask).astype(np.int16))
@@ -116,13 +120,14 @@ def _process(*arguments: Any) -> Iterator[Any]:
 
 def _serve(pipe: Any, code: bytes, scenario: Scenario, parts: list[Part], seed: int) -> None:
     try:
-        policy, cast = cloudpickle.loads(code), None
+        policy = cloudpickle.loads(code)
+        pool = None
         pipe.send(None)
         while True:
             seen = pipe.recv().astype(np.int64)
-            actions = np.zeros((*seen.shape[:2], action_width(scenario.bands)))
-            cast = cast or Cast(policy, scenario, parts, seed)
-            cast.act(seen, actions)
+            actions = np.zeros((*seen.shape[:2], len(action_fields(scenario))))
+            pool = pool or AgentPool(policy, scenario, parts, seed)
+            pool.act(seen, actions)
             pipe.send(actions)
     except Exception as error:
         pipe.send(f"{type(error).__name__}: {error}")

@@ -37,7 +37,9 @@ def overview(tables: Mapping[str, Any], tasks_of: Mapping[str, Sequence[str]]) -
 def _draw_task(axis: Any, rows: Sequence[Mapping[str, Any]], names: list[str]) -> None:
     worst = max([2.0, *(row["ratio"]["value"] for row in rows)])
     for row in rows:
-        ratio, place, style = row["ratio"]["value"], names.index(row["name"]), style_of(row["name"])
+        ratio = row["ratio"]["value"]
+        place = names.index(row["name"])
+        style = style_of(row["name"])
         axis.plot([1, ratio], [place, place], color="#cccccc", lw=1)
         axis.plot(
             ratio, place, style["marker"], color=style["color"], mfc=style["color"] if row["rank"] else "white", ms=6

@@ -44,8 +44,10 @@ TASKS = {
 
 
 class Protocol1(Rules):
-    number, shipped = PROTOCOL, Path(__file__).parent / "shipped"
-    tasks, suites = TASKS, {"paper": list(TASKS)}
+    number = PROTOCOL
+    shipped = Path(__file__).parent / "shipped"
+    tasks = TASKS
+    suites: Mapping[str, Sequence[str]] = {"paper": list(TASKS)}
     has_charge = records_making = False
     columns = ("Rank", "Entry", "Score", "95% interval", "Mean queue", "Worst user", "Drops", "Class", "Seeds")
     headline = "score"
@@ -72,7 +74,8 @@ class Protocol1(Rules):
         return scoring_1.standings(entries, reference, {name: relaxed_bound(t.scenario) for name, t in TASKS.items()})
 
     def cells(self, row: Mapping[str, Any]) -> list[Cell]:
-        score, (low, high) = row["score"]["value"], row["score"]["ci95"]
+        score = row["score"]["value"]
+        (low, high) = row["score"]["ci95"]
         return [
             (str(row["rank"] or row["status"]), row["rank"] or 1e9),
             (row["name"], row["name"]),

@@ -28,7 +28,8 @@ def publish(board: Board, out: PathLike) -> list[Path]:
     """Write leaderboard.md, .csv, .json, .html and .tex into `out`, and under protocol 2 overview.png."""
     from aloha_env.support.plotting import png_bytes
 
-    folder, document = make_folder(out), board_document(board)
+    folder = make_folder(out)
+    document = board_document(board)
     pictures = {name: png_bytes(figure) for name, figure in board.rules.pictures(document["tasks"]).items()}
     paths = [folder / f"leaderboard.{suffix}" for suffix in ("md", "csv", "json", "html", "tex")]
     provenance = [
@@ -92,7 +93,8 @@ def _latex_figure(row: Mapping[str, Any], key: str) -> str:
 
 def latex(document: Mapping[str, Any]) -> str:
     """One table for each suite: entries by task. It needs the booktabs and graphicx packages."""
-    tables, protocol = document["tasks"], document["protocol"]
+    tables = document["tasks"]
+    protocol = document["protocol"]
     rules = RULES[protocol]
     lines = [f"% aloha-env standings, format version {protocol}. Needs \\usepackage{{booktabs,graphicx}}."]
     for suite, tasks in rules.suites.items():

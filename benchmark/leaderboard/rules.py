@@ -30,6 +30,9 @@ class BoardTask:
     scenario: Any
     warmup: int
     slots: int
+    runs_key = "run_queues"
+    """The field of a result that holds its runs' figures."""
+    figure_label = "mean queue"
 
     def trial(self, policy: Playable, seed: int) -> FloatArray:
         """Some of the figures of a result, from a shorter run."""
@@ -102,8 +105,9 @@ class Rules(ABC):
     def check_result(self, result: Result) -> None:
         if result.protocol != self.number:
             raise AlohaError(f"it was measured under another protocol than this board's, {self.number}. Add it again.")
-        scenario = self.tasks[choose("task", result.task, self.tasks)].scenario
-        users, wanted = scenario.num_users, "run_ratios" if scenario.is_family else "run_queues"
+        task = self.tasks[choose("task", result.task, self.tasks)]
+        users = task.scenario.num_users
+        wanted = task.runs_key
         if [key for key in ("run_ratios", "run_queues") if getattr(result, key)] != [wanted]:
             raise AlohaError(f"a result on {result.task} needs {wanted}, and no other list of runs.")
         if (result.charge is not None) != self.has_charge:

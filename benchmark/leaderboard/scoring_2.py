@@ -53,11 +53,12 @@ class Figure:
         return {"value": shown(self.value), "ci95": [shown(self.value + sign * self.margin) for sign in (-1, 1)]}
 
 
-def over_seeds(queues: FloatArray) -> Figure:
-    """The mean of (seeds, runs) queues. Student's interval over the seeds holds even for three."""
-    means, count = queues.mean(axis=1), len(queues)
+def over_seeds(figures: FloatArray) -> Figure:
+    """The mean of (seeds, runs) figures. Student's interval over the seeds holds even for three."""
+    means = figures.mean(axis=1)
+    count = len(figures)
     margin = float(stdtrit(count - 1, 0.975) * means.std(ddof=1)) / math.sqrt(count) if count > 1 else 0.0
-    return Figure(float(means.mean()), queues.mean(axis=0)[None], margin)
+    return Figure(float(means.mean()), figures.mean(axis=0)[None], margin)
 
 
 def _mean(figures: Sequence[Figure]) -> Figure:
@@ -115,11 +116,10 @@ class _Row:
         return None if any(None in own for own in values) else float(np.mean([np.mean(own) for own in values]))
 
     def to_dict(self, rank: int | None) -> dict[str, Any]:
-        results, seeds = self.all_results, min(map(len, self.results))
-        steps, shaped = (
-            [r.agent_steps for r in results if r.agent_steps is not None],
-            {r.shaped_reward for r in results},
-        )
+        results = self.all_results
+        seeds = min(map(len, self.results))
+        steps = [r.agent_steps for r in results if r.agent_steps is not None]
+        shaped = {r.shaped_reward for r in results}
         may_be_learned = bool(steps) or any(result.source != "name" and result.settings is None for result in results)
         drops: list[Any] = [result.worst_user_drops if result.drop_probability else 0.0 for result in results]
         return {
@@ -154,7 +154,8 @@ def _on_task(entry: Entry, task: str, bound: float, reference: Entry) -> _Row | 
         return None
     if results[0].run_ratios:
         return _Row(entry.name, [results], None, over_seeds(np.log([r.run_figures for r in results])), None)
-    charged, score = _charged(results), None
+    charged = _charged(results)
+    score = None
     if anchors := [result for result in reference.results if result.task == task]:
         anchor = _charged(anchors)
         gap = anchor.value - bound
@@ -166,7 +167,8 @@ def _on_task(entry: Entry, task: str, bound: float, reference: Entry) -> _Row | 
 
 
 def _overall(rows: Sequence[_Row]) -> _Row:
-    scores, queues = [row.score for row in rows if row.score], [row.queue for row in rows if row.queue]
+    scores = [row.score for row in rows if row.score]
+    queues = [row.queue for row in rows if row.queue]
     means = (_mean(queues) if queues else None, _mean([row.log_ratio for row in rows]))
     return _Row(rows[0].name, [row.results[0] for row in rows], *means, _mean(scores) if scores else None)
 

@@ -18,7 +18,7 @@ import numpy as np
 from aloha_env.agents.interface import Playable, name_of
 from aloha_env.agents.policy_files import policy_from_bytes, policy_to_bytes
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.python_agents import playable
+from aloha_env.agents.python.policy import playable
 from aloha_env.benchmark.evaluation.code_files import importable, source_files
 from aloha_env.benchmark.evaluation.names import POLICIES, PolicyLike, can_import, code_of, import_factory, policy_kind
 from aloha_env.benchmark.leaderboard.board import Board
@@ -70,7 +70,8 @@ class Source:
     def of_policy(cls, policy: PolicyLike) -> "Source":
         """This imports a factory's module."""
         if not isinstance(policy, str | os.PathLike):
-            found, text = playable(policy), factory_text(policy)
+            found = playable(policy)
+            text = factory_text(policy)
             if found.is_data:
                 return cls("file", "policy.npz", found.content())
             module, _, name = text.partition(":")
@@ -104,7 +105,8 @@ class Source:
         with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
             policy: Playable
             if self.kind == "file":
-                policy, content = policy_from_bytes(self.data, self.text), self.data
+                policy = policy_from_bytes(self.data, self.text)
+                content = self.data
             elif self.kind == "factory":
                 if self.modules and not can_import(self.text):
                     stack.enter_context(importable(self.modules, Path(folder) / "code"))
@@ -116,10 +118,8 @@ class Source:
 
     def _factory(self, scenario: Scenario, folder: Path) -> tuple[Any, bytes]:
         """It reads copies, so it gets just the bytes that were hashed."""
-        policy, extras = (
-            playable(self.live or import_factory(self.text)),
-            {key: name for key, (name, _) in self.files.items()},
-        )
+        policy = playable(self.live or import_factory(self.text))
+        extras = {key: name for key, (name, _) in self.files.items()}
         for name, data in self.files.values():
             (folder / name).write_bytes(data)
         if extras:
@@ -169,7 +169,8 @@ def _making(metadata: Any) -> dict[str, Any]:
     """What a policy file says of its making. Files of 0.1.0 tell it through their recipe."""
     metadata = metadata if isinstance(metadata, Mapping) else {}
     recipe = metadata["recipe"] if isinstance(metadata.get("recipe"), dict) else {}
-    steps, command = metadata.get("agent_steps", recipe.get("steps")), metadata.get("command")
+    steps = metadata.get("agent_steps", recipe.get("steps"))
+    command = metadata.get("command")
     shaped = metadata.get("shaped_reward", recipe["reward"] != "raw" if "reward" in recipe else None)
     return {
         "agent_steps": steps if type(steps) is int and 0 <= steps <= 10**18 else None,
@@ -180,9 +181,11 @@ def _making(metadata: Any) -> dict[str, Any]:
 
 def announce_duration(board: Board, jobs: Sequence[tuple[Source, str]], checked: bool = False) -> float:
     """Say how long the jobs will take, from a fraction of a second of each source's own pace."""
-    seconds, paces = 0.0, {}
+    seconds = 0.0
+    paces = {}
     for source, task in jobs:
-        plan, key = board.tasks[task], (source.kind, source.text)
+        plan = board.tasks[task]
+        key = (source.kind, source.text)
         if key not in paces:
             paces[key] = 8e-9 if source.kind == "name" else _seconds_per_user_slot(source, plan.scenario)
         seconds += paces[key] * plan.user_slots(checked and source.kind != "name") + 4 * (source.kind == "name")
@@ -198,9 +201,11 @@ def _seconds_per_user_slot(source: Source, scenario: Scenario) -> float:
         runs = simulator(policy.fitted(scenario), scenario, RUNS, derive_seed("pace"), threads)
         cores = min(getattr(runs, "most_cores", 1), thread_count())
         runs.run(1)  # which compiles
-        slots, spent = 1, 0.0
+        slots = 1
+        spent = 0.0
         while spent < 0.1:
-            slots, start = 4 * slots, time.perf_counter()
+            slots = 4 * slots
+            start = time.perf_counter()
             runs.run(slots)
             spent = time.perf_counter() - start
         return spent / (cores * slots * runs.run(0).present.sum())

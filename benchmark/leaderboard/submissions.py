@@ -102,7 +102,8 @@ def add(
 def _measured(
     board: Board, jobs: Sequence[Job], may_skip: bool, scales: bool, measure: Callable[[Source, str], Result]
 ) -> list[tuple[Source, Result]]:
-    done, reasons = [], []
+    done = []
+    reasons = []
     for source, task in jobs:
         try:
             if scales and source.kind != "name":
@@ -147,7 +148,8 @@ def _measure_and_store(
 
 
 def _checked(board: Board, source: Source, result: Result) -> Result:
-    task, seed = board.tasks[result.task], fair_play.fresh_seed()
+    task = board.tasks[result.task]
+    seed = fair_play.fresh_seed()
     with source.loaded(task.scenario) as (policy, _):
         in_doubt = fair_play.worse_on_a_fresh_seed(policy, task, result, seed)
         talks = (
@@ -192,7 +194,8 @@ def migrate(old: Board, out: PathLike, factories: Sequence[str] = ()) -> Board:
     if old.protocol == NEWEST:
         fault = f"is a board of protocol {NEWEST} already" if old.exists else "holds no board"
         raise AlohaError(f"{old.folder} {fault}. Name a board of an older protocol with --board.")
-    new, came_along = Board(out, NEWEST), Board(protocol=old.protocol).entries()
+    new = Board(out, NEWEST)
+    came_along = Board(protocol=old.protocol).entries()
     shipped = Board().entries()
     done = {entry.name.casefold() for entry in new.entries() if entry not in shipped}
     for entry in old.entries():

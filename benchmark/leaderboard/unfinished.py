@@ -18,7 +18,8 @@ class Unfinished:
     """Each result is a file in the format of an entry, named by a hash of all that it depends on."""
 
     def __init__(self, board: Board, name: str) -> None:
-        self._board, self._name = board, name
+        self._board = board
+        self._name = name
         self._folder = board.folder / "unfinished" / _hash(name.casefold())
         self._repeatable: list[tuple[Source, str, str]] = []
         """The Python policies that were measured, with their tasks and their keys at the time."""

@@ -19,9 +19,12 @@ class FamilyTask(BoardTask):
     name: str
     networks: int
     seed: int
+    runs_key = "run_ratios"
+    figure_label = "ratio"
     warmup = 0
     slots = RUN_SLOTS
-    bound, price = 1.0, 0.0
+    bound = 1.0
+    price = 0.0
 
     @property
     def scenario(self) -> Family:

@@ -1,7 +1,7 @@
 """Run an entry again, and compare."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,16 +17,29 @@ from aloha_env.support import progress
 class Check:
     """`outcome` is "identical", "consistent" (within `tolerance`, which is sampling error) or "different".
 
-    For a family the two queues are ratios to the optimum.
+    `figure` tells what `recorded` and `measured` are: the "mean queue", or for a family the "ratio".
     """
 
     task: str
     policy: str
-    recorded_queue: float
-    measured_queue: float
+    recorded: float
+    measured: float
     same_hash: bool
     outcome: str
     tolerance: float = 0.0
+    figure: str = "mean queue"
+
+    # The names that programs written for 0.3.0 use, whatever the figure.
+    @property
+    def recorded_queue(self) -> float:
+        return self.recorded
+
+    @property
+    def measured_queue(self) -> float:
+        return self.measured
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**asdict(self), "recorded_queue": self.recorded, "measured_queue": self.measured}
 
 
 def verify(
@@ -68,14 +81,14 @@ def verify(
                             Entry(name=board.entry(name).name, results=[marked_as_failed(result, each)]), {}, "append"
                         )
                     break
-            checks.append(check)
+            checks.append(replace(check, figure=board.tasks[task].figure_label))
     return checks
 
 
 def is_worse(board: Board, recorded: Result, fresh: Result) -> bool:
     """So far beyond sampling error that chance practically never costs an honest entry its rank."""
     check = _compare(recorded, fresh, False, board.rules.tolerances(1000, len(recorded.run_figures)))
-    return check.measured_queue - check.recorded_queue > check.tolerance + 1e-9
+    return check.measured - check.recorded > check.tolerance + 1e-9
 
 
 def marked_as_failed(result: Result, seed: int) -> Result:
@@ -86,7 +99,8 @@ def marked_as_failed(result: Result, seed: int) -> Result:
 
 
 def _compare(recorded: Result, measured: Result, same_seed: bool, errors: tuple[float, float]) -> Check:
-    before, now = np.array(recorded.run_figures), np.array(measured.run_figures)
+    before = np.array(recorded.run_figures)
+    now = np.array(measured.run_figures)
     same_hash = recorded.policy_sha256 == measured.policy_sha256
     side = [[r.worst_user_queue, r.drop_probability, r.highest_power] for r in (recorded, measured)]
     more = [

@@ -9,7 +9,7 @@ from unittest import mock
 import jax
 
 from aloha_env.scenarios.toml_files import load_scenario
-from aloha_env.training.jax_env import make
+from aloha_env.training.jax.env import make
 
 _NETWORKS = 256
 Work = Callable[[], float]
@@ -17,7 +17,8 @@ Work = Callable[[], float]
 
 def _scanned(env: Any, steps: int) -> Work:
     """The observations and rewards are summed, so that the compiler cannot leave them out."""
-    keys, name = jax.random.split(jax.random.key(0), _NETWORKS), env.agents[0]
+    keys = jax.random.split(jax.random.key(0), _NETWORKS)
+    name = env.agents[0]
     actions = jax.random.randint(keys[0], (steps, env.num_agents, _NETWORKS), 0, env.action_space(name).n)
     start = jax.vmap(env.reset)(keys)[1]
 
@@ -34,7 +35,7 @@ def learning_works(example: Path) -> tuple[Work, Work]:
     import torch
 
     from aloha_env.policies.learned.torch_actors import unvalidated
-    from aloha_env.training.recipes import load_recipe, make_env, make_model
+    from aloha_env.training.trainers.recipes import load_recipe, make_env, make_model
 
     torch.set_num_threads(1)  # as `train` does
     own: dict[str, Any] = {}

@@ -22,7 +22,8 @@ Work = Callable[[], float]
 class _Gru(torch.nn.Module):
     def __init__(self, features: int, outputs: int) -> None:
         super().__init__()
-        self.cell, self.head = torch.nn.GRUCell(features, _UNITS), torch.nn.Linear(_UNITS, outputs)
+        self.cell = torch.nn.GRUCell(features, _UNITS)
+        self.head = torch.nn.Linear(_UNITS, outputs)
 
     def forward(self, features: torch.Tensor, state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         state = self.cell(features, state)
@@ -50,7 +51,8 @@ def gru_works() -> tuple[Work, Work]:
     """Both on one thread."""
     torch.set_num_threads(1)
     module, graph = _gru_policy()
-    scenario, width = graph.scenario, module.cell.input_size
+    scenario = graph.scenario
+    width = module.cell.input_size
     offsets = np.cumsum([0, *observation_sizes(scenario, 0)[:-1]])
     actions = torch.tensor([[0.0, power] for power in power_levels(scenario, None)])
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from aloha_env import aloha_v0
 from aloha_env.accelerators import paper_batches, paper_tables
-from aloha_env.agents.tables import TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.benchmark.evaluation.names import resolve_policy
 from aloha_env.errors import whole_number
 from aloha_env.policies import reference_policy
@@ -69,7 +69,7 @@ def without(accelerator: ModuleType) -> AbstractContextManager[Any]:
     return mock.patch.object(accelerator, "takes", return_value=False)
 
 
-def fused_work(policy: AnyPolicy, scenario: Scenario, threads: int = 1, user_slots: float = 6e7) -> Work:
+def table_work(policy: AnyPolicy, scenario: Scenario, threads: int = 1, user_slots: float = 6e7) -> Work:
     runs = simulator(policy, scenario, _RUNS, seed=0, threads=threads)
     slots = int(user_slots / (_RUNS * scenario.num_users))
     return lambda: runs.run(slots).slots * _RUNS * scenario.num_users
@@ -101,7 +101,8 @@ def _reference_actions(policy: TablePolicy, networks: int) -> tuple[Any, list[Ar
     )
     for _ in range(3000):
         observations = env.step(silence)[0]
-    agents, recorded = [policy(scenario, user) for user in range(scenario.num_users)], []
+    agents = [policy(scenario, user) for user in range(scenario.num_users)]
+    recorded = []
     for _ in range(_RECORDED_STEPS):
         recorded.append(np.stack([agent.act(observations[:, user]) for user, agent in enumerate(agents)], axis=1))
         observations = env.step(recorded[-1])[0]
@@ -118,12 +119,15 @@ def _parallel_work(policy: TablePolicy, units_per_step: int) -> Work:
 
 def _first_loop_works(policy: TablePolicy) -> tuple[Work, Work]:
     """New agents answer the first slots of the README's loop, and a new environment plays those slots."""
-    env, seen, played = aloha_v0.parallel_env(policy.scenario, max_cycles=_FIRST_SLOTS), [], []
+    env = aloha_v0.parallel_env(policy.scenario, max_cycles=_FIRST_SLOTS)
+    seen = []
+    played = []
 
     def new_agents() -> dict[str, Any]:
         return {name: policy(policy.scenario, user) for user, name in enumerate(env.possible_agents)}
 
-    agents, (observations, _) = new_agents(), env.reset(seed=0)
+    agents = new_agents()
+    (observations, _) = env.reset(seed=0)
     while env.agents:
         seen.append(observations)
         played.append({name: agent.act(observations[name]) for name, agent in agents.items()})
@@ -171,7 +175,8 @@ def _vector_cartpole_work() -> Work:
 
 
 def _uniform_work() -> Work:
-    random, numbers = np.random.default_rng(0), np.empty(65_536)
+    random = np.random.default_rng(0)
+    numbers = np.empty(65_536)
     return lambda: sum(random.random(out=numbers).size for _ in range(1000))
 
 
@@ -184,7 +189,8 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
     """One row for each path, with its rate, its peer's, their ratio and the ratio that we aim for."""
     whole_number("repeats", repeats, 1)
     scenario = load_scenario("symmetric-5")
-    policy, users = reference_policy(scenario, effort=0.1), scenario.num_users
+    policy = reference_policy(scenario, effort=0.1)
+    users = scenario.num_users
     packets = load_scenario("unequal-10")
 
     def batch() -> Work:
@@ -196,10 +202,10 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
         return make(), plain
 
     def threads() -> tuple[Work, Work]:
-        return fused_work(policy, scenario, 2, 2e8), fused_work(policy, scenario, 1, 2e8)
+        return table_work(policy, scenario, 2, 2e8), table_work(policy, scenario, 1, 2e8)
 
     def on_packets(name: str) -> tuple[Work, Work]:
-        return fused_work(resolve_policy(name, packets, False), packets, 1, 1e7), _uniform_work()
+        return table_work(resolve_policy(name, packets, False), packets, 1, 1e7), _uniform_work()
 
     races = [
         _Race(
@@ -223,14 +229,14 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
         _Race("vector_env", "vectorised CartPole", "agent-steps", 5, lambda: (batch(), _vector_cartpole_work())),
         _Race("vector_env", "the one slot", "agent-steps", 2, partial(accelerated, paper_batches, batch)),
         _Race(
-            "fused, 1 thread",
+            "tables, 1 thread",
             "the one slot",
             "user-slots",
             2,
-            partial(accelerated, paper_tables, partial(fused_work, policy, scenario, 1, 2e7)),
+            partial(accelerated, paper_tables, partial(table_work, policy, scenario, 1, 2e7)),
         ),
-        _Race("fused, 1 thread", _UNIFORM, "user-slots", 0.9, lambda: (fused_work(policy, scenario), _uniform_work())),
-        _Race("fused, 2 threads", "fused, 1 thread", "user-slots", 1.8, threads),
+        _Race("tables, 1 thread", _UNIFORM, "user-slots", 0.9, lambda: (table_work(policy, scenario), _uniform_work())),
+        _Race("tables, 2 threads", "tables, 1 thread", "user-slots", 1.8, threads),
         _Race("p-persistent, unequal-10", _UNIFORM, "user-slots", 0.25, partial(on_packets, "p-persistent")),
         _Race("tdma, unequal-10", _UNIFORM, "user-slots", 0.25, partial(on_packets, "tdma")),
         *(
@@ -283,7 +289,8 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
         races.append(
             _Race("PPO in JAX", "default PPO", "agent-steps", 2, learning, ("optax", "flax", "stable_baselines3"))
         )
-    rows, skipped = [], []
+    rows = []
+    skipped = []
     with progress.task("Timing", len(races)) as advance:
         for path, peer, unit, target, works, needs in races:
             if missing := [module for module in needs if importlib.util.find_spec(module) is None]:

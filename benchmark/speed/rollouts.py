@@ -7,7 +7,7 @@ import supersuit
 from stable_baselines3 import PPO
 
 from aloha_env import aloha_v0
-from aloha_env.training.vec_env import AlohaVecEnv
+from aloha_env.training.sb3.vec_env import AlohaVecEnv
 
 _NETWORKS = 64
 _STEPS = 64

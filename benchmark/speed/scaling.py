@@ -8,14 +8,15 @@ from typing import Any
 
 from aloha_env.baselines.protocols.plain import at_random
 from aloha_env.benchmark.evaluation.names import resolve_policy
-from aloha_env.benchmark.leaderboard.protocol_2 import SUITES
-from aloha_env.benchmark.speed.races import fused_work, median_rates
+from aloha_env.benchmark.leaderboard.suites import SUITES
+from aloha_env.benchmark.speed.races import median_rates, table_work
 from aloha_env.policies import reference_policy
 from aloha_env.policies.paper.reduced import ReducedModel
 from aloha_env.policies.paper.thresholds import threshold_rule
-from aloha_env.scenarios.scenario import Scenario, User
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario
 from aloha_env.scenarios.traffic import Saturated
+from aloha_env.scenarios.user import User
 from aloha_env.support import progress
 
 _SHORT_RUN = 1_000_000
@@ -45,7 +46,9 @@ def _solve(scenario: Scenario) -> float:
 
 
 def measure_scaling(repeats: int = 9) -> dict[str, Any]:
-    base, rows, few = load_scenario("symmetric-5"), [], min(repeats, 3)
+    base = load_scenario("symmetric-5")
+    rows = []
+    few = min(repeats, 3)
 
     def note(what: str, setting: str, value: float, unit: str) -> None:
         rows.append({"what": what, "setting": setting, "value": value, "unit": unit})
@@ -53,15 +56,15 @@ def measure_scaling(repeats: int = 9) -> dict[str, Any]:
     with progress.task("Measuring scaling", expected_seconds=150):
         # The total traffic stays that of symmetric-5.
         networks = [base.replace(users=[User(base.users[0].channel, 5 / count)] * count) for count in (5, 50, 1000)]
-        works = [fused_work(reference_policy(network, calibrate=False), network) for network in networks]
+        works = [table_work(reference_policy(network, calibrate=False), network) for network in networks]
         for network, rate in zip(networks, median_rates(works, repeats), strict=True):
-            note("fused cost of a user-slot", f"K = {network.num_users}", 1e9 / rate, "ns")
+            note("cost of a user-slot, tables", f"K = {network.num_users}", 1e9 / rate, "ns")
         crowd = load_scenario("crowd-100")
         crowds = [
             crowd.replace(users=[User(crowd.users[0].channel, 300 / count)] * count) for count in (10, 100, 10_000)
         ]
         for name in ("p-persistent", "backoff", "tree", "cima"):
-            works = [fused_work(resolve_policy(name, each, False), each, 1, 2e7) for each in crowds]
+            works = [table_work(resolve_policy(name, each, False), each, 1, 2e7) for each in crowds]
             for network, rate in zip(crowds, median_rates(works, few), strict=True):
                 note(f"cost of a user-slot, {name}", f"K = {network.num_users}", 1e9 / rate, "ns")
         for users in (100, 10_000):
@@ -69,7 +72,7 @@ def measure_scaling(repeats: int = 9) -> dict[str, Any]:
             full = crowd.replace(users=[User(crowd.users[0].channel, traffic=Saturated())] * users)
             shared = [full.replace(bands=bands) for bands in (1, 64)]
             works = [
-                fused_work(at_random.tuned(own, False, probability=min(64 / users, 0.5)), own, 1, 2e7) for own in shared
+                table_work(at_random.tuned(own, False, probability=min(64 / users, 0.5)), own, 1, 2e7) for own in shared
             ]
             one, many = median_rates(works, repeats)
             note("cost of a user-slot on 64 bands, ALOHA", f"K = {users}", 1e9 / many, "ns")
@@ -104,7 +107,8 @@ def measure_scaling(repeats: int = 9) -> dict[str, Any]:
         if all(map(importlib.util.find_spec, ("stable_baselines3", "tensorboard"))):
             from aloha_env.benchmark.speed.short_run import short_run
 
-            (queue, seconds, learning), what = short_run(_SHORT_RUN), f"train --steps {_SHORT_RUN}"
+            (queue, seconds, learning) = short_run(_SHORT_RUN)
+            what = f"train --steps {_SHORT_RUN}"
             note(what, "mean queue", queue, "packets")
             note(what, "the whole command", seconds, "s")
             note(what, "share outside learning", 100 * (1 - learning / seconds), "%")

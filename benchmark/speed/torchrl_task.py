@@ -6,10 +6,11 @@ from typing import Any
 from torchrl.envs.libs.pettingzoo import PettingZooWrapper
 
 from aloha_env import aloha_v0
-from aloha_env.training.benchmarl_task import AlohaTask
+from aloha_env.training.torchrl.task import AlohaTask
 from aloha_env.wrappers import ready_to_learn
 
-_NETWORKS, _STEPS = 128, 100
+_NETWORKS = 128
+_STEPS = 100
 
 
 def torchrl_works() -> tuple[Callable[[], float], ...]:

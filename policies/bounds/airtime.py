@@ -1,16 +1,20 @@
-"""Bounds on throughput, fair throughput and age, from how many packets the bands can carry. They ignore the budget."""
+"""How many packets the bands can carry, and how they can be shared. It ignores the budget."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.policies.bounds.bound import Bound
+from aloha_env.objectives.base import Rates
+from aloha_env.objectives.bound import Bound
 from aloha_env.scenarios.legacy import Aloha, Tdma
-from aloha_env.scenarios.scenario import Scenario, User
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.settings import ONE_SLOT_PACKETS
+from aloha_env.scenarios.user import User
 from aloha_env.support.arrays import Array, FloatArray
 
-AIRTIME, BESIDE_LEGACY = "airtime", "airtime beside legacy users"
+AIRTIME = "airtime"
+BESIDE_LEGACY = "airtime beside legacy users"
 _LONGEST_CYCLE = 1_000_000
 
 
@@ -41,25 +45,33 @@ class _Neighbours(NamedTuple):
         return float(max(self.silence - self.sole_attempts.sum(), 0.0))
 
 
-def airtime_bound(scenario: Scenario) -> Bound:
-    scenario.require_known("A bound", "one network")
-    most = np.array([_most_packets(scenario, kind) for kind in scenario.kinds])[scenario.kind_of_user]
-    total, method = _carried(scenario, most), AIRTIME
-    neighbours = _neighbours(scenario)
-    if neighbours:
-        beside = _throughput_beside(neighbours, scenario.num_agents)
-        total, method = min((total, method), (beside, BESIDE_LEGACY))
-    if scenario.objective == "throughput":
-        return Bound(total, method)
-    shares = _evenly(total, most)
-    if not shares.all():
-        shares, method = _evenly(_carried(scenario, most), most), AIRTIME
-    if scenario.objective == "age":  # a user is youngest if its deliveries are evenly spaced
-        return Bound(float((1 / shares + 1).mean() / 2), method)
-    best = (_geometric_mean(shares), method)
-    if len(neighbours) == 1 and (fairest := _fairest(neighbours[0], scenario.num_agents)).all():
-        best = min(best, (_geometric_mean(fairest), BESIDE_LEGACY))
-    return Bound(*best)
+class Airtime:
+    """What the bands of one network can carry."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        scenario.require_known("A bound", "one network")
+        ONE_SLOT_PACKETS.require(scenario, "The bound on what the bands carry")
+        self._scenario = scenario
+        self._most = np.array([_most_packets(scenario, kind) for kind in scenario.kinds])[scenario.kind_of_user]
+        self._neighbours = _neighbours(scenario)
+
+    def most_throughput(self) -> Bound:
+        found = [Bound(_carried(self._scenario, self._most), AIRTIME)]
+        if self._neighbours:
+            found.append(Bound(_throughput_beside(self._neighbours, self._scenario.num_agents), BESIDE_LEGACY))
+        return min(found)
+
+    def evenest_rates(self) -> Rates:
+        total = self.most_throughput()
+        if not total:  # legacy users spoil every slot, but the figures of starved users are not 0 or infinite
+            total = Bound(_carried(self._scenario, self._most), AIRTIME)
+        return Rates(_evenly(total, self._most), total.method)
+
+    def fairest_rates(self) -> Rates:
+        found = [self.evenest_rates()]
+        if len(self._neighbours) == 1 and (rates := _fairest(self._neighbours[0], self._scenario.num_agents)).all():
+            found.append(Rates(rates, BESIDE_LEGACY))
+        return min(found, key=lambda rates: np.log(rates.of_users).mean())
 
 
 def _throughput_beside(bands: list[_Neighbours], agents: int) -> float:
@@ -83,7 +95,7 @@ def _carried(scenario: Scenario, most: FloatArray) -> float:
     """A band carries one packet in a slot, and only from a user who is there."""
     if scenario.capture_margin is not None:
         return float(most.sum())
-    there = np.ones(1)  # the law of how many are, up to the number of bands
+    there = np.ones(1)  # the distribution of how many are, up to the number of bands
     for user in scenario.users:
         there = np.convolve(there, [1 - user.traffic.share_on, user.traffic.share_on])
         there = np.append(there[: scenario.bands], there[scenario.bands :].sum())
@@ -129,7 +141,3 @@ def _fairest(band: _Neighbours, agents: int) -> FloatArray:
     taken = agents / (agents + len(band.sole_attempts))
     own = np.full(agents, band.free * band.silence * taken / agents)
     return np.concatenate([own, band.free * (1 - taken) * band.sole_attempts, band.silence * band.sole_turns])
-
-
-def _geometric_mean(values: FloatArray) -> float:
-    return float(np.exp(np.log(values).mean()))

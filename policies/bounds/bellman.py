@@ -19,7 +19,8 @@ _service_rate = inlined(link.service_rate)
 
 def along_each_axis(matrices: Sequence[Array], blocks: Array) -> Array:
     """Multiply each row of `blocks` by the Kronecker product of `matrices`."""
-    result, after = blocks, blocks.shape[1]
+    result = blocks
+    after = blocks.shape[1]
     for matrix in matrices:
         after //= len(matrix)
         result = (
@@ -31,37 +32,41 @@ def along_each_axis(matrices: Sequence[Array], blocks: Array) -> Array:
 
 
 class Bellman:
-    """A *mixture* is a weighted sum of other queue vectors' values, each with its users back in this vector's seats."""
+    """A *mixture* is a weighted sum of other queue vectors' values, each with its users back in this vector's ranks."""
 
     def __init__(self, vectors: QueueVectors) -> None:
-        self._vectors, self.shape = vectors, [channel.num_states for channel in vectors.channels]
-        self.strides = np.array([math.prod(self.shape[seat + 1 :]) for seat in range(len(self.shape))])
-        self.law = np.ones(1)
+        self._vectors = vectors
+        self.shape = [channel.num_states for channel in vectors.channels]
+        self.strides = np.array([math.prod(self.shape[rank + 1 :]) for rank in range(len(self.shape))])
+        self.distribution = np.ones(1)
         for channel in vectors.channels:
-            self.law = np.kron(self.law, channel.stationary)
+            self.distribution = np.kron(self.distribution, channel.stationary)
         self._states = np.indices(self.shape, np.int32).reshape(len(self.shape), -1)
         self._gains = np.array([np.pad(c.gains, (0, max(self.shape) - c.num_states), "edge") for c in vectors.channels])
         self._arrivals = self._mixture(vectors.after_arrivals())
-        worths = [self._mixture(self._packet_worth(seat)) for seat in range(len(self.shape))]
+        worths = [self._mixture(self._packet_worth(rank)) for rank in range(len(self.shape))]
         self._worths = tuple(np.stack(part) for part in zip(*worths, strict=True))
-        size = (len(vectors.queues), len(self.law))
-        self.residuals, self._ahead = np.empty(size), np.empty(size)
-        self.winner, self.level = np.empty(size, np.int8), np.empty(size, np.float32)
+        size = (len(vectors.queues), len(self.distribution))
+        self.residuals = np.empty(size)
+        self._ahead = np.empty(size)
+        self.winner = np.empty(size, np.int8)
+        self.level = np.empty(size, np.float32)
 
     def _mixture(self, terms: Iterable[tuple[IntArray, FloatArray]]) -> tuple[Array, Array, Array]:
-        """(vectors, terms) sources and weights, and (vectors, terms, seats) strides in the sources."""
+        """(vectors, terms) sources and weights, and (vectors, terms, ranks) strides in the sources."""
         found = [(*self._vectors.find(queues), weight) for queues, weight in terms]
         sources, orders, weights = (np.stack(part, axis=1) for part in zip(*found, strict=True))
         return sources, weights, self.strides[np.argsort(orders, axis=2)]
 
-    def _packet_worth(self, seat: int) -> Iterable[tuple[IntArray, FloatArray]]:
+    def _packet_worth(self, rank: int) -> Iterable[tuple[IntArray, FloatArray]]:
         """What a departure saves. It excludes the user's own arrival, so that must be undone in the values ahead.
 
         With W = (1 − λ)·F(Q) + λ·F(Q + 1) and W = F at a full buffer, F is a short series in W.
         """
         vectors = self._vectors
-        own, full = vectors.queues[:, seat], vectors.levels - 1
-        ratio = -vectors.arrivals[seat] / (1 - vectors.arrivals[seat])
+        own = vectors.queues[:, rank]
+        full = vectors.levels - 1
+        ratio = -vectors.arrivals[rank] / (1 - vectors.arrivals[rank])
 
         def coefficient(start: IntArray, at: IntArray) -> FloatArray:
             inside = (start <= at) & (at <= full)
@@ -70,22 +75,24 @@ class Bellman:
         steepest = (vectors.arrivals / (1 - vectors.arrivals)).max()
         terms = vectors.levels if steepest > 0.5 else min(vectors.levels, 2 + math.ceil(-32 / math.log(steepest)))
         for at in (own + step for step in range(-1, terms - 1)):
-            yield vectors.changed(seat, at), (own > 0) * (coefficient(own, at) - coefficient(own - 1, at))
+            yield vectors.changed(rank, at), (own > 0) * (coefficient(own, at) - coefficient(own - 1, at))
 
     def in_parts(self, work: Callable[[slice], None]) -> None:
-        stride = max(_STATES_AT_ONCE // len(self.law), 1)
+        stride = max(_STATES_AT_ONCE // len(self.distribution), 1)
         with ThreadPoolExecutor(thread_count()) as pool:
             list(pool.map(work, (slice(start, start + stride) for start in range(0, len(self.residuals), stride))))
 
     def apply(self, values: FloatArray, prices: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Fill `residuals` with Th − h, and `winner` and `level` with the greedy choice.
 
-        Returns each seat's departure probability and power under it, averaged over the channels.
+        Returns each rank's departure probability and power under it, averaged over the channels.
         """
-        vectors, scenario = self._vectors, self._vectors.scenario
+        vectors = self._vectors
+        scenario = self._vectors.scenario
         service, power = np.zeros((2, *vectors.queues.shape))
-        transitions, indices = [channel.transitions for channel in vectors.channels], np.arange(len(values))
-        cut = min(range(len(self.shape)), key=lambda seat: abs(math.log(self.strides[seat] * self.shape[seat] / 500)))
+        transitions = [channel.transitions for channel in vectors.channels]
+        indices = np.arange(len(values))
+        cut = min(range(len(self.shape)), key=lambda rank: abs(math.log(self.strides[rank] * self.shape[rank] / 500)))
         run = self.strides[cut] * self.shape[cut]
         halves = (np.ascontiguousarray(self._states[:, ::run].T), np.ascontiguousarray(self._states[:, :run].T))
 
@@ -96,8 +103,8 @@ class Bellman:
             _mix_all(indices[part], self._arrivals, self.residuals, halves, np.empty(run, np.uint64), self._ahead)
 
         def serve(part: slice) -> None:
-            scratch = (np.empty(run, np.uint64), np.empty(len(self.law)), np.empty(len(self.law)))
-            radio = (self._states, self._gains, self.law, prices, scenario.service_scale, scenario.peak_power)
+            scratch = (np.empty(run, np.uint64), np.empty(len(self.distribution)), np.empty(len(self.distribution)))
+            radio = (self._states, self._gains, self.distribution, prices, scenario.service_scale, scenario.peak_power)
             outputs = (self.residuals, self.winner, self.level, service, power)
             _serve(indices[part], vectors.queues, self._worths, self._ahead, values, halves, scratch, radio, outputs)
 
@@ -117,16 +124,17 @@ def _mix(
     for term in range(len(sources)):
         if weights[term] == 0.0:
             continue
-        source, weight = values[sources[term]], weights[term]
+        source = values[sources[term]]
+        weight = weights[term]
         for low in range(len(inner)):
             offset = 0
-            for seat in range(inner.shape[1]):
-                offset += inner[low, seat] * strides[term, seat]
+            for rank in range(inner.shape[1]):
+                offset += inner[low, rank] * strides[term, rank]
             offsets[low] = offset
         for high in range(len(outer)):
             base = 0
-            for seat in range(outer.shape[1]):
-                base += outer[high, seat] * strides[term, seat]
+            for rank in range(outer.shape[1]):
+                base += outer[high, rank] * strides[term, rank]
             first = np.uint64(high * len(inner))
             for low in range(np.uint64(len(inner))):
                 total[first + low] += weight * source[np.uint64(base) + offsets[low]]
@@ -151,34 +159,37 @@ def _serve(
     outputs: Any,
 ) -> None:
     offsets, worth, best = scratch
-    states, gains, law, prices, scale, peak = radio
+    states, gains, distribution, prices, scale, peak = radio
     residuals, winner, level, service, power = outputs
     for vector in vectors:
         backlog = 0
         for index in range(len(best)):
-            best[index], winner[vector, index], level[vector, index] = 0.0, -1, 0.0
-        for seat in range(len(prices)):
-            backlog += queues[vector, seat]
-            if queues[vector, seat] == 0:
+            best[index] = 0.0
+            winner[vector, index] = -1
+            level[vector, index] = 0.0
+        for rank in range(len(prices)):
+            backlog += queues[vector, rank]
+            if queues[vector, rank] == 0:
                 continue
             _mix(
-                worths[0][seat, vector], worths[1][seat, vector], worths[2][seat, vector], ahead, halves, offsets, worth
+                worths[0][rank, vector], worths[1][rank, vector], worths[2][rank, vector], ahead, halves, offsets, worth
             )
-            price = prices[seat]
+            price = prices[rank]
             to_level = scale / (price * np.log(2.0))
             for index in range(np.uint64(len(best))):
-                gain = gains[seat, np.uint64(states[seat, index])]
+                gain = gains[rank, np.uint64(states[rank, index])]
                 spent = min(worth[index] * to_level - 1.0 / gain, peak)
                 if spent > 0.0:
                     saved = worth[index] * _service_rate(spent * gain, scale) - price * spent
                     if saved > best[index]:
-                        best[index], winner[vector, index] = saved, seat
+                        best[index] = saved
+                        winner[vector, index] = rank
                         level[vector, index] = min(worth[index] * to_level, 1e30)
         for index in range(np.uint64(len(best))):
             residuals[vector, index] = backlog + ahead[vector, index] - best[index] - values[vector, index]
-            seat = winner[vector, index]
-            if seat >= 0:
-                gain = gains[seat, states[seat, index]]
+            rank = winner[vector, index]
+            if rank >= 0:
+                gain = gains[rank, states[rank, index]]
                 spent = min(max(level[vector, index] - 1.0 / gain, 0.0), peak)
-                service[vector, seat] += law[index] * _service_rate(spent * gain, scale)
-                power[vector, seat] += law[index] * spent
+                service[vector, rank] += distribution[index] * _service_rate(spent * gain, scale)
+                power[vector, rank] += distribution[index] * spent

@@ -11,7 +11,6 @@ import numpy as np
 from aloha_env.agents.scheduler import Scheduler
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import CalibrationWarning
-from aloha_env.loops.objectives import badness
 from aloha_env.policies.bounds.max_weight import weighted_scheduler
 from aloha_env.policies.bounds.optimum import solve_optimum, why_not_solvable
 from aloha_env.policies.bounds.selection import seen_centrally
@@ -50,7 +49,8 @@ def _weight(scenario: Scenario, own: float, crowd: float) -> FloatArray:
 def _best_weighted(scenario: Scenario, calibrate: bool, effort: float) -> Scheduler:
     exponents = list(itertools.product((1.0, 0.6) if scenario.has_fixed_packets else (0.1, 0.01), (0.0, 0.25, 0.5)))
     if calibrate and scenario.budget_can_bind:
-        fast, losses = scenario.accelerated(), []
+        fast = scenario.accelerated()
+        losses = []
         slots = int(effort * 1e7 / scenario.num_users) + 100
         with progress.task("Tuning the scheduler", len(exponents)) as advance, warnings.catch_warnings():
             warnings.simplefilter("ignore", CalibrationWarning)
@@ -60,7 +60,7 @@ def _best_weighted(scenario: Scenario, calibrate: bool, effort: float) -> Schedu
                     rival, fast, 4, derive_seed("scheduler tuning"), min(settling_slots(fast), slots), slots
                 )
                 excess = math.log(totals.energy.mean() / (slots * scenario.power_budget) + 1e-9)
-                losses.append(badness(fast, totals) + (2.0 if scenario.has_fixed_packets else 0.3) * excess)
+                losses.append(fast.loss(totals) + (2.0 if scenario.has_fixed_packets else 0.3) * excess)
                 advance(1)
         exponents = [exponents[int(np.argmin(losses))]]
     return weighted_scheduler(scenario, _weight(scenario, *exponents[0]), calibrate, effort / 2)

@@ -1,16 +1,20 @@
 """The yardsticks of a family: for each network, the best figure of a run from a cold start."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from aloha_env.dynamics.batches import networks_of
 from aloha_env.dynamics.state import Batch
-from aloha_env.loops.closed_loop import SILENT, ClosedLoop, Mind, play_slots
-from aloha_env.loops.ledger import Page
-from aloha_env.policies.bounds.airtime import airtime_bound
+from aloha_env.loops.closed_loop import SILENT, ClosedLoop, PolicyState, play_slots
+from aloha_env.loops.statistics import Counters
+from aloha_env.objectives import objective_of
+from aloha_env.policies.bounds.selection import objective_bound
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.settings import ONE_SLOT_PACKETS
 from aloha_env.support.arrays import Array, FloatArray, frozen
 from aloha_env.support.compiled import inlined, kernel
 
@@ -20,12 +24,35 @@ _POOLED, _SUM = range(2)
 @lru_cache(maxsize=32)
 def yardsticks(family: Scenario, runs: int, seed: int, ends: Sequence[int]) -> FloatArray:
     """(ends, runs): over the first so many slots, for the networks and arrivals that `simulator` has on this seed."""
-    networks = networks_of(family, runs, seed)
-    if family.objective == "queue":
-        return frozen(_pooled_queues(family, runs, seed, ends) / [network.num_users for network in networks])
-    best = _taking_turns if family.objective == "age" else lambda network, _: [airtime_bound(network)] * len(ends)
-    found = {network: best(network, ends) for network in set(networks)}
-    return frozen(np.array([found[network] for network in networks], float).T)
+    return frozen(objective_of(family).yardstick(_ColdStarts(family, runs, seed, ends)))
+
+
+@dataclass(frozen=True)
+class _ColdStarts:
+    """All that an objective may build its yardstick from."""
+
+    family: Scenario
+    runs: int
+    seed: int
+    ends: Sequence[int]
+
+    def bounds(self) -> FloatArray:
+        return self._of_each_network(lambda network: [objective_bound(network)] * len(self.ends))
+
+    def ages_in_turns(self) -> FloatArray:
+        return self._of_each_network(lambda network: _taking_turns(network, self.ends))
+
+    def pooled_queues(self) -> FloatArray:
+        users = self._of_each_network(lambda network: [network.num_users])
+        return _pooled_queues(self.family, self.runs, self.seed, self.ends) / users
+
+    def _of_each_network(self, figures: Callable[[Scenario], Any]) -> FloatArray:
+        networks = networks_of(self.family, self.runs, self.seed)
+        found = {}
+        for network in set(networks):
+            ONE_SLOT_PACKETS.require(network, "The optimum from a cold start")
+            found[network] = figures(network)
+        return np.array([found[network] for network in networks], float).T
 
 
 def _taking_turns(network: Scenario, ends: Sequence[int]) -> FloatArray:
@@ -40,8 +67,10 @@ def _taking_turns(network: Scenario, ends: Sequence[int]) -> FloatArray:
 
 def _pooled_queues(family: Scenario, runs: int, seed: int, ends: Sequence[int]) -> FloatArray:
     """The mean length of one buffer that takes all arrivals, and sends a packet on each band in every slot."""
-    memory, served = np.zeros((runs, 2), np.int64), family.num_users if family.capture_margin else family.bands
-    loop, means = ClosedLoop(_play, (served, family.buffer_size), memory, family, seed, None), []
+    memory = np.zeros((runs, 2), np.int64)
+    served = family.num_users if family.capture_margin else family.bands
+    loop = ClosedLoop(_play, (served, family.buffer_size), memory, family, seed, None)
+    means = []
     for end, span in zip(ends, np.diff(ends, prepend=0).tolist(), strict=True):
         loop.run(span)
         means.append(memory[:, _SUM] / end)
@@ -49,16 +78,17 @@ def _pooled_queues(family: Scenario, runs: int, seed: int, ends: Sequence[int]) 
 
 
 @inlined
-def _pool(rule: tuple[int, int], mind: Mind, users: Array) -> None:
+def _pool(rule: tuple[int, int], policy_state: PolicyState, users: Array) -> None:
     """Arrivals do not depend on actions, so all stay silent."""
     served, size = rule
-    pooled = max(mind.memory[_POOLED] - served, 0)
+    pooled = max(policy_state.memory[_POOLED] - served, 0)
     for user in users:
-        user.threshold, pooled = SILENT, pooled + user.arrival
-    mind.memory[_POOLED] = min(pooled, size)
-    mind.memory[_SUM] += mind.memory[_POOLED]
+        user.threshold = SILENT
+        pooled = pooled + user.arrival
+    policy_state.memory[_POOLED] = min(pooled, size)
+    policy_state.memory[_SUM] += policy_state.memory[_POOLED]
 
 
 @kernel
-def _play(rule: tuple[int, int], mind: Mind, batch: Batch, page: Page, slots: int) -> None:
-    play_slots(_pool, rule, mind, batch, page, slots)
+def _play(rule: tuple[int, int], policy_state: PolicyState, batch: Batch, counts: Counters, slots: int) -> None:
+    play_slots(_pool, rule, policy_state, batch, counts, slots)

@@ -32,12 +32,15 @@ from aloha_env.support.threads import thread_count
 CONFIDENCE = 0.999
 _MOST_VECTORS = 100_000
 _STRIDE = 50  # slots between new tangents
-_PATHS, _BATCHES = 2, 10
+_PATHS = 2
+_BATCHES = 10
 
 
 def total_cap(scenario: Scenario, effort: float) -> int:
     """The largest cap on the total queue that the effort affords. Beyond 1, most of it goes into longer paths."""
-    users, cap, effort = len(busy_users(scenario)), 0, min(effort, effort**0.25)
+    users = len(busy_users(scenario))
+    cap = 0
+    effort = min(effort, effort**0.25)
     while (
         cap < users * scenario.buffer_size
         and math.comb(users + cap + 1, users) * max(users, 10) <= 10 * _MOST_VECTORS * effort
@@ -73,7 +76,8 @@ def shared_slot_service(scenario: Scenario) -> float:
 
 class _Programme:
     def __init__(self, scenario: Scenario, cap: int) -> None:
-        self.scenario, self.members = scenario, busy_users(scenario)
+        self.scenario = scenario
+        self.members = busy_users(scenario)
         users = [scenario.users[user] for user in self.members]
         self.channels, self.kinds = [user.channel for user in users], scenario.kind_of_user[self.members]
         self.rates = scenario.arrivals[self.members]
@@ -92,16 +96,23 @@ class _Programme:
         self.shared = shared_slot_service(scenario)
 
     def steps(
-        self, values: FloatArray, law: FloatArray, states: Array, prices: FloatArray, speed: float, forwards: bool
+        self,
+        values: FloatArray,
+        distribution: FloatArray,
+        states: Array,
+        prices: FloatArray,
+        speed: float,
+        forwards: bool,
     ) -> FloatArray:
         """Take `values` back through (slots, users) channel states, with all rates times `speed`.
 
-        With `forwards`, `law` also moves under the same choices, and each user's mean power is returned.
+        With `forwards`, `distribution` also moves under the same choices, and each user's mean power is returned.
         """
         arrivals = speed * self.rates * (1 - (self.rates.sum() - self.rates) / 2)  # of a slot's arrivals, one is kept
         to_level = self.scenario.service_scale / (1 - self.rates) / (prices * math.log(2))
         gains = np.stack([channel.gains[own] for channel, own in zip(self.channels, states.T, strict=True)], axis=1)
-        peak, power = self.scenario.peak_power, np.zeros(len(prices))
+        peak = self.scenario.peak_power
+        power = np.zeros(len(prices))
         radio = (
             1 / gains,
             np.log(gains),
@@ -111,16 +122,17 @@ class _Programme:
             peak,
             speed * self.shared / (1 - self.rates.max()),
         )
-        size, edges = len(values), len(self.edges[0])
+        size = len(values)
+        edges = len(self.edges[0])
         scratch = (np.empty(size), np.empty(size), np.empty(size, np.int64), np.empty((edges, 2)))
-        _steps(values, law, speed * self.totals, self.edges, arrivals, radio, scratch, forwards, power)
+        _steps(values, distribution, speed * self.totals, self.edges, arrivals, radio, scratch, forwards, power)
         return power / len(states)
 
 
 @kernel
 def _steps(
     values: Array,
-    law: Array,
+    distribution: Array,
     costs: Array,
     edges: Any,
     arrivals: Array,
@@ -134,14 +146,18 @@ def _steps(
     ahead, best, chosen, tangents = scratch
     for edge in range(len(upper)):
         level = max((values[upper[edge]] - values[lower[edge]]) * to_level[users[edge]], 1e-30)
-        tangents[edge, 0], tangents[edge, 1] = np.log(level) - 2.0, 1.0 / level
+        tangents[edge, 0] = np.log(level) - 2.0
+        tangents[edge, 1] = 1.0 / level
     for slot in range(len(floors)):
         for vector in range(len(values)):
-            ahead[vector], best[vector], chosen[vector] = values[vector], 0.0, -1
+            ahead[vector] = values[vector]
+            best[vector] = 0.0
+            chosen[vector] = -1
         for edge in range(np.uint64(len(upper))):
             ahead[lower[edge]] += arrivals[users[edge]] * (values[upper[edge]] - values[lower[edge]])
         for edge in range(np.uint64(len(upper))):
-            user, worth = users[edge], ahead[upper[edge]] - ahead[lower[edge]]
+            user = users[edge]
+            worth = ahead[upper[edge]] - ahead[lower[edge]]
             level = worth * to_level[user]
             saved = level * (tangents[edge, 0] + level * tangents[edge, 1] + log_gains[slot, user]) + floors[slot, user]
             if level * tangents[edge, 1] > 1.5 or level * tangents[edge, 1] < 0.6:  # too far from the tangent's point
@@ -156,7 +172,7 @@ def _steps(
             values[vector] = costs[vector] + ahead[vector] - best[vector]
         if forwards:
             for vector in range(len(values)):
-                best[vector] = law[vector]
+                best[vector] = distribution[vector]
             for edge in range(len(upper)):
                 user = users[edge]
                 flow = arrivals[user] * best[lower[edge]]
@@ -166,34 +182,41 @@ def _steps(
                     )
                     flow -= best[upper[edge]] * prices[user] * to_level[user] * np.log1p(spent / floors[slot, user])
                     power[user] += best[upper[edge]] * spent
-                law[upper[edge]] += flow
-                law[lower[edge]] -= flow
+                distribution[upper[edge]] += flow
+                distribution[lower[edge]] -= flow
 
 
 def _start(programme: _Programme, advance: Any) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Values, a law and prices near the final ones, from fast steps on channels without memory."""
-    scenario, random = programme.scenario, np.random.default_rng(derive_seed("foresight start"))
-    budget, best_gain = scenario.power_budget, max(channel.gains[-1] for channel in programme.channels)
+    """Values, a distribution and prices near the final ones, from fast steps on channels without memory."""
+    scenario = programme.scenario
+    random = np.random.default_rng(derive_seed("foresight start"))
+    budget = scenario.power_budget
+    best_gain = max(channel.gains[-1] for channel in programme.channels)
     fastest = 0.95 / (programme.rates.sum() + service_rate(scenario.peak_power * best_gain, scenario.service_scale))
     values = programme.totals * (programme.totals + 1) / (4 * programme.rates.sum())
-    law, prices = np.eye(1, len(values))[0], np.full(len(programme.rates), 0.1 / budget)
-    counts, speeds = np.bincount(programme.kinds), [1.0] * 24 + [0.5] * 8 + [0.2] * 8
+    distribution = np.eye(1, len(values))[0]
+    prices = np.full(len(programme.rates), 0.1 / budget)
+    counts = np.bincount(programme.kinds)
+    speeds = [1.0] * 24 + [0.5] * 8 + [0.2] * 8
     for round_, slowing in enumerate(speeds):
         # Stratified draws, so that each round sees every user's channel in its right shares.
         draws = [random.permutation((np.arange(_STRIDE) + random.random()) / _STRIDE) for _ in programme.channels]
         states = np.stack(
             [np.searchsorted(1 - c.tail[1:-1], d) for c, d in zip(programme.channels, draws, strict=True)], axis=1
         )
-        power = programme.steps(values, law, states, prices, max(fastest * slowing, min(fastest, 1.0)), forwards=True)
+        power = programme.steps(
+            values, distribution, states, prices, max(fastest * slowing, min(fastest, 1.0)), forwards=True
+        )
         spent = (np.bincount(programme.kinds, power) / np.maximum(counts, 1))[programme.kinds]
         prices = prices * np.clip(spent / budget, 0.5, 2) ** (0.7 * slowing * (round_ > 1))
         advance(_STRIDE * 2)
-    return values, law, prices
+    return values, distribution, prices
 
 
 def _channel_paths(scenario: Scenario, slots: int) -> Array:
     """(paths and a pilot, slots, K), from the last slot back to the first."""
-    env, states = AlohaVectorEnv(_PATHS + 1, scenario, max_cycles=2**62), []
+    env = AlohaVectorEnv(_PATHS + 1, scenario, max_cycles=2**62)
+    states = []
     env.reset(derive_seed("foresight"))
     for _ in range(slots):
         states.append(env.step(np.zeros((_PATHS + 1, scenario.num_users, 2)))[0][..., STATE])
@@ -217,16 +240,16 @@ def foresight_bound(scenario: Scenario, effort: float = 1.0) -> float:
     slots = _BATCHES * strides * _STRIDE
     pilot, *paths = _channel_paths(scenario, slots)[..., programme.members]
     with progress.task("Sampling the bound with foresight", 80 * _STRIDE + 1.5 * slots) as advance:
-        guess, law, prices = _start(programme, advance)
+        guess, distribution, prices = _start(programme, advance)
 
         def followed(start: FloatArray, path: Array) -> Iterator[FloatArray]:
             values = start.copy()
             for states in path.reshape(-1, _STRIDE, path.shape[1]):
-                programme.steps(values, law, states, prices, 1.0, forwards=False)
+                programme.steps(values, distribution, states, prices, 1.0, forwards=False)
                 advance(_STRIDE / _PATHS)
                 yield values
 
-        # The pilot's values are averaged, which takes the luck of its channels out of h.
+        # The pilot's values are averaged, which takes the noise of its channels out of h.
         start = guess * 0
         for index, values in enumerate(followed(guess, pilot[: slots // 2])):
             start += (values - values[0] - start) / max(index + 1 - _BATCHES * strides // 4, 1)
@@ -234,16 +257,16 @@ def foresight_bound(scenario: Scenario, effort: float = 1.0) -> float:
 
         def sample(path: Array) -> tuple[FloatArray, FloatArray]:
             """V − h less the price of power, and the growth of the values in each batch."""
-            levels = [law @ start]
+            levels = [distribution @ start]
             for values in followed(start, path):
-                levels.append(law @ values)
+                levels.append(distribution @ values)
             # The programme lets one packet leave in a shared slot. This is the most that a second could be worth.
             worth = max(np.abs(each[programme.edges[0]] - each[programme.edges[1]]).max() for each in (start, values))
             return values - start - power_cost - slots * programme.shared**2 * worth, np.diff(levels[::strides])
 
         with ThreadPoolExecutor(thread_count()) as pool:
             rises, batches = map(np.array, zip(*pool.map(sample, paths), strict=True))
-    # Each path takes its slope from the other, so that no choice depends on the luck that it is applied to.
+    # Each path takes its slope from the other, so that no choice depends on the draws that it is applied to.
     slopes = np.array([_best_slope(rise, programme.totals, slots) for rise in rises[::-1]])
     samples = (rises + slopes[:, None] * programme.totals).min(axis=1) / (slots + slopes)
     error = batches.std(ddof=1) * math.sqrt(_BATCHES / _PATHS) / (slots + slopes.min())

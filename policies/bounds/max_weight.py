@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from aloha_env.agents.scheduler import Scheduler
-from aloha_env.agents.tables import check_entries
+from aloha_env.agents.tables.table import check_entries
 from aloha_env.errors import NotApplicableError, positive_number
 from aloha_env.policies.budget.calibration import calibrated, throttled
 from aloha_env.policies.budget.water_filling import water_filling
@@ -36,7 +36,8 @@ def weighted_scheduler(scenario: Scenario, weight: FloatArray, calibrate: bool, 
             f"A central scheduler does not apply to {scenario.name}: it commands all users and shortens their queues, "
             f"so it cannot follow the key {key}. `aloha-env bound` tells what is possible."
         )
-    states, ones = max(kind.channel.num_states for kind in scenario.kinds), np.ones(len(scenario.kinds))
+    states = max(kind.channel.num_states for kind in scenario.kinds)
+    ones = np.ones(len(scenario.kinds))
     check_entries(len(scenario.kinds) * weight.size * states)
 
     def padded(by_kind: list[FloatArray]) -> FloatArray:

@@ -16,8 +16,8 @@ from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.scheduler import Scheduler
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.streams import derive_seed
-from aloha_env.loops.closed_loop import SILENT, Mind, play_slots
-from aloha_env.loops.ledger import Page
+from aloha_env.loops.closed_loop import SILENT, PolicyState, play_slots
+from aloha_env.loops.statistics import Counters
 from aloha_env.policies.bounds.bellman import Bellman, along_each_axis
 from aloha_env.policies.bounds.queue_vectors import QueueVectors, busy_users, count_vectors
 from aloha_env.policies.bounds.relaxation import relaxed_bound
@@ -28,9 +28,11 @@ from aloha_env.support.arrays import Array, FloatArray
 from aloha_env.support.compiled import inlined, kernel
 
 MOST_STATES = 32_000_000  # of 29 bytes each
-_MOST_VECTORS, _MOST_USERS = 20_000, 8
+_MOST_VECTORS = 20_000
+_MOST_USERS = 8
 _MOST_ROUNDS = 80
-_TOLERANCE, _USABLE_GAP = 5e-4, 0.02
+_TOLERANCE = 5e-4
+_USABLE_GAP = 0.02
 _SECONDS_PER_STATE = 1.5e-6
 
 
@@ -41,7 +43,8 @@ def why_not_solvable(scenario: Scenario, effort: float = 1.0) -> str | None:
         return "it needs a collision channel without capture, and some traffic"
     if len(users) > _MOST_USERS:
         return f"it takes at most {_MOST_USERS} users with traffic"
-    vectors, most = count_vectors(scenario), int(MOST_STATES * effort)
+    vectors = count_vectors(scenario)
+    most = int(MOST_STATES * effort)
     states = vectors * math.prod(user.channel.num_states for user in users)
     if states > most or vectors > _MOST_VECTORS or vectors * 2 ** len(users) > 1e6:
         return (
@@ -55,7 +58,7 @@ def why_not_solvable(scenario: Scenario, effort: float = 1.0) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class GreedyScheduler(Scheduler):
-    """`priority` holds the seat that is served in each solved state, or -1, and `power` its water level."""
+    """`priority` holds the rank that is served in each solved state, or -1, and `power` its water level."""
 
     vectors: QueueVectors
     strides: Array
@@ -63,7 +66,8 @@ class GreedyScheduler(Scheduler):
     """By kind of user, a factor on the water level."""
 
     def compiled(self) -> tuple[Any, Any]:
-        vectors, most = self.vectors, max(channel.num_states for channel in self.vectors.channels)
+        vectors = self.vectors
+        most = max(channel.num_states for channel in self.vectors.channels)
         floors = np.array([np.pad(1 / channel.gains, (0, most - channel.num_states)) for channel in vectors.channels])
         first, end = (np.searchsorted(vectors.kinds, vectors.kinds, side) for side in ("left", "right"))
         places = (vectors.members, first, end, vectors.radix, vectors.codes, self.strides)
@@ -80,7 +84,7 @@ class GreedyScheduler(Scheduler):
 class _Rule(NamedTuple):
     members: Array
     first: Array
-    """For each seat, the first of its kind, and in `end` the one after the last."""
+    """For each rank, the first of its kind, and in `end` the one after the last."""
     end: Array
     radix: Array
     codes: Array
@@ -93,36 +97,40 @@ class _Rule(NamedTuple):
 
 
 @inlined
-def _decide(rule: _Rule, mind: Mind, users: Array) -> None:
-    """Equal users with equal queues take turns at the first seat, so that they spend alike."""
-    seated, seats = mind.memory, len(rule.members)
-    for seat in range(seats):
-        first = rule.first[seat]
-        user, place = rule.members[first + (seat + mind.now[0]) % (rule.end[seat] - first)], seat
-        while place > first and users[seated[place - 1]].queue > users[user].queue:
-            seated[place] = seated[place - 1]
+def _decide(rule: _Rule, policy_state: PolicyState, users: Array) -> None:
+    """Equal users with equal queues take turns at the first rank, so that they spend alike."""
+    ranked = policy_state.memory
+    ranks = len(rule.members)
+    for rank in range(ranks):
+        first = rule.first[rank]
+        user = rule.members[first + (rank + policy_state.now[0]) % (rule.end[rank] - first)]
+        place = rank
+        while place > first and users[ranked[place - 1]].queue > users[user].queue:
+            ranked[place] = ranked[place - 1]
             place -= 1
-        seated[place] = user
+        ranked[place] = user
     code = state = 0
-    for seat in range(seats):
-        code += users[seated[seat]].queue * rule.radix[seat]
-        state += users[seated[seat]].state * rule.strides[seat]
-    vector = seated[-1]  # the last slot's, which is nearly always still right
+    for rank in range(ranks):
+        code += users[ranked[rank]].queue * rule.radix[rank]
+        state += users[ranked[rank]].state * rule.strides[rank]
+    vector = ranked[-1]  # the last slot's, which is nearly always still right
     while rule.codes[vector] != code:
         vector += 1 if rule.codes[vector] < code else -1
-    seated[-1] = vector
+    ranked[-1] = vector
     for each in users:
-        each.threshold, each.power = SILENT, 0.0
-    seat = rule.winner[vector, state]
-    if seat >= 0:
-        served = users[seated[seat]]
-        power = rule.knobs[seat] * rule.level[vector, state] - rule.floors[seat, served.state]
-        served.threshold, served.power = 0, min(max(power, 0.0), rule.peak)
+        each.threshold = SILENT
+        each.power = 0.0
+    rank = rule.winner[vector, state]
+    if rank >= 0:
+        served = users[ranked[rank]]
+        power = rule.knobs[rank] * rule.level[vector, state] - rule.floors[rank, served.state]
+        served.threshold = 0
+        served.power = min(max(power, 0.0), rule.peak)
 
 
 @kernel
-def _play(rule: _Rule, mind: Mind, batch: Batch, page: Page, slots: int) -> None:
-    play_slots(_decide, rule, mind, batch, page, slots)
+def _play(rule: _Rule, policy_state: PolicyState, batch: Batch, counts: Counters, slots: int) -> None:
+    play_slots(_decide, rule, policy_state, batch, counts, slots)
 
 
 class Optimum(NamedTuple):
@@ -142,20 +150,24 @@ def solve_optimum(scenario: Scenario) -> Optimum:
     # The work is split over our own threads, which those of BLAS would only get in the way of.
     with progress.task("Solving the centralised optimum", expected_seconds=expected), threadpool_limits(1, "blas"):
         vectors = QueueVectors(scenario)
-        bellman, (start, prices) = Bellman(vectors), vectors.solve_averaged()
-        values = np.repeat(start[:, None], len(bellman.law), axis=1)
+        bellman = Bellman(vectors)
+        (start, prices) = vectors.solve_averaged()
+        values = np.repeat(start[:, None], len(bellman.distribution), axis=1)
         greedy = GreedyScheduler(
             scenario, bellman.winner, bellman.level, vectors, bellman.strides, np.ones(len(scenario.kinds))
         )
         relaxation = max(channel.relaxation_slots for channel in vectors.channels)
-        best, repricings = 0.0, 4 if vectors.arrivals.sum() * relaxation > 0.2 else 0
+        best = 0.0
+        repricings = 4 if vectors.arrivals.sum() * relaxation > 0.2 else 0
         for _ in range(_MOST_ROUNDS):
             service, _ = bellman.apply(values, prices)
-            means, least = bellman.residuals @ bellman.law, bellman.residuals.min()
-            law, correction = vectors.evaluate(service, means)
+            means = bellman.residuals @ bellman.distribution
+            least = bellman.residuals.min()
+            distribution, correction = vectors.evaluate(service, means)
             rounding = 1e-11 * max(values.max(), -values.min())
             total = least - rounding - prices.sum() * scenario.power_budget
-            best, gap = max(best, total / scenario.num_users), (law @ means - least) / max(abs(total), 1e-9)
+            best = max(best, total / scenario.num_users)
+            gap = (distribution @ means - least) / max(abs(total), 1e-9)
             if not math.isfinite(gap) or (gap < _TOLERANCE and not repricings):
                 break
             _correct(values, bellman, vectors, means, correction, service)
@@ -163,7 +175,8 @@ def solve_optimum(scenario: Scenario) -> Optimum:
                 # Where queues move as fast as channels the two are correlated, and the averaged chain's prices are off.
                 better = vectors.repriced(prices, _simulated_power(greedy, repricings), 2.2)
                 settled = np.abs(np.log(better / prices)).max() < 0.04
-                prices, repricings = prices if settled else better, 0 if settled else repricings - 1
+                prices = prices if settled else better
+                repricings = 0 if settled else repricings - 1
     return Optimum(best, greedy, bool(gap < _USABLE_GAP and best > (1 - _USABLE_GAP) * relaxed_bound(scenario)))
 
 

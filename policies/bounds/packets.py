@@ -7,13 +7,17 @@ import scipy  # which loads `stats`, half a second, only when it is used
 from scipy import sparse
 from scipy.optimize import linprog
 
-from aloha_env.policies.paper.policy_evaluation import discounted_law
-from aloha_env.scenarios.scenario import DELIVERY_ROUNDING, Scenario, User
+from aloha_env.policies.paper.policy_evaluation import discounted_distribution
+from aloha_env.scenarios.link import DELIVERY_ROUNDING
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.user import User
 from aloha_env.support.arrays import FloatArray
 
 _MOST_POOL_ENTRIES = 2e7
 _MOST_VARIABLES = 50_000
-_RESTART, _ROUNDING = 1e-9, 4e-7  # the error of the solve is about the precision of a float over the first
+# The error of the solve is about the precision of a float over the first.
+_RESTART = 1e-9
+_ROUNDING = 4e-7
 
 
 def _least_alone(scenario: Scenario, user: User) -> float:
@@ -28,10 +32,11 @@ def pooled_bound(scenario: Scenario) -> float:
     Users whose traffic is no on-off chain stay outside, and so do all under capture. Each of them counts as if it
     were always served at once.
 
-    The phases of the traffic may never mix, so the pool starts from their true law, and empty. Its mean only rises from
-    there, and so a discounted mean is below the long-run one.
+    The phases of the traffic may never mix, so the pool starts from their true distribution, and empty.
+    Its mean only rises from there, and so a discounted mean is below the long-run one.
     """
-    size, outside = min(scenario.buffer_size, 300), 0.0
+    size = min(scenario.buffer_size, 300)
+    outside = 0.0
     moves: FloatArray = np.ones((1, 1))
     start: FloatArray = np.ones(1)
     arrivals = np.eye(1, size + 1)  # by phase; more than a bufferful counts as one
@@ -48,19 +53,20 @@ def pooled_bound(scenario: Scenario) -> float:
         while_on, ending, starting = chain
         on = np.arange(count + 1)[-phases:]
         rows = [np.convolve(_binomial(n, 1 - ending), _binomial(count - n, starting))[-phases:] for n in on]
-        laws = [np.convolve(earlier, _binomial(n, while_on)) for earlier in arrivals for n in on]
-        moves, arrivals = np.kron(moves, rows), np.array([[*law[:size], law[size:].sum()] for law in laws])
+        distributions = [np.convolve(earlier, _binomial(n, while_on)) for earlier in arrivals for n in on]
+        moves = np.kron(moves, rows)
+        arrivals = np.array([[*distribution[:size], distribution[size:].sum()] for distribution in distributions])
         start = np.kron(start, _binomial(count, starting / (starting + ending))[-phases:])
     queue = np.arange(size + 1)
     following = np.minimum(np.maximum(queue - scenario.bands, 0)[:, None] + queue, size).ravel()
     blocks = [
-        sparse.csr_array((np.tile(law, size + 1), (queue.repeat(size + 1), following)), (size + 1, size + 1))
-        for law in arrivals
+        sparse.csr_array((np.tile(distribution, size + 1), (queue.repeat(size + 1), following)), (size + 1, size + 1))
+        for distribution in arrivals
     ]
     kernel = sparse.block_diag(blocks) @ sparse.kron(moves, sparse.eye_array(size + 1))
     lengths = np.tile(queue, len(moves)).astype(float)
-    law = discounted_law(kernel, np.kron(start, queue == 0), _RESTART)
-    return (float(law @ lengths) * (1 - _ROUNDING) + outside) / scenario.num_users
+    distribution = discounted_distribution(kernel, np.kron(start, queue == 0), _RESTART)
+    return (float(distribution @ lengths) * (1 - _ROUNDING) + outside) / scenario.num_users
 
 
 def _binomial(count: int, probability: float) -> FloatArray:
@@ -83,10 +89,16 @@ def relaxed_packet_bound(scenario: Scenario) -> float:
 
     It is a linear programme over the shares of slots that each kind of user spends in each (action, Q, H).
     """
-    levels, counts = scenario.buffer_size + 1, np.bincount(scenario.kind_of_user)
-    balances, queues, powers, airtimes, allowed = [], [], [], [], []
+    levels = scenario.buffer_size + 1
+    counts = np.bincount(scenario.kind_of_user)
+    balances = []
+    queues = []
+    powers = []
+    airtimes = []
+    allowed = []
     for user, count in zip(scenario.kinds, counts, strict=True):
-        rate, power = user.arrival_rate * scenario.slot_seconds, scenario.delivering_power(user)
+        rate = user.arrival_rate * scenario.slot_seconds
+        power = scenario.delivering_power(user)
         sends, queue, state = np.indices((2, levels, len(power))).reshape(3, -1)
         left = [np.maximum(np.arange(levels) - sent, 0) for sent in (0, 1)]
         unit = sparse.eye_array(levels, format="csr")
@@ -101,12 +113,14 @@ def relaxed_packet_bound(scenario: Scenario) -> float:
     targets = np.concatenate([np.eye(1, part.shape[0], part.shape[0] - 1)[0] for part in balances])
     limits = sparse.vstack([sparse.block_diag(list(map(sparse.coo_array, powers))), np.concatenate(airtimes)[None]])
     ranges = np.stack([np.zeros(limits.shape[1]), np.concatenate(allowed)], axis=1)
-    cost, balance = np.concatenate(queues), sparse.block_diag(balances)
+    cost = np.concatenate(queues)
+    balance = sparse.block_diag(balances)
     found = linprog(cost, limits, np.ones(limits.shape[0]), balance, targets, ranges)
     if not found.success:
         return -math.inf
     # Any prices on the constraints give a bound, so the solver's tolerances decide only how tight it is.
-    values, prices = found.eqlin.marginals, np.minimum(found.ineqlin.marginals, 0.0)
+    values = found.eqlin.marginals
+    prices = np.minimum(found.ineqlin.marginals, 0.0)
     reduced = np.where(np.concatenate(allowed), cost - balance.T @ values - limits.T @ prices, np.inf)
     least = np.minimum.reduceat(reduced, np.cumsum([0, *map(len, queues[:-1])]))
     return float(targets @ values + prices.sum() + least.sum()) * (1 - 1e-9) / scenario.num_users

@@ -27,10 +27,11 @@ def count_vectors(scenario: Scenario) -> int:
 
 
 class QueueVectors:
-    """A *seat* is a position in a sorted vector. Seats of one kind lie together, with rising queues."""
+    """A *rank* is a position in a sorted vector. Seats of one kind lie together, with rising queues."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.members = scenario, busy_users(scenario)
+        self.scenario = scenario
+        self.members = busy_users(scenario)
         self.kinds = scenario.kind_of_user[self.members]
         self.channels = [scenario.kinds[kind].channel for kind in self.kinds]
         self.arrivals = scenario.arrivals[self.members]
@@ -41,23 +42,25 @@ class QueueVectors:
         self.radix = self.levels ** np.arange(len(self.kinds))[::-1]
         self.codes = self.queues @ self.radix  # rising
         self._restart = self.arrivals.sum() * 1e-9
-        rows, columns, weights = [], [], []
+        rows = []
+        columns = []
+        weights = []
         for queues, weight in self.after_arrivals():
             rows.append(np.arange(len(queues)))
             columns.append(self.find(queues)[0])
             weights.append(weight)
         self._arriving = sparse.csr_array((np.concatenate(weights), (np.concatenate(rows), np.concatenate(columns))))
         self.served = np.stack(
-            [self.find(self.changed(seat, self.queues[:, seat] - 1))[0] for seat in range(len(self.kinds))], axis=1
+            [self.find(self.changed(rank, self.queues[:, rank] - 1))[0] for rank in range(len(self.kinds))], axis=1
         )
 
-    def changed(self, seat: int, lengths: IntArray) -> IntArray:
+    def changed(self, rank: int, lengths: IntArray) -> IntArray:
         queues = self.queues.copy()
-        queues[:, seat] = lengths.clip(0, self.levels - 1)
+        queues[:, rank] = lengths.clip(0, self.levels - 1)
         return queues
 
     def find(self, queues: IntArray) -> tuple[IntArray, IntArray]:
-        """For unsorted vectors: the index of each once sorted, and which of its users sits in each seat there."""
+        """For unsorted vectors: the index of each once sorted, and which of its users has each rank there."""
         order = np.argsort(self.kinds * self.levels + queues, axis=1, kind="stable")
         return np.searchsorted(self.codes, np.take_along_axis(queues, order, axis=1) @ self.radix), order
 
@@ -68,21 +71,21 @@ class QueueVectors:
             yield np.minimum(self.queues + arrived, self.levels - 1), np.where(arrived, chance, 1 - chance).prod(axis=1)
 
     def evaluate(self, service: FloatArray, cost: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The stationary law and the relative values, for (vectors, seats) departure probabilities."""
+        """The stationary distribution and the relative values, for (vectors, ranks) departure probabilities."""
         size = len(self.queues)
         leaving = sparse.csr_array(
             (service.ravel(), (np.arange(size).repeat(service.shape[1]), self.served.ravel())), (size, size)
         )
         matrix = sparse.diags_array(1 + self._restart + service.sum(axis=1)) - self._arriving - leaving
-        law, values = solve_directly(sparse.csr_array(matrix), cost)
-        return law, values - values[0]
+        distribution, values = solve_directly(sparse.csr_array(matrix), cost)
+        return distribution, values - values[0]
 
-    def by_kind(self, per_seat: Array) -> FloatArray:
-        """Each seat gets the mean over the seats of its kind."""
-        return (np.bincount(self.kinds, per_seat) / np.maximum(np.bincount(self.kinds), 1))[self.kinds]
+    def by_kind(self, per_rank: Array) -> FloatArray:
+        """Each rank gets the mean over the ranks of its kind."""
+        return (np.bincount(self.kinds, per_rank) / np.maximum(np.bincount(self.kinds), 1))[self.kinds]
 
     def repriced(self, prices: FloatArray, power: FloatArray, step: float) -> FloatArray:
-        """A dual step from each seat's mean power. A budget that cannot be spent drives its price to almost nothing."""
+        """A dual step from each rank's mean power. A budget that cannot be spent drives its price to almost nothing."""
         budget = self.scenario.power_budget
         excess = np.log(np.maximum(self.by_kind(power), 1e-3 * budget) / budget).clip(-1, 1)
         return np.maximum(prices * np.exp(step * excess), 1e-9 / budget)
@@ -90,36 +93,37 @@ class QueueVectors:
     def solve_averaged(self) -> tuple[FloatArray, FloatArray]:
         """Values and prices if channels were drawn anew in every slot. They are a start, and no bound."""
         values = (self.queues**2 / (2 * self.arrivals)).sum(axis=1) / self.levels
-        prices, steps, before = (
-            np.full(len(self.kinds), 0.3 / self.scenario.power_budget),
-            np.ones(len(self.kinds)),
-            0.0,
-        )
+        prices = np.full(len(self.kinds), 0.3 / self.scenario.power_budget)
+        steps = np.ones(len(self.kinds))
+        before = 0.0
         for _ in range(60):
             for _ in range(2):
                 service, power = self._averaged_policy(values, prices)
-                law, values = self.evaluate(service, self.queues.sum(axis=1) + power @ prices)
-            move = np.log(self.repriced(prices, law @ power, 1.0) / prices)
+                distribution, values = self.evaluate(service, self.queues.sum(axis=1) + power @ prices)
+            move = np.log(self.repriced(prices, distribution @ power, 1.0) / prices)
             steps = np.where(move * before < 0, steps / 2, np.minimum(steps * 1.2, 4.0))
             if np.abs(move).max() < 1e-3:
                 break
-            prices, before = prices * np.exp((steps * move).clip(-2, 2)), move
+            prices = prices * np.exp((steps * move).clip(-2, 2))
+            before = move
         return values, prices
 
     def _averaged_policy(self, values: FloatArray, prices: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Each seat's mean departure probability and power, when the slot goes to the largest gain."""
-        seats = np.repeat(np.arange(len(self.kinds)), [channel.num_states for channel in self.channels])
-        gains, law = (np.concatenate([getattr(c, name) for c in self.channels]) for name in ("gains", "stationary"))
-        worth = (values[:, None] - values[self.served])[:, seats]
+        """Each rank's mean departure probability and power, when the slot goes to the largest gain."""
+        ranks = np.repeat(np.arange(len(self.kinds)), [channel.num_states for channel in self.channels])
+        gains, distribution = (
+            np.concatenate([getattr(c, name) for c in self.channels]) for name in ("gains", "stationary")
+        )
+        worth = (values[:, None] - values[self.served])[:, ranks]
         power = water_filling(
-            water_level(self.scenario, 1 / prices[seats], worth, 1.0), gains, self.scenario.peak_power
+            water_level(self.scenario, 1 / prices[ranks], worth, 1.0), gains, self.scenario.peak_power
         )
         service = service_rate(power * gains, self.scenario.service_scale)
-        order = np.argsort(worth * service - prices[seats] * power, axis=1, kind="stable")
-        wins = law[order]
-        for seat in range(len(self.kinds)):
-            own = seats[order] == seat
-            wins = wins * np.where(own, 1.0, (law[order] * own).cumsum(axis=1))
+        order = np.argsort(worth * service - prices[ranks] * power, axis=1, kind="stable")
+        wins = distribution[order]
+        for rank in range(len(self.kinds)):
+            own = ranks[order] == rank
+            wins = wins * np.where(own, 1.0, (distribution[order] * own).cumsum(axis=1))
         wins = np.take_along_axis(wins, np.argsort(order, axis=1), axis=1)
-        of_seat = seats[:, None] == np.arange(len(self.kinds))
-        return (wins * service) @ of_seat, (wins * power) @ of_seat
+        of_rank = ranks[:, None] == np.arange(len(self.kinds))
+        return (wins * service) @ of_rank, (wins * power) @ of_rank

@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.optimize import minimize_scalar
 
 from aloha_env.policies.paper.queue_mdp import Chances, QueueMDP, Solution
-from aloha_env.scenarios.scenario import Scenario, User
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.user import User
 from aloha_env.support import progress
 
 

@@ -2,21 +2,32 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import NamedTuple
 
 from aloha_env.errors import AlohaError, NotApplicableError, choose, notice, positive_number
+from aloha_env.objectives import objective_of
+from aloha_env.objectives.base import Rates
+from aloha_env.objectives.bound import Bound
 from aloha_env.policies.bounds import foresight, optimum, packets
-from aloha_env.policies.bounds.airtime import airtime_bound
-from aloha_env.policies.bounds.bound import Bound
+from aloha_env.policies.bounds.airtime import Airtime
 from aloha_env.policies.bounds.relaxation import relaxed_bound
 from aloha_env.policies.shipped import FOLDER
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.settings import ANY, ONE_SLOT_PACKETS, PAPERS_MODEL
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario, scenario_from_dict
 from aloha_env.support.files import read_json
 
-OPTIMUM, FORESIGHT, RELAXATION, POOLED = "centralised-optimum", "foresight", "relaxation", "pooled-queue"
+OPTIMUM = "centralised-optimum"
+FORESIGHT = "foresight"
+RELAXATION = "relaxation"
+POOLED = "pooled-queue"
 _QUICK_STATES = 2000
+# The other traffic models get as far as `_methods`, which tells why they have no bound.
+_EXPONENTIAL_PACKETS = PAPERS_MODEL.plus(
+    feedback=("ack",), feedback_error=ANY, traffic=("bursty", "periodic", "saturated")
+)
 METHODS = (OPTIMUM, FORESIGHT, RELAXATION, POOLED)
 
 
@@ -49,6 +60,7 @@ def _methods(scenario: Scenario, effort: float) -> dict[str, _Method]:
 def seen_centrally(scenario: Scenario) -> Scenario:
     """A central scheduler needs no feedback, and can stay silent in either system."""
     scenario.require_known("A bound", "one network")
+    (ONE_SLOT_PACKETS if scenario.has_fixed_packets else _EXPONENTIAL_PACKETS).require(scenario, "A bound on the queue")
     return scenario.replace(system="actual", feedback="ternary", feedback_error=0.0, objective="queue")
 
 
@@ -71,7 +83,8 @@ def lower_bound(
     and are used unless `recompute`. Raises `NotApplicableError` where no valid bound is known.
     """
     loaded = seen_centrally(load_scenario(scenario))
-    method, effort = method and choose("method", method, METHODS), positive_number("effort", effort, 100)
+    method = method and choose("method", method, METHODS)
+    effort = positive_number("effort", effort, 100)
     stored = None if recompute else shipped_bounds().get(loaded)
     return stored if stored and method in (None, stored.method) else _computed(loaded, method, effort)
 
@@ -99,24 +112,52 @@ def _by_method(scenario: Scenario, name: str, effort: float) -> Bound:
     return Bound(value, name, foresight.CONFIDENCE if name == FORESIGHT else None)
 
 
-def quick_bound(scenario: Scenario) -> float:
-    """One that takes a moment, to check a measurement against. It is 0 where there is none."""
+def _quick_queue_bound(scenario: Scenario) -> Bound:
     central = seen_centrally(scenario)
     if central in shipped_bounds():
         return shipped_bounds()[central]
     states = (scenario.buffer_size + 1) * sum(kind.channel.num_states for kind in scenario.kinds)
-    names = [RELAXATION] * (states <= _QUICK_STATES) + [POOLED] * (scenario.buffer_size <= _QUICK_STATES / 20)
-    found = [0.0]
-    for name in names:
+    affordable = {RELAXATION: states <= _QUICK_STATES, POOLED: scenario.buffer_size <= _QUICK_STATES / 20}
+    found = [Bound(0.0, "none")]
+    for name in filter(affordable.get, affordable):
         with suppress(AlohaError):
             found.append(_computed(central, name, 1.0))
     return max(found)
 
 
+@dataclass(frozen=True)
+class NetworkLimits:
+    """All that an objective may build its bound from. Without an `effort`, only what takes a moment."""
+
+    scenario: Scenario
+    effort: float | None = None
+
+    def least_queue(self) -> Bound:
+        if self.effort is None:
+            return _quick_queue_bound(self.scenario)
+        return lower_bound(self.scenario, effort=self.effort)
+
+    def most_throughput(self) -> Bound:
+        return Airtime(self.scenario).most_throughput()
+
+    def evenest_rates(self) -> Rates:
+        return Airtime(self.scenario).evenest_rates()
+
+    def fairest_rates(self) -> Rates:
+        return Airtime(self.scenario).fairest_rates()
+
+
+def quick_bound(scenario: Scenario) -> Bound | None:
+    """On the objective, to check a measurement against."""
+    with suppress(NotApplicableError):
+        return objective_of(scenario).bound(NetworkLimits(scenario))
+    return None
+
+
 def objective_bound(scenario: ScenarioLike, effort: float = 1.0) -> Bound:
     """A figure of the scenario's objective that no policy can beat: from below for a cost, and else from above."""
     loaded = load_scenario(scenario)
-    return lower_bound(loaded, effort=effort) if loaded.objective == "queue" else airtime_bound(loaded)
+    return objective_of(loaded).bound(NetworkLimits(loaded, effort))
 
 
 def bound_or_reason(scenario: Scenario, effort: float = 0.1) -> tuple[Bound | None, str]:

@@ -10,10 +10,10 @@ from scipy.special import chdtri
 
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.sharing import labels
-from aloha_env.agents.tables import TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError, CalibrationWarning, notice, positive_number
-from aloha_env.loops.totals import Totals
+from aloha_env.objectives.totals import Totals
 from aloha_env.policies.budget.diagnosis import missed_budget, poor_delivery
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import AnyPolicy, measure, pace, settling_slots
@@ -56,7 +56,8 @@ def calibrated(
         raise AlohaError(
             "calibrated takes a function from knobs to a policy. For a policy itself, use scale_to_budget."
         ) from fault
-    count, fast = groups.max() + 1, scenario.accelerated()
+    count = groups.max() + 1
+    fast = scenario.accelerated()
     with progress.task("Calibrating power", 4) as advance:
         runs, most_slots = _allowance(build(np.ones(count)), scenario, effort)
 
@@ -78,7 +79,8 @@ def calibrated(
             advance(1.5 / attempt**2)
             excess, error, totals = overspending(log_knobs, scenario, slots, attempt)
             stuck = (log_knobs >= _KNOB_RANGE) & (excess < 0)
-            excess, error = np.where(stuck, 0.0, excess), np.where(stuck, 0.0, error)
+            excess = np.where(stuck, 0.0, excess)
+            error = np.where(stuck, 0.0, error)
             log_knobs = _stepped(log_knobs, excess / slopes)
             wanted = int(min(slots * (error.max() / _TARGET_ERROR) ** 2, most_slots))
             if wanted <= 1.5 * slots and (np.abs(excess) < 0.02 + 3 * error).all():
@@ -146,7 +148,9 @@ def _search(overspending: Callable[[FloatArray], FloatArray], count: int) -> tup
         moved = following - log_knobs
         if np.abs(moved).max() < 0.01:
             break
-        before, excess, log_knobs = excess, overspending(following), following
+        before = excess
+        excess = overspending(following)
+        log_knobs = following
         telling = np.abs(moved) > max(0.03, 0.3 * np.abs(moved).max())
         slopes = np.where(telling, np.clip((excess - before) / np.where(telling, moved, 1.0), 0.1, 10.0), slopes)
     return log_knobs, slopes
@@ -161,7 +165,8 @@ def _overspending(
     share = np.stack([totals.mean(totals.energy, groups == group) for group in range(groups.max() + 1)], axis=1)
     share /= slots * scenario.power_budget
     mean = np.maximum(share.mean(axis=0), 1e-3)
-    excess, error = np.log(mean), share.std(axis=0, ddof=1) / (mean * math.sqrt(runs))
+    excess = np.log(mean)
+    error = share.std(axis=0, ddof=1) / (mean * math.sqrt(runs))
     kinds = scenario.kind_of_user[np.unique(groups, return_index=True)[1]]
     for kind in np.flatnonzero(np.bincount(kinds) > 1):
         # Equal users who differ by no more than noise are steered together, which is far more exact.
@@ -183,7 +188,8 @@ def to_budget(
     controlled: Callable[[Scenario, PowerControl], _P], scenario: Scenario, effort: float, behaviour: IntArray
 ) -> _P:
     """`controlled(scenario, control)` on budget, with a knob for each behaviour and kind of user."""
-    groups, ones = labels(scenario.kind_of_user, behaviour), np.ones(scenario.num_users)
+    groups = labels(scenario.kind_of_user, behaviour)
+    ones = np.ones(scenario.num_users)
     if not scenario.has_fixed_packets:
         return calibrated(
             lambda knobs: controlled(scenario, PowerControl(knobs[groups])), scenario, effort, groups, 0.03

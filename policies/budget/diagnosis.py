@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aloha_env.loops.totals import Totals
+from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.link import service_rate
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import IntArray
@@ -12,7 +12,8 @@ _ALMOST_NOTHING = 0.05
 
 def poor_delivery(scenario: Scenario, totals: Totals) -> str | None:
     """The end of a sentence about a policy, if it drops nearly every packet."""
-    arrivals, drops = totals.arrivals.sum(), totals.drops.sum()
+    arrivals = totals.arrivals.sum()
+    drops = totals.drops.sum()
     if arrivals < 100 or drops < (1 - _ALMOST_NOTHING) * arrivals:
         return None
     return f"drops {drops / arrivals:.1%} of the packets on {scenario}. {_why_undelivered(scenario)}"
@@ -48,7 +49,8 @@ def missed_budget(
         members = groups == group
         user = scenario.users[members.argmax()]
         shares = totals.mean(totals.energy, members) / (totals.slots * scenario.power_budget)
-        share, error = shares.mean(), shares.std(ddof=1) / np.sqrt(len(shares))
+        share = shares.mean()
+        error = shares.std(ddof=1) / np.sqrt(len(shares))
         off = share - 1 if scenario.has_fixed_packets else abs(share - 1)
         if user.legacy or totals.arrivals[:, members].sum() < 100 or off < tolerance + 4 * error:
             continue

@@ -6,7 +6,7 @@ from inspect import signature
 from typing import Any, ParamSpec, cast
 
 from aloha_env.agents.policy_files import policy_from_bytes, policy_to_bytes
-from aloha_env.agents.tables import TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.scenarios.toml_files import load_task, scenario_to_dict
 from aloha_env.support.cache import cached
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from aloha_env.agents.interface import made_for
-from aloha_env.agents.python_agents import playable
+from aloha_env.agents.python.policy import playable
 from aloha_env.policies.budget.calibration import to_budget
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.agents.coding import Coding
-from aloha_env.agents.graphs import Graph
+from aloha_env.agents.actors.encoder import Encoder
+from aloha_env.agents.actors.graphs import Graph
 from aloha_env.errors import AlohaError
-from aloha_env.policies.learned.laws import branch_probabilities
+from aloha_env.policies.learned.distributions import branch_probabilities
 from aloha_env.support.arrays import Array, IntArray
 
 Player = Callable[[Array, IntArray], Array]
@@ -82,9 +82,10 @@ def plain_player(actor: Actor) -> Player:
     return play
 
 
-def check_pure(actor: Actor, features: Array, coding: Coding) -> None:
+def check_pure(actor: Actor, features: Array, encoder: Encoder) -> None:
     """Raise unless each row's answer depends on that row alone."""
-    width, state = coding.output_width(actor.output), np.zeros((len(features), actor.state_size), np.float32)
+    width = encoder.output_width(actor.output)
+    state = np.zeros((len(features), actor.state_size), np.float32)
     for shift in range(1, 4 if actor.state_size else 1):  # to reach states that are not zeros
         state = answers(actor, np.roll(features, shift, axis=0), state, width)[:, width:].astype(np.float32)
 
@@ -95,11 +96,14 @@ def check_pure(actor: Actor, features: Array, coding: Coding) -> None:
             raise AlohaError("The actor returns NaN. Check its weights.")
         if actor.output != "logits":
             return found
-        return np.hstack([*branch_probabilities(coding, "logits", found[:, :width]), found[:, width:]])
+        return np.hstack([*branch_probabilities(encoder, "logits", found[:, :width]), found[:, width:]])
 
     # Every other row is replaced, so that the shape stays and a hidden state shows as that, not as a crash.
-    every, kept = np.arange(len(features)), slice(None, None, 2)
-    first, mixed, again = effects(every), effects(np.where(every % 2, 1, every)), effects(every)
+    every = np.arange(len(features))
+    kept = slice(None, None, 2)
+    first = effects(every)
+    mixed = effects(np.where(every % 2, 1, every))
+    again = effects(every)
     if not close(first, again):
         raise AlohaError(
             "The actor gives different answers to the same input, so it is random or keeps a state of its own. Return "

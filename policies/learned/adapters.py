@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.agents.graphs import Graph
+from aloha_env.agents.actors.graphs import Graph
 from aloha_env.agents.interface import blamed_on_policy
 from aloha_env.errors import AlohaError
 from aloha_env.policies.learned.actors import Actor, as_arrays
@@ -19,9 +19,9 @@ from aloha_env.support.files import read_bytes
 
 # The module that adapts the classes of each package. It is imported only when such an actor is handed over.
 _ADAPTERS = {
-    "stable_baselines3": "aloha_env.training.sb3_actors",
-    "benchmarl": "aloha_env.training.tensordict_actors",
-    "tensordict": "aloha_env.training.tensordict_actors",
+    "stable_baselines3": "aloha_env.training.sb3.actors",
+    "benchmarl": "aloha_env.training.torchrl.actors",
+    "tensordict": "aloha_env.training.torchrl.actors",
     "torch": "aloha_env.policies.learned.torch_actors",
 }
 
@@ -62,7 +62,8 @@ def adapted(actor: Any, probe: Any, output: str, state_size: int) -> list[Actor]
 
 
 def _answers_in_jax(actor: Callable[..., Any], space: Any, state_size: int) -> bool:
-    jax, state = sys.modules["jax"], [np.zeros((2, state_size), np.float32)] * bool(state_size)
+    jax = sys.modules["jax"]
+    state = [np.zeros((2, state_size), np.float32)] * bool(state_size)
     with suppress(Exception):  # the checks that follow will tell what is wrong
         return isinstance(jax.tree.leaves(actor(np.zeros((2, *space.shape), space.dtype), *state))[0], jax.Array)
     return False

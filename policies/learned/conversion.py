@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.agents.coding import Coding
-from aloha_env.agents.networks import OUTPUTS, NetworkPolicy
+from aloha_env.agents.actors.encoder import Encoder
+from aloha_env.agents.actors.policy import OUTPUTS, NetworkPolicy
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.sharing import labels, of_all_users
-from aloha_env.agents.tables import TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
+from aloha_env.agents.tables.table import can_be_a_table
 from aloha_env.errors import AlohaError, choose, notice, whole_number
 from aloha_env.policies.learned.actors import Actor, answers, check_pure
 from aloha_env.policies.learned.adapters import adapted, adapter
@@ -74,42 +75,46 @@ def as_policy(
 
 
 def _converted(probe: Probe, actors: list[Actor], actor_of_user: IntArray) -> TablePolicy | NetworkPolicy:
-    scenario, coding, roles = probe.scenario, probe.coding, of_all_users(probe.scenario, probe.roles)
-    output, state_size = actors[0].output, actors[0].state_size
+    scenario = probe.scenario
+    encoder = probe.encoder
+    roles = of_all_users(probe.scenario, probe.roles)
+    output = actors[0].output
+    state_size = actors[0].state_size
     if any((each.output, each.state_size) != (output, state_size) for each in actors):
         raise AlohaError("The users' actors must all have the same kind of output and the same size of state.")
-    if output not in (OUTPUTS[:3] if coding.branches else OUTPUTS[2:]):
+    if output not in (OUTPUTS[:3] if encoder.branches else OUTPUTS[2:]):
         fix = (
             'Use output="logits".'
-            if coding.branches
+            if encoder.branches
             else 'Use output="actions", or add the action wrapper that the actor was trained with.'
         )
         raise AlohaError(f"The actions of env are {probe.action_space}, which have no {output} output. {fix}")
-    sizes = coding.features.sizes
-    samples = coding.features(np.random.default_rng(0).integers(sizes, size=(_SAMPLE_ROWS, len(sizes))))
+    sizes = encoder.features.sizes
+    samples = encoder.features(np.random.default_rng(0).integers(sizes, size=(_SAMPLE_ROWS, len(sizes))))
     for each in actors:
-        check_pure(each, samples, coding)
+        check_pure(each, samples, encoder)
     if output == "logits":
-        _check_logits(actors[0], samples, coding)
+        _check_logits(actors[0], samples, encoder)
 
     table_of_user = labels(actor_of_user, roles)
     first = scenario.agents[np.unique(table_of_user[scenario.agents], return_index=True)[1]]
-    entries = (table_entries(coding, output, roles[k], scenario, scenario.users[k]) for k in first)
-    most = _MOST_ENTRIES_WITH_MEMORY if coding.memory_sizes != [1] else limits.TABLE_ENTRIES
-    if not state_size and scenario.bands == 1 and sum(entries) <= most:
-        tables = [actor_table(actors[actor_of_user[k]], coding, roles[k], scenario, scenario.users[k]) for k in first]
+    entries = (table_entries(encoder, output, roles[k], scenario, scenario.users[k]) for k in first)
+    most = _MOST_ENTRIES_WITH_MEMORY if encoder.memory_sizes != [1] else limits.TABLE_ENTRIES
+    if not state_size and can_be_a_table(scenario) and sum(entries) <= most:
+        tables = [actor_table(actors[actor_of_user[k]], encoder, roles[k], scenario, scenario.users[k]) for k in first]
         rehearse(tabled := TablePolicy(scenario, tables, table_of_user), of_tables, actors, actor_of_user, probe)
         return tabled
     calls = [each.graph(samples[:5]) if each.graph else each.call for each in actors]
     control = PowerControl(np.ones(scenario.num_users))
-    network = NetworkPolicy(scenario, coding, calls, output, state_size, actor_of_user, roles, control)
+    network = NetworkPolicy(scenario, encoder, calls, output, state_size, actor_of_user, roles, control)
     rehearse(network, of_network, actors, actor_of_user, probe)
     return network
 
 
-def _check_logits(actor: Actor, samples: Array, coding: Coding) -> None:
-    width, state = coding.output_width("logits"), np.zeros((len(samples), actor.state_size), np.float32)
+def _check_logits(actor: Actor, samples: Array, encoder: Encoder) -> None:
+    width = encoder.output_width("logits")
+    state = np.zeros((len(samples), actor.state_size), np.float32)
     logits = answers(actor, samples, state, width)[:, :width]
-    sums = np.add.reduceat(logits, np.cumsum([0, *coding.branches[:-1]]), axis=1)
+    sums = np.add.reduceat(logits, np.cumsum([0, *encoder.branches[:-1]]), axis=1)
     if logits.min() >= 0 and np.allclose(sums, 1, atol=1e-3):
         notice('The logits are never negative and sum to 1. If they are probabilities, use output="probabilities".')

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from aloha_env.dynamics.streams import derive_seed
-from aloha_env.loops.objectives import objective_of
-from aloha_env.scenarios.family import GROUP, Family
+from aloha_env.objectives import objective_of
+from aloha_env.scenarios.family import GROUP
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import AnyPolicy, measure, pace, settling_slots
 
@@ -15,14 +15,13 @@ def curve_point(policy: AnyPolicy, scenario: Scenario, effort: float = 1.0) -> d
     """The mean queue, power and any other `objective` in a short simulation, on seeds that evaluation never uses."""
     runs, user_slots = _RUNS_AND_USER_SLOTS[pace(policy, scenario)]
     slots = max(int(effort * user_slots / (runs * scenario.num_users)), 1000)
-    if isinstance(scenario, Family):
-        runs, slots = max(runs * slots // scenario.slots, min(runs, GROUP)), scenario.slots
+    runs, slots = scenario.split_into_runs(runs, slots, fewest_draws=min(runs, GROUP))
     (totals,) = measure(
         policy, scenario, runs, derive_seed("learning curve"), min(settling_slots(scenario), slots), slots
     )
     sums = {"mean_queue": totals.mean(totals.queue), "mean_power": totals.mean(totals.energy, scenario.agents)}
     point = {key: float(values.mean() / slots) for key, values in sums.items()}
-    if scenario.objective != "queue":
+    if objective_of(scenario).metric not in point:
         point["objective"] = float(objective_of(scenario).by_run(totals).mean())
     return point
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from aloha_env.agents.graphs import Graph, require_onnx
+from aloha_env.agents.actors.graphs import Graph, require_onnx
 from aloha_env.errors import notice
 from aloha_env.policies.learned.actors import Actor
 from aloha_env.support.arrays import Array

@@ -58,7 +58,8 @@ def exported(function: Callable[..., Any], widths: Sequence[int], dtype: Any) ->
     """`function` takes (rows, width) arrays, the first of this `dtype`, and returns as many."""
     kinds = [dtype, *[np.float32] * (len(widths) - 1)]
     traced = jax.make_jaxpr(function)(*(np.zeros((1, width), kind) for width, kind in zip(widths, kinds, strict=True)))
-    builder, names = _Builder(), ["observations", "state"][: len(widths)]
+    builder = _Builder()
+    names = ["observations", "state"][: len(widths)]
     inputs = [
         builder.cast(builder.reshaped(_Tensor(name, (w,)), (1, w)), kind)
         for name, w, kind in zip(names, widths, kinds, strict=True)
@@ -83,7 +84,8 @@ class _Builder:
 
     def needed_for(self, outputs: Sequence[str]) -> list[Any]:
         """The nodes without those that lead nowhere, such as a critic's."""
-        needed, kept = set(outputs), []
+        needed = set(outputs)
+        kept = []
         for node in reversed(self._nodes):
             if node.output[0] in needed:
                 needed |= set(node.input)
@@ -112,7 +114,8 @@ class _Builder:
     def transposed(self, value: Any, order: Sequence[int]) -> Any:
         if not isinstance(value, _Tensor):
             return np.transpose(value, order)
-        shape, perm = [value.shape[axis] for axis in order], [0, *(axis + 1 for axis in order)]
+        shape = [value.shape[axis] for axis in order]
+        perm = [0, *(axis + 1 for axis in order)]
         return value if perm == sorted(perm) else self.node("Transpose", shape, value, perm=perm)
 
     def by_row(self, value: Any) -> _Tensor:
@@ -147,14 +150,17 @@ class _Builder:
     def _apply(self, equation: Any, inputs: list[Any]) -> Any:
         if not equation.outvars:  # a check, or what is left of a key that nothing uses
             return []
-        name, settings, output = equation.primitive.name, equation.params, equation.outvars[0].aval
+        name = equation.primitive.name
+        settings = equation.params
+        output = equation.outvars[0].aval
         if name == "scan":
             return self._unrolled(settings, inputs)
         if inner := next((settings[key] for key in ("jaxpr", "call_jaxpr") if key in settings), None):
             return self.run(inner, inputs)
         if not any(isinstance(each, _Tensor) for each in inputs):
             return jax.tree.map(_constant_value, equation.primitive.bind(*inputs, **settings))
-        first, shape = inputs[0], output.shape
+        first = inputs[0]
+        shape = output.shape
         varying = {position for position, each in enumerate(inputs) if isinstance(each, _Tensor)}
         if varying <= set(_REARRANGING.get(name, ())):
             return self._rearranged(equation, inputs)
@@ -187,7 +193,8 @@ class _Builder:
 
     def _selected(self, equation: Any, which: Any, *cases: Any) -> _Tensor:
         """`which` is a truth value, or the index of a case."""
-        output, is_truth_value = equation.outvars[0].aval, equation.invars[0].aval.dtype == bool
+        output = equation.outvars[0].aval
+        is_truth_value = equation.invars[0].aval.dtype == bool
         chosen, *others = (self._as_numbers(case, output) for case in cases)
         for index, case in enumerate(others, 1):
             is_due = which if is_truth_value else self.node("Equal", which.shape, self.by_row(which), np.array(index))
@@ -196,7 +203,9 @@ class _Builder:
 
     def _rearranged(self, equation: Any, inputs: list[Any]) -> _Tensor:
         """Run the operation on the numbers' indices, to see where each goes."""
-        output, parts, indices = equation.outvars[0].aval, [], list(inputs)
+        output = equation.outvars[0].aval
+        parts = []
+        indices = list(inputs)
         count = 0
         for position in _REARRANGING[equation.primitive.name]:
             shape = inputs[position].shape
@@ -213,7 +222,8 @@ class _Builder:
 
     def _linear(self, equation: Any, inputs: list[Any]) -> _Tensor:
         """Run the operation on each unit vector, to get its matrix."""
-        value, output = inputs[0], equation.outvars[0].aval
+        value = inputs[0]
+        output = equation.outvars[0].aval
         size = math.prod(value.shape)
         if size * max(output.size, size) > _LARGEST_MATRIX:
             raise AlohaError(f"Its {equation.primitive.name} is too large for us to write as a graph.")
@@ -233,7 +243,8 @@ class _Builder:
         def node(operator: str, *given: Any) -> _Tensor:
             return self.node(operator, shape, *given)
 
-        x, one = inputs[0], np.float32(1)
+        x = inputs[0]
+        one = np.float32(1)
         composed: dict[str, Callable[[], _Tensor]] = {
             "square": lambda: node("Mul", x, x),
             "integer_pow": lambda: node("Pow", x, np.float32(settings["y"])),
@@ -299,17 +310,16 @@ class _Builder:
     def _unrolled(self, settings: dict[str, Any], inputs: list[Any]) -> list[Any]:
         """A scan, such as the one over a single step that recurrent networks make."""
         fixed, kept = _scan_counts(settings)
-        carry, outputs = inputs[fixed : fixed + kept], {}
+        carry = inputs[fixed : fixed + kept]
+        outputs = {}
         for step in range(settings["length"])[:: -1 if settings["reverse"] else 1]:
             rests = [(each, each.shape[1:]) for each in inputs[fixed + kept :]]
             own = [
                 self.reshaped(self.sliced(x, [step, *[0] * len(rest)], [step + 1, *rest]), rest) for x, rest in rests
             ]
             results = self.run(settings["jaxpr"], [*inputs[:fixed], *carry, *own])
-            carry, outputs[step] = (
-                results[:kept],
-                [self.by_row(self.reshaped(y, (1, *y.shape))) for y in results[kept:]],
-            )
+            carry = results[:kept]
+            outputs[step] = [self.by_row(self.reshaped(y, (1, *y.shape))) for y in results[kept:]]
         columns = zip(*(outputs[step] for step in sorted(outputs)), strict=True)
         stacked = [self.node("Concat", (len(own), *own[0].shape[1:]), *own, axis=1) for own in columns]
         return [*carry, *stacked]

@@ -1,4 +1,4 @@
-"""Find out what an environment's wrappers do, by asking them, and write it down as a `Coding`."""
+"""Find out what an environment's wrappers do, by asking them, and write it down as a `Encoder`."""
 
 import copy
 import math
@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
-from aloha_env.agents.coding import Coding, Lookup
+from aloha_env.agents.actors.encoder import Encoder, Lookup, layout_of
 from aloha_env.agents.sharing import labels
-from aloha_env.agents.tables import check_entries
-from aloha_env.dynamics.layout import CHOSEN_BAND, POWER, STATE, THRESHOLD, observation_width
+from aloha_env.agents.tables.table import check_entries
+from aloha_env.dynamics.fields import observation_fields
+from aloha_env.dynamics.layout import POWER, STATE, THRESHOLD
 from aloha_env.dynamics.spaces import observation_sizes
 from aloha_env.envs.base import Networks
 from aloha_env.envs.gymnasium_view import view_inside
@@ -55,12 +56,14 @@ class Probe:
         env = getattr(env, "numpy_env", env) if view is None else view.network
         _check_wrappers(env)
         self.given_env = given_env
-        self._env, self._random = copy.deepcopy(env), np.random.default_rng(0)
+        self._env = copy.deepcopy(env)
+        self._random = np.random.default_rng(0)
         self._transforms = list(transforms_of(self._env))
         self.scenario = scenario = env.unwrapped.scenario
-        self._width = observation_width(scenario.bands)
+        self._width = len(observation_fields(scenario))
         observed, acted = user_spaces(env)
-        self.observation_space, self.action_space = observed[0], acted[0]
+        self.observation_space = observed[0]
+        self.action_space = acted[0]
         if not isinstance(self.action_space, Box | Discrete | MultiDiscrete):
             raise AlohaError(f"Actions must be Discrete, MultiDiscrete or a Box, not {self.action_space}.")
         self._history = next((t for t in self._transforms if isinstance(t, History)), None)
@@ -74,7 +77,7 @@ class Probe:
         )
         self._networks = max(_VALUES_AT_ONCE // per_network, 1)
         self._episode: list[IntArray] = []
-        self.coding, self.roles = self._describe()
+        self.encoder, self.roles = self._describe()
 
     def trial_episode(self) -> Iterator[tuple[IntArray, Array]]:
         """For each slot, the (networks, agents, columns) rows, and what the real wrappers show of them.
@@ -83,7 +86,7 @@ class Probe:
         """
         shape = (min(self._networks, _TRIAL_NETWORKS), self.scenario.num_agents)
         played = [np.resize(seen, (*shape, self._width)) for seen in self._episode]
-        record = np.zeros((*shape, len(self.coding.memory_sizes)), np.int64)
+        record = np.zeros((*shape, len(self.encoder.memory_sizes)), np.int64)
         for slot in range(2 * len(played)):
             seen = (
                 played[slot]
@@ -92,29 +95,30 @@ class Probe:
             )
             batch = np.dstack([seen, record])
             yield np.dstack([np.broadcast_to(self.roles, shape), batch]), self._features(batch)
-            record = self.coding.next_memory(record, seen)
+            record = self.encoder.next_memory(record, seen)
 
-    def _describe(self) -> tuple[Coding, IntArray]:
-        """The coding, and each user's role in it."""
+    def _describe(self) -> tuple[Encoder, IntArray]:
+        """The encoder, and each user's role in it."""
         try:
             self._find_roles()
-            features, choices = self._tabulated(self._features), self._tabulated(self._choices)
+            features = self._tabulated(self._features)
+            choices = self._tabulated(self._choices)
             skip_repeats = bool(self._history and self._history.skip_repeats)
-            coding = Coding(
+            encoder = Encoder(
                 features,
                 choices,
                 self._branches,
                 *self._continuous(),
                 self.scenario.peak_power,
                 skip_repeats,
-                self.scenario.bands,
+                **layout_of(self.scenario),
             )
-            self._check(coding)
+            self._check(encoder)
         except AlohaError:
             raise
         except (ValueError, IndexError) as error:
             raise AlohaError(f"{_STATEFUL} It failed on a batch of another size: {error}") from error
-        return coding, self._roles
+        return encoder, self._roles
 
     def _features(self, batch: IntArray) -> Array:
         """(networks, agents, width) from (networks, agents, columns) observations with their records."""
@@ -133,7 +137,7 @@ class Probe:
     def _decoded(self, actions: Array, batch: IntArray) -> Array:
         for transform in self._transforms:
             actions = transform.actions(actions, batch[..., : self._width])
-        band = np.floor(actions[..., CHOSEN_BAND:]).clip(0, self.scenario.bands - 1)
+        band = np.floor(actions[..., POWER + 1 :]).clip(0, self.scenario.bands - 1)
         return np.dstack([np.ceil(actions[..., THRESHOLD]).clip(0), actions[..., POWER].clip(0), band])
 
     def _choices(self, batch: IntArray) -> Array:
@@ -163,8 +167,8 @@ class Probe:
         order = np.argsort(roles, kind="stable")
         turn = np.empty(len(rows), np.int64)
         turn[order] = np.arange(len(rows)) - np.searchsorted(roles[order], roles[order])
-        network, seat = np.divmod(turn, self._counts[roles])
-        user = self._members[(np.cumsum(self._counts) - self._counts)[roles] + seat]
+        network, place_in_role = np.divmod(turn, self._counts[roles])
+        user = self._members[(np.cumsum(self._counts) - self._counts)[roles] + place_in_role]
         answers = None
         for start in range(0, network.max() + 1, self._networks):
             own = np.flatnonzero((start <= network) & (network < start + self._networks))
@@ -177,7 +181,9 @@ class Probe:
         return np.asarray(answers)
 
     def _tabulated(self, function: Callable[[IntArray], Array]) -> Lookup:
-        sizes, head = self._sizes, self._width + 2  # the columns before the record of outcomes
+        # The columns before the record of outcomes.
+        sizes = self._sizes
+        head = self._width + 2
         count = min(
             _MOST_SAMPLES, max(8 * _VALUES_AT_ONCE // self._ask(function, np.zeros((1, len(sizes)), int)).size, 64)
         )
@@ -195,7 +201,8 @@ class Probe:
             raise AlohaError(_STATEFUL)
         parts = []
         for columns in np.unique(depends, axis=0):
-            positions, shape = np.flatnonzero((depends == columns).all(axis=1)), np.where(columns, sizes, 1).tolist()
+            positions = np.flatnonzero((depends == columns).all(axis=1))
+            shape = np.where(columns, sizes, 1).tolist()
             check_entries(math.prod(shape) * len(positions))
             rows = np.indices(shape).reshape(len(shape), -1).T
             table = self._ask(lambda batch, kept=positions: function(batch)[..., kept], rows)  # type: ignore[misc]
@@ -212,38 +219,42 @@ class Probe:
         middle = self._decoded(np.zeros((1, self.scenario.num_agents, dimensions)), 0 * self._user_sizes[None])
         return dimensions, round(math.log2(self.scenario.peak_power / max(float(middle[0, 0, POWER]), 1e-30)), 6)
 
-    def _check(self, coding: Coding) -> None:
+    def _check(self, encoder: Encoder) -> None:
         """Play a few slots for real. That shows what a transform takes from other users, the clock or its own past."""
-        env, users, space = self._env, self.scenario.num_agents, self.action_space
-        env.max_cycles, env.render_mode = 100, None
+        env = self._env
+        users = self.scenario.num_agents
+        space = self.action_space
+        env.max_cycles = 100
+        env.render_mode = None
         shown = env.reset(seed=0)[0]
         names = None if hasattr(env, "num_envs") else env.agents
         acting = env.unwrapped.agents if names else None
-        record = np.zeros((1 if names else env.num_envs, users, len(coding.memory_sizes)), np.int64)
-        silent, some = self._user_sizes[:, STATE], slice(min(self._networks, _TRIAL_NETWORKS))
-        for _ in range(max(min(24, 2**24 // len(record) // users // coding.features.width), 3)):
+        record = np.zeros((1 if names else env.num_envs, users, len(encoder.memory_sizes)), np.int64)
+        silent = self._user_sizes[:, STATE]
+        some = slice(min(self._networks, _TRIAL_NETWORKS))
+        for _ in range(max(min(24, 2**24 // len(record) // users // encoder.features.width), 3)):
             seen = env.unwrapped.raw_observations()
             self._episode.append(seen[some].astype(np.int16))
             rows = np.dstack([np.broadcast_to(self._roles, seen.shape[:2]), seen, record])[some]
             flat = rows.reshape(-1, rows.shape[2])
             present = env.unwrapped.present[some]
             features = np.array([shown[name] for name in acting]) if acting else shown[some][present]
-            if _differ(coding.features(rows[present]), features.reshape(len(features), -1)).any():
+            if _differ(encoder.features(rows[present]), features.reshape(len(features), -1)).any():
                 raise AlohaError(_STATEFUL)
-            unit, choices = (
-                self._random.random((*seen.shape[:2], *space.shape)),
-                coding.choices(flat).reshape(len(flat), -1, coding.action_width),
-            )
+            unit = self._random.random((*seen.shape[:2], *space.shape))
+            choices = encoder.choices(flat).reshape(len(flat), -1, encoder.action_width)
             if self._branches:
                 actions = (unit * np.reshape(self._branches, space.shape)).astype(np.int64)
-                expected = choices[np.arange(len(flat)), coding.choice_index(actions[some].reshape(len(flat), -1))]
+                expected = choices[np.arange(len(flat)), encoder.choice_index(actions[some].reshape(len(flat), -1))]
             else:
                 actions = space.low + unit * (
-                    np.minimum(space.high, [silent.min(), np.inf, np.inf][: coding.action_width][-coding.dimensions :])
+                    np.minimum(
+                        space.high, [silent.min(), np.inf, np.inf][: encoder.action_width][-encoder.dimensions :]
+                    )
                     - space.low
                 )
                 given = choices[:, 0, 0].reshape(rows.shape[:2])
-                expected = np.stack(coding.continuous(actions[some], given, silent), axis=-1).reshape(len(flat), -1)
+                expected = np.stack(encoder.continuous(actions[some], given, silent), axis=-1).reshape(len(flat), -1)
             if not np.allclose(
                 expected, self._decoded(actions, seen)[some].reshape(len(flat), -1), rtol=1e-4, atol=1e-6
             ):
@@ -254,4 +265,4 @@ class Probe:
                     "normalized_actions. Put your own mapping into the actor."
                 )
             shown = env.step(dict(zip(names, actions[0], strict=False)) if names else actions)[0]
-            record = coding.next_memory(record, seen)
+            record = encoder.next_memory(record, seen)

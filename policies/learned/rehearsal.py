@@ -4,47 +4,50 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from aloha_env.agents.coding import CHANNEL_STATE
-from aloha_env.agents.network_runner import NetworkRunner
-from aloha_env.agents.networks import NetworkPolicy
+from aloha_env.agents.actors.encoder import CHANNEL_STATE
+from aloha_env.agents.actors.policy import NetworkPolicy
+from aloha_env.agents.actors.runner import NetworkRunner
 from aloha_env.agents.saved import SavedPolicy
-from aloha_env.agents.tables import TablePolicy
+from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.errors import AlohaError
 from aloha_env.policies.learned.actors import Actor, plain_player
-from aloha_env.policies.learned.laws import Law, law_of
+from aloha_env.policies.learned.distributions import Distribution, distribution_of
 from aloha_env.policies.learned.probing import Probe
 from aloha_env.support.arrays import Array, IntArray
 
 _MOST_USERS = 32
 _TIES = 0.004  # the share of decisions that may differ, since rounding tips a near tie either way
-_Lookup = Callable[[IntArray], list[Law]]
-"""From one slot's (networks, users, columns) rows to each user's law."""
+_Lookup = Callable[[IntArray], list[Distribution]]
+"""From one slot's (networks, users, columns) rows to each user's distribution."""
 
 
 def rehearse(
     policy: SavedPolicy, reader: Callable[..., _Lookup], actors: Sequence[Actor], actor_of_user: IntArray, probe: Probe
 ) -> None:
     """Raise if the policy, as `of_tables` or `of_network` reads it, does not act as the actors do."""
-    scenario, output = policy.scenario, actors[0].output
-    seats = _witnesses(policy.behaviour[scenario.agents])
-    users, observed = scenario.agents[seats], probe.coding.observed
-    theirs = [seats[actor_of_user[users] == index] for index in range(len(actors))]
+    scenario = policy.scenario
+    output = actors[0].output
+    agents_seen = _witnesses(policy.behaviour[scenario.agents])
+    users = scenario.agents[agents_seen]
+    observed = probe.encoder.observed
+    theirs = [agents_seen[actor_of_user[users] == index] for index in range(len(actors))]
     players = [((actor.player or plain_player)(actor), own) for actor, own in zip(actors, theirs, strict=True)]
 
-    def law(outputs: Array, rows: IntArray, user: int) -> Law:
-        return law_of(outputs, output, rows, probe.coding, scenario, scenario.users[user])
+    def distribution(outputs: Array, rows: IntArray, user: int) -> Distribution:
+        return distribution_of(outputs, output, rows, probe.encoder, scenario, scenario.users[user])
 
-    look_up = reader(policy, users, observed, law)
-    differences, decisions = [], 0
+    look_up = reader(policy, users, observed, distribution)
+    differences = []
+    decisions = 0
     for slot, (rows, shown) in enumerate(probe.trial_episode()):
         outputs: dict[int, Array] = {}
         for player, own in players:
             outputs |= dict(zip(own, player(shown, own).swapaxes(0, 1), strict=True)) if len(own) else {}
-        for seat, user, got in zip(seats, users, look_up(rows[:, seats]), strict=True):
-            wanted = law(outputs[seat], rows[:, seat], user)
+        for agent, user, got in zip(agents_seen, users, look_up(rows[:, agents_seen]), strict=True):
+            wanted = distribution(outputs[agent], rows[:, agent], user)
             for network in np.flatnonzero(_differ(wanted, got, actors[actor_of_user[user]].tolerance)):
-                pair = [Law(*(part[network] for part in each)) for each in (wanted, got)]
-                differences.append((slot, user, rows[network, seat], pair[0], pair[1]))
+                pair = [Distribution(*(part[network] for part in each)) for each in (wanted, got)]
+                differences.append((slot, user, rows[network, agent], pair[0], pair[1]))
             decisions += len(rows)
     if len(differences) > _TIES * decisions:
         slot, user, row, wanted, got = differences[0]
@@ -62,35 +65,38 @@ def _witnesses(behaviour: IntArray) -> IntArray:
     return np.union1d(spread, np.arange(min(len(behaviour), 4)))
 
 
-def of_tables(policy: TablePolicy, users: IntArray, observed: slice, law: object) -> _Lookup:
+def of_tables(policy: TablePolicy, users: IntArray, observed: slice, distribution: object) -> _Lookup:
     agents = [policy(policy.scenario, user) for user in users]
 
-    def look_up(rows: IntArray) -> list[Law]:
-        laws = []
+    def look_up(rows: IntArray) -> list[Distribution]:
+        distributions = []
         for agent, seen in zip(agents, rows[..., observed].swapaxes(0, 1), strict=True):
             probability, threshold, power = agent.distribution(seen)
-            laws.append(Law(probability, threshold, power, 0 * power))
+            distributions.append(Distribution(probability, threshold, power, 0 * power))
             agent.act(seen)  # which moves its memory on
-        return laws
+        return distributions
 
     return look_up
 
 
 def of_network(
-    policy: NetworkPolicy, users: IntArray, observed: slice, law: Callable[[Array, IntArray, int], Law]
+    policy: NetworkPolicy,
+    users: IntArray,
+    observed: slice,
+    distribution: Callable[[Array, IntArray, int], Distribution],
 ) -> _Lookup:
     runners: list[NetworkRunner] = []
 
-    def look_up(rows: IntArray) -> list[Law]:
+    def look_up(rows: IntArray) -> list[Distribution]:
         if not runners:
             runners.append(NetworkRunner(policy, users, np.zeros(len(rows), np.uint64)))
         outputs = runners[0].outputs(np.ascontiguousarray(rows[..., observed]))
-        return [law(outputs[:, place], rows[:, place], user) for place, user in enumerate(users)]
+        return [distribution(outputs[:, place], rows[:, place], user) for place, user in enumerate(users)]
 
     return look_up
 
 
-def _differ(wanted: Law, got: Law, tolerance: float) -> Array:
+def _differ(wanted: Distribution, got: Distribution, tolerance: float) -> Array:
     """(rows,). The tolerance is relative, because in a crowd all that matters is a rare attempt."""
     other_odds = ~np.isclose(got.probability, wanted.probability, rtol=tolerance, atol=1e-6)
     other_power = ~np.isclose(got.power, wanted.power, rtol=tolerance, atol=1e-5 * wanted.power.max())
@@ -100,6 +106,6 @@ def _differ(wanted: Law, got: Law, tolerance: float) -> Array:
     return np.asarray((other_odds | other_action).any(axis=1))
 
 
-def _in_words(law: Law, row: IntArray) -> str:
-    sends = law.probability * (row[CHANNEL_STATE] >= law.threshold) * (law.power > 0)
-    return f"would send with probability {sends.sum():.4g} for a mean power of {sends @ law.power:.4g}"
+def _in_words(distribution: Distribution, row: IntArray) -> str:
+    sends = distribution.probability * (row[CHANNEL_STATE] >= distribution.threshold) * (distribution.power > 0)
+    return f"would send with probability {sends.sum():.4g} for a mean power of {sends @ distribution.power:.4g}"

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 
-from aloha_env.agents.graphs import Graph, require_onnx
+from aloha_env.agents.actors.graphs import Graph, require_onnx
 from aloha_env.agents.interface import PolicyError, blamed_on_policy
 from aloha_env.errors import AlohaError, notice
 from aloha_env.policies.learned.actors import Actor, as_arrays, close
@@ -26,14 +26,15 @@ def adapt(module: Any, probe: Any, output: str, state_size: int) -> list[Actor]:
     actor = from_module(own, output, state_size)
     if probe.observation_space.dtype.kind not in "iu":
         return [actor]
-    sizes = probe.coding.features.sizes
-    samples = probe.coding.features(np.random.default_rng(0).integers(sizes, size=(64, len(sizes))))
+    sizes = probe.encoder.features.sizes
+    samples = probe.encoder.features(np.random.default_rng(0).integers(sizes, size=(64, len(sizes))))
     return [_for_whole_numbers(actor, from_module(own, output, state_size, whole_numbers=True), samples)]
 
 
 def _for_whole_numbers(on_floats: Actor, on_integers: Actor, samples: Array) -> Actor:
     """Raw observations are whole numbers. An embedding needs them so, and learners pass floats to all else."""
-    state, found = [np.zeros((len(samples), on_floats.state_size), np.float32)] * bool(on_floats.state_size), {}
+    state = [np.zeros((len(samples), on_floats.state_size), np.float32)] * bool(on_floats.state_size)
+    found = {}
     for actor in (on_floats, on_integers):
         with suppress(PolicyError):
             found[actor] = _first(actor, samples, state)
@@ -109,10 +110,13 @@ class _LeanGruCell(torch.nn.Module):
 
     def __init__(self, cell: torch.nn.GRUCell) -> None:
         super().__init__()
-        self.input_size, self.hidden_size, self.bias = cell.input_size, cell.hidden_size, cell.bias
+        self.input_size = cell.input_size
+        self.hidden_size = cell.hidden_size
+        self.bias = cell.bias
         for name, parameter in cell.named_parameters():  # the module around it may read them
             self.register_parameter(name, parameter)
-        from_input, from_state = cell.weight_ih.chunk(3), cell.weight_hh.chunk(3)
+        from_input = cell.weight_ih.chunk(3)
+        from_state = cell.weight_hh.chunk(3)
         weights = [torch.cat(pair, dim=1) for pair in zip(from_input[:2], from_state[:2], strict=True)]
         biases = [*(cell.bias_ih + cell.bias_hh).chunk(3)[:2], cell.bias_ih.chunk(3)[2], cell.bias_hh.chunk(3)[2]]
         self.weights = torch.nn.ParameterList(
@@ -149,7 +153,8 @@ def unvalidated() -> Iterator[None]:
 
 def _exported(module: Any, inputs: tuple[Any, ...]) -> bytes:
     require_onnx("onnxscript")
-    rows, level = torch.export.Dim("rows"), logging.root.manager.disable
+    rows = torch.export.Dim("rows")
+    level = logging.root.manager.disable
     logging.disable(logging.ERROR)  # the exporter reports at length on torch's own insides
     try:
         with warnings.catch_warnings(), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), unvalidated():

@@ -22,19 +22,19 @@ def log(values: FloatArray) -> FloatArray:
 
 
 @lru_cache(maxsize=64)
-def attempt_law(channel: Channel) -> FloatArray:
-    """(J + 1, J + 1, 3, 3): for thresholds [γ_prev, γ], the log law of one user's [previous, current] count."""
+def attempt_distribution(channel: Channel) -> FloatArray:
+    """(J + 1, J + 1, 3, 3): for thresholds [γ_prev, γ], the log chance of one user's [previous, current] count."""
     flow = channel.stationary[:, None] * channel.transitions
     above = np.arange(channel.num_states) >= np.arange(channel.num_states + 1)[:, None]
     sides = (~above * 1.0, above * 1.0)
-    law = np.zeros((len(above), len(above), 3, 3))
+    distribution = np.zeros((len(above), len(above), 3, 3))
     for before, now in np.ndindex(2, 2):
-        law[..., before, now] = sides[before] @ flow @ sides[now].T
-    return frozen(log(law))
+        distribution[..., before, now] = sides[before] @ flow @ sides[now].T
+    return frozen(log(distribution))
 
 
 def _add(first: FloatArray, second: FloatArray) -> FloatArray:
-    """The law of the counts of two independent groups together."""
+    """The distribution of the counts of two independent groups together."""
     total = np.full(np.broadcast_shapes(first.shape, second.shape), -np.inf)
     for a, b, c, d in np.ndindex(3, 3, 3, 3):
         cell = (..., min(a + c, 2), min(b + d, 2))
@@ -42,23 +42,23 @@ def _add(first: FloatArray, second: FloatArray) -> FloatArray:
     return total
 
 
-def count_law(groups: Iterable[tuple[FloatArray, int]]) -> FloatArray:
-    """(..., 3, 3): the log law of [previous, current] counts, from (one user's law, number of such users)."""
+def count_distribution(groups: Iterable[tuple[FloatArray, int]]) -> FloatArray:
+    """(..., 3, 3): the log chance of [previous, current] counts, from (one user's, the number of such users)."""
     total: FloatArray = NOBODY
-    for law, users in groups:
-        total = np.broadcast_to(total, law.shape)
+    for distribution, users in groups:
+        total = np.broadcast_to(total, distribution.shape)
         while users:
             if users & 1:
-                total = _add(total, law)
+                total = _add(total, distribution)
             users >>= 1
             if users:
-                law = _add(law, law)
+                distribution = _add(distribution, distribution)
     return total
 
 
-def conditioned(law: FloatArray, previous_counts: list[int]) -> tuple[FloatArray, IntArray]:
-    """The log law of the current count given that the previous one is in the list, and whether it can be."""
-    joint = np.logaddexp.reduce(law[..., previous_counts, :], axis=-2)
+def conditioned(distribution: FloatArray, previous_counts: list[int]) -> tuple[FloatArray, IntArray]:
+    """The log distribution of the current count given that the previous one is in the list, and whether it can be."""
+    joint = np.logaddexp.reduce(distribution[..., previous_counts, :], axis=-2)
     evidence = np.logaddexp.reduce(joint, axis=-1, keepdims=True)
     possible = np.isfinite(evidence)
     return joint - np.where(possible, evidence, 0.0), possible[..., 0]
@@ -75,13 +75,13 @@ _OTHERS_BEFORE = {
 
 
 def feedback_kernel(others: FloatArray) -> FloatArray:
-    """(..., 3, 2, 3): the law of the other users' count now, given [Z_prev, whether H_prev ≥ γ_prev].
+    """(..., 3, 2, 3): the distribution of the other users' count now, given [Z_prev, whether H_prev ≥ γ_prev].
 
-    `others` is their `count_law`. A past that cannot happen tells nothing about them.
+    `others` is their `count_distribution`. A past that cannot happen tells nothing about them.
     """
     kernel = np.empty((*others.shape[:-2], 3, 2, 3))
     blind, _ = conditioned(others, [0, 1, 2])
     for (heard, attempted), counts in _OTHERS_BEFORE.items():
-        law, possible = conditioned(others, counts)
-        kernel[..., heard, attempted, :] = np.exp(np.where(possible[..., None], law, blind))
+        distribution, possible = conditioned(others, counts)
+        kernel[..., heard, attempted, :] = np.exp(np.where(possible[..., None], distribution, blind))
     return kernel

@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 from aloha_env.dynamics.layout import COLLISION, IDLE
-from aloha_env.policies.paper.attempt_counts import attempt_law, count_law, feedback_kernel
-from aloha_env.policies.paper.policy_evaluation import stationary_law
+from aloha_env.policies.paper.attempt_counts import attempt_distribution, count_distribution, feedback_kernel
+from aloha_env.policies.paper.policy_evaluation import stationary_distribution
 from aloha_env.policies.paper.queue_mdp import Chances, check_size
 from aloha_env.policies.paper.thresholds import ThresholdRule
 from aloha_env.scenarios.scenario import Scenario
@@ -19,14 +19,15 @@ _NEGLIGIBLE = 1e-13  # a rarer transition would only make the linear systems sin
 
 
 def others_kernel(scenario: Scenario, rule: ThresholdRule, kind: int) -> FloatArray:
-    """(nodes, 3, 2, 3): the law of the other users' attempt count, given [Γ_prev, Z_prev, H_prev ≥ γ_prev]."""
+    """(nodes, 3, 2, 3): the distribution of the other users' attempt count, given [Γ_prev, Z_prev, H_prev ≥ γ_prev]."""
     counts = np.bincount(scenario.kind_of_user) - (np.arange(len(scenario.kinds)) == kind)
-    before, now = rule.thresholds[:, None], rule.thresholds[rule.successor]
+    before = rule.thresholds[:, None]
+    now = rule.thresholds[rule.successor]
     groups = [
-        (attempt_law(other.channel)[before[..., index], now[..., index]], int(counts[index]))
+        (attempt_distribution(other.channel)[before[..., index], now[..., index]], int(counts[index]))
         for index, other in enumerate(scenario.kinds)
     ]
-    kernel = feedback_kernel(count_law(groups))
+    kernel = feedback_kernel(count_distribution(groups))
     return kernel[:, np.arange(3), np.arange(3)]  # Γ follows from the same feedback that we condition on
 
 
@@ -34,7 +35,8 @@ class PhaseChain:
     """The Markov chain of one kind of user's phases, numbered in the order of `shape`."""
 
     def __init__(self, scenario: Scenario, rule: ThresholdRule, kind: int) -> None:
-        channel, own = scenario.kinds[kind].channel, rule.thresholds[:, kind]
+        channel = scenario.kinds[kind].channel
+        own = rule.thresholds[:, kind]
         self.shape = (len(own), 3, channel.num_states)
         size = math.prod(self.shape)
         previous, state = np.nonzero(channel.transitions)
@@ -42,7 +44,9 @@ class PhaseChain:
         self.others = others_kernel(scenario, rule, kind)
 
         node, heard, move = np.indices((*self.shape[:2], len(state))).reshape(3, -1)
-        previous, state, following = previous[move], state[move], rule.successor[node, heard]
+        previous = previous[move]
+        state = state[move]
+        following = rule.successor[node, heard]
         fading = channel.transitions[previous, state]
         others = self.others[node, heard, (previous >= own[node]).astype(int)]
         others = np.where(others < _NEGLIGIBLE, 0.0, others)
@@ -67,13 +71,13 @@ class PhaseChain:
     def attempt_probability(self) -> float:
         """The long-run share of slots in which the user's channel reaches its threshold."""
         return sum(
-            weight * float(stationary_law(self.kernel[phases][:, phases]) @ self._attempting[phases])
+            weight * float(stationary_distribution(self.kernel[phases][:, phases]) @ self._attempting[phases])
             for phases, weight in self.classes
         )
 
 
 def recurrent_classes(kernel: sparse.csr_array, start: FloatArray) -> list[tuple[IntArray, float]]:
-    """The closed classes of a Markov chain, each with the probability of reaching it from the law `start`."""
+    """The closed classes of a Markov chain, each with the probability of reaching it from the distribution `start`."""
     count, label = connected_components(kernel, connection="strong")
     rows, columns = kernel.nonzero()
     closed = np.setdiff1d(np.arange(count), label[rows[label[rows] != label[columns]]])

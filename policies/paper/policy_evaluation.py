@@ -1,7 +1,7 @@
-"""The linear algebra of policy evaluation: the stationary law and relative values of a (Q, phase) chain.
+"""The linear algebra of policy evaluation: the stationary distribution and relative values of a (Q, phase) chain.
 
 Both solvers take the matrix (1 + ε)·I − P, where ε is the tiny probability of a restart in state 0,
-and a cost for each state. They return the stationary law, and the relative values up to a constant.
+and a cost for each state. They return the stationary distribution, and the relative values up to a constant.
 """
 
 from collections.abc import Callable
@@ -26,23 +26,23 @@ def _first(size: int) -> FloatArray:
     return np.eye(1, size)[0]
 
 
-def stationary_law(kernel: sparse.csr_array) -> FloatArray:
+def stationary_distribution(kernel: sparse.csr_array) -> FloatArray:
     """Of an irreducible chain, by one step of inverse iteration."""
-    return discounted_law(kernel, np.ones(kernel.shape[0]), 1e-12)
+    return discounted_distribution(kernel, np.ones(kernel.shape[0]), 1e-12)
 
 
-def discounted_law(kernel: Any, start: FloatArray, restart: float) -> FloatArray:
-    """The stationary law of any chain that goes back to the law `start` with the odds `restart` in each step."""
-    law = _factorised(sparse.eye_array(len(start)) * (1 + restart) - kernel).solve(start, trans="T")
-    return law / law.sum()
+def discounted_distribution(kernel: Any, start: FloatArray, restart: float) -> FloatArray:
+    """The stationary distribution of a chain that starts again from `start`, with the odds `restart` in each step."""
+    distribution = _factorised(sparse.eye_array(len(start)) * (1 + restart) - kernel).solve(start, trans="T")
+    return distribution / distribution.sum()
 
 
 def solve_directly(matrix: sparse.csr_array, cost: FloatArray) -> tuple[FloatArray, FloatArray]:
     """One sparse factorisation. Its work is linear in N, but about cubic in the number of phases."""
     factors = _factorised(matrix)
-    law = factors.solve(_first(len(cost)), trans="T")
-    law /= law.sum()
-    return law, factors.solve(cost - law @ cost)
+    distribution = factors.solve(_first(len(cost)), trans="T")
+    distribution /= distribution.sum()
+    return distribution, factors.solve(cost - distribution @ cost)
 
 
 class TwoScaleSolver:
@@ -55,13 +55,16 @@ class TwoScaleSolver:
     def __init__(self, kernel: sparse.csr_array, groups: IntArray, levels: int, arrival: float) -> None:
         phases = kernel.shape[0]
         identity = sparse.eye_array(phases)
-        law = np.maximum(stationary_law(kernel), 1e-30)
+        distribution = np.maximum(stationary_distribution(kernel), 1e-30)
         groups = np.unique(groups, return_inverse=True)[1]
         spread = sparse.csr_array((np.ones(phases), (np.arange(phases), groups)))
-        gather = sparse.csr_array((law / np.bincount(groups, law)[groups], (groups, np.arange(phases))))
+        gather = sparse.csr_array(
+            (distribution / np.bincount(groups, distribution)[groups], (groups, np.arange(phases)))
+        )
         self._spread, self._gather = (sparse.kron(sparse.eye_array(levels), part, "csr") for part in (spread, gather))
         self._fast = _factorised(identity * (1 + 2 * arrival) - kernel)
-        self._levels, self._arrival = levels, arrival
+        self._levels = levels
+        self._arrival = arrival
 
     def __call__(self, matrix: sparse.csr_array, cost: FloatArray) -> tuple[FloatArray, FloatArray]:
         size = len(cost)
@@ -70,8 +73,8 @@ class TwoScaleSolver:
         shifted = matrix + sparse.csr_array(column, matrix.shape)
         slow = splu(sparse.csc_array(self._gather @ shifted @ self._spread))
         values = self._solve(shifted, cost, slow, "N")
-        law = np.maximum(self._solve(shifted.T, self._arrival * _first(size), slow, "T"), 0.0)
-        return law / law.sum(), values
+        distribution = np.maximum(self._solve(shifted.T, self._arrival * _first(size), slow, "T"), 0.0)
+        return distribution / distribution.sum(), values
 
     def _solve(self, matrix: Any, target: FloatArray, slow: Any, trans: str) -> FloatArray:
         down, up = (self._gather, self._spread) if trans == "N" else (self._spread.T, self._gather.T)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from aloha_env.agents.tables import require_one_band
+from aloha_env.agents.tables.table import require_one_band
 from aloha_env.dynamics.layout import FEEDBACK, PREVIOUS_THRESHOLD
 from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.policies.paper.thresholds import threshold_rule

@@ -12,9 +12,10 @@ from scipy.optimize import brentq
 
 from aloha_env.errors import AlohaError
 from aloha_env.policies.budget.water_filling import water_filling
-from aloha_env.policies.paper.policy_evaluation import Solver, TwoScaleSolver, solve_directly, stationary_law
+from aloha_env.policies.paper.policy_evaluation import Solver, TwoScaleSolver, solve_directly, stationary_distribution
 from aloha_env.scenarios.link import service_rate
-from aloha_env.scenarios.scenario import Scenario, User
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.user import User
 from aloha_env.support import limits
 from aloha_env.support.arrays import FloatArray, IntArray
 
@@ -51,7 +52,7 @@ class Solution:
     packet_value: FloatArray
     """(N + 1, phases): V(Q) − V(Q − 1), and 0 for an empty queue."""
     occupancy: FloatArray
-    """(N + 1, phases): the stationary law."""
+    """(N + 1, phases): the stationary distribution."""
     average_cost: float
     mean_power: float
     airtime: float
@@ -81,8 +82,12 @@ class QueueMDP:
     def __init__(
         self, scenario: Scenario, user: User, kernel: sparse.csr_array, chances: Chances, states: IntArray
     ) -> None:
-        self._scenario, self._user, self._kernel, self._chances = scenario, user, kernel, chances
-        self._levels, self._phases = scenario.buffer_size + 1, kernel.shape[0]
+        self._scenario = scenario
+        self._user = user
+        self._kernel = kernel
+        self._chances = chances
+        self._levels = scenario.buffer_size + 1
+        self._phases = kernel.shape[0]
         check_size(scenario, self._phases, kernel.nnz)
         size = self._levels * self._phases
         arrival = user.arrival_rate * scenario.slot_seconds
@@ -91,7 +96,8 @@ class QueueMDP:
         self._restart = restart = arrival / _ARRIVALS_PER_RESTART
         self._unserved = sparse.csr_array(sparse.eye_array(size) * (1 + restart) - sparse.kron(queue, kernel))
         offsets = np.arange(1, self._levels)[:, None] * self._phases
-        sources, targets = (offsets + chances.source).ravel(), (offsets + chances.target).ravel()
+        sources = (offsets + chances.source).ravel()
+        targets = (offsets + chances.target).ravel()
         self._served = (np.concatenate([sources, sources]), np.concatenate([targets, targets - self._phases]))
         self._by_source = sparse.csr_array(
             (chances.probability, (chances.source, np.arange(len(chances.source)))),
@@ -120,7 +126,8 @@ class QueueMDP:
             is_far = hasty and abs(solution.mean_power / self._scenario.power_budget - 1) > 0.5
             if change < (3e-3 if is_far else 1e-7) or stalled:
                 return solution
-            power, last_cost = better, solution.average_cost
+            power = better
+            last_cost = solution.average_cost
         raise AlohaError(f"Policy iteration did not converge for {self._scenario}. Try a smaller buffer.")
 
     def solve_on_budget(
@@ -131,7 +138,8 @@ class QueueMDP:
         A long overloaded buffer is best kept either short or full, and the power jumps where ξ tips that choice. The
         result is then the side that keeps the budget, or with `blend` a policy between the two that spends it.
         """
-        budget, may_jump = self._scenario.power_budget, blend and self._levels > 64
+        budget = self._scenario.power_budget
+        may_jump = blend and self._levels > 64
         if start is None and self._phases > 1:
             start = self._averaged().solve_on_budget(slot_price, 1e-3)
         solutions: dict[float, Solution] = {}
@@ -146,7 +154,8 @@ class QueueMDP:
         near = max(math.log(0.5 / budget if start is None else start.multiplier), lowest)
         step = math.copysign(0.008 if may_jump else 0.02, excess(near))
         while excess(near + step) * step > 0:
-            near, step = near + step, 3 * step
+            near = near + step
+            step = 3 * step
             if near <= lowest:
                 return solutions[near]
         cheap, dear = sorted((near, near + step))
@@ -183,7 +192,7 @@ class QueueMDP:
 
     def _averaged(self) -> "QueueMDP":
         """The limit in which phases change infinitely faster than the queue. It is tiny, and a good first guess."""
-        weights = stationary_law(self._kernel)[self._chances.source]
+        weights = stationary_distribution(self._kernel)[self._chances.source]
         merged = np.zeros(len(weights), int)
         chances = replace(self._chances, source=merged, target=merged, probability=weights * self._chances.probability)
         return QueueMDP(self._scenario, self._user, sparse.csr_array([[1.0]]), chances, np.zeros(1, int))
@@ -221,7 +230,8 @@ class QueueMDP:
         occupancy, relative = (part.reshape(cost.shape) for part in self._solver(matrix, cost.ravel()))
         average = float((occupancy * cost).sum())
         packet_value = np.diff(relative, axis=0, prepend=relative[:1])
-        mean_power, airtime = float((occupancy * spent).sum()), float((occupancy * used).sum())
+        mean_power = float((occupancy * spent).sum())
+        airtime = float((occupancy * used).sum())
         return Solution(price, packet_value, occupancy, average, mean_power, airtime, relative)
 
 

@@ -41,7 +41,8 @@ class ReducedModel:
     """The solved model of one kind of user."""
 
     def __init__(self, scenario: Scenario, rule: ThresholdRule, kind: int) -> None:
-        self._scenario, self._rule = scenario, rule
+        self._scenario = scenario
+        self._rule = rule
         self._user = scenario.kinds[kind]
         self._chain = PhaseChain(scenario, rule, kind)
         self._classes = self._solve_classes() if self._user.arrival_rate > 0 else []
@@ -75,7 +76,8 @@ class ReducedModel:
         return water_level(self._scenario, self._chain.others[..., 0, None, None], after_success[:, :, None], 1.0)
 
     def _solve_classes(self) -> list[_RecurrentClass]:
-        kernel, chances = self._chain.kernel, self._chain.chances
+        kernel = self._chain.kernel
+        chances = self._chain.chances
         classes = []
         for phases, weight in self._chain.classes:
             position = np.full(kernel.shape[0], -1)

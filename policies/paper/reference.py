@@ -4,7 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from aloha_env.agents.tables import Table, TableAgent, TablePolicy
+from aloha_env.agents.tables.agent import TableAgent
+from aloha_env.agents.tables.policy import TablePolicy
+from aloha_env.agents.tables.table import Table
 from aloha_env.errors import notice
 from aloha_env.policies.budget.calibration import calibrated
 from aloha_env.policies.budget.remembering import remembered
@@ -21,7 +23,8 @@ _SECONDS_PER_STATE = 1e-4
 
 @lru_cache(maxsize=8)
 def _solved(dominant: Scenario) -> tuple[ReducedModel, ...]:
-    rule, models = threshold_rule(dominant), []
+    rule = threshold_rule(dominant)
+    models = []
     states = [len(rule.thresholds) * 3 * (dominant.buffer_size + 1) * k.channel.num_states for k in dominant.kinds]
     with progress.task("Solving the reduced model", sum(states), sum(states) * _SECONDS_PER_STATE) as advance:
         for kind, size in enumerate(states):
@@ -61,7 +64,8 @@ def reference_policy(scenario: ScenarioLike, calibrate: bool = True, effort: flo
 @remembered
 def _reference_policy(scenario: Scenario, calibrate: bool, effort: float) -> TablePolicy:
     paper = scenario.in_papers_model("reference")
-    models, rule = reduced_models(paper), threshold_rule(paper)
+    models = reduced_models(paper)
+    rule = threshold_rule(paper)
     kinds = paper.kind_of_user[scenario.first_of_kind]
 
     def build(knobs: FloatArray) -> TablePolicy:
@@ -74,7 +78,8 @@ def _reference_policy(scenario: Scenario, calibrate: bool, effort: float) -> Tab
 
 def _table(scenario: Scenario, kind: int, levels: FloatArray) -> Table:
     """A context is (Γ_prev, Z_prev, H_prev ≥ γ_prev). Unequal users keep Γ_prev in their memory."""
-    rule, channel = threshold_rule(scenario), scenario.kinds[kind].channel
+    rule = threshold_rule(scenario)
+    channel = scenario.kinds[kind].channel
     states = channel.num_states
     memory, previous_state, previous_threshold, heard = np.ogrid[
         : 1 if scenario.is_symmetric else len(rule.thresholds), :states, : states + 1, :3

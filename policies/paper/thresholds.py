@@ -9,7 +9,7 @@ from scipy.special import xlogy
 
 from aloha_env.channels.channel import Channel
 from aloha_env.dynamics.layout import ACK, COLLISION
-from aloha_env.policies.paper.attempt_counts import attempt_law, conditioned, count_law, log
+from aloha_env.policies.paper.attempt_counts import attempt_distribution, conditioned, count_distribution, log
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import limits
 from aloha_env.support.arrays import FloatArray, IntArray, frozen
@@ -41,20 +41,20 @@ def start_threshold(channel: Channel, users: int) -> int:
     return int(first_best(log_alone(channel.tail[:-1], 1 - channel.tail[:-1], users)))
 
 
-def lone_attempt_law(channel: Channel, users: int) -> tuple[FloatArray, IntArray]:
+def lone_attempt_distribution(channel: Channel, users: int) -> tuple[FloatArray, IntArray]:
     """The log probability that exactly one of K identical users attempts, indexed [γ_prev, Z_prev, γ].
 
     Also, indexed [γ_prev, Z_prev], whether that feedback can follow that threshold.
     """
-    law = count_law([(attempt_law(channel)[:-1, :-1], users)])
-    laws, possible = zip(*(conditioned(law, [heard]) for heard in range(3)), strict=True)
-    return np.stack(laws, axis=1)[..., ACK], np.stack(possible, axis=1)[..., 0]
+    distribution = count_distribution([(attempt_distribution(channel)[:-1, :-1], users)])
+    distributions, possible = zip(*(conditioned(distribution, [heard]) for heard in range(3)), strict=True)
+    return np.stack(distributions, axis=1)[..., ACK], np.stack(possible, axis=1)[..., 0]
 
 
 @lru_cache(maxsize=64)
 def lcsihp_thresholds(channel: Channel, users: int) -> IntArray:
     """(J + 1, 3): the threshold after [γ_prev, Z_prev] that makes a lone attempt likeliest."""
-    scores, possible = lone_attempt_law(channel, users)
+    scores, possible = lone_attempt_distribution(channel, users)
     table = np.where(possible, first_best(scores), np.arange(channel.num_states)[:, None])
     return frozen(np.vstack([table, np.full(3, start_threshold(channel, users))]))
 
@@ -65,12 +65,13 @@ def product_fair_rule(channels: Sequence[Channel], counts: Sequence[int]) -> Thr
     # scores[kind][γ_prev, attempted, γ]: how well a threshold does after a silent slot, or after an attempt.
     scores = []
     for channel in channels:
-        law = attempt_law(channel)[:-1, :-1]
-        rows = [np.exp(conditioned(law, [attempted])[0]) for attempted in (0, 1)]
+        distribution = attempt_distribution(channel)[:-1, :-1]
+        rows = [np.exp(conditioned(distribution, [attempted])[0]) for attempted in (0, 1)]
         scores.append(np.stack([log_alone(row[..., 1], row[..., 0], users) for row in rows], axis=1))
     start = tuple(start_threshold(channel, users) for channel in channels)
     vectors = [tuple(channel.num_states for channel in channels), start]
-    nodes, successor = {start: 1}, [[1, 1, 1]]
+    nodes = {start: 1}
+    successor = [[1, 1, 1]]
     while len(successor) < len(vectors):
         vector = vectors[len(successor)]
         shares = _attempt_shares(np.array([c.tail[g] for c, g in zip(channels, vector, strict=True)]), counts)
@@ -107,7 +108,8 @@ def _attempt_shares(attempt: FloatArray, counts: Sequence[int]) -> list[FloatArr
     several = np.where(others.sum(axis=1) > 1, np.maximum(some - np.exp(one), 0.0), 0.0)
     shares: list[FloatArray | None] = [None if certain.any() else np.zeros(len(counts)), None, None]
     for heard, mine, theirs in ((ACK, none, one), (COLLISION, log(some), log(several))):
-        mine, theirs = log(attempt) + mine, log(1 - attempt) + theirs
+        mine = log(attempt) + mine
+        theirs = log(1 - attempt) + theirs
         evidence = np.logaddexp(mine, theirs)
         if np.isfinite(evidence).all():
             shares[heard] = np.exp(mine - evidence)

@@ -12,7 +12,7 @@ from networks import SAMPLES
 from onnx import TensorProto, helper, numpy_helper
 
 from aloha_env import AlohaError
-from aloha_env.agents.graphs import Graph
+from aloha_env.agents.actors.graphs import Graph
 from aloha_env.agents.policy_files import policy_from_bytes
 
 ROWS = np.random.default_rng(0).normal(size=(6, 6)).astype(np.float32)  # square, so that no shape gives a mix away

@@ -240,5 +240,5 @@ def test_policy_tree_learns_nothing_between_its_sessions():
     weights = []
     for queue in (1, 1, 0, 0, 0, 1, 1):
         agent.act([queue, 0, 1, 0, 0])
-        weights.append(agent._mind.memory[1:-1].copy())
+        weights.append(agent._policy_state.memory[1:-1].copy())
     assert np.diff(weights, axis=0).any(axis=1).tolist() == [True, False, False, False, False, True]

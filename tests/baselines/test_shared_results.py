@@ -15,7 +15,7 @@ from aloha_env.baselines import protocol
 from aloha_env.benchmark import evaluate
 from aloha_env.benchmark.evaluation.names import POLICIES
 from aloha_env.errors import NotApplicableError
-from aloha_env.loops.objectives import objective_of
+from aloha_env.objectives import objective_of
 from aloha_env.policies import lower_bound, objective_bound
 from aloha_env.simulation import simulator
 

@@ -37,7 +37,7 @@ def test_splitting_carries_0_487():
 
 
 def test_polling_has_the_delay_of_exhaustive_service():
-    """The pseudo-conservation law in discrete time, for equal users and a switch of one slot."""
+    """The pseudo-conservation distribution in discrete time, for equal users and a switch of one slot."""
     users, rate = 4, 0.15
     load = users * rate
     wait = (load - rate) / (2 * (1 - load)) + (users * (1 - rate) / (1 - load) - 1) / 2
@@ -57,21 +57,21 @@ def test_weighted_tdma_gives_each_its_share():
 @pytest.mark.parametrize("heard", range(3))
 def test_belief_updates_by_bayes_rule(heard):
     """Against a sum over every joint state of three users, of whom two are enabled."""
-    laws, rates = np.random.default_rng(heard).dirichlet(np.ones(4), 3), [0.1, 0.2, 0.3]
+    distributions, rates = np.random.default_rng(heard).dirichlet(np.ones(4), 3), [0.1, 0.2, 0.3]
     expected = np.zeros((3, 4))
     for queues in itertools.product(range(4), repeat=3):
         senders = [user for user in range(2) if queues[user]]
         for user, arrives in itertools.product(range(3), (0, 1)):
             after = min(queues[user] - (senders == [user]) + arrives, 3)
-            chance = laws[range(3), queues].prod() * (rates[user] if arrives else 1 - rates[user])
+            chance = distributions[range(3), queues].prod() * (rates[user] if arrives else 1 - rates[user])
             expected[user, after] += chance * (min(len(senders), 2) == heard)
-    common = np.zeros((3, belief._LAW + 8))
-    common[:, belief._LAW + 1 :: 2], common[:, belief._IN_USE] = laws, 4
-    common[:2, belief._ENABLED], common[:, belief._ODDS] = 1, 1 / laws[:, 0] - 1
+    common = np.zeros((3, belief._law + 8))
+    common[:, belief._law + 1 :: 2], common[:, belief._IN_USE] = distributions, 4
+    common[:2, belief._ENABLED], common[:, belief._ODDS] = 1, 1 / distributions[:, 0] - 1
     policy = baselines.belief(packets(rates, 3), calibrate=False)
     settings = policy.code._named(np.array([*policy.settings.values()]))
     belief._listen(belief.Broadcast(1, 3, heard, policy.prepared), common.ravel(), settings)
-    assert common[:, belief._LAW + 1 :: 2] == pytest.approx(expected / expected.sum(axis=1, keepdims=True))
+    assert common[:, belief._law + 1 :: 2] == pytest.approx(expected / expected.sum(axis=1, keepdims=True))
 
 
 @pytest.mark.parametrize("make", [baselines.belief, baselines.splitting, baselines.weighted_tdma])

@@ -150,7 +150,7 @@ def test_ties_get_the_most_even_split(counts, states):
 
 
 @pytest.mark.parametrize("steps", [0.001, 0.3, 2, 2.5])
-def test_rescaling_keeps_the_law_and_the_correlation_time_of_a_sampled_process(steps):
+def test_rescaling_keeps_the_distribution_and_the_correlation_time_of_a_sampled_process(steps):
     """A Gauss-Markov process in dB, whose states are no Markov chain."""
     from scipy.signal import lfilter
 

@@ -23,7 +23,7 @@ from scipy import stats
 from aloha_env import AlohaError, Table, TablePolicy, aloha_v0, baselines
 from aloha_env.accelerators.paper_batches import BLOCK
 from aloha_env.benchmark import evaluate
-from aloha_env.loops.ledger import DELAY_EDGES
+from aloha_env.loops.statistics import DELAY_EDGES
 from aloha_env.policies import max_weight
 from aloha_env.simulation import measure, simulator
 
@@ -177,7 +177,7 @@ def test_fading_and_traffic_ignore_the_policy():
     assert np.array_equal(first.raw_observations()[..., 4], second.raw_observations()[..., 4])
 
 
-def test_draws_follow_their_laws_and_are_independent():
+def test_draws_follow_their_distributions_and_are_independent():
     batch = aloha_v0.vector_env(20_000, busy([PAPER] * 2, 15))
     first = batch.reset(seed=0)[0]
     arrivals = []
@@ -202,12 +202,12 @@ def test_draws_follow_their_laws_and_are_independent():
 
 def test_random_access_matches_the_birth_death_closed_form():
     scenario = busy([FLAT] * 3, 1.0, 4, system="dominant")
-    law = birth_death(0.02, [1 / 3 * (2 / 3) ** 2 * 0.04 * np.log2(31)] * 4)
+    distribution = birth_death(0.02, [1 / 3 * (2 / 3) ** 2 * 0.04 * np.log2(31)] * 4)
     result = evaluate(baselines.p_persistent(scenario, calibrate=False), effort=0.1)
-    assert_close(result.mean_queue, law @ np.arange(5))
-    assert_close(result.drop_probability, law[-1])
-    assert_close(result.throughput, 1 - law[-1])
-    assert_close(result.delay_seconds, law @ np.arange(5) / (1 - law[-1]))
+    assert_close(result.mean_queue, distribution @ np.arange(5))
+    assert_close(result.drop_probability, distribution[-1])
+    assert_close(result.throughput, 1 - distribution[-1])
+    assert_close(result.delay_seconds, distribution @ np.arange(5) / (1 - distribution[-1]))
     assert_close(result.mean_power, 10)
 
 
@@ -225,5 +225,5 @@ def test_the_scheduler_never_collides_and_treats_identical_users_alike():
         assert_close(user.mean_queue, result.mean_queue.value)
     alone = busy([FLAT], 3.0)
     scheduler = max_weight(alone, calibrate=False)
-    law = birth_death(0.06, 0.04 * np.log2(1 + scheduler.power[0, 1:, 0]))
-    assert_close(evaluate(scheduler, effort=0.05).mean_queue, law @ np.arange(4))
+    distribution = birth_death(0.06, 0.04 * np.log2(1 + scheduler.power[0, 1:, 0]))
+    assert_close(evaluate(scheduler, effort=0.05).mean_queue, distribution @ np.arange(4))

@@ -62,7 +62,7 @@ def test_the_draws_are_frozen():
     }
 
 
-def test_each_place_in_a_group_follows_the_familys_law():
+def test_each_place_in_a_group_follows_the_familys_distribution():
     sizes = np.array([network.num_agents for network in networks_of(load_scenario("churn"), 32 * 100, 0)])
     for places in (sizes[::32], sizes[17::32], sizes):
         assert stats.chisquare(np.bincount(places, minlength=17)[4:]).pvalue > 1e-3

@@ -20,8 +20,10 @@ def actor_for(env, centralized, share_params):
     width = env.observation_spaces[0].shape[0]
     network = MultiAgentMLP(width, 8, 3, centralized=centralized, share_params=share_params, depth=1, num_cells=8)
     logits = TensorDictModule(network, [("user", "observation")], [("user", "logits")])
-    law = torch.distributions.Categorical
-    return network, ProbabilisticActor(logits, [("user", "logits")], [("user", "action")], distribution_class=law)
+    distribution = torch.distributions.Categorical
+    return network, ProbabilisticActor(
+        logits, [("user", "logits")], [("user", "action")], distribution_class=distribution
+    )
 
 
 @pytest.mark.parametrize("share_params", [True, False])
@@ -41,7 +43,7 @@ def test_a_recurrent_benchmarl_experiment(algorithm, tmp_path):
     from benchmarl.experiment import Experiment, ExperimentConfig
     from benchmarl.models import GruConfig, MlpConfig
 
-    from aloha_env.training.benchmarl_task import AlohaTask
+    from aloha_env.training.torchrl.task import AlohaTask
 
     config, model = ExperimentConfig.get_from_yaml(), GruConfig.get_from_yaml()
     config.evaluation, config.loggers, config.save_folder, model.hidden_size = False, [], str(tmp_path), 8
@@ -59,7 +61,7 @@ def test_benchmarl_learns_on_a_family_and_masks_the_absent(tmp_path):
     from torchrl.envs import ExplorationType, set_exploration_type
 
     from aloha_env.benchmark import evaluate
-    from aloha_env.training.benchmarl_task import AlohaTask
+    from aloha_env.training.torchrl.task import AlohaTask
 
     config, model = ExperimentConfig.get_from_yaml(), MlpConfig.get_from_yaml()
     config.max_n_frames, config.on_policy_collected_frames_per_batch, config.on_policy_n_envs_per_worker = 256, 128, 8
@@ -85,7 +87,7 @@ def test_benchmarl_learns_on_a_family_and_absent_agents_stay_out_of_each_agents_
     from benchmarl.experiment import Experiment, ExperimentConfig
     from benchmarl.models import MlpConfig
 
-    from aloha_env.training.benchmarl_task import AlohaTask
+    from aloha_env.training.torchrl.task import AlohaTask
 
     config = ExperimentConfig.get_from_yaml()
     config.max_n_frames, config.evaluation, config.loggers, config.save_folder = 64, False, [], str(tmp_path)

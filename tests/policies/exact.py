@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 def _optimum(scenario, states, choices, own_move, start=None):
     """Over the shares of slots in each (state, choice), where a choice is (user served, power).
 
-    With a law to `start` from, the run restarts there very rarely, which weighs the chain's closed classes rightly.
+    Given a `start`, the run goes back to it very rarely, which weighs the chain's closed classes rightly.
     """
     users, restart = scenario.users, 0.0 if start is None else 1e-5
     columns, queues, spending = [], [], []
@@ -50,7 +50,7 @@ def packet_optimum(scenario):
     full = scenario.buffer_size
 
     def phases(user):
-        """The law of (off, on), their transitions, and the probability of an arrival in each."""
+        """The distribution of (off, on), their transitions, and the probability of an arrival in each."""
         if user.traffic.name == "bernoulli":
             return np.ones(1), np.ones((1, 1)), [user.arrival_rate]
         duty, ends = user.traffic.duty, 1 / user.traffic.burst_seconds

@@ -138,7 +138,7 @@ def test_foresight_holds_where_its_values_are_far_from_settled():
     assert 40 < lower_bound(overloaded, "foresight") < lower_bound(overloaded) == pytest.approx(61.65, abs=0.002)
 
 
-def test_a_pool_whose_phases_never_mix_starts_from_their_law():
+def test_a_pool_whose_phases_never_mix_starts_from_their_distribution():
     """Each user is on in every other slot. The two are on together or in turn, each with probability one half."""
     alternating = packets([0.45] * 2, 2, {"model": "bursty", "burst_seconds": 1, "duty": 0.5})
     assert lower_bound(alternating) == pytest.approx((0.9 + (0.9 + 0.81 / 2)) / 2 / 2, rel=1e-5)

@@ -18,7 +18,7 @@ def assert_predicts(prediction, expected):
 
 
 @pytest.mark.parametrize("name", STATIONARY)
-def test_stationary_laws(name):
+def test_stationary_distributions(name):
     assert named_channel(name).stationary == pytest.approx(STATIONARY[name], abs=6e-7)
 
 

@@ -112,8 +112,8 @@ class SilentInRollouts(ActorCriticPolicy):
         return self.get_distribution(features).distribution.logits + 3.5 * torch.eye(8)[0]
 
     def forward(self, features, deterministic=False):
-        law = torch.distributions.Categorical(logits=self.my_logits(features))
-        return (actions := law.sample()), self.predict_values(features), law.log_prob(actions)
+        distribution = torch.distributions.Categorical(logits=self.my_logits(features))
+        return (actions := distribution.sample()), self.predict_values(features), distribution.log_prob(actions)
 
 
 def test_a_subclass_of_a_policy_stays_itself_or_is_refused():

@@ -18,13 +18,18 @@ from aloha_env.policies.paper import queue_mdp
 from aloha_env.policies.paper.phases import others_kernel, recurrent_classes
 from aloha_env.policies.paper.reduced import ReducedModel
 from aloha_env.policies.paper.reference import reduced_models
-from aloha_env.policies.paper.thresholds import ThresholdRule, lone_attempt_law, product_fair_rule, threshold_rule
+from aloha_env.policies.paper.thresholds import (
+    ThresholdRule,
+    lone_attempt_distribution,
+    product_fair_rule,
+    threshold_rule,
+)
 from aloha_env.support import limits
 
 
 @pytest.mark.parametrize(("channel", "users"), [(THREE, 1), (THREE, 2), (THREE, 4), (FOUR, 3)])
 def test_lcsihp_success_probabilities_equal_an_enumeration(channel, users):
-    scores, possible = lone_attempt_law(channel, users)
+    scores, possible = lone_attempt_distribution(channel, users)
     for before, now in np.ndindex(channel.num_states, channel.num_states):
         table = plain.count_table([channel] * users, before, now)
         assert possible[before].tolist() == (table.sum(axis=1) > 0).tolist()
@@ -53,9 +58,9 @@ def test_the_kernel_equals_an_enumeration_on_three_unequal_users():
         kernel = others_kernel(scenario, rule, user)
         for node, heard, attempted in np.ndindex(kernel.shape[:3]):
             vectors = rule.thresholds[[node, rule.successor[node, heard]]]
-            law = plain.others_now(channels, user, *vectors, heard, attempted and heard > 0)
-            if law is not None:
-                assert kernel[node, heard, attempted] == pytest.approx(law, abs=1e-12)
+            distribution = plain.others_now(channels, user, *vectors, heard, attempted and heard > 0)
+            if distribution is not None:
+                assert kernel[node, heard, attempted] == pytest.approx(distribution, abs=1e-12)
                 checked += 1
     assert checked > 30
 

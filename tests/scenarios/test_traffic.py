@@ -1,4 +1,4 @@
-"""Traffic and feedback follow their stated laws, and bad combinations name their key."""
+"""Traffic and feedback follow their stated distributions, and bad combinations name their key."""
 
 import numpy as np
 import pytest
@@ -41,9 +41,9 @@ def test_what_is_heard_after_a_success(feedback, sender, listener):
     observations, *_, infos = env.step(np.tile([[0, 1], [1, 0]], (20_000, 1, 1)))
     assert infos["departure"][:, 0].all()
     assert (observations[..., 0] == 20).all()
-    for user, law in enumerate((sender, listener)):
+    for user, distribution in enumerate((sender, listener)):
         assert np.bincount(observations[:, user, 3], minlength=3) / 20_000 == pytest.approx(
-            law, abs=4 * 0.5 / 20_000**0.5
+            distribution, abs=4 * 0.5 / 20_000**0.5
         )
 
 

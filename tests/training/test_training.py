@@ -22,10 +22,10 @@ from aloha_env.benchmark import evaluate
 from aloha_env.policies import power_only
 from aloha_env.scenarios.toml_files import scenario_to_toml
 from aloha_env.training import AlohaVecEnv, export_policy, load_recipe, resume, train
-from aloha_env.training.checkpoints import load_checkpoint, save_checkpoint
-from aloha_env.training.imitation import imitate
-from aloha_env.training.recipes import make_env, make_model
-from aloha_env.training.run_folder import RunFolder
+from aloha_env.training.trainers.checkpoints import load_checkpoint, save_checkpoint
+from aloha_env.training.trainers.imitation import imitate
+from aloha_env.training.trainers.recipes import make_env, make_model
+from aloha_env.training.trainers.run_folder import RunFolder
 
 SAME, UNEQUAL = busy([THREE] * 3, 1.0), busy([TWO, FOUR, FOUR], 1.0)
 TINY = {"steps": 4000, "agents": 48, "checkpoints": 2}
@@ -100,8 +100,8 @@ def test_the_table_gives_the_networks_action_probabilities(algorithm, scenario, 
         features = env.step(chosen)[0]
         choices, after = np.ravel_multi_index(chosen.reshape(12, -1).T, sizes), inner.env.raw_observations()
         for index, (network, user) in enumerate(np.ndindex(4, 3)):
-            law = policy(policy.scenario, user).distribution(seen[network, user])
-            probability, threshold, power = (part[choices[index]] for part in law)
+            distribution = policy(policy.scenario, user).distribution(seen[network, user])
+            probability, threshold, power = (part[choices[index]] for part in distribution)
             assert probability == pytest.approx(expected[index], rel=1e-4)
             assert threshold == after[network, user, 2]
             assert power * inner.last_infos["attempt"][network, user] == inner.last_infos["power_spent"][network, user]
@@ -121,8 +121,8 @@ def test_a_gaussian_table_has_the_moments_of_the_networks_draws():
     model = PPO("MlpPolicy", env, n_steps=16, batch_size=96, learning_rate=0.01, seed=0).learn(400)
     seen = env.reset()
     probability, threshold, power = export_policy(model, calibrate=False)(SAME, 0).distribution(seen)
-    law = model.policy.get_distribution(torch.tensor(seen)).distribution
-    draws = law.sample((40_000,)).clamp(-1, 1).numpy()
+    distribution = model.policy.get_distribution(torch.tensor(seen)).distribution
+    draws = distribution.sample((40_000,)).clamp(-1, 1).numpy()
     sampled = env.env.transform.actions(draws.reshape(-1, 3, 2), None).reshape(40_000, len(seen), 2)
     for tabled, drawn in ((threshold, sampled[..., 0]), (power, sampled[..., 1])):
         for shape in (np.asarray, np.log1p):

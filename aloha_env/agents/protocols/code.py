@@ -13,7 +13,7 @@ from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from aloha_env.agents.protocols import decisions, jit
 from aloha_env.agents.protocols.decisions import Setup
 from aloha_env.agents.protocols.views import Broadcast, Slot
-from aloha_env.loops.closed_loop import Mind, play_slots
+from aloha_env.loops.closed_loop import PolicyState, play_slots
 from aloha_env.support.arrays import Array, FloatArray, frozen
 from aloha_env.support.code import fingerprint, frozen_copy, functions_behind, names_in
 from aloha_env.support.compiled import generated_kernel, inlined
@@ -67,7 +67,7 @@ class ProtocolCode:
             return False
         numbers = np.zeros(1)
         slot = Slot(0, 0, 0, 0, 0, True, True, 0, 0.0, frozen(numbers.copy()), frozen(numbers.copy()))
-        views = (slot, Broadcast(0, 0, 0, slot.prepared), slot)
+        views: tuple[Any, ...] = (slot, Broadcast(0, 0, 0, slot.prepared), slot)
         settings = self.named(np.zeros(len(self.setting_types)))
         for function, view in zip(self.functions, views, strict=True):
             known = {name: value for name, value in view._asdict().items() if name not in _INDEX_FIELDS}
@@ -83,13 +83,15 @@ class ProtocolCode:
     def play(self) -> Callable[..., None]:
         """The kernel for a `ClosedLoop`."""
         decide = self._compiled_decide
-        return self._kernel(lambda setup, mind, batch, page, slots: play_slots(decide, setup, mind, batch, page, slots))
+        return self._kernel(
+            lambda setup, policy_state, batch, page, slots: play_slots(decide, setup, policy_state, batch, page, slots)
+        )
 
     @cached_property
-    def decide(self) -> Callable[[Setup, Mind, Array], None]:
+    def decide(self) -> Callable[[Setup, PolicyState, Array], None]:
         """The kernel for one slot's decisions."""
         decide = self._compiled_decide
-        return self._kernel(lambda setup, mind, users: decide(setup, mind, users))
+        return self._kernel(lambda setup, policy_state, users: decide(setup, policy_state, users))
 
     @cached_property
     def named(self) -> Callable[[FloatArray], Any]:

@@ -8,16 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env.agents.interface import Playable
-from aloha_env.agents.power_control import PowerControl, admission
+from aloha_env.agents.power_control import PowerControl, controlled_power
 from aloha_env.agents.protocols.code import ProtocolCode
 from aloha_env.agents.protocols.decisions import Setup
 from aloha_env.agents.protocols.in_python import explain
 from aloha_env.agents.sharing import checked_agent
-from aloha_env.dynamics.layout import STATE, action_width
+from aloha_env.dynamics.fields import action_fields, observation_fields
+from aloha_env.dynamics.layout import STATE
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
-from aloha_env.dynamics.state import OBSERVED, USER
+from aloha_env.dynamics.state import USER
 from aloha_env.errors import AlohaError, NotApplicableError
-from aloha_env.loops.closed_loop import ClosedLoop, Mind
+from aloha_env.loops.closed_loop import ClosedLoop, PolicyState
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, FloatArray, frozen
@@ -55,7 +56,8 @@ class CompiledProtocol(Playable):
         return ClosedLoop(self.code.play, setup, memory, scenario, seed, threads, partial(explain, self.code))
 
     def content(self) -> bytes:
-        setup, states = self.setup(self.scenario), np.array([len(power) for power in self.power])
+        setup = self.setup(self.scenario)
+        states = np.array([len(power) for power in self.power])
         parts = (setup.settings, setup.prepared, self.scenario.kind_of_user, setup.power, setup.admission, states)
         return b"".join(part.tobytes() for part in parts)
 
@@ -66,16 +68,18 @@ class CompiledProtocol(Playable):
         if control is None:
             return self
         first = scenario.first_of_kind
-        power = [own * control.scale[user] for own, user in zip(self.power, first, strict=True)]
+        own = control.limits(scenario, first)
+        power = [controlled_power(own, kind, np.arange(len(each)), each) for kind, each in enumerate(self.power)]
         return replace(self, power=power, share=self.share if control.share is None else control.share[first])
 
     def setup(self, scenario: Scenario) -> Setup:
         if not self._fits(scenario):
             raise NotApplicableError(f"The protocol was tuned for {self.scenario}, not for {scenario}.")
-        power, admitted = np.zeros((2, len(self.power), max(map(len, self.power))))
-        for kind, (user, own) in enumerate(zip(self.scenario.kinds, self.power, strict=True)):
+        power = np.zeros((len(self.power), max(map(len, self.power))))
+        for kind, own in enumerate(self.power):
             power[kind, : len(own)] = np.minimum(own, scenario.peak_power)
-            admitted[kind, : len(own)] = admission(user, self.share[kind]) * (own > 0)
+        control = PowerControl(np.ones(self.scenario.num_users), self.share[self.scenario.kind_of_user])
+        admitted = control.limits(self.scenario, self.scenario.first_of_kind).admission * (power > 0)
         return Setup(
             settings=np.array([*self.settings.values()], float),
             prepared=frozen(np.array(self.prepared, float)),
@@ -106,24 +110,27 @@ class ProtocolAgent:
         self._user = checked_agent(scenario, user)
         self._setup = protocol.setup(scenario).alone(self._user)
         self._sizes = observation_sizes(scenario, user)
+        self._observed = [field.member for field in observation_fields(scenario)]
+        self._chosen = [field.member for field in action_fields(scenario)]
         self.reset()
 
     def reset(self, seed: int | None = None) -> None:
         """Clear the memory. Call it whenever the environment is reset."""
         counter = np.random.PCG64(None if seed is None else [seed, self._user]).random_raw(1)
-        self._mind = Mind(np.zeros(self._setup.memory_size), counter, np.zeros(1, np.int64))
+        self._policy_state = PolicyState(np.zeros(self._setup.memory_size), counter, np.zeros(1, np.int64))
 
     def act(self, observation: ArrayLike) -> FloatArray:
-        users, before = np.zeros(1, USER), Mind(*map(np.copy, self._mind))
-        for name, value in zip(OBSERVED, checked_observations(observation, self._sizes).tolist(), strict=False):
+        users = np.zeros(1, USER)
+        before = PolicyState(*map(np.copy, self._policy_state))
+        for name, value in zip(self._observed, checked_observations(observation, self._sizes).tolist(), strict=True):
             users[name] = value
         users["present"] = users["is_agent"] = True
         try:
-            self._code.decide(self._setup, self._mind, users)
+            self._code.decide(self._setup, self._policy_state, users)
         except AlohaError:
             raise
         except Exception as error:
             explain(self._code, self._setup, before, users, error)
-        self._mind.now[0] += 1
-        action = [min(users[0].threshold, self._sizes[STATE]), users[0].power, users[0].band]
-        return np.array(action[: action_width(self._setup.bands)], np.float32)
+        self._policy_state.now[0] += 1
+        users["threshold"] = min(users[0].threshold, self._sizes[STATE])
+        return np.array([users[0][name] for name in self._chosen], np.float32)

@@ -8,7 +8,7 @@ import numpy as np
 from aloha_env.agents.protocols.band_groups import CHOSEN, DEALT, DRAWN_EACH_TIME
 from aloha_env.agents.protocols.views import Broadcast, Slot
 from aloha_env.dynamics.streams import INCREMENT, RESOLUTION, high_half, low_half, scramble, uniform
-from aloha_env.loops.closed_loop import SILENT, Mind
+from aloha_env.loops.closed_loop import SILENT, PolicyState
 from aloha_env.support.arrays import Array, FloatArray
 from aloha_env.support.compiled import inlined, read_only, signed
 
@@ -37,7 +37,8 @@ class Setup(NamedTuple):
         return slice(self.own_size * user, self.own_size * (user + 1))
 
     def common_span(self, user: int) -> slice:
-        first, member = self.own_size * len(self.members), self.members[user]
+        first = self.own_size * len(self.members)
+        member = self.members[user]
         return slice(first + member.common_start, first + member.common_end)
 
     def alone(self, user: int, listens: bool = True) -> "Setup":
@@ -75,18 +76,20 @@ def _checked_band(band: Any, bands: int) -> int:
     return int(band)
 
 
-def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[Setup, Mind, Array], None]:
+def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[Setup, PolicyState, Array], None]:
     """The function that sets every agent's action. `named` turns the settings' values into a named tuple."""
 
-    def decide(setup: Setup, mind: Mind, users: Array) -> None:
+    def decide(setup: Setup, policy_state: PolicyState, users: Array) -> None:
         settings = named(setup.settings)
-        now, counter = mind.now[0], mind.counter[0]
-        commons = mind.memory[setup.own_size * len(users) :]
+        now = policy_state.now[0]
+        counter = policy_state.counter[0]
+        commons = policy_state.memory[setup.own_size * len(users) :]
         for k in range(len(users)):
-            user, member = users[k], setup.members[np.uint64(k)]
+            user = users[k]
+            member = setup.members[np.uint64(k)]
             if not (user.is_agent & user.present):
                 continue
-            memory = mind.memory[setup.own_size * k : setup.own_size * (k + 1)]
+            memory = policy_state.memory[setup.own_size * k : setup.own_size * (k + 1)]
             common = commons[member.common_start : member.common_end]
             prepared = setup.prepared[member.prepared_start : member.prepared_end]
             if member.listens:
@@ -121,6 +124,6 @@ def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[
                 user.band = _checked_band(choose_band(slot, memory, settings), setup.bands)
             elif now == 0 or (sends and setup.band_mode == DRAWN_EACH_TIME):
                 user.band = int(uniform(high_half(scramble(bits))) * setup.bands)
-        mind.counter[0] = counter
+        policy_state.counter[0] = counter
 
     return decide

@@ -12,7 +12,7 @@ import numpy as np
 from aloha_env.agents.interface import PolicyError, blamed_on_policy
 from aloha_env.agents.protocols.code import ProtocolCode
 from aloha_env.agents.protocols.decisions import InvalidAnswerError, InvalidBandError, Setup, deciding
-from aloha_env.loops.closed_loop import Mind
+from aloha_env.loops.closed_loop import PolicyState
 from aloha_env.support.arrays import Array, FloatArray
 from aloha_env.support.code import functions_behind
 
@@ -27,11 +27,13 @@ def _with_python_numbers(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def decide_in_python(code: ProtocolCode, setup: Setup, mind: Mind, users: Array, faults: Any = "ignore") -> None:
+def decide_in_python(
+    code: ProtocolCode, setup: Setup, policy_state: PolicyState, users: Array, faults: Any = "ignore"
+) -> None:
     """`faults` is what NumPy does about a division by zero."""
     rule, listen, band = map(_with_python_numbers, code.functions)
     with np.errstate(all="ignore", divide=faults, invalid=faults):
-        deciding(rule, listen, band, code.named)(setup, mind, users)
+        deciding(rule, listen, band, code.named)(setup, policy_state, users)
 
 
 def _place(code: CodeType, line: int | None) -> str:
@@ -43,7 +45,8 @@ class Lines:
 
     def __init__(self, code: ProtocolCode, memory: FloatArray) -> None:
         self._followed = {each.__code__ for each in functions_behind(*code.functions)}
-        self._memory, self._last_memory = memory, memory.copy()
+        self._memory = memory
+        self._last_memory = memory.copy()
         self._running = ""
         self._returns: dict[CodeType, str] = {}
         self.writes: dict[int, str] = {}
@@ -74,12 +77,14 @@ class Lines:
         return self._note
 
 
-def explain(code: ProtocolCode, setup: Setup, mind: Mind, users: Array, failure: Exception) -> None:
+def explain(code: ProtocolCode, setup: Setup, policy_state: PolicyState, users: Array, failure: Exception) -> None:
     """Compiled code fails without a traceback. So decide the failing slot again, and raise an error with the line."""
-    doing = f"deciding slot {mind.now[0]}"
+    doing = f"deciding slot {policy_state.now[0]}"
     with blamed_on_policy(doing), Lines(code, np.zeros(0)) as lines:
         try:
-            decide_in_python(code, setup, mind, users, "raise" if isinstance(failure, ZeroDivisionError) else "ignore")
+            decide_in_python(
+                code, setup, policy_state, users, "raise" if isinstance(failure, ZeroDivisionError) else "ignore"
+            )
         except (InvalidAnswerError, InvalidBandError) as error:
             function = code.band if isinstance(error, InvalidBandError) else code.rule
             raise PolicyError(f"The policy failed while {doing} ({lines.return_of(function)}). {error}") from None

@@ -79,7 +79,8 @@ def _checks(statement: Any, scope: Any) -> list[Any]:
     if power is None or not is_binary or power.fn not in (operator.pow, operator.ipow):
         return []
     place = statement.loc
-    function, unused = scope.make_temp(place), scope.make_temp(place)
+    function = scope.make_temp(place)
+    unused = scope.make_temp(place)
     return [
         ir.Assign(ir.Global("check_power", _power_check(place), place), function, place),
         ir.Assign(ir.Expr.call(function, [power.lhs, power.rhs], (), place), unused, place),

@@ -11,8 +11,8 @@ from aloha_env.agents.protocols.compiled import CompiledProtocol
 from aloha_env.agents.protocols.decisions import Setup
 from aloha_env.agents.protocols.in_python import Lines, advice, decide_in_python, unseeded_line
 from aloha_env.dynamics.streams import INCREMENT, derive_seed
-from aloha_env.loops.closed_loop import Mind, Snapshot
-from aloha_env.support.arrays import FloatArray
+from aloha_env.loops.closed_loop import PolicyState, Snapshot
+from aloha_env.support.arrays import Array, FloatArray
 
 _RUNS = 2
 _USERS_IN_A_SLOT = 24
@@ -56,21 +56,22 @@ def rehearse(protocol: CompiledProtocol) -> int:
 
 def _compare(code: ProtocolCode, setup: Setup, before: Snapshot, after: Snapshot, user: int, rank: int) -> None:
     """`rank` is the number of agents who decide before this one."""
-    own, common = setup.own_span(user), setup.common_span(user)
+    own = setup.own_span(user)
+    common = setup.common_span(user)
     listens = bool(setup.members[user].listens)
     alone = setup.alone(user, listens)
 
     def start() -> Snapshot:
-        memory = np.append(before.mind.memory[own], (before if listens else after).mind.memory[common])
-        counter = before.mind.counter + INCREMENT * np.array([rank], np.uint64)
-        return Snapshot(Mind(memory, counter, before.mind.now), before.users[[user]])
+        memory = np.append(before.policy_state.memory[own], (before if listens else after).policy_state.memory[common])
+        counter = before.policy_state.counter + INCREMENT * np.array([rank], np.uint64)
+        return Snapshot(PolicyState(memory, counter, before.policy_state.now), before.users[[user]])
 
     def decided(state: Snapshot) -> _Decision:
-        with blamed_on_policy(f"deciding slot {before.mind.now[0]} in plain Python"):
+        with blamed_on_policy(f"deciding slot {before.policy_state.now[0]} in plain Python"):
             decide_in_python(code, alone, *state)
-        return _Decision(state.users[0].threshold == 0, state.users[0].band, state.mind.memory)
+        return _Decision(state.users[0].threshold == 0, state.users[0].band, state.policy_state.memory)
 
-    memory = np.append(after.mind.memory[own], after.mind.memory[common])
+    memory = np.append(after.policy_state.memory[own], after.policy_state.memory[common])
     compiled = _Decision(after.users[user].previous_threshold == 0, after.users[user].band, memory)
     plain = decided(start())
     if _is_same(compiled, plain):
@@ -79,18 +80,18 @@ def _compare(code: ProtocolCode, setup: Setup, before: Snapshot, after: Snapshot
     if repeats and any(not _is_same(plain, decided(_nudged(start(), trial))) for trial in range(_NUDGES)):
         return  # the function's own answer hangs on the last bit, as in a tie between two sums
     state = start()
-    with Lines(code, state.mind.memory) as lines:
+    with Lines(code, state.policy_state.memory) as lines:
         decided(state)
     what, place = _difference(code, setup, compiled, plain, lines)
     raise PolicyError(
         f"The compiled protocol does not act as your function does ({unseeded_line(code) or place}). In slot "
-        f"{before.mind.now[0]} of a trial episode, for user_{user}, {what}. {advice(code)}"
+        f"{before.policy_state.now[0]} of a trial episode, for user_{user}, {what}. {advice(code)}"
     )
 
 
 def _nudged(state: Snapshot, seed: int) -> Snapshot:
     """With the fractions in its memory moved by about a rounding error."""
-    memory = state.mind.memory
+    memory = state.policy_state.memory
     is_fraction = memory != np.round(memory)
     memory *= 1 + 1e-14 * is_fraction * np.random.default_rng(seed).standard_normal(len(memory))
     return state
@@ -101,7 +102,7 @@ def _is_same(first: _Decision, second: _Decision) -> bool:
     return is_same_action and bool(_agree(first.memory, second.memory).all())
 
 
-def _agree(compiled: FloatArray, plain: FloatArray) -> FloatArray:
+def _agree(compiled: FloatArray, plain: FloatArray) -> Array:
     """Sums may be taken in another order, and 32-bit constants are widened at another point."""
     return np.isclose(compiled, plain, rtol=1e-4, atol=1e-6, equal_nan=True)
 

@@ -9,7 +9,7 @@ from aloha_env import AlohaError, AlohaWarning, Family, Scenario, User, aloha_v0
 from aloha_env.benchmark import compare, evaluate, grid
 from aloha_env.benchmark.cli.console import figure_text
 from aloha_env.benchmark.evaluation import checked_against
-from aloha_env.benchmark.evaluation.plans import default_plan
+from aloha_env.benchmark.evaluation.plans import plan_of_long_runs
 from aloha_env.scenarios.toml_files import scenario_from_dict, scenario_to_dict
 
 
@@ -96,7 +96,7 @@ def test_a_crowd_gets_runs_that_are_long_enough():
     network, exact = crowd(200), (1 - 1 / 200) ** 199 / 200
     result = evaluate("p-persistent", network)
     assert result.objective.low < exact < result.objective.high < 1.015 * result.objective.low
-    assert default_plan(baselines.backoff(crowd(2000), False), crowd(2000)).slots > 200 * np.e * 2000
+    assert plan_of_long_runs(baselines.backoff(crowd(2000), False), crowd(2000)).slots > 200 * np.e * 2000
     with pytest.warns(AlohaWarning, match="too short.*about [3-5]% too low"):
         short = evaluate("p-persistent", network, runs=8, slots=10_000)
     assert not short.settled

@@ -9,7 +9,7 @@ from networks import packets
 from aloha_env import Table, TablePolicy
 from aloha_env.benchmark import evaluate
 from aloha_env.benchmark.evaluation.statistics import jain_estimate, quantile_estimate
-from aloha_env.loops.ledger import DELAY_EDGES
+from aloha_env.loops.statistics import DELAY_EDGES
 
 
 def test_a_quantile_is_close_to_the_exact_one_and_its_interval_covers():

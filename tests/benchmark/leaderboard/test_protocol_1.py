@@ -239,7 +239,7 @@ def test_an_entry_never_runs_code_by_itself(tmp_path, cli):
     )
 
 
-class Page(html.parser.HTMLParser):
+class Counters(html.parser.HTMLParser):
     def __init__(self, text):
         super().__init__()
         self.tags, self.texts, self.sources = [], set(), []
@@ -258,8 +258,8 @@ def test_names_stay_text_everywhere(tmp_path, cli):
     for name in names:
         Board(tmp_path / "board").store(shifted(name, 0.1), {}, "new")
     cli("leaderboard", "publish", "--board", tmp_path / "board", "--out", tmp_path / "site")
-    page = Page((tmp_path / "site/leaderboard.html").read_text())
-    markdown = Page(MarkdownIt().enable("table").render((tmp_path / "site/leaderboard.md").read_text()))
+    page = Counters((tmp_path / "site/leaderboard.html").read_text())
+    markdown = Counters(MarkdownIt().enable("table").render((tmp_path / "site/leaderboard.md").read_text()))
     results = json.loads((tmp_path / "site/leaderboard.json").read_text())["results"]
     assert set(names) <= page.texts & markdown.texts
     assert (page.tags.count("script"), page.tags.count("img")) == (1, 7)

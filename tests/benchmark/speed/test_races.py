@@ -16,13 +16,17 @@ def test_a_rate_is_the_median_of_turns_after_a_warm_up(monkeypatch):
     assert races.median_rates([units.__next__] * 2, 3) == [2, 20]
 
 
+@pytest.mark.torch
 def test_speed_measures_every_row_beside_its_peer(cli, monkeypatch):
-    pytest.importorskip("torch")
-    monkeypatch.setattr(races, "median_rates", lambda works, repeats: [work() for work in works])
+    def six_and_two(works, repeats):
+        """Each work is done once, and must report some units. Ours is first."""
+        assert all(work() > 0 for work in works)
+        return [6.0, 2.0]
+
+    monkeypatch.setattr(races, "median_rates", six_and_two)
     document = cli.json("speed", "--repeats", 1, "--no-scaling")
-    assert len(document["rows"]) == 18
+    assert [(row["rate"], row["peer_rate"], row["ratio"]) for row in document["rows"]] == [(6, 2, 3)] * 18
     assert [reason.split()[-3] for reason in document["skipped"]] == ["jaxmarl", "benchmarl", "flax"]
-    assert all(row["ratio"] == row["rate"] / row["peer_rate"] > 0 for row in document["rows"])
 
 
 def test_speed_replays_actions_that_keep_the_channel_busy():

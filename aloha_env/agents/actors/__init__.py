@@ -1,0 +1,1 @@
+"""Policies whose actors are neural networks, or other functions of features."""

@@ -1,0 +1,203 @@
+"""What wrappers do to observations and actions, as data.
+
+A *row* is the user's role, its observation and the phase of the clock, followed by its record of outcomes if it
+keeps one. Users have the same role if the wrappers treat them alike.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aloha_env.agents.actors import history
+from aloha_env.dynamics.fields import action_fields, observation_fields
+from aloha_env.dynamics.layout import ACTION_WIDTH, OBSERVATION_WIDTH, POWER, STATE, THRESHOLD
+from aloha_env.dynamics.spaces import ROUNDING
+from aloha_env.errors import AlohaError
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.support import limits
+from aloha_env.support.arrays import Array, FloatArray, IntArray
+
+CHANNEL_STATE = 1 + STATE
+BAND_DIMENSION = ACTION_WIDTH  # of a continuous action
+GAUSSIANS = ("gaussian", "tanh-gaussian")
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """A function of rows. Each part gives some of its outputs, from a table over the few columns that they depend on.
+
+    A part is (positions of the outputs, table). The table has an axis for each column, of length 1 if that column
+    does not matter, and a last one for the outputs.
+    """
+
+    sizes: Sequence[int]
+    parts: Sequence[tuple[IntArray, FloatArray]]
+
+    def __post_init__(self) -> None:
+        for positions, table in self.parts:
+            fits = table.ndim == len(self.sizes) + 1 and positions.shape == table.shape[-1:]
+            if not fits or any(length not in (1, size) for length, size in zip(table.shape, self.sizes, strict=False)):
+                raise AlohaError("A table of the wrappers' description does not fit the observations.")
+            if positions.dtype.kind not in "iu" or not np.isfinite(table).all():
+                raise AlohaError("The wrappers' description holds NaN, infinity or fractional positions.")
+        if not self.width or sorted(np.concatenate([p for p, _ in self.parts])) != list(range(self.width)):
+            raise AlohaError("The wrappers' description must give each output once.")
+        limits.require("features", self.width, limits.NETWORK_WIDTH, "Use narrower observations.")
+
+    @property
+    def width(self) -> int:
+        return sum(len(positions) for positions, _ in self.parts)
+
+    def __call__(self, rows: IntArray) -> FloatArray:
+        outputs = np.empty((len(rows), self.width), np.float32)
+        for positions, table in self.parts:
+            outputs[:, positions] = table[tuple(c if n > 1 else 0 for c, n in zip(rows.T, table.shape, strict=False))]
+        return outputs
+
+    @cached_property
+    def flat(self) -> tuple[Array, ...]:
+        """For compiled code: all values, all positions, and each part's strides, first value and first position."""
+        tables = [np.ascontiguousarray(table, np.float32) for _, table in self.parts]
+        strides = [[s // 4 * (n > 1) for s, n in zip(t.strides[:-1], t.shape, strict=False)] for t in tables]
+        return (
+            np.concatenate([table.ravel() for table in tables]),
+            np.concatenate([positions for positions, _ in self.parts]).astype(np.uint64),
+            np.array(strides, np.int64),
+            np.cumsum([0, *(table.size for table in tables)]),
+            np.cumsum([0, *(len(positions) for positions, _ in self.parts)]),
+        )
+
+
+def from_unit_box(actions: Array, silent: Any, peak_power: float, curve: float, bands: int = 1) -> list[Array]:
+    """The thresholds, powers and perhaps bands that actions in [-1, 1] stand for."""
+    unit = (np.clip(actions, -1.0, 1.0) + 1.0) / 2
+    threshold = np.minimum(np.floor(unit[..., THRESHOLD] * (silent + 1)), silent)
+    band = [np.minimum(np.floor(unit[..., BAND_DIMENSION] * bands), bands - 1)] if bands > 1 else []
+    return [threshold, peak_power * unit[..., min(POWER, unit.shape[-1] - 1)] ** curve, *band]
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    features: Lookup
+    """What the network sees."""
+    choices: Lookup
+    """The environment's action for each discrete one, end to end. With a continuous power alone, the threshold."""
+    branches: Sequence[int]
+    """The sizes of a discrete action's parts, or nothing for a continuous action."""
+    dimensions: int = 0
+    """Of a continuous action: as many as the environment's has, or 1 for the power alone."""
+    curve: float | None = None
+    """For `from_unit_box`, or None if a continuous action is the threshold and the power themselves."""
+    peak_power: float = 0.0
+    skip_repeats: bool = False
+    bands: int = 1
+    observation_width: int = OBSERVATION_WIDTH
+    action_width: int = ACTION_WIDTH
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        more = state.get("bands", 1) > 1  # pickles of 0.3.0 and before lack the widths
+        vars(self).update({"observation_width": OBSERVATION_WIDTH + more, "action_width": ACTION_WIDTH + more, **state})
+
+    def __post_init__(self) -> None:
+        is_power_alone = self.dimensions == 1 and self.action_width == ACTION_WIDTH
+        is_continuous = is_power_alone or self.dimensions == self.action_width
+        if is_continuous == bool(self.branches) or min(self.branches, default=1) < 1:
+            raise AlohaError("The wrappers' description must give either discrete or continuous actions.")
+        outcomes = set(self.memory_sizes[1:])
+        fits = (
+            self.choices.width == self.action_width * math.prod(self.branches)
+            and outcomes <= {history.OUTCOMES}
+            and self.history_slots >= 0
+        )
+        if not fits or tuple(self.choices.sizes) != tuple(self.features.sizes):
+            raise AlohaError("The parts of the wrappers' description do not fit together.")
+        if any(table.min() < 0 for _, table in self.choices.parts):
+            raise AlohaError("The wrappers' description holds a negative threshold or power.")
+
+    @property
+    def observed(self) -> slice:
+        """A row's columns that hold the observation."""
+        return slice(1, 1 + self.observation_width)
+
+    @property
+    def remembered(self) -> slice:
+        """Those that hold the phase and the record."""
+        return slice(self.observed.stop, None)
+
+    @property
+    def power_dimension(self) -> int:
+        return min(POWER, self.dimensions - 1)
+
+    @property
+    def history_slots(self) -> int:
+        return len(self.memory_sizes) - 1
+
+    @property
+    def memory_sizes(self) -> list[int]:
+        """The clock's period, which is 1 without one, and the size of each place in the record."""
+        return list(self.features.sizes[self.remembered])
+
+    def next_memory(self, memory: IntArray, observations: IntArray) -> IntArray:
+        """The (..., phase and record) that follow these observations."""
+        record = memory[..., 1:]
+        record = history.remembered(record, observations, self.skip_repeats) if self.history_slots else record
+        return np.concatenate([(memory[..., :1] + 1) % self.memory_sizes[0], record], axis=-1)
+
+    def output_width(self, output: str) -> int:
+        """How many numbers an actor gives for each row."""
+        if self.branches:
+            return len(self.branches) if output == "actions" else sum(self.branches)
+        return self.dimensions * (2 if output in GAUSSIANS else 1)
+
+    def choice_index(self, actions: Array) -> IntArray:
+        """(rows,) from discrete (rows, branches) actions."""
+        if not ((actions >= 0) & (actions < np.array(self.branches)) & (actions == np.floor(actions))).all():
+            raise AlohaError(f"The actor's actions must be whole numbers from 0 up to below {list(self.branches)}.")
+        return np.asarray(np.ravel_multi_index(tuple(actions.T.astype(np.intp)), tuple(self.branches)))
+
+    def box(self, silent: Any) -> tuple[Array, Array]:
+        """The lowest and the highest continuous action, (..., dimensions), where `silent` is the highest threshold."""
+        highs = (silent, self.peak_power, self.bands)[: self.action_width]
+        high = np.stack(np.broadcast_arrays(*highs), axis=-1)[..., -self.dimensions :]
+        return (np.zeros_like(high), high) if self.curve is None else (-np.ones_like(high), np.ones_like(high))
+
+    def outside(self, actions: Array, silent: Any) -> Array:
+        """Which parts of continuous actions the environment would refuse."""
+        low, high = self.box(silent)
+        return (actions < low - ROUNDING) | (actions > high * (1 + ROUNDING))
+
+    def squashed(self, draws: Array, silent: Any) -> Array:
+        """The actions that tanh makes of unbounded draws."""
+        low, high = self.box(silent)
+        return low + (high - low) * (np.tanh(draws) + 1) / 2
+
+    def threshold_edges(self, silent: int) -> FloatArray:
+        """(silent,): the continuous actions at which the threshold rises by one."""
+        return np.arange(float(silent)) if self.curve is None else np.linspace(-1, 1, silent + 2)[1:-1]
+
+    def band_edges(self) -> FloatArray:
+        """(bands - 1,): likewise."""
+        return np.arange(1.0, self.bands) if self.curve is None else np.linspace(-1, 1, self.bands + 1)[1:-1]
+
+    def action_for_power(self, power: Array) -> Array:
+        return power if self.curve is None else 2 * (power / self.peak_power) ** (1 / self.curve) - 1
+
+    def continuous(self, actions: Array, given_threshold: Array, silent: Any) -> list[Array]:
+        """Thresholds, powers and perhaps bands from (..., dimensions) actions, which are clipped to their space."""
+        if self.curve is None:
+            threshold = np.ceil(actions[..., THRESHOLD]).clip(0, silent)
+            power = actions[..., self.power_dimension].clip(0, self.peak_power)
+            band = [np.floor(actions[..., BAND_DIMENSION]).clip(0, self.bands - 1)] if self.bands > 1 else []
+        else:
+            threshold, power, *band = from_unit_box(actions, silent, self.peak_power, self.curve, self.bands)
+        return [threshold if self.dimensions > 1 else np.broadcast_to(given_threshold, power.shape), power, *band]
+
+
+def layout_of(scenario: Scenario) -> dict[str, Any]:
+    """The arguments of an `Encoder` that the scenario tells, and a policy file therefore leaves out."""
+    widths = {"observation_width": len(observation_fields(scenario)), "action_width": len(action_fields(scenario))}
+    return {"bands": scenario.bands, **widths}

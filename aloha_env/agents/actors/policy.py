@@ -1,0 +1,157 @@
+"""Policies whose actors keep a hidden state, or see too much for a table."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aloha_env.agents.actors.encoder import GAUSSIANS, Encoder, layout_of
+from aloha_env.agents.actors.graphs import Graph
+from aloha_env.agents.interface import Simulator
+from aloha_env.agents.power_control import PowerControl
+from aloha_env.agents.saved import SavedPolicy
+from aloha_env.agents.sharing import checked_agent, donors, labels, require_same_users
+from aloha_env.dynamics.spaces import checked_observations, observation_sizes
+from aloha_env.errors import AlohaError, NotApplicableError, choose, whole_number
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.toml_files import format_version_of
+from aloha_env.support import limits
+from aloha_env.support.arrays import Array, FloatArray, IntArray
+
+OUTPUTS = ("logits", "probabilities", "actions", *GAUSSIANS)
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkPolicy(SavedPolicy):
+    """Actors behind the description of their wrappers. `as_policy` makes one. It can be saved if all are graphs."""
+
+    scenario: Scenario
+    coding: Encoder
+    actors: Sequence[Graph | Callable[..., Any]]
+    output: str
+    state_size: int
+    actor_of_user: IntArray
+    role_of_user: IntArray
+    control: PowerControl
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        choose("output", self.output, OUTPUTS[:3] if self.coding.branches else OUTPUTS[2:])
+        whole_number("state_size", self.state_size, 0, limits.NETWORK_WIDTH)
+        users = self.scenario.num_users
+        sizes = self.coding.features.sizes
+        for values, count in ((self.actor_of_user, len(self.actors)), (self.role_of_user, sizes[0])):
+            if (
+                values.shape != (users,)
+                or values.dtype.kind not in "iu"
+                or not 0 <= values.min() <= values.max() < count
+            ):
+                raise AlohaError("Each user needs one of the actors, and one of the roles.")
+        for knobs in (self.control.scale, self.control.share):
+            if knobs is not None and (knobs.shape != (users,) or not (np.isfinite(knobs) & (knobs >= 0)).all()):
+                raise AlohaError("Each user needs a finite power scale that is not negative.")
+        if tuple(sizes[self.coding.observed]) != _largest_sizes(self.scenario):
+            raise NotApplicableError(
+                f"The network's observations do not fit the buffer and the channel states or bands of {self.scenario}."
+            )
+
+    @property
+    def has_memory(self) -> bool:
+        return self.state_size > 0 or self.coding.memory_sizes != [1]
+
+    @property
+    def behaviour(self) -> IntArray:
+        share = [] if self.control.share is None else [self.control.share]
+        return labels(self.actor_of_user, self.role_of_user, self.control.scale, *share)
+
+    def check(self, scenario: Scenario) -> None:
+        require_same_users(self.scenario, scenario, self.behaviour)
+        self.fitted(scenario)
+
+    def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> "NetworkPolicy":
+        """This policy for a scenario with another number of users, load or budget. Powers stop at its peak."""
+        users = donors(self.scenario, scenario, self.behaviour)
+        for mine, theirs in zip(scenario.users, users, strict=True):
+            if not mine.legacy and mine.channel.num_states != self.scenario.users[theirs].channel.num_states:
+                raise NotApplicableError(
+                    f"The network was made for other numbers of channel states than {scenario} has."
+                )
+        own = self.control.of_users(users)
+        parts = {"actor_of_user": self.actor_of_user[users], "role_of_user": self.role_of_user[users]}
+        return replace(self, scenario=scenario, control=own.then(control) if control else own, **parts)  # type: ignore[arg-type]
+
+    def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
+        from aloha_env.agents.actors.runs import NetworkSimulator  # it brings in Numba
+
+        self.check(scenario)
+        return NetworkSimulator(self.fitted(scenario), runs, seed, threads)
+
+    def pace(self, scenario: Scenario) -> str:
+        return "batched"
+
+    def _file_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        encoder = self.coding
+        lookups = ("features", "choices")
+        arrays: dict[str, Array] = {"actor_of_user": self.actor_of_user, "role_of_user": self.role_of_user}
+        arrays |= {f"power_{name}": values for name, values in vars(self.control).items() if values is not None}
+        for index, actor in enumerate(self.actors):
+            if not isinstance(actor, Graph):
+                raise AlohaError(
+                    "A Python function with a state, or with too many inputs for a table, cannot be saved. "
+                    "Give `as_policy` a torch module, a JAX function or an ONNX file."
+                )
+            arrays[f"graph_{index}"] = np.frombuffer(actor.data, np.uint8)
+        for name in lookups:
+            for index, (positions, table) in enumerate(getattr(encoder, name).parts):
+                arrays |= {f"{name}_positions_{index}": positions, f"{name}_{index}": table}
+        wrappers = {
+            **vars(encoder),
+            **{name: len(getattr(encoder, name).parts) for name in lookups},
+            "sizes": list(map(int, encoder.features.sizes)),
+        }
+        wrappers = {key: value for key, value in wrappers.items() if key not in layout_of(self.scenario)}
+        network = {"graphs": len(self.actors), "output": self.output, "state_size": self.state_size}
+        version = max(3 if self.output == "tanh-gaussian" else 2, format_version_of(self.scenario))
+        return {"format_version": version, "network": network, "wrappers": wrappers}, arrays
+
+    def __call__(self, scenario: Scenario, user: int) -> "NetworkAgent":
+        return NetworkAgent(self if scenario is self.scenario else self.fitted(scenario), user)
+
+
+def _largest_sizes(scenario: Scenario) -> tuple[int, ...]:
+    return observation_sizes(scenario, max(scenario.agents, key=lambda k: scenario.users[k].channel.num_states))
+
+
+class NetworkAgent:
+    """Plays one user's network in a Python loop. It samples its actions; the seed of `reset` fixes them."""
+
+    def __init__(self, policy: NetworkPolicy, user: int) -> None:
+        self._policy = policy
+        self._user = checked_agent(policy.scenario, user)
+        self.reset()
+
+    def reset(self, seed: int | None = None) -> None:
+        """Clear the hidden state. Call it whenever the environment is reset."""
+        self._seed = seed
+        self._runs = 0
+        self._runner: Any = None
+
+    def act(self, observation: ArrayLike) -> FloatArray:
+        """The action for one observation, or a row for one in each of several networks."""
+        seen = checked_observations(observation, observation_sizes(self._policy.scenario, self._user))
+        rows = np.ascontiguousarray(seen.reshape(-1, 1, seen.shape[-1]), np.int64)
+        if self._runner is None:
+            from aloha_env.agents.actors.runner import NetworkRunner  # it brings in Numba
+
+            counters = np.random.PCG64(None if self._seed is None else [self._seed, self._user]).random_raw(len(rows))
+            self._runner = NetworkRunner(self._policy, np.array([self._user]), counters)
+            self._runs = len(rows)
+        if len(rows) != self._runs:
+            raise AlohaError(f"This agent remembers {self._runs} network(s), not {len(rows)}. Call reset() first.")
+        actions = np.empty((len(rows), 1, self._policy.coding.action_width))
+        self._runner.act(rows, actions)
+        return actions.reshape(*seen.shape[:-1], -1).astype(np.float32)
+
+    act_batch = act

@@ -1,0 +1,85 @@
+"""The Python agents that play the users of many runs."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aloha_env.agents.interface import Policy, blamed_on_policy, make_agent, reset_agent
+from aloha_env.dynamics.fields import action_fields
+from aloha_env.dynamics.spaces import action_error, tensor_error
+from aloha_env.dynamics.streams import derive_seed
+from aloha_env.errors import AlohaError
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.support.arrays import Array, IntArray
+
+
+class Part(NamedTuple):
+    """What one agent with `act_batch` plays: at most one user of each run."""
+
+    user: int
+    """One of them, or all."""
+    runs: Any
+    agents: Any
+    """With `runs`, an index into (runs, agents, ...) arrays."""
+    rows: int
+
+
+def parts_of(scenario: Scenario, present: Array) -> list[Part]:
+    """Agents who must not know their index are dealt out evenly, since a part's number of rows would tell it."""
+    if scenario.is_known:
+        return [Part(int(user), slice(None), index, len(present)) for index, user in enumerate(scenario.agents)]
+    runs, agents = np.nonzero(present)
+    count = scenario.num_agents
+    return [Part(k, runs[k::count], agents[k::count], len(runs[k::count])) for k in range(min(count, len(runs)))]
+
+
+def batch_answers(agent: Any, observations: Array) -> Any:
+    answers = agent.act_batch(observations)
+    if not isinstance(answers, np.ndarray) and (error := tensor_error("What act_batch returned", answers)):
+        raise error
+    return answers
+
+
+class AgentPool:
+    """The agents of some parts. Each gets a copy of its own observations."""
+
+    def __init__(self, policy: Policy, scenario: Scenario, parts: Iterable[Part], seed: int) -> None:
+        self._scenario = scenario
+        self._action_width = len(action_fields(scenario))
+        self._agents = []
+        for part in parts:
+            agents = [make_agent(policy, *scenario.told(part.user))]
+            if not hasattr(agents[0], "act_batch"):
+                agents += [make_agent(policy, *scenario.told(part.user)) for _ in range(part.rows - 1)]
+            with blamed_on_policy("resetting"):
+                for run, agent in enumerate(agents):
+                    reset_agent(agent, derive_seed(f"agent {part.user} {run}", seed) % 2**32)
+            self._agents.append((part, agents))
+
+    def act(self, observations: IntArray, actions: Array) -> None:
+        """Both are (runs, agents, ...)."""
+        for part, agents in self._agents:
+            seen = observations[part.runs, part.agents].copy()
+            is_batched = hasattr(agents[0], "act_batch")
+            answers = self._ask_one(agents[0], seen) if is_batched else self._ask_each(agents, seen, part.user)
+            actions[part.runs, part.agents] = answers
+
+    def _ask_one(self, agent: Any, seen: IntArray) -> Array:
+        answers = np.asarray(batch_answers(agent, seen))
+        shape = (len(seen), self._action_width)
+        if answers.shape != shape or answers.dtype.kind not in "biuf":
+            raise AlohaError(f"act_batch must return numbers in shape {shape}, not {answers.shape}.")
+        return answers
+
+    def _ask_each(self, agents: list[Any], seen: IntArray, user: int) -> Array:
+        answers = np.empty((len(seen), self._action_width))
+        for run, agent in enumerate(agents):
+            action = agent.act(seen[run])
+            try:
+                if len(action) != self._action_width:  # NumPy would spread a single number over the row
+                    raise ValueError("wrong length")
+                answers[run] = action
+            except (TypeError, ValueError, RuntimeError) as fault:
+                raise action_error(self._scenario, user, action) or fault from None
+        return answers

@@ -1,0 +1,63 @@
+"""The values of an observation and of an action, by name. Spaces, encodings and checks follow from these lists."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from aloha_env.dynamics.layout import NO_COLUMN
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.user import User
+
+
+class Field(NamedTuple):
+    name: str
+    member: str
+    """Of `UserState`, which holds its value."""
+    size: Callable[[Scenario, User], float]
+    """In an observation, how many values it takes. In an action, its highest value."""
+    is_used: Callable[[Scenario], bool] = lambda scenario: True
+
+
+def _states(scenario: Scenario, user: User) -> int:
+    return user.channel.num_states
+
+
+def _has_bands(scenario: Scenario) -> bool:
+    return scenario.bands > 1
+
+
+_OBSERVED = (
+    Field("queue", "queue", lambda scenario, user: scenario.buffer_size + 1),
+    Field("previous_state", "previous_state", _states),
+    Field("previous_threshold", "previous_threshold", lambda scenario, user: user.channel.num_states + 1),
+    Field("feedback", "heard", lambda scenario, user: 3),
+    Field("state", "state", _states),
+    Field("previous_band", "band", lambda scenario, user: scenario.bands, _has_bands),
+)
+_CHOSEN = (
+    Field("threshold", "threshold", _states),
+    Field("power", "power", lambda scenario, user: scenario.peak_power),
+    Field("band", "band", lambda scenario, user: scenario.bands, _has_bands),
+)
+
+
+class Fields(tuple[Field, ...]):
+    """Those of one scenario, in the order of their columns."""
+
+    @property
+    def names(self) -> list[str]:
+        return [field.name for field in self]
+
+    def column(self, name: str) -> int:
+        """`NO_COLUMN` if the scenario has no such field."""
+        return self.names.index(name) if name in self.names else NO_COLUMN
+
+    def sizes(self, scenario: Scenario, user: int) -> tuple[Any, ...]:
+        return tuple(field.size(scenario, scenario.users[user]) for field in self)
+
+
+def observation_fields(scenario: Scenario) -> Fields:
+    return Fields(field for field in _OBSERVED if field.is_used(scenario))
+
+
+def action_fields(scenario: Scenario) -> Fields:
+    return Fields(field for field in _CHOSEN if field.is_used(scenario))

@@ -1,0 +1,49 @@
+"""What legacy users decide. Their rules are described in `scenarios/legacy.py`."""
+
+import numpy as np
+
+from aloha_env.dynamics.backoff import count_down, update_stage
+from aloha_env.dynamics.layout import ACK
+from aloha_env.dynamics.state import ALOHA, TDMA, Catalogue, LegacyState, Parameters, UserState
+from aloha_env.dynamics.streams import INCREMENT, high_half, scramble, uniform
+from aloha_env.support.arrays import Array
+from aloha_env.support.compiled import inlined, kernel, unsigned
+
+
+@kernel
+def decide_for_legacy_users(
+    users: Array, states: Array, counter: np.uint64, catalogue: Catalogue, parameters: Parameters
+) -> None:
+    """1. Each looks ahead to the bits that it will get in this slot, so legacy users take nothing from the stream."""
+    for k, user in enumerate(users):
+        if user.present:
+            counter += INCREMENT
+            if not user.is_agent:
+                _decide(user, states[k], _rule_draw(scramble(counter)), catalogue, parameters)
+
+
+@inlined
+def _rule_draw(bits: np.uint64) -> float:
+    """A uniform number apart from the user's other draws. `side_draws` takes one increment, so this takes two."""
+    return uniform(high_half(scramble(bits + INCREMENT + INCREMENT)))
+
+
+@inlined
+def _decide(user: UserState, state: LegacyState, draw: float, catalogue: Catalogue, parameters: Parameters) -> None:
+    """A user that has a packet sends when its rule says so, at the least power that delivers, if the peak allows."""
+    kind = catalogue.kinds[unsigned(user.kind)]
+    power = kind.least_signal / catalogue.gains[unsigned(kind.first_row + user.state)]
+    is_ready = (user.queue > 0) & (power <= parameters.peak_power)
+    if kind.rule == ALOHA:
+        is_due = draw < kind.probability
+    elif kind.rule == TDMA:
+        is_due = catalogue.turns[kind.first_turn + state.timer]
+        state.timer = state.timer + 1 if state.timer + 1 < kind.period else 0
+    else:
+        has_just_sent = user.previous_threshold == 0
+        if has_just_sent:
+            update_stage(state, user.heard == ACK, kind.stages)
+        is_due = is_ready and count_down(state, kind.period, draw)
+    sends = is_due & is_ready
+    user.threshold = 0 if sends else kind.states
+    user.power = power if sends else 0.0

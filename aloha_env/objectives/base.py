@@ -1,0 +1,172 @@
+"""What every objective decides, and what it is given to decide with."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from aloha_env.errors import NotApplicableError
+from aloha_env.objectives.bound import Bound
+from aloha_env.objectives.totals import Totals
+from aloha_env.support.arrays import Array, FloatArray
+
+
+class Rates(NamedTuple):
+    """(K,) packets a slot that no policy can better, and how they were found."""
+
+    of_users: FloatArray
+    method: str
+
+
+class Limits(Protocol):
+    """What can be proved of one network, whatever the policy."""
+
+    def least_queue(self) -> Bound: ...
+
+    def most_throughput(self) -> Bound: ...
+
+    def evenest_rates(self) -> Rates:
+        """The most that the bands carry, shared as evenly as the users' traffic allows."""
+
+    def fairest_rates(self) -> Rates:
+        """Those with the highest geometric mean."""
+
+
+class ColdStarts(Protocol):
+    """What can be worked out for each network that a family drew. Each result is (lengths of a run, networks)."""
+
+    def bounds(self) -> FloatArray:
+        """The objective's own long-run `bound`."""
+
+    def pooled_queues(self) -> FloatArray: ...
+
+    def ages_in_turns(self) -> FloatArray: ...
+
+
+class Outcome(NamedTuple):
+    """A slot of a batch, as a dense reward sees it. Arrays are (networks, agents) unless said otherwise."""
+
+    rewards: Array
+    """The environment's own."""
+    present: Array
+    power_costs: Array
+    local_ratio: float
+    weighted_service: Any = None
+    """If the objective `weighs_queues`: each agent's expected service, times the weight of its queue."""
+    ages: Any = None
+    """If it `keeps_ages`: (networks, K) before the slot and after it, and the agents' columns in those."""
+
+
+class Objective(ABC):
+    name: ClassVar[str]
+    label: ClassVar[str]
+    unit: ClassVar[str]
+    is_a_cost: ClassVar[bool] = True
+    """Whether less is better."""
+    metric: ClassVar[str | None] = None
+    """The metric of every evaluation that is this very figure, if there is one."""
+    is_the_papers: ClassVar[bool] = False
+    """Whether the paper's policy and its baselines were made for it."""
+    needs_arrival_rates: ClassVar[bool] = False
+    """Whether no policy can move the figure of a user who always has packets."""
+    needs_traffic_from_all: ClassVar[bool] = False
+    steady_parts_label: ClassVar[str] = "users' rates"
+    axis_scale: ClassVar[str] = "linear"
+    """For a learning curve."""
+
+    # The figure.
+
+    @abstractmethod
+    def by_run(self, totals: Totals) -> FloatArray:
+        """(runs,): the figure."""
+
+    def steady_parts(self, totals: Totals) -> FloatArray:
+        """(runs, some): rates that stay as they are, once the figure has settled."""
+        return self.by_run(totals)[:, None]
+
+    def warmup_slots(self, users: int) -> float:
+        """What the figure needs beyond the queues' own warm-up: time for every user to be served often."""
+        return 20.0 * users
+
+    def least_figure(self, slots: Array, users: Array) -> Array:
+        """That of one packet in a run. A ratio's two sides stop there, so that it is neither 0 nor infinite."""
+        return 1 / slots / users
+
+    def worst_figure(self, buffer_size: int) -> float:
+        """Infinite, unless the buffers set a ceiling."""
+        return np.inf
+
+    def starved_share(self, totals: Totals) -> float:
+        """The share of all runs' users who got nothing through, if the figure counts a packet for them."""
+        return 0.0
+
+    def slots_needed(self, users: int, bands: int) -> int:
+        """The length below which a run would bias the figure."""
+        return 0
+
+    def shortfall(self, parts: Sequence[Totals]) -> FloatArray:
+        """(runs,): by about what share the figure is too low because the runs, made of these parts, are short."""
+        return np.zeros(len(parts[0].queue))
+
+    def loss(self, totals: Totals) -> float:
+        """What tuning minimises: the mean logarithm of the runs' figures, or of their inverses."""
+        return self.cost(float(np.log(self.by_run(totals) + 1e-9).mean()))
+
+    def pooled_loss(self, totals: Totals, is_saturated: Array) -> float:
+        """The same where all runs play one network, so that they can be pooled. `is_saturated` is (K,)."""
+        return self.loss(totals)
+
+    def cost(self, value: float) -> float:
+        """To sort by, best first."""
+        return value if self.is_a_cost else -value
+
+    @property
+    def heading(self) -> str:
+        return f"{self.label} ({self.unit})"
+
+    # The reward.
+
+    keeps_ages: ClassVar[bool] = False
+    """Whether the slot must keep each user's `age` for the reward."""
+    adds_up: ClassVar[bool] = False
+    """Whether the team's cost is the sum of its users' costs, and not their mean."""
+
+    @staticmethod
+    @abstractmethod
+    def set_costs(users: Array, states: Array) -> None:
+        """After a slot of one network, set each present user's `cost`. The price of its power is added later.
+
+        Numba compiles this. `users` are `UserState` records and `states` are `RewardState` records.
+        """
+
+    def default_price(self, power_budget: float) -> float:
+        """Of a unit of power, ξ."""
+        return 0.0
+
+    # The best that is possible.
+
+    def bound(self, limits: Limits) -> Bound:
+        """A figure that no policy can beat."""
+        raise NotApplicableError(f"No bound is known on the {self.label}.")
+
+    def yardstick(self, networks: ColdStarts) -> FloatArray:
+        """What a family's ratios are taken against."""
+        return networks.bounds()
+
+    @property
+    def bound_label(self) -> str:
+        return "lower bound" if self.is_a_cost else "upper bound"
+
+    # Learning.
+
+    weighs_queues: ClassVar[bool] = False
+    """Whether the dense reward takes a weight for each length of the queue."""
+    recipe: ClassVar[Mapping[str, Any]] = {"reward": "dense"}
+    """What it changes in the recipes of `aloha-env train` for fixed packets."""
+    serves_every_user: ClassVar[bool] = True
+    """Whether a good policy must, so that a few learners gain from a clock and an index to take turns by."""
+
+    def dense_reward(self, outcome: Outcome) -> Array:
+        """For `wrappers.dense_reward`: a delivery should earn about 1, in a network of any size."""
+        return outcome.rewards * (1 if self.adds_up else outcome.present.sum(axis=1, keepdims=True))

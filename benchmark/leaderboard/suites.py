@@ -1,0 +1,28 @@
+"""The tasks of protocol 2. Nothing here may change: other tasks, seeds, lengths or bounds make a new protocol."""
+
+from typing import Any
+
+from aloha_env.benchmark.leaderboard import unknown_suite
+from aloha_env.benchmark.leaderboard.network_tasks import Task
+from aloha_env.scenarios.toml_files import load_scenario
+
+SUITES: dict[str, dict[str, Any]] = {
+    "paper": {
+        "symmetric-5": Task(load_scenario("symmetric-5"), 40_000, 640_000, 2001, 0.8621),
+        "symmetric-5-20db": Task(load_scenario("symmetric-5", snr_db=20), 40_000, 640_000, 2002, 0.2304),
+        "symmetric-5-fast": Task(load_scenario("symmetric-5-fast"), 4_000, 160_000, 2003, 1.012),
+        "asymmetric-2": Task(load_scenario("asymmetric-2"), 20_000, 640_000, 2004, 2.162),
+        "asymmetric-10": Task(load_scenario("asymmetric-10"), 320_000, 960_000, 2005, 0.1288),
+        "capture-10": Task(load_scenario("capture-10"), 320_000, 960_000, 2006, 0.1592),
+    },
+    "packets": {
+        "unequal-10": Task(load_scenario("unequal-10"), 16_000, 64_000, 2007, 0.1401),
+        "ack-only-10": Task(load_scenario("ack-only-10"), 16_000, 96_000, 2008, 0.05506),
+        "noisy-10": Task(load_scenario("noisy-10"), 16_000, 96_000, 2009, 0.05199),
+        "bursty-20": Task(load_scenario("bursty-20"), 16_000, 192_000, 2010, 0.1187),
+        "crowd-100": Task(load_scenario("crowd-100"), 16_000, 192_000, 2011, 0.004432),
+        "fading-8": Task(load_scenario("fading-8"), 16_000, 160_000, 2012, 1.139, price=7.0),
+    },
+    "unknown": unknown_suite.TASKS,
+}
+TASKS = {name: task for suite in SUITES.values() for name, task in suite.items()}

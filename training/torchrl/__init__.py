@@ -1,0 +1,1 @@
+"""TorchRL and BenchMARL: the environment in their form, and their actors as policies."""

@@ -1,0 +1,1 @@
+"""`aloha-env train`: its recipes, its run folder, and the training itself."""
