@@ -22,7 +22,7 @@ nav:
       - docs/logs.md
       - docs/policies.md
       - docs/protocols.md
-  - settings.md
+      - docs/settings.md
       - docs/evaluation.md
   - Learn:
       - docs/learners.md

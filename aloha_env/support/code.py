@@ -1,5 +1,6 @@
 """What a function refers to: a copy of it that later edits cannot reach, and a hash of it."""
 
+import builtins
 import hashlib
 import re
 import sys
@@ -90,7 +91,7 @@ def frozen_copy(root: FunctionType, decorate: Callable[[FunctionType], Any] = la
     def copy_function(function: FunctionType) -> Any:
         code = function.__code__
         names = names_in(function.__code__)
-        own_globals = {"__name__": function.__module__, "__builtins__": function.__builtins__}
+        own_globals = {"__name__": function.__module__, "__builtins__": builtins}
         cells = {name: CellType() for name in code.co_freevars}
         defaults = copy(function.__defaults__, names)
         plain = FunctionType(code, own_globals, function.__name__, defaults, tuple(cells.values()))

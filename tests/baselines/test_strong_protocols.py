@@ -65,13 +65,15 @@ def test_belief_updates_by_bayes_rule(heard):
             after = min(queues[user] - (senders == [user]) + arrives, 3)
             chance = distributions[range(3), queues].prod() * (rates[user] if arrives else 1 - rates[user])
             expected[user, after] += chance * (min(len(senders), 2) == heard)
-    common = np.zeros((3, belief._law + 8))
-    common[:, belief._law + 1 :: 2], common[:, belief._IN_USE] = distributions, 4
-    common[:2, belief._ENABLED], common[:, belief._ODDS] = 1, 1 / distributions[:, 0] - 1
+    common = np.zeros((3, belief._FIELDS + 8))
+    standings = common[:, : belief._FIELDS].view(belief._STANDING)[:, 0]
+    while_on = common[:, belief._FIELDS + 1 :: 2]
+    while_on[:], standings["in_use"] = distributions, 4
+    standings["enabled"], standings["odds"] = [1, 1, 0], 1 / distributions[:, 0] - 1
     policy = baselines.belief(packets(rates, 3), calibrate=False)
-    settings = policy.code._named(np.array([*policy.settings.values()]))
+    settings = policy.code.named(np.array([*policy.settings.values()]))
     belief._listen(belief.Broadcast(1, 3, heard, policy.prepared), common.ravel(), settings)
-    assert common[:, belief._law + 1 :: 2] == pytest.approx(expected / expected.sum(axis=1, keepdims=True))
+    assert while_on == pytest.approx(expected / expected.sum(axis=1, keepdims=True))
 
 
 @pytest.mark.parametrize("make", [baselines.belief, baselines.splitting, baselines.weighted_tdma])

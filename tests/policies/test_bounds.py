@@ -7,7 +7,6 @@ from networks import FLAT, FOUR, PAPER, THREE, TWO, busy, packets
 
 from aloha_env import AlohaError, AlohaWarning, Channel, Scenario, User, load_scenario
 from aloha_env.benchmark import evaluate
-from aloha_env.benchmark.evaluation import measuring
 from aloha_env.benchmark.leaderboard import Board, standings
 from aloha_env.policies import lower_bound
 from aloha_env.policies.bounds import foresight
@@ -164,8 +163,7 @@ def test_a_figure_below_its_bound_is_no_result(cli, tmp_path, monkeypatch):
     printed = cli("benchmark", "--scenario", tmp_path / "crowd.toml", "--policy", "tdma", "--effort", 0.002).stdout
     assert printed.splitlines()[3].split()[:4] == ["tdma", "no", "steady", "state"]
     # Even if no other test of the warm-up notices.
-    monkeypatch.setattr(measuring, "settling_slots", lambda scenario: 0)
-    monkeypatch.setattr(measuring, "has_drifted", lambda early, late: False)
+    monkeypatch.setattr(SteadyState, "_has_settled", lambda *arguments: True)
     with pytest.warns(AlohaWarning, match="below the bound of 0.862"):
         result = evaluate("tdma", calibrate=False, warmup=0, slots=200)
     assert (result.settled, result.below_bound, "no steady state" in repr(result)) == (False, True, True)

@@ -84,7 +84,9 @@ class ProtocolCode:
         """The kernel for a `ClosedLoop`."""
         decide = self._compiled_decide
         return self._kernel(
-            lambda setup, policy_state, batch, page, slots: play_slots(decide, setup, policy_state, batch, page, slots)
+            lambda setup, policy_state, batch, counts, slots: play_slots(
+                decide, setup, policy_state, batch, counts, slots
+            )
         )
 
     @cached_property

@@ -12,7 +12,7 @@ from aloha_env.baselines import protocol
 from aloha_env.benchmark.evaluation.names import code_of
 from aloha_env.benchmark.leaderboard import Board, add, fair_play, standings, verify
 from aloha_env.benchmark.leaderboard.entries import Entry, Result
-from aloha_env.benchmark.leaderboard.protocol_1 import TASKS
+from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
 
 TASK = "noisy-10"
 CODE = {

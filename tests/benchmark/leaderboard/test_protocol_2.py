@@ -15,7 +15,7 @@ from aloha_env import AlohaError, Table, TablePolicy, baselines, load_scenario, 
 from aloha_env.benchmark import leaderboard
 from aloha_env.benchmark.leaderboard import SUITES, Board, scoring_2, standings
 from aloha_env.benchmark.leaderboard.entries import RUNS, Entry
-from aloha_env.benchmark.leaderboard.protocol_1 import TASKS
+from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
 from aloha_env.benchmark.leaderboard.scoring_2 import over_seeds
 from aloha_env.policies import channel_holding, lower_bound, pretrained_ppo, scale_to_budget
 from aloha_env.simulation import measure

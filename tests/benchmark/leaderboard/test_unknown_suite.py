@@ -8,7 +8,7 @@ import pytest
 from aloha_env import AlohaError, AlohaWarning
 from aloha_env.baselines import protocol
 from aloha_env.benchmark.leaderboard import Board, add, standings, verify
-from aloha_env.benchmark.leaderboard.protocol_1 import TASKS
+from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
 
 
 @pytest.fixture

@@ -8,8 +8,7 @@ import pytest
 from aloha_env import AlohaError
 from aloha_env.benchmark.evaluation.names import import_factory
 from aloha_env.benchmark.leaderboard import Board, add, standings
-from aloha_env.benchmark.leaderboard.protocol_1 import TASKS
-from aloha_env.benchmark.leaderboard.protocol_2 import Protocol2
+from aloha_env.benchmark.leaderboard.protocol_2 import TASKS, Protocol2
 
 
 def test_a_preview_agrees_with_the_full_result_within_its_wider_interval(cli, tmp_path):
