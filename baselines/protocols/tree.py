@@ -3,8 +3,9 @@
 from typing import Any
 
 from aloha_env.agents.protocols.views import Slot
-from aloha_env.baselines.protocols.definition import protocol
+from aloha_env.baselines.protocols.definition import Settings, protocol
 from aloha_env.dynamics.layout import COLLISION, IDLE
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray
 from aloha_env.support.records import Real, field_count, record_type
 
@@ -18,7 +19,21 @@ class _State:
 _STATE = record_type(_State)
 
 
-@protocol(name="tree", memory=field_count(_STATE), settings={"skip": [0, 1], "free_access": [0, 1]}, feedback="ternary")
+def _settles(scenario: Scenario, settings: Settings) -> bool:
+    """An exponential packet takes hundreds of successes. With free access its sender would join again after each.
+
+    Others then stay on the stack for so long that no calibration can keep every user within its budget.
+    """
+    return scenario.has_fixed_packets or not settings["free_access"]
+
+
+@protocol(
+    name="tree",
+    memory=field_count(_STATE),
+    settings={"skip": [0, 1], "free_access": [0, 1]},
+    feedback="ternary",
+    worth_trying=_settles,
+)
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """Users who collide toss a coin, and those with heads are resolved before those with tails.
 

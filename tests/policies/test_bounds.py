@@ -7,6 +7,7 @@ from networks import FLAT, FOUR, PAPER, THREE, TWO, busy, packets
 
 from aloha_env import AlohaError, AlohaWarning, Channel, Scenario, User, load_scenario
 from aloha_env.benchmark import evaluate
+from aloha_env.benchmark.evaluation.scoring import SteadyState
 from aloha_env.benchmark.leaderboard import Board, standings
 from aloha_env.policies import lower_bound
 from aloha_env.policies.bounds import foresight
