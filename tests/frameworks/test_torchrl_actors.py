@@ -61,6 +61,7 @@ def test_benchmarl_learns_on_a_family_and_masks_the_absent(tmp_path):
     from torchrl.envs import ExplorationType, set_exploration_type
 
     from aloha_env.benchmark import evaluate
+    from aloha_env.errors import AlohaWarning
     from aloha_env.training.torchrl.task import AlohaTask
 
     config, model = ExperimentConfig.get_from_yaml(), MlpConfig.get_from_yaml()
@@ -78,7 +79,8 @@ def test_benchmarl_learns_on_a_family_and_masks_the_absent(tmp_path):
     assert torch.equal(played["action_mask"][..., 1], present)
     assert played["action"][present].any()
     assert not played["action"][~present].any()
-    assert evaluate(as_policy(experiment), runs=8, slots=100).ratio.value > 1
+    with pytest.warns(AlohaWarning, match="starved"):  # it has hardly learned, and the runs are short
+        assert evaluate(as_policy(experiment), runs=8, slots=100).ratio.value > 1
 
 
 @pytest.mark.parametrize("name", ["Iql", "Isac", "Masac", "Vdn", "Qmix", "Mappo"])
