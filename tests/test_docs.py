@@ -19,12 +19,18 @@ STRICT = "import warnings, aloha_env; warnings.simplefilter('error', UserWarning
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks("python", [page]) and page != TUTORIAL], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.torch] * (page.name == "learners.md"))
+        for page in PAGES
+        if blocks("python", [page]) and page != TUTORIAL
+    ],
 )
 def test_python_blocks_run(page, python):
     assert python("-c", "\n".join([STRICT, *blocks("python", [page]), "print('done')"])).endswith("done\n")
 
 
+@pytest.mark.torch
 def test_the_tutorial_prints_what_it_shows(python, tmp_path):
     printed = python("-c", "\nprint('---')\n".join(blocks("python", [TUTORIAL]))).split("---\n")
     shown = blocks("text", [TUTORIAL])
@@ -37,6 +43,7 @@ def test_the_tutorial_prints_what_it_shows(python, tmp_path):
     assert (tmp_path / "results" / "load" / "sweep.pdf").exists()
 
 
+@pytest.mark.torch
 def test_the_api_page_names_what_there_is():
     rows = re.findall(r"(?m)^\| ?(?:`([\w.]+)`)? \| (`.*?`) \|", (ROOT / "docs" / "api.md").read_text())
     assert len(rows) > 20

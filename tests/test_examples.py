@@ -21,14 +21,13 @@ EXAMPLES = {
     "with_torchrl": (r"Finished (\d+) episodes of 100 slots", lambda episodes: episodes == 3),
 }
 FRAMEWORKS = ("with_benchmarl", "with_jax", "with_rllib", "with_skrl", "with_torchrl")
+MARKS = dict.fromkeys(FRAMEWORKS, pytest.mark.frameworks)
+MARKS |= dict.fromkeys(("mappo", "sb3_by_hand", "with_supersuit"), pytest.mark.torch)
 
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(path.stem, marks=[pytest.mark.frameworks] * (path.stem in FRAMEWORKS))
-        for path in sorted((ROOT / "examples").glob("*.py"))
-    ],
+    [pytest.param(path.stem, marks=MARKS.get(path.stem, ())) for path in sorted((ROOT / "examples").glob("*.py"))],
 )
 def test_example(name, python, tmp_path):
     pattern, holds = EXAMPLES[name]

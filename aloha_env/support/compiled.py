@@ -13,6 +13,7 @@ import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.extending import is_jitted, lower_builtin, register_jitable, type_callable
+from numba.np.arrayobj import populate_array
 
 from aloha_env.support import progress
 
@@ -110,6 +111,36 @@ def read_only(array: Any) -> Any:
 
 type_callable(read_only)(lambda context: lambda array: array.copy(readonly=True))
 lower_builtin(read_only, numba.types.Array)(lambda context, builder, signature, arguments: arguments[0])
+
+
+class _Records:
+    """`records(numbers, record)` is `numbers.view(record)`, for a record of floats and any numbers that follow.
+
+    In compiled code it costs nothing, where Numba's `view` would double the time of a small protocol. It is an
+    object, since a function that a protocol calls would be compiled from its source.
+    """
+
+    def __call__(self, numbers: Any, record: Any) -> Any:
+        return numbers[: len(numbers) - len(numbers) % len(record)].view(record)
+
+    def __reduce__(self) -> str:
+        return "records"
+
+
+records = _Records()
+type_callable(records)(lambda context: lambda numbers, record: numbers.copy(dtype=record.dtype))
+
+
+@lower_builtin(records, numba.types.Array, numba.types.DType)
+def _lower_records(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    record = signature.return_type.dtype
+    source = context.make_array(signature.args[0])(context, builder, arguments[0])
+    view = context.make_array(signature.return_type)(context, builder)
+    size = source.nitems.type(record.size)
+    count = builder.udiv(source.nitems, source.nitems.type(len(record)))
+    data = builder.bitcast(source.data, view.data.type)
+    populate_array(view, data=data, shape=[count], strides=[size], itemsize=size, meminfo=None)
+    return view._getvalue()
 
 
 def _fingerprint(start: ModuleType) -> str:

@@ -20,5 +20,5 @@ def record_type(description: type) -> np.dtype[Any]:
 
 
 def field_count(record: np.dtype[Any]) -> int:
-    """For a record of `Real` fields, how many numbers `array.view(record)` takes for each."""
+    """For a record of `Real` fields, how many numbers `records` takes for each."""
     return len(record.names or ())

@@ -12,6 +12,7 @@ from aloha_env.errors import whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
 
 _MOST_SLOTS = 6
@@ -58,7 +59,7 @@ def _sends(slot: Slot, memory: FloatArray, settings: Any, slots_held: int) -> bo
     """
     sends = False
     draw = slot.random
-    for held in memory[1:].view(_HELD)[:slots_held]:
+    for held in records(memory[1:], _HELD)[:slots_held]:
         has_just_passed = held.due == slot.now and slot.now > 0
         if has_just_passed:
             held.due += settings.frame

@@ -12,6 +12,7 @@ from aloha_env.dynamics.backoff import count_down, update_stage
 from aloha_env.dynamics.layout import ACK
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
 
 _FEW_USERS = 16  # up to here, tuning runs are long enough to meet a jam
@@ -71,7 +72,7 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
 
     The stage rises with each failure, up to `stages`, and is 0 after a success.
     """
-    state = memory.view(_STATE)[0]
+    state = records(memory, _STATE)[0]
     if slot.sent:
         update_stage(state, slot.heard == ACK, min(settings.stages, _MOST_STAGES))
     return slot.ready and count_down(state, settings.window, slot.random)

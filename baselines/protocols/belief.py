@@ -12,6 +12,7 @@ from aloha_env.errors import NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.user import User
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
 
 
@@ -84,7 +85,7 @@ def _prepare(scenario: Scenario, settings: Settings) -> FloatArray:
 
 
 def _standing(common: FloatArray, start: int) -> Any:
-    return common[start : start + _FIELDS].view(_STANDING)[0]
+    return records(common[start:], _STANDING)[0]
 
 
 def _weigh(distribution: FloatArray, model: Any, if_silent: float, if_sent: float, leaves: bool) -> None:
@@ -131,7 +132,7 @@ def _worth_following(distribution: FloatArray) -> int:
 
 def _listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
     width = len(common) // broadcast.users
-    models = broadcast.prepared.view(_MODEL)
+    models = records(broadcast.prepared, _MODEL)
     all_odds = 0.0
     nobody_sends = 1.0
     for start in range(0, len(common), width):

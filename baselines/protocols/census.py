@@ -15,6 +15,7 @@ from aloha_env.errors import NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
 
 _ALARM_SLOTS = 6
@@ -74,7 +75,7 @@ def _match(player: int, round_: int, players: int) -> tuple[int, int]:
 
 
 def _own_band(slot: Slot, memory: FloatArray, settings: Any) -> float:
-    return memory.view(_STATE)[0].band
+    return records(memory, _STATE)[0].band
 
 
 @protocol(name="census", memory=_FIELDS, settings=_colliding_grid, bands=_own_band)
@@ -84,7 +85,7 @@ def by_colliding(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     It tries `eagerness` places in the first frame, and `growth` times as many in the last. Then each pair of places has
     a slot of its own, where a collision tells both holders that the other is there.
     """
-    state = memory.view(_STATE)[0]
+    state = records(memory, _STATE)[0]
     bands = slot.bands
     places = settings.chairs
     frame = places // bands
@@ -154,7 +155,7 @@ def by_listening(slot: Slot, memory: FloatArray, settings: Any) -> bool:
 
     For `counts` more frames only the holders send, and all listen for which slots are taken.
     """
-    state = memory[:_FIELDS].view(_STATE)[0]
+    state = records(memory, _STATE)[0]
     scores = memory[_FIELDS:]
     places = settings.chairs
     reserved_at = settings.frames * places

@@ -10,6 +10,7 @@ from aloha_env.errors import NotApplicableError
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
 
 _LONGEST_FRAME = 12
@@ -118,7 +119,7 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     and reserves that of its first success. For `count` more, a place that is seldom idle counts as taken. Then each
     agent sends in as many free slots as it leaves to each ALOHA user.
     """
-    state = memory[:_FIELDS].view(_STATE)[0]
+    state = records(memory, _STATE)[0]
     scores = memory[_SCORES:]
     now = slot.now
     reserved_at = settings.listen + settings.seat

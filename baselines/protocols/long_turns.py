@@ -6,6 +6,7 @@ from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import protocol
 from aloha_env.dynamics.layout import ACK
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
 
 _EAGER_SLOTS = 20  # after so many open slots without a winner there is a crowd, and the chance falls
@@ -39,7 +40,7 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     A user then waits `fairness` times its share of all slots so far, so that the poorest come first, and contends with
     the probability `chance`.
     """
-    state = memory.view(_STATE)[0]
+    state = records(memory, _STATE)[0]
     has_won = slot.sent and slot.heard == ACK
     state.delivered += has_won
 

@@ -7,6 +7,7 @@ from aloha_env.baselines.protocols.definition import protocol
 from aloha_env.baselines.protocols.splitting import narrow
 from aloha_env.dynamics.layout import ACK
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
 
 _NARROWEST = 1e-4
@@ -33,7 +34,7 @@ _OWN = record_type(_Own)
 
 
 def _listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
-    shared = common.view(_COMMON)[0]
+    shared = records(common, _COMMON)[0]
     was_ack = broadcast.heard == ACK
     if shared.is_held:
         shared.offers += 1
@@ -65,8 +66,8 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     A winner is offered the next slots too, until one is idle. That happens if the share of such offers that were taken,
     plus the window's delay over `lag`, is above `hold`.
     """
-    own = memory.view(_OWN)[0]
-    shared = slot.common.view(_COMMON)[0]
+    own = records(memory, _OWN)[0]
+    shared = records(slot.common, _COMMON)[0]
     has_won = slot.sent and slot.heard == ACK
     if has_won or not slot.queue or own.stamp < shared.start:
         own.has_stamp = 0

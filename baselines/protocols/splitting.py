@@ -6,6 +6,7 @@ from aloha_env.agents.protocols.views import Broadcast, Slot
 from aloha_env.baselines.protocols.definition import protocol
 from aloha_env.dynamics.layout import COLLISION, IDLE
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
 
 
@@ -36,7 +37,7 @@ def narrow(window: Any, heard: int, left: float, can_split: bool) -> bool:
 
 
 def _listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
-    window = common.view(_WINDOW)[0]
+    window = records(common, _WINDOW)[0]
     # Users who collided may since have faded. A window too narrow to hold two users is split no further.
     can_split = (window.end - window.start) * broadcast.users > 0.05
     if narrow(window, broadcast.heard, settings.left, can_split):
@@ -57,7 +58,7 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     A new window is at most `window` slots wide, and after a collision its first share `left` is enabled. A packet that
     the window has passed takes a new stamp. The memory holds the number of stamps, and then the stamps, oldest first.
     """
-    window = slot.common.view(_WINDOW)[0]
+    window = records(slot.common, _WINDOW)[0]
     count = int(memory[0])
     stamps = memory[1:]
     while count > 0 and (stamps[0] < window.start or count > slot.queue):

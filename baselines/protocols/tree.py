@@ -7,6 +7,7 @@ from aloha_env.baselines.protocols.definition import Settings, protocol
 from aloha_env.dynamics.layout import COLLISION, IDLE
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray
+from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
 
 
@@ -40,7 +41,7 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     With `skip` = 1 a subset that is sure to collide splits at once. With `free_access` = 1 a new packet joins at once,
     and with 0 it waits until the collision under way is resolved.
     """
-    state = memory.view(_STATE)[0]
+    state = records(memory, _STATE)[0]
     tails = slot.random < 0.5
     if state.place == 1 and not slot.sent:  # its budget held it back
         state.place = 0

@@ -61,7 +61,8 @@ def evaluate(
         resolved = resolve_policy(policy, loaded, calibrate, positive_number("effort", effort, 1e4), files)
     resolved = policies.scale_to_budget(resolved, loaded, effort) if scale_to_budget else carried_over(resolved, loaded)
     plan = replace(scoring.plan(resolved, effort), **chosen)
-    result = scoring.evaluate(resolved, plan, seed, threads, name_of(policy))
+    name = name_of(policy)
+    result = scoring.evaluate(resolved, plan, seed, threads, "this policy" if name == type(policy).__name__ else name)
     is_tuned_by_us = resolved.tuned_settings or (isinstance(policy, str) and policy_kind(policy) == "name")
     if is_tuned_by_us and result.adaptation is None:
         finding = poor_delivery(loaded, result.totals) or (calibrate and missed_budget(loaded, result.totals))

@@ -15,6 +15,7 @@ from aloha_env.scenarios.toml_files import scenario_to_toml
 SAME, UNEQUAL = busy([THREE] * 2, 1.0), busy([THREE, FOUR], 1.0)
 
 
+@pytest.mark.torch
 def test_one_process_several_and_ray_give_identical_results(tmp_path, cli, python, monkeypatch):
     monkeypatch.setenv("ALOHA_ENV_CACHE", "")
     monkeypatch.chdir(tmp_path)
@@ -143,6 +144,7 @@ def test_python_policies_users_and_load(tmp_path, cli, monkeypatch):
     assert len(list(tmp_path.glob("a/cells/*.json"))) == 5
 
 
+@pytest.mark.torch
 def test_curves_from_a_sweep_a_run_folder_and_a_loop_of_ones_own(tmp_path, cli):
     records = sweep(
         grid([SAME], ["train:a2c"], training_seeds=[1, 2], effort=0.01, steps=6000), tmp_path / "sweep", workers=1

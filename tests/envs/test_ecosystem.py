@@ -221,6 +221,7 @@ def test_bad_arguments_are_named(options):
 @pytest.mark.filterwarnings("ignore:.*symmetric and normalized", "ignore:.*shows nothing")
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("others", ["reference", "p-persistent"])
+@pytest.mark.torch
 def test_the_single_user_environment_passes_both_checkers(others):
     from stable_baselines3.common.env_checker import check_env as check_for_sb3
 

@@ -235,6 +235,7 @@ def test_the_hand_made_protocols_come_close_without_tuning(name, policy, most):
     assert result.adaptation.ratios[-1].min() >= (0.95 if name in ("churn", "neighbours") else 1)  # these have luck
 
 
+@pytest.mark.torch
 def test_a_learner_sees_only_those_who_are_present():
     from aloha_env.training import AlohaVecEnv
 
@@ -251,6 +252,7 @@ def test_a_learner_sees_only_those_who_are_present():
         AlohaVecEnv(aloha_v0.vector_env(1, "neighbours"))
 
 
+@pytest.mark.torch
 def test_a_family_of_ones_own_is_trained_saved_and_drawn(tmp_path, cli):
     from aloha_env.training import load_recipe, resume, train
 

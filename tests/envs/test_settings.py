@@ -72,6 +72,7 @@ def test_an_assignment_takes_effect_or_raises(form):
     assert (env.scenario, env.snr_db, env.local_ratio, env.max_cycles) == (PAIR, 10, 0.5, 2)
 
 
+@pytest.mark.torch
 def test_other_assignments():
     from aloha_env.training import AlohaVecEnv
 
@@ -151,6 +152,7 @@ def test_episode_statistics_add_up_each_episode():
         assert alone["episode"]["l"] == 40
 
 
+@pytest.mark.torch
 def test_a_tensor_with_a_gradient_is_named_as_the_cause():
     import torch
 

@@ -10,6 +10,7 @@ from networks import RELEASES, ROOT, SAMPLES
 
 DOCUMENTED = {release: tomllib.loads((SAMPLES / release / "programs.toml").read_text()) for release in RELEASES}
 FRAMEWORKS = ("with_benchmarl.py", "with_rllib.py", "with_torchrl.py", "with_jax.py", "with_skrl.py")
+NEED_TORCH = ("0.1.0 training.md", "0.1.0 sb3_by_hand.py", "0.2.0 README.md", "0.2.0 mappo.py", "0.3.0 tutorial.md")
 
 
 def distinct_programs():
@@ -21,6 +22,7 @@ def distinct_programs():
             if (tree := ast.dump(ast.parse(code))) not in known:
                 known.add(tree)
                 marks = [pytest.mark.frameworks] * (name in FRAMEWORKS)
+                marks += [pytest.mark.torch] * (f"{release} {name}" in NEED_TORCH)
                 yield pytest.param(code, id=f"{release} {name}", marks=marks)
 
 

@@ -50,6 +50,7 @@ def test_a_sweeps_cell():
     assert [read_json(cell, "sweep-cell")] == read_json(FIRST / "sweep" / "sweep.json", "sweep")["rows"]
 
 
+@pytest.mark.torch
 def test_an_unfinished_run_resumes(tmp_path):
     from aloha_env.training import resume
 
@@ -81,6 +82,7 @@ def test_a_scenario_beyond_the_papers_model_with_its_policy_and_results():
         assert scenario_from_dict(document["scenario"]) == result.scenario == scenario
 
 
+@pytest.mark.torch
 def test_a_run_with_memory_resumes_and_is_drawn_beside_a_curve(tmp_path):
     from aloha_env.training import resume
 
@@ -127,6 +129,7 @@ def test_a_shared_network_with_its_policy_and_result():
     )
 
 
+@pytest.mark.torch
 def test_a_familys_run_resumes_and_its_entry_verifies(tmp_path):
     from aloha_env.training import resume
 

@@ -31,11 +31,13 @@ def pinned(request):
     ]
 
 
+@pytest.mark.torch
 def test_every_module_imports_with_what_it_exported(pinned):
     for module, exported in pinned("modules"):
         assert set(exported) <= set(getattr(importlib.import_module(module), "__all__", ())), module
 
 
+@pytest.mark.torch
 def test_names_take_the_same_arguments(pinned):
     for name, before in pinned("names"):
         now = surface.parameters(name)
@@ -66,6 +68,7 @@ def test_commands_keep_their_flags(release, command):
 
 
 @pytest.mark.usefixtures("brief_reports")
+@pytest.mark.torch
 def test_commands_keep_their_json_keys(cli, tmp_path, monkeypatch):
     monkeypatch.setitem(TASKS, surface.FAST, replace(TASKS[surface.FAST], warmup=1600, slots=3200))
     monkeypatch.chdir(tmp_path)

@@ -98,6 +98,7 @@ def test_a_converted_actor_delivers_what_it_does_in_the_environment(bands, wrapp
     assert_close(mean_estimate(runs.run(600).departures.sum(axis=1) / 600), own.value, own.standard_error)
 
 
+@pytest.mark.torch
 def test_a_network_with_bands_is_saved_and_put_on_the_budget(tmp_path):
     import torch
 
@@ -141,6 +142,7 @@ def test_a_single_user_is_wrapped_while_the_others_are_not():
         wrappers.send_or_wait(gymnasium.wrappers.FlattenObservation(plain))
 
 
+@pytest.mark.torch
 def test_a_model_that_learned_as_a_single_user_is_scored():
     from stable_baselines3 import PPO
 
@@ -150,6 +152,7 @@ def test_a_model_that_learned_as_a_single_user_is_scored():
     assert as_policy(model.policy, env).content() == as_policy(model).content()
 
 
+@pytest.mark.torch
 def test_training_follows_the_objective(tmp_path, cli):
     from aloha_env.training import load_recipe, train
 

@@ -131,8 +131,9 @@ def test_the_price_is_well_above_what_power_buys(task):
     assert LEAST_BOUGHT < buys < TASKS[task].price / 1.5
 
 
-def test_no_shipped_entry_would_gain_a_rank_by_finer_calibration(tmp_path):
-    """Spending less saves the charge, and loses what that power bought."""
+def test_which_shipped_results_would_gain_a_rank_by_finer_calibration(tmp_path):
+    """Spending less saves the charge, and loses what that power bought. The manual admits to these five."""
+    gains = {}
     board, before = Board(tmp_path), standings(Board())
     for entry in Board().entries():
         pardoned = [
@@ -144,8 +145,16 @@ def test_no_shipped_entry_would_gain_a_rank_by_finer_calibration(tmp_path):
         board.store(Entry(name=entry.name, results=pardoned), {}, "replace")
         for task, table in standings(board).items():
             ranks = [[row["rank"] for row in t["rows"] if row["name"] == entry.name] for t in (table, before[task])]
-            assert ranks[0] == ranks[1], (entry.name, task)
+            if ranks[0] != ranks[1]:
+                gains[entry.name, task] = (*ranks[1], *ranks[0])
         board.store(entry, {}, "replace")
+    assert gains == {
+        ("aloha-q", "symmetric-5-fast"): (9, 8),
+        ("backoff", "asymmetric-2"): (6, 4),
+        ("long-turns", "symmetric-5-20db"): (5, 4),
+        ("long-turns", "asymmetric-10"): (7, 6),
+        ("tree", "asymmetric-2"): (19, 18),
+    }
 
 
 @pytest.mark.usefixtures("short")

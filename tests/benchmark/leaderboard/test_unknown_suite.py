@@ -70,4 +70,5 @@ def test_the_suite_is_frozen():
     assert [(task.networks // 512, task.seed - 2013, task.slots) for task in tasks] == [
         (size, place, 4000) for place, size in enumerate([1, 1, 2, 1, 1, 4])
     ]
-    assert [check.outcome for check in verify(Board(), "best-classic", tasks=["churn"])] == ["identical"]
+    with pytest.warns(AlohaWarning, match="starved"):  # long turns pass a few users over
+        assert [check.outcome for check in verify(Board(), "best-classic", tasks=["churn"])] == ["identical"]
