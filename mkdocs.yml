@@ -29,6 +29,7 @@ nav:
       - docs/jax.md
       - docs/wrappers.md
       - docs/training.md
+      - docs/evolution.md
       - docs/sweeps.md
   - Compare:
       - docs/leaderboard.md

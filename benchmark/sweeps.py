@@ -131,11 +131,12 @@ def run_cell(cell: Cell) -> tuple[dict[str, Any], bytes | None]:
         warnings.simplefilter("always", AlohaWarning)
         try:
             if cell.recipe is not None:
-                from aloha_env.training import Recipe, train
+                from aloha_env.training import train
+                from aloha_env.training.trainers.recipes import recipe_from_dict
 
                 with tempfile.TemporaryDirectory() as folder:
                     trained = policy_to_bytes(
-                        train(folder, cell.scenario, Recipe(**cell.recipe), cell.training_seed or 0)
+                        train(folder, cell.scenario, recipe_from_dict(cell.recipe), cell.training_seed or 0)
                     )
                     record |= {"curve": run_points(Path(folder)), "imitated": cell.recipe.get("imitate", "")}
             policy = policy_from_bytes(data) if (data := trained or cell.policy_file) else cell.factory or cell.policy

@@ -20,7 +20,12 @@ settings.load_profile("seeded")
 gc.set_threshold(50_000)  # Numba and torch make millions of objects as they load and compile
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
-IMPORT_TORCH = ["frameworks", "training", "policies/test_as_policy.py", "policies/test_faithful_conversion.py"]
+IMPORT_TORCH = [
+    "frameworks",
+    "training/test_training.py",
+    "policies/test_as_policy.py",
+    "policies/test_faithful_conversion.py",
+]
 collect_ignore = [] if HAS_TORCH else IMPORT_TORCH
 
 

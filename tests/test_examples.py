@@ -10,6 +10,7 @@ from networks import ROOT
 EXAMPLES = {
     "step_loop": (r"Delivered (\d+) packets", lambda packets: 10 < packets < 70),
     "own_policy": (r"(?s)feasible: True.*Paired difference: (\S+)", lambda difference: difference < 0),
+    "own_optimiser": (r"Mean queue: (\S+)", lambda queue: queue < 1),  # backoff has 2.5
     "sb3_by_hand": (r"Mean queue: (\S+)", lambda queue: queue < 3),
     "with_supersuit": (r"Trained for (\d+)", lambda steps: steps >= 10_000),
     "animation": (r"Saved (\d+) frames", lambda frames: frames == 40),

@@ -1,4 +1,4 @@
-"""The policy file: tables or networks in a versioned `.npz` archive without pickle."""
+"""The policy file: tables, networks or a cell in a versioned `.npz` archive without pickle."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from aloha_env.agents.actors.encoder import Encoder, Lookup, layout_of
 from aloha_env.agents.actors.graphs import Graph
 from aloha_env.agents.actors.policy import NetworkPolicy
+from aloha_env.agents.cells.layout import Layout
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.tables.policy import TablePolicy
@@ -37,7 +38,7 @@ def policy_from_bytes(data: bytes, source: object = "The policy") -> Any:
             raise AlohaError(f"it is for the environment {header['environment']!r}. Upgrade aloha-env.")
         if not isinstance(header["metadata"], dict):
             raise AlohaError("its metadata must be a JSON object.")
-        read = _read_network if "network" in header else _read_tables
+        read = _read_cell if "cell" in header else _read_network if "network" in header else _read_tables
         return read(scenario_from_dict(header["scenario"]), header, arrays)
     except KeyError as error:
         raise AlohaError(f"{source} is not a valid policy: it lacks {error}. Export it again.") from error
@@ -49,6 +50,17 @@ def _read_tables(scenario: Scenario, header: dict[str, Any], arrays: dict[str, A
     count = whole_number("tables", header["tables"], 1, limits.USERS)
     tables = [Table(*(arrays[f"{name}_{index}"] for name in TABLE_FIELDS)) for index in range(count)]
     return TablePolicy(scenario, tables, arrays["table_of_user"], arrays["initial_memory"], header["metadata"])
+
+
+def _read_control(arrays: dict[str, Array]) -> PowerControl:
+    return PowerControl(arrays["power_scale"].astype(float), arrays.get("power_share"))
+
+
+def _read_cell(scenario: Scenario, header: dict[str, Any], arrays: dict[str, Array]) -> SavedPolicy:
+    from aloha_env.agents.cells.policy import CellPolicy  # it brings in Numba
+
+    layout = Layout(tuple(header["cell"]["inputs"]), tuple(header["cell"]["outputs"]))
+    return CellPolicy(scenario, layout, arrays["weights"].ravel(), _read_control(arrays), header["metadata"])
 
 
 def _read_network(scenario: Scenario, header: dict[str, Any], arrays: dict[str, Array]) -> NetworkPolicy:
@@ -73,7 +85,7 @@ def _read_network(scenario: Scenario, header: dict[str, Any], arrays: dict[str, 
         **layout_of(scenario),
     )
     graphs = [Graph(arrays[f"graph_{i}"].tobytes()) for i in range(whole_number("graphs", network["graphs"], 1))]
-    control = PowerControl(arrays["power_scale"].astype(float), arrays.get("power_share"))
+    control = _read_control(arrays)
     users = (arrays["actor_of_user"], arrays["role_of_user"])
     policy = NetworkPolicy(
         scenario, encoder, graphs, network["output"], network["state_size"], *users, control, header["metadata"]
@@ -91,5 +103,5 @@ def save_policy(policy: SavedPolicy, path: PathLike) -> None:
 
 
 def load_policy(path: PathLike) -> Any:
-    """Read a `TablePolicy` or a `NetworkPolicy`. The file is treated as untrusted data: no code in it can run."""
+    """Read a `TablePolicy`, `NetworkPolicy` or `CellPolicy`. The file is untrusted data: no code in it can run."""
     return policy_from_bytes(read_bytes(path, limits.POLICY_FILE_BYTES), path)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aloha_env.errors import AlohaError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.user import User
 from aloha_env.support.arrays import Array, FloatArray, IntArray
@@ -27,6 +28,14 @@ class PowerControl:
 
     scale: FloatArray
     share: FloatArray | None = None
+
+    def check(self, users: int) -> None:
+        for knobs in (self.scale, self.share):
+            if knobs is not None and (knobs.shape != (users,) or not (np.isfinite(knobs) & (knobs >= 0)).all()):
+                raise AlohaError("Each user needs a finite power scale that is not negative.")
+
+    def file_arrays(self) -> dict[str, Array]:
+        return {f"power_{name}": values for name, values in vars(self).items() if values is not None}
 
     def then(self, later: "PowerControl") -> "PowerControl":
         shares = [control.share for control in (self, later) if control.share is not None]

@@ -19,7 +19,7 @@ from aloha_env.support import limits
 PathLike = str | os.PathLike[str]
 # A file gets the lowest version that can hold it, so that older releases read what they can.
 FORMAT_VERSION = 1
-NEWEST_VERSION = 3
+NEWEST_VERSION = 4
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

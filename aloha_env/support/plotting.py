@@ -25,6 +25,7 @@ _STYLES = {
     **{"belief": (1, "p"), "splitting": (2, "P"), "polling": (4, "h"), "weighted-tdma": (11, "d")},
     **{"census": (1, "h"), "courtesy": (11, "p"), "long-turns": (2, "d"), "open-splitting": (3, "P")},
     **{"policy-tree": (12, "^"), "threshold-aloha": (10, "<"), "max-weight": (12, "s"), "central-optimal": (10, "d")},
+    "evolved": (8, "o"),
 }
 
 

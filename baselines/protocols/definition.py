@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from aloha_env.agents.compiled_agent import CompiledAgent
 from aloha_env.agents.interface import Playable, Simulator, blamed_on_policy
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.protocols.band_groups import band_groups, band_mode, hear_the_same, members_of
 from aloha_env.agents.protocols.code import ProtocolCode
-from aloha_env.agents.protocols.compiled import CompiledProtocol, ProtocolAgent
+from aloha_env.agents.protocols.compiled import CompiledProtocol
 from aloha_env.agents.protocols.in_python import unseeded_line
 from aloha_env.agents.protocols.rehearsal import rehearse
 from aloha_env.baselines.protocols.tuning import Search, textbook_powers
@@ -239,7 +240,7 @@ class Protocol(Playable):
     def content(self) -> bytes:
         return fingerprint([value for key, value in vars(self).items() if key != "_made"]).encode()
 
-    def __call__(self, scenario: ScenarioLike, user: int) -> ProtocolAgent:
+    def __call__(self, scenario: ScenarioLike, user: int) -> CompiledAgent:
         return self.tuned(task := load_task(scenario))(task, user)
 
 

@@ -56,7 +56,7 @@ def train(
     scenario: Annotated[str | None, Option(help=f"{options.SCENARIO_HELP} Default: symmetric-5.")] = None,
     snr_db: options.SnrDb = None,
     system: options.System = None,
-    algorithm: Annotated[str | None, Option(help="ppo (the default), ppo-memory, dqn or a2c.")] = None,
+    algorithm: Annotated[str | None, Option(help="ppo (the default), ppo-memory, dqn, a2c or evolve.")] = None,
     steps: Annotated[int | None, Option(help="Agent-steps to train for.")] = None,
     settings: Annotated[
         list[str] | None, Option("--set", help="KEY=VALUE: change a tuned setting. Repeatable.")
@@ -65,11 +65,9 @@ def train(
     resume: Annotated[bool, Option("--resume", help="Continue the run in --out from its last checkpoint.")] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Train an agent with Stable-Baselines3, export it to OUT/policy.npz, and evaluate it."""
+    """Train an agent, export it to OUT/policy.npz, and evaluate it."""
     with working():
         from aloha_env import training
-
-        training.train  # noqa: B018  # says so if Stable-Baselines3 is missing
         from aloha_env.training.trainers.run_folder import RunFolder
 
         changes = _parse_settings(settings or []) | ({} if steps is None else {"steps": steps})

@@ -35,7 +35,8 @@ def learning_works(example: Path) -> tuple[Work, Work]:
     import torch
 
     from aloha_env.policies.learned.torch_actors import unvalidated
-    from aloha_env.training.trainers.recipes import load_recipe, make_env, make_model
+    from aloha_env.training.trainers.models import make_env, make_model
+    from aloha_env.training.trainers.recipes import load_recipe
 
     torch.set_num_threads(1)  # as `train` does
     own: dict[str, Any] = {}

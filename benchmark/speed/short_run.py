@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from aloha_env.training.trainers.runs import LEARNING_SECONDS
+from aloha_env.training.trainers.gradients import LEARNING_SECONDS
 
 
 def short_run(steps: int) -> tuple[float, float, float]:

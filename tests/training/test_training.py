@@ -24,7 +24,7 @@ from aloha_env.scenarios.toml_files import scenario_to_toml
 from aloha_env.training import AlohaVecEnv, export_policy, load_recipe, resume, train
 from aloha_env.training.trainers.checkpoints import load_checkpoint, save_checkpoint
 from aloha_env.training.trainers.imitation import imitate
-from aloha_env.training.trainers.recipes import make_env, make_model
+from aloha_env.training.trainers.models import make_env, make_model
 from aloha_env.training.trainers.run_folder import RunFolder
 
 SAME, UNEQUAL = busy([THREE] * 3, 1.0), busy([TWO, FOUR, FOUR], 1.0)

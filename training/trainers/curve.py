@@ -1,13 +1,45 @@
-"""The picture of a training run."""
+"""The learning curve of a run, as a table and a picture."""
 
 import math
+import time
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
+from aloha_env.errors import AlohaError
 from aloha_env.objectives import objective_of
-from aloha_env.policies.learned.curve_points import figure_of
+from aloha_env.policies import objective_bound, reference_policy
+from aloha_env.policies.learned.curve_points import curve_point, figure_of
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.files import PathLike
+from aloha_env.support.files import PathLike, write_csv
 from aloha_env.support.plotting import new_figure, save_figure, style_of
+
+_SECONDS_BETWEEN_PICTURES = 10
+
+
+class CurveFiles:
+    def __init__(self, folder: Path, scenario: Scenario, name: str, effort: float, teacher: str = "") -> None:
+        self._folder = folder
+        self._scenario = scenario
+        self._name = name
+        self._teacher = teacher
+        self._landmark = _landmark(scenario, effort)
+        self._drawn_at = -math.inf
+
+    def write(self, curve: Sequence[Mapping[str, float]], is_final: bool = False) -> None:
+        write_csv(self._folder / "curve.csv", [{**point, "steps": int(point["steps"])} for point in curve])
+        if is_final or time.monotonic() > self._drawn_at + _SECONDS_BETWEEN_PICTURES:
+            self._drawn_at = time.monotonic()
+            plot_curve(self._folder / "curve.png", curve, self._scenario, self._name, self._landmark, self._teacher)
+
+
+def _landmark(scenario: Scenario, effort: float) -> float | None:
+    """For a line in the picture: the paper's policy, or for another objective the bound."""
+    try:
+        if not objective_of(scenario).is_the_papers:
+            return objective_bound(scenario)
+        return curve_point(reference_policy(scenario, effort=effort / 10), scenario, effort)["mean_queue"]
+    except AlohaError:  # a scenario may be beyond the solver's limits and still be fine to learn in
+        return None
 
 
 def plot_curve(

@@ -1,29 +1,20 @@
-"""What to train and how: the settings, and the environment and model that they describe."""
+"""What to train and how: the settings of each algorithm."""
 
+import importlib.util
 import math
 import tomllib
-import warnings
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
-import torch
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
-from stable_baselines3 import A2C, DQN, PPO
-from stable_baselines3.common.base_class import BaseAlgorithm
 
-from aloha_env import aloha_v0
-from aloha_env.envs.draws import typical_total
-from aloha_env.errors import AlohaError, choose, invalid, unknown
+from aloha_env.errors import AlohaError, MissingExtraError, choose, invalid, unknown
 from aloha_env.objectives import objective_of
-from aloha_env.policies import power_only
 from aloha_env.scenarios.legacy import Tdma
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
-from aloha_env.training.sb3.vec_env import AlohaVecEnv
-from aloha_env.training.trainers.queue_baseline import QueueBaselineBuffer
-from aloha_env.wrappers.presets import Stack
+from aloha_env.training.evolution.settings import EvolutionRecipe, checked_evolution_recipe, evolution_recipe
 
-ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
 _SHORT_RUN = 4_000_000
 _MOST_IN_TURNS = 16
 _LONGEST_CLOCK = 240
@@ -60,6 +51,8 @@ _COUNTS = (
 
 class Recipe(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    libraries: ClassVar[tuple[str, ...]] = ("stable-baselines3", "torch", "gymnasium")
 
     algorithm: Literal["ppo", "a2c", "dqn"]
     steps: int = Field(ge=1)
@@ -98,6 +91,10 @@ class Recipe(BaseModel):
     def is_of_version_3(self) -> bool:
         return self.episode > 0 or not self.skip_repeats
 
+    @property
+    def format_version(self) -> int:
+        return 3 if self.is_of_version_3 else 2
+
     def to_dict(self) -> dict[str, Any]:
         """Without the settings that it leaves alone and 0.2.0 does not know."""
         return self.model_dump(exclude=set() if self.is_of_version_3 else {"episode", "skip_repeats"})
@@ -117,6 +114,16 @@ class Recipe(BaseModel):
                 raise unknown("training setting", key, self.settings())
             (values if key in values else values["model"])[key] = value
         return checked_recipe(values)
+
+
+def recipe_from_dict(values: object) -> Recipe | EvolutionRecipe:
+    is_evolution = isinstance(values, dict) and values.get("algorithm") == "evolve"
+    return checked_evolution_recipe(values) if is_evolution else checked_recipe(values)
+
+
+def require_stable_baselines() -> None:
+    if not importlib.util.find_spec("stable_baselines3"):
+        raise MissingExtraError("Training", "train")
 
 
 def checked_recipe(values: object) -> Recipe:
@@ -143,14 +150,17 @@ def checked_recipe(values: object) -> Recipe:
     return recipe
 
 
-def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **changes: Any) -> Recipe:
+def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **changes: Any) -> Any:
     """The tuned settings of an algorithm, for `scenario` if given. See `Recipe.changed` for the changes."""
-    name = choose("algorithm", algorithm, [*ALGORITHMS, "ppo-memory"])
+    name = choose("algorithm", algorithm, [*_MODEL_SETTINGS, "ppo-memory", "evolve"])
+    loaded = None if scenario is None else load_scenario(scenario)
+    if name == "evolve":
+        return evolution_recipe(loaded).changed(**changes)
+    require_stable_baselines()
     tuned = tomllib.loads((Path(__file__).parent / "recipes.toml").read_text(encoding="utf-8"))
     recipe = checked_recipe(
         {**tuned["common"], **tuned[name.removesuffix("-memory")], "algorithm": name.removesuffix("-memory")}
     )
-    loaded = None if scenario is None else load_scenario(scenario)
     power_only = changes.get("task") == "power-only"
     layers = [tuned["power-only"]] if power_only else []
     if loaded is not None and loaded.has_fixed_packets:
@@ -190,63 +200,3 @@ def _for_known_neighbours(scenario: Scenario) -> dict[str, Any]:
     period = period if period <= _LONGEST_CLOCK else max(frames)
     history = 0 if takes_turns or scenario.num_agents == 1 else 3
     return {"clock": period * (period > 1), "user_id": takes_turns, "history": history}
-
-
-def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
-    """By default one endless episode: a reset would empty queues that take thousands of slots to fill again."""
-    if recipe.imitate == "tdma" and not (recipe.user_id and recipe.clock and recipe.clock % scenario.num_agents == 0):
-        raise AlohaError(
-            f"To imitate tdma a network must know whose turn it is. Set user_id=true, and clock={scenario.num_agents} "
-            f"or a multiple."
-        )
-    if scenario.is_family and (recipe.imitate or not recipe.episode):
-        raise AlohaError(f"To train on {scenario}, set episode above 0 and leave imitate empty.")
-    networks = max(round(recipe.agents * 64 / typical_total(scenario, 64)), 1)
-    fast = scenario.accelerated(recipe.arrival_probability)
-    env = aloha_v0.vector_env(networks, fast, max_cycles=recipe.episode or 2**62, local_ratio=recipe.local_ratio)
-    is_power_only = recipe.task == "power-only"
-    stack = Stack(
-        reward=recipe.reward,
-        queue_exponent=recipe.queue_exponent,
-        room_exponent=recipe.room_exponent,
-        previous_threshold=is_power_only,
-        history=recipe.history,
-        skip_repeats=recipe.skip_repeats,
-        clock=recipe.clock,
-        user_id=recipe.user_id,
-        prices_power=recipe.price_step > 0,
-        price_step=recipe.price_step,
-        price_interval=32 * networks,
-    )
-    return AlohaVecEnv(stack.around(power_only(env) if is_power_only else env))
-
-
-def make_model(recipe: Recipe, env: AlohaVecEnv, seed: int) -> BaseAlgorithm:
-    """The learning rate falls linearly to zero."""
-    settings: dict[str, Any] = dict(recipe.model)
-    first_rate = settings.pop("learning_rate")
-    if recipe.queue_baseline:
-        settings |= {
-            "rollout_buffer_class": QueueBaselineBuffer,
-            "rollout_buffer_kwargs": {"env": env},
-        }
-    network = {"net_arch": list(recipe.hidden), "activation_fn": torch.nn.ReLU}
-    try:
-        with warnings.catch_warnings():
-            # Rollouts grow with the number of users, so the last mini-batch is often shorter. That does no harm.
-            warnings.filterwarnings("ignore", "You have specified a mini-batch size")
-            model = ALGORITHMS[recipe.algorithm](
-                "MlpPolicy",
-                env,
-                learning_rate=lambda remaining: first_rate * max(remaining, 0.0),
-                policy_kwargs=network,
-                seed=seed,
-                device="cpu",
-                **settings,
-            )
-    except (AssertionError, TypeError, ValueError) as error:
-        raise AlohaError(f"Stable-Baselines3 refused the training settings: {error}") from error
-    if env.env.scenario.has_fixed_packets and recipe.algorithm != "dqn":
-        # Users who start by sending half of the time jam each other, and then no action makes any difference.
-        model.policy.action_net.bias.data[1:] = -math.log(env.env.num_users / 2 + 1)
-    return model

@@ -6,26 +6,35 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 from filelock import FileLock, Timeout
 
+from aloha_env.agents.interface import Playable
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import scenario_from_dict, scenario_to_dict
 from aloha_env.support.files import PathLike, make_folder, read_json, write_json
-from aloha_env.training.trainers.recipes import Recipe, checked_recipe
+from aloha_env.training.evolution.settings import EvolutionRecipe
+from aloha_env.training.trainers.recipes import Recipe, recipe_from_dict
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
 
-_LIBRARIES = ("stable-baselines3", "torch", "gymnasium", "numpy", "numba")
 _LOCK = ".lock"
 
 
 @dataclass(frozen=True)
 class RunConfig:
     scenario: Scenario
-    recipe: Recipe
+    recipe: Recipe | EvolutionRecipe
     seed: int
     command: str | None
+
+
+class Trained(NamedTuple):
+    policy: Playable
+    """Not yet on the power budget."""
+    agent_steps: int
+    shaped_reward: bool
 
 
 class RunFolder:
@@ -68,12 +77,12 @@ class RunFolder:
         }
         scenario = scenario_to_dict(config.scenario)
         content = {
-            "format_version": max(2, scenario["format_version"], 3 * config.recipe.is_of_version_3),
+            "format_version": max(scenario["format_version"], config.recipe.format_version),
             "command": config.command,
             "seed": config.seed,
             "recipe": config.recipe.to_dict(),
             "scenario": scenario,
-            "versions": versions | {name: version(name) for name in _LIBRARIES},
+            "versions": versions | {name: version(name) for name in (*config.recipe.libraries, "numpy", "numba")},
         }
         write_json(self.config, "run", content)
 
@@ -83,7 +92,7 @@ class RunFolder:
         content = read_json(self.config, "run")
         try:
             scenario = scenario_from_dict(content["scenario"])
-            recipe = checked_recipe(content["recipe"])
+            recipe = recipe_from_dict(content["recipe"])
             return RunConfig(scenario, recipe, whole_number("seed", content["seed"], 0), content["command"])
         except KeyError as error:
             raise AlohaError(f"{self.config} lacks {error}. Restore the file, or start a new run.") from error

@@ -49,9 +49,7 @@ class NetworkPolicy(SavedPolicy):
                 or not 0 <= values.min() <= values.max() < count
             ):
                 raise AlohaError("Each user needs one of the actors, and one of the roles.")
-        for knobs in (self.control.scale, self.control.share):
-            if knobs is not None and (knobs.shape != (users,) or not (np.isfinite(knobs) & (knobs >= 0)).all()):
-                raise AlohaError("Each user needs a finite power scale that is not negative.")
+        self.control.check(users)
         if tuple(sizes[self.coding.observed]) != _largest_sizes(self.scenario):
             raise NotApplicableError(
                 f"The network's observations do not fit the buffer and the channel states or bands of {self.scenario}."
@@ -95,7 +93,7 @@ class NetworkPolicy(SavedPolicy):
         encoder = self.coding
         lookups = ("features", "choices")
         arrays: dict[str, Array] = {"actor_of_user": self.actor_of_user, "role_of_user": self.role_of_user}
-        arrays |= {f"power_{name}": values for name, values in vars(self.control).items() if values is not None}
+        arrays |= self.control.file_arrays()
         for index, actor in enumerate(self.actors):
             if not isinstance(actor, Graph):
                 raise AlohaError(

@@ -5,18 +5,14 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from aloha_env.agents.compiled_agent import CompiledAgent
 from aloha_env.agents.interface import Playable
 from aloha_env.agents.power_control import PowerControl, controlled_power
 from aloha_env.agents.protocols.code import ProtocolCode
 from aloha_env.agents.protocols.decisions import Setup
 from aloha_env.agents.protocols.in_python import explain
 from aloha_env.agents.sharing import checked_agent
-from aloha_env.dynamics.fields import action_fields, observation_fields
-from aloha_env.dynamics.layout import STATE
-from aloha_env.dynamics.spaces import checked_observations, observation_sizes
-from aloha_env.dynamics.state import USER
 from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.loops.closed_loop import ClosedLoop, PolicyState
 from aloha_env.scenarios.scenario import Scenario
@@ -98,39 +94,19 @@ class CompiledProtocol(Playable):
         loses_common_feedback = self.scenario.has_common_feedback and not scenario.has_common_feedback
         return has_same_users and not (loses_common_feedback and self.code.listen)
 
-    def __call__(self, scenario: Scenario, user: int) -> "ProtocolAgent":
-        return ProtocolAgent(self, self.scenario if scenario == self.scenario.told(0)[0] else scenario, user)
+    def __call__(self, scenario: Scenario, user: int) -> CompiledAgent:
+        """With its own copy of the common memory."""
+        task = self.scenario if scenario == self.scenario.told(0)[0] else scenario
+        index = checked_agent(task, user)
+        setup = self.setup(task).alone(index)
+        return CompiledAgent(partial(_decide_or_explain, self.code), setup, np.zeros(setup.memory_size), task, index)
 
 
-class ProtocolAgent:
-    """Plays one user in a Python loop, with its own copy of the common memory."""
-
-    def __init__(self, protocol: CompiledProtocol, scenario: Scenario, user: int) -> None:
-        self._code = protocol.code
-        self._user = checked_agent(scenario, user)
-        self._setup = protocol.setup(scenario).alone(self._user)
-        self._sizes = observation_sizes(scenario, user)
-        self._observed = [field.member for field in observation_fields(scenario)]
-        self._chosen = [field.member for field in action_fields(scenario)]
-        self.reset()
-
-    def reset(self, seed: int | None = None) -> None:
-        """Clear the memory. Call it whenever the environment is reset."""
-        counter = np.random.PCG64(None if seed is None else [seed, self._user]).random_raw(1)
-        self._policy_state = PolicyState(np.zeros(self._setup.memory_size), counter, np.zeros(1, np.int64))
-
-    def act(self, observation: ArrayLike) -> FloatArray:
-        users = np.zeros(1, USER)
-        before = PolicyState(*map(np.copy, self._policy_state))
-        for name, value in zip(self._observed, checked_observations(observation, self._sizes).tolist(), strict=True):
-            users[name] = value
-        users["present"] = users["is_agent"] = True
-        try:
-            self._code.decide(self._setup, self._policy_state, users)
-        except AlohaError:
-            raise
-        except Exception as error:
-            explain(self._code, self._setup, before, users, error)
-        self._policy_state.now[0] += 1
-        users["threshold"] = min(users[0].threshold, self._sizes[STATE])
-        return np.array([users[0][name] for name in self._chosen], np.float32)
+def _decide_or_explain(code: ProtocolCode, setup: Setup, policy_state: PolicyState, users: Array) -> None:
+    before = PolicyState(*map(np.copy, policy_state))
+    try:
+        code.decide(setup, policy_state, users)
+    except AlohaError:
+        raise
+    except Exception as error:
+        explain(code, setup, before, users, error)

@@ -1,0 +1,93 @@
+"""A cell as a policy: for the compiled loop, for a file, and for a step loop."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aloha_env.agents.cells.decisions import MEMORY, Setup, decide, play, setup_of
+from aloha_env.agents.cells.layout import Layout, layout_for
+from aloha_env.agents.compiled_agent import CompiledAgent
+from aloha_env.agents.power_control import PowerControl
+from aloha_env.agents.saved import SavedPolicy
+from aloha_env.agents.sharing import checked_agent, donors, labels, require_same_users
+from aloha_env.errors import AlohaError
+from aloha_env.loops.closed_loop import ClosedLoop
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.toml_files import ScenarioLike, load_task
+from aloha_env.support.arrays import Array, IntArray, frozen
+
+_LARGEST_WEIGHT = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class CellPolicy(SavedPolicy):
+    """One small recurrent cell that all users share. `aloha-env train --algorithm evolve` and `cell_policy` make it."""
+
+    scenario: Scenario
+    layout: Layout
+    weights: Array
+    control: PowerControl
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        vars(self)["weights"] = frozen(checked_weights(self.weights, self.layout, dimensions=1))
+        self.layout.check(self.scenario)
+        self.control.check(self.scenario.num_users)
+
+    @property
+    def has_memory(self) -> bool:
+        return True
+
+    @property
+    def behaviour(self) -> IntArray:
+        share = [] if self.control.share is None else [self.control.share]
+        return labels(self.control.scale, *share)
+
+    def check(self, scenario: Scenario) -> None:
+        require_same_users(self.scenario, scenario, self.behaviour)
+        self.layout.check(scenario)
+
+    def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> "CellPolicy":
+        own = self.control.of_users(donors(self.scenario, scenario, self.behaviour))
+        return replace(self, scenario=scenario, control=own.then(control) if control else own)
+
+    def setup(self) -> Setup:
+        return setup_of(self.scenario, self.layout.padded(self.weights), self.control)
+
+    def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> ClosedLoop:
+        self.check(scenario)
+        return ClosedLoop(play, self.fitted(scenario).setup(), new_memory(scenario, runs), scenario, seed, threads)
+
+    def _file_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        cell = {"inputs": self.layout.inputs, "outputs": self.layout.outputs}
+        arrays = {"weights": self.weights.reshape(self.layout.shape), **self.control.file_arrays()}
+        return {"format_version": 4, "cell": cell}, arrays
+
+    def __call__(self, scenario: Scenario, user: int) -> CompiledAgent:
+        task = scenario.task
+        setup = self.fitted(task).setup().alone(checked_agent(task, user))
+        return CompiledAgent(decide, setup, np.zeros((1, MEMORY), np.float32), task, user)
+
+
+def cell_policy(weights: ArrayLike, scenario: ScenarioLike, layout: Layout | None = None) -> CellPolicy:
+    """The policy of one candidate of `score_weights`. Its power is as the weights say: see `scale_to_budget`."""
+    task = load_task(scenario)
+    return CellPolicy(task, layout or layout_for(task), np.asarray(weights), PowerControl(np.ones(task.num_users)))
+
+
+def new_memory(scenario: Scenario, runs: int) -> Array:
+    return np.zeros((runs, scenario.num_users, MEMORY), np.float32)
+
+
+def checked_weights(weights: ArrayLike, layout: Layout, dimensions: int) -> Array:
+    """In single precision: one cell's, or with two dimensions a row for each of several."""
+    values = np.asarray(weights)
+    if values.dtype.kind not in "iuf" or values.ndim != dimensions or values.shape[-1] != layout.size:
+        wanted = "a vector" if dimensions == 1 else "a matrix with rows"
+        raise AlohaError(f"The weights must be {wanted} of {layout.size} numbers, not of the shape {values.shape}.")
+    if not (np.abs(values) <= _LARGEST_WEIGHT).all():
+        raise AlohaError("Each weight must be a number between minus and plus a million. Has the search diverged?")
+    return values.astype(np.float32)

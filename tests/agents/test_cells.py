@@ -1,0 +1,232 @@
+"""Cells: against a plain version, as agents, and in files."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from networks import FOUR, THREE, TWO, any_scenarios, busy, packets, queue_sums_in_a_step_loop, shared_scenarios
+from plain import MASK, mixed
+
+from aloha_env import AlohaError, aloha_v0, load_policy, load_scenario, save_policy
+from aloha_env.agents.cells.arithmetic import advance
+from aloha_env.agents.cells.layout import UNITS, Inputs
+from aloha_env.agents.policy_files import policy_from_bytes
+from aloha_env.benchmark import evaluate
+from aloha_env.dynamics.streams import INCREMENT, derive_seed, start_counters
+from aloha_env.errors import NotApplicableError
+from aloha_env.policies import scale_to_budget
+from aloha_env.simulation import simulator
+from aloha_env.support.archives import pack, unpack
+from aloha_env.support.compiled import generated_kernel
+from aloha_env.training import cell_layout, cell_policy
+
+
+def random_cell(scenario, seed, spread=0.5):
+    layout = cell_layout(scenario)
+    return cell_policy(spread * np.random.default_rng(seed).normal(size=layout.size), scenario)
+
+
+def with_weights(scenario, **rows):
+    """A cell whose decision to send has only these weights."""
+    layout = cell_layout(scenario)
+    weights = np.zeros(layout.shape)
+    for name, weight in rows.items():
+        weights[UNITS + layout.inputs.index(name), 2 * UNITS] = weight
+    return cell_policy(weights.ravel(), scenario)
+
+
+def squash(x):
+    x = np.clip(x, -3, 3)
+    return x * (27 + x**2) / (27 + 9 * x**2)
+
+
+def chance(x):
+    return (1 + squash(x / 2)) / 2
+
+
+def halves(bits):
+    return (bits >> 32) / 2**32, (bits & 0xFFFFFFFF) / 2**32
+
+
+class PlainCell:
+    """One user, from the manual's description, in double precision. It gets only its observation and random bits."""
+
+    def __init__(self, policy, user):
+        self.scenario = scenario = policy.scenario
+        self.layout = policy.layout
+        self.weights = policy.weights.reshape(policy.layout.shape).astype(float)
+        self.user = scenario.users[user]
+        self.agents = [scenario.users[k] for k in scenario.agents]
+        self.turn, self.band = divmod(list(scenario.agents).index(user), scenario.bands)
+        self.units = np.zeros(6)
+        self.now = 0
+        self.waited = 0
+
+    def against_the_mean(self, figure):
+        mean = np.mean([figure(agent) for agent in self.agents])
+        return math.log(max(figure(self.user) / mean, 0.01)) if mean else 0.0
+
+    def inputs(self, observation, noise):
+        queue, previous_state, previous_threshold, heard, state = observation[:5]
+        sent = previous_state >= previous_threshold
+        if queue == 0 or (sent and heard == 1):
+            self.waited = 0
+        shares = self.user.channel.stationary
+        turns = math.ceil(len(self.agents) / self.scenario.bands)
+        known = {
+            "bias": 1,
+            "heard_idle": not sent and heard == 0,
+            "heard_ack": not sent and heard == 1,
+            "heard_collision": not sent and heard == 2,
+            "succeeded": sent and heard == 1,
+            "failed": sent and heard != 1,
+            "has_packet": queue > 0,
+            "queue": queue / (queue + 3),
+            "waited": self.waited / (self.waited + 8),
+            "noise": 2 * noise - 1,
+            "channel": shares[:state].sum() - shares[state + 1 :].sum(),
+            "own_turn": self.now % turns == self.turn,
+            "until_turn": (self.turn - self.now) % turns / turns,
+            "load": self.against_the_mean(lambda user: user.arrival_rate),
+            "strength": self.against_the_mean(lambda user: user.channel.stationary @ user.channel.gains),
+        }
+        self.waited += queue > 0
+        return [float(known[name]) for name in self.layout.inputs]
+
+    def act(self, observation, bits):
+        scenario = self.scenario
+        send_draw, noise = halves(bits)
+        if self.now == 0 and not scenario.is_known:
+            self.band = int(halves(mixed(bits ^ MASK))[1] * scenario.bands)
+        inputs = self.inputs(observation, noise)
+        self.now += 1
+        sums = np.concatenate([self.units, inputs]) @ self.weights
+        self.units += chance(sums[:6]) * (squash(sums[6:12]) - self.units)
+        outputs = dict(
+            zip(self.layout.outputs, (np.concatenate([self.units, inputs]) @ self.weights)[12:], strict=True)
+        )
+
+        state = observation[4]
+        if "level" in outputs:
+            level = len(self.agents) * scenario.power_budget * math.exp(outputs["level"])
+            power = min(max(level - 1 / self.user.channel.gains[state], 0), scenario.peak_power)
+        else:
+            power = scenario.delivering_power(self.user)[state]
+        sends = observation[0] > 0 and send_draw < chance(outputs["send"]) and power > 0
+        action = [0, power] if sends else [self.user.channel.num_states, 0]
+        if "hop" not in outputs:
+            return action
+        hop_draw, band_draw = halves(mixed(bits))
+        if hop_draw < chance(outputs["hop"]):
+            self.band = int(band_draw * scenario.bands)
+        return [*action, self.band]
+
+
+def assert_plays_like_the_plain_version(scenario, seed, slots=150):
+    policy = random_cell(scenario, seed)
+    env = aloha_v0.vector_env(1, scenario, max_cycles=slots + 1)
+    agents = {int(user): PlainCell(policy, user) for user in scenario.agents}
+    counter = int(start_counters(derive_seed("policy", seed), 1)[0])
+    seen = env.reset(seed=seed)[0][0]
+    queues = np.zeros(len(agents))
+    energy = np.zeros(len(agents))
+    departures = np.zeros(len(agents))
+    for _ in range(slots):
+        bits = {user: mixed((counter + user * int(INCREMENT)) & MASK) for user in agents}
+        counter += scenario.num_users * int(INCREMENT)
+        actions = [agent.act(own, bits[user]) for (user, agent), own in zip(agents.items(), seen.tolist(), strict=True)]
+        queues += seen[:, 0]
+        (seen,), _, _, _, infos = env.step([actions])
+        energy += [action[1] for action in actions] * env.present[0]
+        departures += infos["departure"][0]
+    totals = simulator(policy, scenario, 1, seed).run(slots)
+    present = env.present[0]
+    assert totals.departures[0, scenario.agents].tolist() == departures.tolist()
+    assert totals.queue[0, scenario.agents][present].tolist() == queues[present].tolist()
+    assert totals.energy[0, scenario.agents] == pytest.approx(energy, rel=1e-4)
+    return departures.sum()
+
+
+@pytest.mark.filterwarnings("ignore:No policy can shorten the queues")
+@settings(max_examples=25)
+@given(any_scenarios() | shared_scenarios(), st.integers(0, 1000))
+def test_the_compiled_cell_plays_like_a_plain_one(scenario, seed):
+    assert_plays_like_the_plain_version(scenario, seed)
+
+
+@pytest.mark.parametrize("name", ["four-bands", "neighbours", "churn", "unequal-10", "fading-8"])
+def test_and_so_it_does_on_built_in_tasks(name):
+    assert sum(assert_plays_like_the_plain_version(load_scenario(name), seed) for seed in (0, 1)) > 0
+
+
+def test_the_vector_instructions_agree_with_the_numpy_form():
+    rng = np.random.default_rng(0)
+    compiled = generated_kernel(lambda weights, memory, inputs: advance(weights, memory, inputs), key="")
+    weights = rng.normal(size=(UNITS + len(Inputs._fields), 16)).astype(np.float32)
+    memory = rng.uniform(-1, 1, 8).astype(np.float32)
+    for _ in range(20):
+        inputs = Inputs(*rng.normal(size=len(Inputs._fields)))
+        other = memory.copy()
+        assert compiled(weights, memory, inputs) == pytest.approx(advance(weights, other, inputs), abs=1e-4)
+        assert memory == pytest.approx(other, abs=1e-5)
+
+
+def test_a_cell_that_sends_in_its_turn_is_tdma_in_both_loops():
+    scenario = packets([0.1, 0.2, 0.15])
+    in_turn = with_weights(scenario, bias=-7, own_turn=14)
+    expected = evaluate("tdma", scenario, runs=2, warmup=10_000, slots=2000).mean_queue.value
+    assert evaluate(in_turn, runs=2, warmup=10_000, slots=2000).mean_queue.value == expected
+    compiled = simulator(in_turn, scenario, 1, 3).run(300).queue[0]
+    assert queue_sums_in_a_step_loop(in_turn, scenario, 3, 300).tolist() == compiled.tolist()
+
+
+def test_an_agent_of_a_family_is_made_from_its_outline_and_its_seed_fixes_its_actions():
+    family = load_scenario("four-bands")
+    agent = random_cell(family, 0)(*family.told(3))
+
+    def actions(seed):
+        agent.reset(seed)
+        return [agent.act([1, 0, 1, 0, 0, 0]).tolist() for _ in range(40)]
+
+    assert actions(1) == actions(1) != actions(2)
+    assert {band for _, _, band in actions(1)} == {0, 1, 2, 3}
+
+
+@pytest.mark.parametrize(
+    "scenario", [busy([TWO, THREE, THREE]), busy([FOUR] * 2, 20, snr_db=-8, packet_model="fixed", bandwidth_hz=50_000)]
+)
+def test_scaling_brings_a_cell_onto_the_budget_and_its_file_keeps_that(scenario, tmp_path):
+    scaled = scale_to_budget(with_weights(scenario, bias=-1), effort=0.02)
+    save_policy(scaled, tmp_path / "cell.npz")
+    totals = simulator(load_policy(tmp_path / "cell.npz"), scenario, 8, 0).run(50_000)
+    assert totals.energy.mean(axis=0) / 50_000 == pytest.approx(scenario.power_budget, rel=0.03)
+    assert totals.energy.tolist() == simulator(scaled, scenario, 8, 0).run(50_000).energy.tolist()
+
+
+def test_a_cell_runs_with_other_users_but_not_without_what_it_needs():
+    in_turn = with_weights(packets([0.1] * 3), bias=-7, own_turn=14)
+    crowd = packets([1.0] * 7)
+    assert simulator(in_turn.fitted(crowd), crowd, 1, 0).run(701).departures.tolist() == [[100] * 7]
+    with pytest.raises(NotApplicableError, match="the input own_turn"):
+        in_turn.fitted(load_scenario("strangers"))
+    with pytest.raises(NotApplicableError, match="the output hop"):
+        in_turn.fitted(crowd.replace(bands=2))
+
+
+@pytest.mark.parametrize(
+    ("cell", "arrays", "cause"),
+    [
+        ({"inputs": ["bias", "neighbours_queue"]}, {}, "neighbours_queue"),
+        ({"inputs": ["bias", "bias"]}, {}, "once"),
+        ({"inputs": ["bias"]}, {}, "a vector of 91 numbers"),
+        ({}, {"weights": np.full(234, np.nan)}, "diverged"),
+        ({}, {"power_scale": np.ones(5)}, "power scale"),
+    ],
+)
+def test_a_damaged_file_is_refused(cell, arrays, cause):
+    header, stored = unpack(random_cell(packets([0.1] * 3), 0).content(), "policy", "")
+    header["cell"] |= cell
+    with pytest.raises(AlohaError, match=cause):
+        policy_from_bytes(pack("policy", header, stored | arrays))

@@ -1,0 +1,101 @@
+"""Score many candidates on the same networks, with the same luck."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aloha_env.agents.cells.decisions import play_networks, setup_of
+from aloha_env.agents.cells.layout import Layout, layout_for
+from aloha_env.agents.cells.policy import checked_weights, new_memory
+from aloha_env.agents.power_control import PowerControl
+from aloha_env.dynamics.batches import start_batch
+from aloha_env.dynamics.state import ARRIVALS, Batch
+from aloha_env.dynamics.streams import derive_seed, start_counters
+from aloha_env.errors import whole_number
+from aloha_env.loops.closed_loop import PolicyState
+from aloha_env.loops.statistics import Statistics
+from aloha_env.objectives.totals import Totals
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.toml_files import ScenarioLike, load_task
+from aloha_env.support.arrays import Array, FloatArray, apart
+from aloha_env.support.threads import thread_count
+
+
+class Scores(NamedTuple):
+    losses: FloatArray
+    """For each candidate: the logarithm of its figure, signed so that less is better, plus a charge for its power."""
+    agent_steps: int
+    """Of all candidates together."""
+
+
+def cell_layout(scenario: ScenarioLike, inputs: Sequence[str] | None = None) -> Layout:
+    """What a cell for this scenario sees and decides. It has the `size` of a candidate, and `first_weights()`."""
+    return layout_for(load_task(scenario), inputs)
+
+
+def score_weights(
+    weights: ArrayLike,
+    scenario: ScenarioLike,
+    seed: int,
+    *,
+    networks: int = 8,
+    slots: int = 4000,
+    warmup: int = 0,
+    full_queues: bool = False,
+    layout: Layout | None = None,
+    threads: int | None = None,
+) -> Scores:
+    """Play each row of `weights` as a cell, in the same `networks` runs of `warmup` and then `slots` slots.
+
+    Each `seed` gives other runs, and none gives those of `evaluate`. Runs start from empty queues, or from
+    `full_queues`. The scores do not depend on `threads`.
+    """
+    task = load_task(scenario)
+    layout = layout or layout_for(task)
+    layout.check(task)
+    candidates = checked_weights(weights, layout, dimensions=2)
+    spans = (whole_number("warmup", warmup, 0), whole_number("slots", slots, 1))
+    stream = derive_seed("candidates", seed)
+    start = start_batch(task, whole_number("networks", networks, 1), stream)
+    if full_queues:
+        _fill_queues(start)
+    counters = start_counters(derive_seed("policy", stream), networks)
+    setup = setup_of(task, layout.padded(layout.first_weights()), PowerControl(np.ones(task.num_users)))
+
+    def loss_of(candidate: Array) -> float:
+        own = setup._replace(weights=apart(layout.padded(candidate)))
+        batch = start.part(slice(None), apart)
+        states = PolicyState(apart(new_memory(task, networks)), apart(counters), apart(np.zeros(networks, np.int64)))
+        statistics = Statistics(batch)
+        for span in spans:
+            play_networks(own, states, batch, statistics.of_all_runs, span)
+            totals = statistics.close(span)
+        return task.loss(totals) + _power_charge(task, totals)
+
+    with ThreadPoolExecutor(thread_count(threads)) as pool:
+        losses = np.array(list(pool.map(loss_of, candidates)))
+    return Scores(losses, len(candidates) * int(start.agents_present.sum()) * sum(spans))
+
+
+def _fill_queues(batch: Batch) -> None:
+    has_arrivals = batch.catalogue.kinds["supply"][batch.users["kind"]] == ARRIVALS
+    batch.users["queue"][has_arrivals & batch.users["present"] & batch.users["is_agent"]] = batch.parameters.buffer_size
+
+
+def _power_charge(scenario: Scenario, totals: Totals) -> float:
+    """About what scaling the policy onto the budget will cost or gain. The square keeps it near the budget."""
+    if not scenario.budget_can_bind:
+        return 0.0
+    charge = 0.0
+    for index, kind in enumerate(scenario.kinds):
+        own = (scenario.kind_of_user == index) & totals.present
+        if kind.legacy or not kind.has_traffic or not own.any():
+            continue
+        excess = np.log(max(totals.energy[own].mean() / totals.slots / scenario.power_budget, 1e-3))
+        if scenario.has_fixed_packets:  # unspent power buys nothing, and too much costs whole attempts
+            excess = 4 * max(excess, 0.0)
+        charge += (0.6 * excess + 0.3 * excess**2) * own.sum()
+    return float(charge / totals.present[:, scenario.agents].sum())

@@ -1,0 +1,81 @@
+"""The environment and the Stable-Baselines3 model that a recipe describes."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from aloha_env import aloha_v0
+from aloha_env.envs.draws import typical_total
+from aloha_env.errors import AlohaError
+from aloha_env.policies import power_only
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.training.sb3.vec_env import AlohaVecEnv
+from aloha_env.training.trainers.queue_baseline import QueueBaselineBuffer
+from aloha_env.training.trainers.recipes import Recipe
+from aloha_env.wrappers.presets import Stack
+
+ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
+
+
+def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
+    """By default one endless episode: a reset would empty queues that take thousands of slots to fill again."""
+    if recipe.imitate == "tdma" and not (recipe.user_id and recipe.clock and recipe.clock % scenario.num_agents == 0):
+        raise AlohaError(
+            f"To imitate tdma a network must know whose turn it is. Set user_id=true, and clock={scenario.num_agents} "
+            f"or a multiple."
+        )
+    if scenario.is_family and (recipe.imitate or not recipe.episode):
+        raise AlohaError(f"To train on {scenario}, set episode above 0 and leave imitate empty.")
+    networks = max(round(recipe.agents * 64 / typical_total(scenario, 64)), 1)
+    fast = scenario.accelerated(recipe.arrival_probability)
+    env = aloha_v0.vector_env(networks, fast, max_cycles=recipe.episode or 2**62, local_ratio=recipe.local_ratio)
+    is_power_only = recipe.task == "power-only"
+    stack = Stack(
+        reward=recipe.reward,
+        queue_exponent=recipe.queue_exponent,
+        room_exponent=recipe.room_exponent,
+        previous_threshold=is_power_only,
+        history=recipe.history,
+        skip_repeats=recipe.skip_repeats,
+        clock=recipe.clock,
+        user_id=recipe.user_id,
+        prices_power=recipe.price_step > 0,
+        price_step=recipe.price_step,
+        price_interval=32 * networks,
+    )
+    return AlohaVecEnv(stack.around(power_only(env) if is_power_only else env))
+
+
+def make_model(recipe: Recipe, env: AlohaVecEnv, seed: int) -> BaseAlgorithm:
+    """The learning rate falls linearly to zero."""
+    settings: dict[str, Any] = dict(recipe.model)
+    first_rate = settings.pop("learning_rate")
+    if recipe.queue_baseline:
+        settings |= {
+            "rollout_buffer_class": QueueBaselineBuffer,
+            "rollout_buffer_kwargs": {"env": env},
+        }
+    network = {"net_arch": list(recipe.hidden), "activation_fn": torch.nn.ReLU}
+    try:
+        with warnings.catch_warnings():
+            # Rollouts grow with the number of users, so the last mini-batch is often shorter. That does no harm.
+            warnings.filterwarnings("ignore", "You have specified a mini-batch size")
+            model = ALGORITHMS[recipe.algorithm](
+                "MlpPolicy",
+                env,
+                learning_rate=lambda remaining: first_rate * max(remaining, 0.0),
+                policy_kwargs=network,
+                seed=seed,
+                device="cpu",
+                **settings,
+            )
+    except (AssertionError, TypeError, ValueError) as error:
+        raise AlohaError(f"Stable-Baselines3 refused the training settings: {error}") from error
+    if env.env.scenario.has_fixed_packets and recipe.algorithm != "dqn":
+        # Users who start by sending half of the time jam each other, and then no action makes any difference.
+        model.policy.action_net.bias.data[1:] = -math.log(env.env.num_users / 2 + 1)
+    return model
