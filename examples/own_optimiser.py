@@ -11,7 +11,7 @@ random = np.random.default_rng(0)
 
 centre = layout.first_weights()
 for generation in range(30):
-    candidates = random.normal(centre, 0.7, (40, layout.size))
+    candidates = random.normal(centre, 0.5 * layout.scales(), (40, layout.size))
     scores = score_weights(candidates, scenario, seed=generation, networks=2, slots=500)
     best = np.argsort(scores.losses)[:10]
     centre = candidates[best].mean(axis=0)

@@ -8,9 +8,12 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from networks import ROOT
+from numba import TypingError
 
+from aloha_env.support.compiled import generated_kernel, records
 from aloha_env.support.old_paths import MOVED
 
 LAYERS = ["aloha_env", "policies", "baselines", "training", "benchmark"]
@@ -211,3 +214,12 @@ def test_a_damaged_or_full_kernel_cache_only_costs_time(tmp_path, python):
         (path,) = tmp_path.glob(f"__pycache__/*.{suffix}")
         path.write_bytes(b"")
         assert [python("-c", script) for _ in range(2)] == ["4 0\n", "4 1\n"]
+
+
+@pytest.mark.parametrize("numbers", [np.zeros(4, np.float32), np.zeros(8)[::2], np.zeros((2, 2))])
+def test_compiled_records_refuse_an_array_that_they_would_misread(numbers):
+    pair = np.dtype([("first", float), ("second", float)])
+    second = generated_kernel(lambda numbers: records(numbers, pair)[1].second, key="")
+    assert second(np.arange(4.0)) == 3
+    with pytest.raises(TypingError):
+        second(numbers)

@@ -9,6 +9,7 @@ from aloha_env.errors import AlohaError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.user import User
 from aloha_env.support.arrays import Array, FloatArray, IntArray
+from aloha_env.support.compiled import inlined
 
 
 def _admission(user: User, share: float) -> FloatArray:
@@ -34,10 +35,17 @@ class PowerControl:
             if knobs is not None and (knobs.shape != (users,) or not (np.isfinite(knobs) & (knobs >= 0)).all()):
                 raise AlohaError("Each user needs a finite power scale that is not negative.")
 
+    @property
+    def columns(self) -> list[FloatArray]:
+        """Users are controlled alike if they agree in all of these."""
+        return [self.scale] if self.share is None else [self.scale, self.share]
+
     def file_arrays(self) -> dict[str, Array]:
         return {f"power_{name}": values for name, values in vars(self).items() if values is not None}
 
-    def then(self, later: "PowerControl") -> "PowerControl":
+    def then(self, later: "PowerControl | None") -> "PowerControl":
+        if later is None:
+            return self
         shares = [control.share for control in (self, later) if control.share is not None]
         return PowerControl(self.scale * later.scale, np.min(shares, axis=0) if shares else None)
 
@@ -68,11 +76,13 @@ class PowerLimits(NamedTuple):
     """(rows, largest J): the probability that an attempt goes ahead."""
 
 
+@inlined
 def controlled_power(limits: PowerLimits, row: Any, state: Any, power: Any) -> Any:
-    """The last three broadcast. Compiled code inlines this, and `is_admitted`."""
+    """The last three broadcast."""
     return np.minimum(power * limits.scale[row], limits.highest[row, state])
 
 
+@inlined
 def is_admitted(limits: PowerLimits, row: Any, state: Any, draw: Any) -> Any:
     """For a uniform `draw`. An attempt that is not admitted is withheld."""
     return draw < limits.admission[row, state]

@@ -50,7 +50,12 @@ def reward(batch: Batch, index: int) -> None:
         user.reward = 0.0 - team_cost - parameters.local_ratio * user.cost if user.present else 0.0
 
     if parameters.keeps_ages:
-        _grow_older(users, states, batch.arrival_slots[index], batch.catalogue.kinds)
+        grow_older(batch, index)
+
+
+@inlined
+def grow_older(batch: Batch, index: int) -> None:
+    _grow_older(batch.users[index], batch.reward_states[index], batch.arrival_slots[index], batch.catalogue.kinds)
 
 
 @kernel

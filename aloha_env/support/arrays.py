@@ -24,3 +24,12 @@ def apart(array: Array) -> Array:
     copy = np.empty(array.size + 2 * margin, array.dtype)[margin:-margin].reshape(array.shape)
     copy[...] = array
     return copy
+
+
+def aligned(array: Array) -> Array:
+    """A copy that starts where a cache line does, so that no row of 64 bytes lies in two."""
+    room = np.empty(array.nbytes + 64, np.uint8)
+    first = -room.ctypes.data % 64
+    copy = room[first : first + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy

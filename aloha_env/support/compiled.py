@@ -128,7 +128,15 @@ class _Records:
 
 
 records = _Records()
-type_callable(records)(lambda context: lambda numbers, record: numbers.copy(dtype=record.dtype))
+
+
+@type_callable(records)
+def _type_of_records(context: Any) -> Any:
+    def typer(numbers, record):  # type: ignore[no-untyped-def]  # Numba compares the signatures
+        is_plain = (numbers.dtype, numbers.ndim, numbers.layout) == (numba.float64, 1, "C")
+        return numbers.copy(dtype=record.dtype) if is_plain else None
+
+    return typer
 
 
 @lower_builtin(records, numba.types.Array, numba.types.DType)

@@ -9,6 +9,7 @@ Short = Annotated[int, np.int16]
 Int = Annotated[int, np.int32]
 Long = Annotated[int, np.int64]
 Bits = Annotated[np.uint64, np.uint64]
+Single = Annotated[float, np.float32]
 Real = Annotated[float, np.float64]
 
 

@@ -11,7 +11,8 @@ from plain import MASK, mixed
 
 from aloha_env import AlohaError, aloha_v0, load_policy, load_scenario, save_policy
 from aloha_env.agents.cells.arithmetic import advance
-from aloha_env.agents.cells.layout import UNITS, Inputs
+from aloha_env.agents.cells.inputs import INPUTS, NEED_A_KNOWN_NETWORK
+from aloha_env.agents.cells.layout import UNITS
 from aloha_env.agents.policy_files import policy_from_bytes
 from aloha_env.benchmark import evaluate
 from aloha_env.dynamics.streams import INCREMENT, derive_seed, start_counters
@@ -24,8 +25,10 @@ from aloha_env.training import cell_layout, cell_policy
 
 
 def random_cell(scenario, seed, spread=0.5):
-    layout = cell_layout(scenario)
-    return cell_policy(spread * np.random.default_rng(seed).normal(size=layout.size), scenario)
+    """With every input that the scenario allows."""
+    allowed = [name for name in INPUTS if scenario.is_known or name not in NEED_A_KNOWN_NETWORK]
+    layout = cell_layout(scenario, allowed)
+    return cell_policy(spread * np.random.default_rng(seed).normal(size=layout.size), scenario, layout)
 
 
 def with_weights(scenario, **rows):
@@ -63,6 +66,7 @@ class PlainCell:
         self.units = np.zeros(6)
         self.now = 0
         self.waited = 0
+        self.polls = -1
 
     def against_the_mean(self, figure):
         mean = np.mean([figure(agent) for agent in self.agents])
@@ -73,6 +77,7 @@ class PlainCell:
         sent = previous_state >= previous_threshold
         if queue == 0 or (sent and heard == 1):
             self.waited = 0
+        self.polls += heard != 1
         shares = self.user.channel.stationary
         turns = math.ceil(len(self.agents) / self.scenario.bands)
         known = {
@@ -83,12 +88,14 @@ class PlainCell:
             "succeeded": sent and heard == 1,
             "failed": sent and heard != 1,
             "has_packet": queue > 0,
-            "queue": queue / (queue + 3),
-            "waited": self.waited / (self.waited + 8),
+            "queue": min(queue, 63) / (min(queue, 63) + 3),
+            "waited": math.log2(1 + min(self.waited, 255)) / 4,
             "noise": 2 * noise - 1,
             "channel": shares[:state].sum() - shares[state + 1 :].sum(),
             "own_turn": self.now % turns == self.turn,
             "until_turn": (self.turn - self.now) % turns / turns,
+            "own_poll": self.polls % turns == self.turn,
+            "until_poll": (self.turn - self.polls) % turns / turns,
             "load": self.against_the_mean(lambda user: user.arrival_rate),
             "strength": self.against_the_mean(lambda user: user.channel.stationary @ user.channel.gains),
         }
@@ -110,7 +117,7 @@ class PlainCell:
 
         state = observation[4]
         if "level" in outputs:
-            level = len(self.agents) * scenario.power_budget * math.exp(outputs["level"])
+            level = len(self.agents) * scenario.power_budget * math.exp(outputs["level"] / 4)
             power = min(max(level - 1 / self.user.channel.gains[state], 0), scenario.peak_power)
         else:
             power = scenario.delivering_power(self.user)[state]
@@ -158,19 +165,26 @@ def test_the_compiled_cell_plays_like_a_plain_one(scenario, seed):
 
 @pytest.mark.parametrize("name", ["four-bands", "neighbours", "churn", "unequal-10", "fading-8"])
 def test_and_so_it_does_on_built_in_tasks(name):
-    assert sum(assert_plays_like_the_plain_version(load_scenario(name), seed) for seed in (0, 1)) > 0
+    assert sum(assert_plays_like_the_plain_version(load_scenario(name), seed) for seed in range(4)) > 0
 
 
 def test_the_vector_instructions_agree_with_the_numpy_form():
     rng = np.random.default_rng(0)
-    compiled = generated_kernel(lambda weights, memory, inputs: advance(weights, memory, inputs), key="")
-    weights = rng.normal(size=(UNITS + len(Inputs._fields), 16)).astype(np.float32)
-    memory = rng.uniform(-1, 1, 8).astype(np.float32)
+    compiled = generated_kernel(lambda table, units, rows, noise: advance(table, units, rows, noise), key="")
+    table = rng.normal(size=(40, 16)).astype(np.float32)
+    units = rng.uniform(-1, 1, UNITS).astype(np.float32)
     for _ in range(20):
-        inputs = Inputs(*rng.normal(size=len(Inputs._fields)))
-        other = memory.copy()
-        assert compiled(weights, memory, inputs) == pytest.approx(advance(weights, other, inputs), abs=1e-4)
-        assert memory == pytest.approx(other, abs=1e-5)
+        inputs = (tuple(rng.integers(UNITS + 1, 40, 3).tolist()), rng.uniform(-1, 1))
+        other = units.copy()
+        assert compiled(table, units, *inputs) == pytest.approx(advance(table, other, *inputs), abs=1e-4)
+        assert units == pytest.approx(other, abs=1e-5)
+
+
+def test_a_cell_that_sends_when_polled_never_collides_and_carries_what_turns_could_not():
+    scenario = packets([0.05, 0.5, 0.05])
+    totals = simulator(with_weights(scenario, bias=-7, own_poll=14), scenario, 1, 0).run(5000)
+    assert totals.energy[0] == pytest.approx(totals.departures[0])
+    assert totals.departures[0, 1] > 0.45 * 5000
 
 
 def test_a_cell_that_sends_in_its_turn_is_tdma_in_both_loops():
@@ -221,7 +235,7 @@ def test_a_cell_runs_with_other_users_but_not_without_what_it_needs():
         ({"inputs": ["bias", "neighbours_queue"]}, {}, "neighbours_queue"),
         ({"inputs": ["bias", "bias"]}, {}, "once"),
         ({"inputs": ["bias"]}, {}, "a vector of 91 numbers"),
-        ({}, {"weights": np.full(234, np.nan)}, "diverged"),
+        ({}, {"weights": np.full(299, np.nan)}, "diverged"),
         ({}, {"power_scale": np.ones(5)}, "power scale"),
     ],
 )

@@ -22,13 +22,16 @@ def test_one_process_several_and_ray_give_identical_results(tmp_path, cli, pytho
     (tmp_path / "net.toml").write_text(scenario_to_toml(SAME))
     save_policy(baselines.tdma(SAME, calibrate=False), tmp_path / "mine.npz")
     line = "sweep --scenario net.toml --effort 0.01 --steps 3000 --policy reference"
-    command = f"{line} --policy mine.npz --policy train:a2c --training-seed 1 --training-seed 2".split()
+    command = (
+        f"{line} --policy mine.npz --policy train:a2c --policy train:evolve --training-seed 1 --training-seed 2".split()
+    )
     alone, pooled = (cli.json(*command, "--out", name, "--workers", n)["rows"] for name, n in (("a", 1), ("b", 2)))
     on_ray = json.loads(python("-m", "aloha_env.benchmark.cli", *command, "--out", "c", "--ray", "--json"))["rows"]
     assert alone == pooled == on_ray
     assert alone[1]["mean_queue"] == evaluate(tmp_path / "mine.npz", effort=0.01).mean_queue.to_dict()
     assert alone[2]["mean_queue"] != alone[3]["mean_queue"]
     assert load_policy(tmp_path / "c" / alone[3]["policy_file"]).metadata["seed"] == 2
+    assert [row["policy"] for row in on_ray[4:]] == ["train:evolve"] * 2
 
 
 def test_a_private_ray_stays_on_loopback_and_starts_no_dashboard(python):

@@ -118,6 +118,11 @@ def trajectories(name, system):
     return {"parallel": _digest(alone), "batched": _digest(together), "fused": _digest(fused)}
 
 
+def _totals_digest(totals):
+    sums = [totals.queue, totals.energy, totals.arrivals, totals.drops, totals.departures, totals.age]
+    return _digest([*sums, totals.delays])
+
+
 def packet_trajectories(name, system):
     """Both environments under fixed actions, and the totals of every kind of compiled policy."""
     scenario = load_scenario(name, system=system)
@@ -132,9 +137,7 @@ def packet_trajectories(name, system):
     for policy in ("tdma", "p-persistent", "max-weight", *PROTOCOLS):
         with suppress(NotApplicableError):
             runs = simulator(resolve_policy(policy, scenario, calibrate=False), scenario, 3, seed=5)
-            totals = runs.run(1500) + runs.run(2500)
-            sums = [totals.queue, totals.energy, totals.arrivals, totals.drops, totals.departures, totals.age]
-            found[policy] = _digest([*sums, totals.delays])
+            found[policy] = _totals_digest(runs.run(1500) + runs.run(2500))
     return found
 
 
@@ -187,9 +190,7 @@ def shared_trajectories(name):
             continue  # 0.3.0 let it learn from slots that it never heard
         with suppress(NotApplicableError):
             runs = simulator(resolve_policy(policy, scenario, calibrate=False), scenario, 32, seed=5)
-            totals = runs.run(400) + runs.run(1100)
-            sums = [totals.queue, totals.energy, totals.arrivals, totals.drops, totals.departures, totals.age]
-            found[policy] = _digest([*sums, totals.delays])
+            found[policy] = _totals_digest(runs.run(400) + runs.run(1100))
     return found
 
 

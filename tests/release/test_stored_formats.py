@@ -140,7 +140,7 @@ def test_a_familys_run_resumes_and_its_entry_verifies(tmp_path):
 def test_a_cell_plays_as_it_did():
     policy = load_policy(SAMPLES / "v4" / "cell.npz")
     totals = simulator(policy, policy.scenario, 1, 0).run(500)
-    assert totals.departures.tolist() == [[13, 21, 16, 21, 12, 13, 15, 27, 18, 12]]
+    assert totals.departures.tolist() == [[14, 23, 20, 22, 14, 13, 17, 28, 25, 15]]
 
 
 @pytest.mark.filterwarnings("ignore:Every policy that the search found")  # it has hardly begun
@@ -148,5 +148,5 @@ def test_an_evolution_resumes_from_its_checkpoint(tmp_path):
     from aloha_env.training import resume
 
     folder = shutil.copytree(SAMPLES / "v4" / "run", tmp_path / "run")
-    assert resume(folder).metadata["agent_steps"] == 89_280
-    assert (folder / "curve.csv").read_text().splitlines()[1].startswith("50640,")
+    assert resume(folder).metadata["agent_steps"] == 5_657_120
+    assert (folder / "curve.csv").read_text().splitlines()[1].startswith("50560,")

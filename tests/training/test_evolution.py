@@ -38,6 +38,13 @@ def test_a_score_is_the_loss_of_the_same_runs_in_the_simulator(name):
     assert scores.agent_steps == 3 * 250 * runs[0].present.sum()
 
 
+def test_the_age_of_queued_packets_is_the_simulators_too():
+    scenario = packets([0.1, 0.2]).replace(objective="age")
+    weights = sending(scenario, bias=-0.5)
+    (totals,) = measure(cell_policy(weights, scenario), scenario, 2, derive_seed("candidates"), 70, 500)
+    assert score_weights([weights], scenario, 0, networks=2, slots=500, warmup=70).losses == [scenario.loss(totals)]
+
+
 def test_power_is_charged_for_and_an_unspent_budget_is_credited():
     scenario = busy([TWO] * 2)
     candidates = [sending(scenario, bias=bias) for bias in (-3.0, 3.0)]
@@ -78,7 +85,7 @@ def test_it_learns_to_fill_the_slots_that_a_neighbour_leaves(tmp_path):
 
 def test_a_seed_gives_one_policy_on_any_number_of_cores_and_after_any_stop(tmp_path, monkeypatch):
     scenario = packets([0.1] * 3)
-    recipe = load_recipe("evolve", scenario, steps=300_000, race=0.4, **BRIEF)
+    recipe = load_recipe("evolve", scenario, steps=300_000, starts=3, race=0.4, **BRIEF)
     monkeypatch.setenv("ALOHA_ENV_THREADS", "1")
     whole = train(tmp_path / "whole", scenario, recipe, seed=1)
     monkeypatch.setenv("ALOHA_ENV_THREADS", "3")

@@ -3,22 +3,21 @@
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from aloha_env.agents.cells.policy import CellPolicy, cell_policy
-from aloha_env.errors import AlohaError, notice, whole_number
+from aloha_env.errors import notice, whole_number
 from aloha_env.policies.learned.curve_points import curve_point
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support import limits, progress
-from aloha_env.support.archives import pack, unpack
+from aloha_env.support import progress
+from aloha_env.support.archives import pack
 from aloha_env.support.arrays import Array
-from aloha_env.support.files import read_bytes, write_atomically
+from aloha_env.support.files import write_atomically
 from aloha_env.training.evolution.search import Search
 from aloha_env.training.evolution.settings import EvolutionRecipe
 from aloha_env.training.trainers.curve import CurveFiles
-from aloha_env.training.trainers.run_folder import RunFolder, Trained
+from aloha_env.training.trainers.run_folder import RunFolder, Trained, opened_checkpoint
 
-_FINALISTS = 8
+_FINALISTS = 5
 
 
 class Evolution:
@@ -27,7 +26,7 @@ class Evolution:
         self._scenario = scenario
         self._recipe = recipe
         self._search = Search(scenario, recipe, seed)
-        self._effort = min(recipe.calibration_effort, 1.0) / 4
+        self._effort = min(recipe.calibration_effort, 1.0) / 16
         self._curve: list[dict[str, float]] = []
         self._centres: list[Array] = []  # the weights at each point of the curve
 
@@ -38,8 +37,7 @@ class Evolution:
             self._load(checkpoint)
         files = CurveFiles(folder.path, self._scenario, "evolved", self._effort)
         interval = recipe.steps / recipe.checkpoints
-        # With more threads, the optimiser's linear algebra would round by the number of cores.
-        with threadpool_limits(1), progress.task("Evolving", recipe.steps) as advance:
+        with progress.task("Evolving", recipe.steps) as advance:
             advance(search.steps)
             while search.steps < recipe.steps:
                 before = search.steps
@@ -49,7 +47,8 @@ class Evolution:
                     self._record(folder)
                     files.write(self._curve)
         files.write(self._curve, is_final=True)
-        return Trained(self._best(), search.steps, shaped_reward=False)
+        best = self._best()
+        return Trained(best, search.steps, shaped_reward=False)
 
     def _policy(self, weights: Array) -> CellPolicy:
         return cell_policy(weights, self._scenario, self._search.layout)
@@ -76,12 +75,7 @@ class Evolution:
         write_atomically(folder.checkpoint(search.steps), pack("checkpoint", header, arrays))
 
     def _load(self, path: Path) -> None:
-        header, arrays = unpack(read_bytes(path, limits.POLICY_FILE_BYTES), "checkpoint", path)
-        try:
+        with opened_checkpoint(path) as (header, arrays):
             self._curve = [{key: float(value) for key, value in point.items()} for point in header["curve"]]
             self._centres = list(arrays["centres"].reshape(len(self._curve), self._search.layout.size))
             self._search.restore(whole_number("steps", header["steps"], 0), arrays)
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            raise AlohaError(
-                f"{path} does not fit this run's settings. Remove it to resume from an earlier one."
-            ) from error

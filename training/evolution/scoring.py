@@ -7,20 +7,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aloha_env.agents.cells.decisions import play_networks, setup_of
+from aloha_env.agents.cells.decisions import play_networks
 from aloha_env.agents.cells.layout import Layout, layout_for
-from aloha_env.agents.cells.policy import checked_weights, new_memory
+from aloha_env.agents.cells.policy import checked_weights
+from aloha_env.agents.cells.setup import new_states, setup_of, table_of
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.dynamics.batches import start_batch
-from aloha_env.dynamics.state import ARRIVALS, Batch
+from aloha_env.dynamics.state import ARRIVALS, NO_REWARD, Batch
 from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.errors import whole_number
 from aloha_env.loops.closed_loop import PolicyState
-from aloha_env.loops.statistics import Statistics
+from aloha_env.loops.sums import new_sums, totals_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 from aloha_env.support.arrays import Array, FloatArray, apart
+from aloha_env.support.compiled import entry_point
 from aloha_env.support.threads import thread_count
 
 
@@ -57,27 +59,31 @@ def score_weights(
     layout = layout or layout_for(task)
     layout.check(task)
     candidates = checked_weights(weights, layout, dimensions=2)
-    spans = (whole_number("warmup", warmup, 0), whole_number("slots", slots, 1))
+    warmup = whole_number("warmup", warmup, 0)
+    slots = whole_number("slots", slots, 1)
     stream = derive_seed("candidates", seed)
-    start = start_batch(task, whole_number("networks", networks, 1), stream)
+    start = start_batch(task, whole_number("networks", networks, 1), stream, rewarded=True)
+    start = start._replace(parameters=start.parameters._replace(objective=NO_REWARD))  # it still keeps any ages
     if full_queues:
         _fill_queues(start)
-    counters = start_counters(derive_seed("policy", stream), networks)
-    setup = setup_of(task, layout.padded(layout.first_weights()), PowerControl(np.ones(task.num_users)))
+    first_states = PolicyState(
+        memory=new_states(networks, task.num_users),
+        counter=start_counters(derive_seed("policy", stream), networks),
+        now=np.zeros(networks, np.int64),
+    )
+    setup = setup_of(task, layout.rows(layout.first_weights()), PowerControl(np.ones(task.num_users)))
+    play = entry_point(play_networks, setup, first_states, start, new_sums(start), warmup, slots)
 
     def loss_of(candidate: Array) -> float:
-        own = setup._replace(weights=apart(layout.padded(candidate)))
-        batch = start.part(slice(None), apart)
-        states = PolicyState(apart(new_memory(task, networks)), apart(counters), apart(np.zeros(networks, np.int64)))
-        statistics = Statistics(batch)
-        for span in spans:
-            play_networks(own, states, batch, statistics.of_all_runs, span)
-            totals = statistics.close(span)
+        own = setup._replace(table=table_of(task, layout.rows(candidate)))
+        sums = new_sums(start)
+        play(own, PolicyState(*map(apart, first_states)), start.part(slice(None), apart), sums, warmup, slots)
+        totals = totals_of(sums, start, slots)
         return task.loss(totals) + _power_charge(task, totals)
 
     with ThreadPoolExecutor(thread_count(threads)) as pool:
         losses = np.array(list(pool.map(loss_of, candidates)))
-    return Scores(losses, len(candidates) * int(start.agents_present.sum()) * sum(spans))
+    return Scores(losses, len(candidates) * int(start.agents_present.sum()) * (warmup + slots))
 
 
 def _fill_queues(batch: Batch) -> None:

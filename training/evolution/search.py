@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from cmaes import CMA
+from cmaes import SepCMA
 
 from aloha_env.agents.cells.layout import layout_for
 from aloha_env.dynamics.streams import derive_seed
@@ -16,6 +16,13 @@ from aloha_env.training.evolution.scoring import score_weights
 from aloha_env.training.evolution.settings import EvolutionRecipe
 
 _JAMMED = math.log(2)  # a loss that rises by this much is a figure that is twice as bad
+_FIRST_LENGTH = 1 / 4  # of a run, as a share of the last
+_STAGES = 4  # of acceleration
+_LAST_STAGE = 1 / 3  # its arrivals, as a share of the first stage's
+_AGENTS_IN_A_TRIAL = 400
+_SLOTS_TO_DRAIN_A_PACKET = 20
+_LONGEST_DRAINING = 100_000  # slots
+_FORM_MEMORY = 10  # generations
 
 
 class Choice(NamedTuple):
@@ -24,43 +31,66 @@ class Choice(NamedTuple):
 
 
 class Search:
-    """A generation takes its luck from the seed and its own number, so a resumed search goes on as it would have."""
+    """A generation takes its draws from the seed and its own number, so a resumed search goes on as it would have."""
 
     def __init__(self, scenario: Scenario, recipe: EvolutionRecipe, seed: int) -> None:
         self.layout = layout_for(scenario, recipe.inputs)
         self.steps = 0
-        self._scenario = scenario.accelerated(recipe.arrival_probability)
+        """The agent-steps of all runs so far."""
         self._recipe = recipe
         self._seed = seed
-        self._optimisers = [self._new_optimiser() for _ in range(recipe.starts)]
+        self._stages = [
+            _accelerated(scenario, recipe.arrivals_per_slot * share) for share in np.geomspace(1, _LAST_STAGE, _STAGES)
+        ]
+        self._origin = self.layout.first_weights(seed)
+        self._scales = self.layout.scales()
+        self._optimisers = [
+            SepCMA(np.zeros(self.layout.size), recipe.step_size, population_size=recipe.population)
+            for _ in range(recipe.starts)
+        ]
+        self._forms = np.zeros(recipe.starts)
+        """Each start's median loss in its last generations. All play the same runs, so these compare."""
 
     def step(self) -> None:
         """One generation of each start that is still in the race."""
+        recipe = self._recipe
+        progress = min(self.steps / recipe.steps, 1.0)
         generation = self._optimisers[0].generation
         for start, optimiser in enumerate(self._optimisers):
             optimiser.reseed_rng(derive_seed(f"start {start} in generation {generation}", self._seed) % 2**32)
-            candidates = [optimiser.ask() for _ in range(optimiser.population_size)]
-            losses = self._losses(np.array(candidates), derive_seed(f"generation {generation}", self._seed))
-            optimiser.tell(list(zip(candidates, losses.tolist(), strict=True)))
-        if len(self._optimisers) > 1 and self.steps >= self._recipe.race * self._recipe.steps:
-            self._optimisers = [self._leader()]
+            _set_spread(optimiser, recipe.step_size / 2**progress)
+            moves = np.array([optimiser.ask() for _ in range(optimiser.population_size)])
+            candidates = self._origin + self._scales * moves
+            losses = self._losses(candidates, derive_seed(f"generation {generation}", self._seed), progress)
+            decay = recipe.weight_decay * np.square(moves).mean(axis=1)
+            optimiser.tell(list(zip(moves, (losses + decay).tolist(), strict=True)))
+            self._forms[start] += (np.median(losses) - self._forms[start]) / _FORM_MEMORY
+        if progress >= recipe.race:
+            leader = int(self._forms.argmin())
+            self._optimisers = [self._optimisers[leader]]
+            self._forms = self._forms[[leader]]
 
     def weights(self) -> FloatArray:
         """The centre of the leading start's candidates."""
-        return self._leader().mean.copy()
+        return self._origin + self._scales * self._optimisers[self._forms.argmin()].mean
 
     def choose(self, finalists: Sequence[Array]) -> Choice:
         """The best on fresh runs, of those that do not jam late in long runs from full queues. If all do, the least."""
-        slots = self._recipe.slots
-        usual = self._trial(finalists, slots=slots, warmup=self._warmup(slots))
-        stressed = self._trial(finalists, slots=slots, warmup=4 * slots, full_queues=True)
+        scenario = self._stages[-1]
+        networks = min(math.ceil(_AGENTS_IN_A_TRIAL / scenario.num_agents), GROUP) if scenario.is_known else GROUP
+        slots = self._recipe.slots * (4 if scenario.is_known else 1)
+        backlog = scenario.num_agents * scenario.buffer_size
+        draining = max(4 * self._recipe.slots, min(_SLOTS_TO_DRAIN_A_PACKET * backlog, _LONGEST_DRAINING))
+        seed = derive_seed("finalists", self._seed)
+        usual = self._scores(np.array(finalists), scenario, seed, networks, self._warmup(slots), slots)
+        stressed = self._scores(np.array(finalists), scenario, seed, networks, draining, slots, full_queues=True)
         jams = stressed > usual + _JAMMED
         best = int(np.argmin(stressed if jams.all() else np.where(jams, np.inf, usual)))
         return Choice(best, bool(jams[best]))
 
     def state(self) -> dict[str, Array]:
         """All numbers of the optimisers. The library's own way to save them is a pickle."""
-        return {
+        return {"forms": self._forms} | {
             f"{start}/{name}": np.asarray(value)
             for start, optimiser in enumerate(self._optimisers)
             for name, value in _numbers_of(optimiser).items()
@@ -69,66 +99,65 @@ class Search:
     def restore(self, steps: int, state: Mapping[str, Array]) -> None:
         """Raises `KeyError` or `ValueError` if the state is another search's."""
         self.steps = steps
-        if not any(key.startswith("1/") for key in state):
-            del self._optimisers[1:]
+        del self._optimisers[max(state["forms"].size, 1) :]
+        self._forms = state["forms"].astype(float).reshape(len(self._optimisers))
         for start, optimiser in enumerate(self._optimisers):
             for name, fresh in _numbers_of(optimiser).items():
                 stored = state[f"{start}/{name}"].reshape(np.shape(fresh))
                 setattr(optimiser, name, stored if stored.ndim else stored.item())
 
-    def _new_optimiser(self) -> CMA:
-        return CMA(self.layout.first_weights(), self._recipe.step_size, population_size=self._recipe.population)
-
-    def _leader(self) -> CMA:
-        if len(self._optimisers) == 1:
-            return self._optimisers[0]
-        centres = [optimiser.mean for optimiser in self._optimisers]
-        return self._optimisers[self.choose(centres).finalist]
-
     def _warmup(self, slots: int) -> int:
         """A family's runs count from their first slot."""
-        return min(self._scenario.warmup_slots, slots // 4)
+        return min(self._stages[-1].warmup_slots, slots // 4)
 
-    def _losses(self, candidates: Array, seed: int) -> FloatArray:
+    def _losses(self, candidates: Array, seed: int, progress: float) -> FloatArray:
         recipe = self._recipe
-        progress = min(self.steps / recipe.steps, 1.0)
-        slots = round(recipe.slots * 4 ** (progress - 1))
-
-        def losses(networks: int, warmup: int, full_queues: bool) -> FloatArray:
-            scores = score_weights(
-                candidates,
-                self._scenario,
-                seed,
-                networks=networks,
-                slots=slots - warmup,
-                warmup=warmup,
-                full_queues=full_queues,
-                layout=self.layout,
-            )
-            self.steps += scores.agent_steps
-            return scores.losses
-
-        usual = losses(recipe.networks, self._warmup(slots), full_queues=False)
+        scenario = self._stages[min(int(progress * _STAGES), _STAGES - 1)]
+        slots = round(recipe.slots * _FIRST_LENGTH ** (1 - progress))
+        warmup = self._warmup(slots)
+        usual = self._scores(candidates, scenario, seed, recipe.networks, warmup, slots - warmup)
         if not recipe.full_queues:
             return usual
-        stressed = losses(math.ceil(recipe.networks / 4), slots // 2, full_queues=True)
+        networks = math.ceil(recipe.networks / 4)
+        stressed = self._scores(candidates, scenario, seed, networks, slots // 2, slots // 2, full_queues=True)
         return (1 - recipe.full_queues) * usual + recipe.full_queues * stressed
 
-    def _trial(self, finalists: Sequence[Array], slots: int, warmup: int, full_queues: bool = False) -> FloatArray:
+    def _scores(
+        self,
+        candidates: Array,
+        scenario: Scenario,
+        seed: int,
+        networks: int,
+        warmup: int,
+        slots: int,
+        full_queues: bool = False,
+    ) -> FloatArray:
         scores = score_weights(
-            np.array(finalists),
-            self._scenario,
-            derive_seed("finalists", self._seed),
-            networks=min(4 * self._recipe.networks, GROUP),
+            candidates,
+            scenario,
+            seed,
+            networks=networks,
             slots=slots,
             warmup=warmup,
             full_queues=full_queues,
             layout=self.layout,
         )
+        self.steps += scores.agent_steps
         return scores.losses
 
 
-def _numbers_of(optimiser: CMA) -> dict[str, Any]:
+def _accelerated(scenario: Scenario, arrivals_per_slot: float) -> Scenario:
+    """`accelerated` wants the arrivals of the busiest user."""
+    arrivals = scenario.arrivals
+    return scenario.accelerated(arrivals_per_slot * arrivals.max() / arrivals.sum()) if arrivals.any() else scenario
+
+
+def _set_spread(optimiser: Any, spread: float) -> None:
+    """Left to itself, CMA-ES takes noisy losses as a sign to narrow its search, and stays in the first optimum."""
+    optimiser._sigma = spread / math.sqrt(optimiser._C.mean())
+
+
+def _numbers_of(optimiser: SepCMA) -> dict[str, Any]:
     """Without its record of past losses, which starts as uninitialised memory and only serves `should_stop`."""
     numbers = {name: value for name, value in vars(optimiser).items() if isinstance(value, int | float | np.ndarray)}
     return {name: value for name, value in numbers.items() if name != "_funhist_values"}

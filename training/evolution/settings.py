@@ -4,11 +4,13 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from aloha_env.agents.cells.inputs import has_arrivals
 from aloha_env.agents.cells.layout import layout_for
 from aloha_env.errors import invalid, unknown
 from aloha_env.scenarios.scenario import Scenario
 
-_AGENTS_IN_A_SCORE = 80
+_AGENTS_IN_A_SCORE = 50
+_CROWD = 50  # agents
 
 
 class EvolutionRecipe(BaseModel):
@@ -17,25 +19,27 @@ class EvolutionRecipe(BaseModel):
     format_version: ClassVar[int] = 4
 
     algorithm: Literal["evolve"] = "evolve"
-    steps: int = Field(default=8_000_000_000, ge=1)
+    steps: int = Field(default=2_000_000_000, ge=1)
     """Agent-steps in all."""
     inputs: list[str] | None = None
     """Of the cell. By default, all that tell a user something."""
     population: int = Field(default=48, ge=4, le=4096)
-    step_size: float = Field(default=0.7, gt=0, le=100)
-    """The first spread of the candidates' weights."""
-    networks: int = Field(default=8, ge=1, le=4096)
+    step_size: float = Field(default=0.5, gt=0, le=100)
+    """The first spread of the candidates' weights. It falls to half."""
+    weight_decay: float = Field(default=0.01, ge=0, le=100)
+    """Times the mean square of the moves from the first weights, this joins the loss."""
+    networks: int = Field(default=2, ge=1, le=4096)
     """How many each candidate plays. Each generation draws new ones."""
-    slots: int = Field(default=4000, ge=16, le=10**8)
+    slots: int = Field(default=3000, ge=16, le=10**8)
     """The length of a run at the end of the search. It starts at a quarter of that."""
-    starts: int = Field(default=3, ge=1, le=16)
+    starts: int = Field(default=1, ge=1, le=16)
     """Searches that race each other."""
     race: float = Field(default=0.25, gt=0, le=1)
     """The share of the steps after which only the best start goes on."""
     full_queues: float = Field(default=0.0, ge=0, le=1)
     """The weight in the loss of further runs that start from full queues."""
-    arrival_probability: float = Field(default=0.02, ge=0, le=1)
-    """The search runs on `scenario.accelerated(arrival_probability)`. 0 keeps the true slot length."""
+    arrivals_per_slot: float = Field(default=0.1, ge=0, le=1)
+    """The paper's slow queues are sped up to this at first, and to a third of it at last. 0 keeps the true slot."""
     checkpoints: int = Field(default=20, ge=1, le=1000)
     calibration_effort: float = Field(default=1.0, gt=0, le=1e4)
 
@@ -64,11 +68,16 @@ def evolution_recipe(scenario: Scenario | None) -> EvolutionRecipe:
     recipe = EvolutionRecipe()
     if scenario is None:
         return recipe
-    recipe = recipe.changed(inputs=layout_for(scenario).inputs)
+    agents = _AGENTS_IN_A_SCORE if scenario.has_fixed_packets else _AGENTS_IN_A_SCORE // 2
+    networks = min(max(round(agents / scenario.num_agents), 1), 8)
+    recipe = recipe.changed(inputs=layout_for(scenario).inputs, networks=networks)
     if not scenario.is_known:
-        return recipe.changed(slots=max(scenario.episode_slots, 16))
-    networks = min(max(round(_AGENTS_IN_A_SCORE / scenario.num_agents), 1), recipe.networks)
+        recipe = recipe.changed(networks=4, slots=max(scenario.episode_slots, 16))
     if not scenario.has_fixed_packets:  # its queues move seldom, so a short run would say little
-        return recipe.changed(networks=max(networks // 2, 1), slots=16_000)
-    can_jam = any(kind.traffic.has_rate for kind in scenario.kinds if not kind.legacy)
-    return recipe.changed(networks=networks, full_queues=0.2 * can_jam)
+        return recipe.changed(steps=5_000_000_000, slots=15_000 if scenario.is_known else recipe.slots)
+    if not has_arrivals(scenario):
+        return recipe
+    if scenario.is_known and scenario.num_agents < _CROWD:
+        return recipe.changed(steps=3_000_000_000, full_queues=0.2)
+    # A family's light networks drain at once or never, and that would drown all else in the loss.
+    return recipe.changed(steps=5_000_000_000, weight_decay=0.005, full_queues=0.2 if scenario.is_known else 0.02)

@@ -4,10 +4,10 @@ from typing import Any
 
 import torch
 
-from aloha_env.errors import AlohaError, whole_number
-from aloha_env.support import limits
-from aloha_env.support.archives import pack, unpack
-from aloha_env.support.files import PathLike, read_bytes, write_atomically
+from aloha_env.errors import whole_number
+from aloha_env.support.archives import pack
+from aloha_env.support.files import PathLike, write_atomically
+from aloha_env.training.trainers.run_folder import opened_checkpoint
 
 _CURVE_KEYS = ("steps", "mean_queue", "mean_power", "power_price")
 
@@ -23,10 +23,9 @@ def save_checkpoint(path: PathLike, model: Any, curve: list[dict[str, float]]) -
 
 def load_checkpoint(path: PathLike, model: Any) -> list[dict[str, float]]:
     """Restore `model` and its environment's prices, and return the learning curve."""
-    header, arrays = unpack(read_bytes(path, limits.POLICY_FILE_BYTES), "checkpoint", path)
     weights = {}
     optimizer = {**model.policy.optimizer.state_dict(), "state": {}}
-    try:
+    with opened_checkpoint(path) as (header, arrays):
         for key, array in arrays.items():
             part, _, name = key.partition("/")
             if part == "weights":
@@ -42,7 +41,3 @@ def load_checkpoint(path: PathLike, model: Any) -> list[dict[str, float]]:
             {key: float(point[key]) for key in (*_CURVE_KEYS, *point.keys() & {"objective"})}
             for point in header["curve"]
         ]
-    except (KeyError, ValueError, TypeError, RuntimeError) as error:
-        raise AlohaError(
-            f"{path} does not fit this run's settings. Remove it to resume from an earlier one."
-        ) from error

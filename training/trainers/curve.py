@@ -13,7 +13,7 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.files import PathLike, write_csv
 from aloha_env.support.plotting import new_figure, save_figure, style_of
 
-_SECONDS_BETWEEN_PICTURES = 10
+_SECONDS_BETWEEN_PICTURES = 20
 
 
 class CurveFiles:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
@@ -14,7 +14,10 @@ from aloha_env.agents.interface import Playable
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import scenario_from_dict, scenario_to_dict
-from aloha_env.support.files import PathLike, make_folder, read_json, write_json
+from aloha_env.support import limits
+from aloha_env.support.archives import unpack
+from aloha_env.support.arrays import Array
+from aloha_env.support.files import PathLike, make_folder, read_bytes, read_json, write_json
 from aloha_env.training.evolution.settings import EvolutionRecipe
 from aloha_env.training.trainers.recipes import Recipe, recipe_from_dict
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
@@ -35,6 +38,18 @@ class Trained(NamedTuple):
     """Not yet on the power budget."""
     agent_steps: int
     shaped_reward: bool
+
+
+@contextmanager
+def opened_checkpoint(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, Array]]]:
+    """Its header and its arrays. An error in using them is taken to mean that it is another run's."""
+    header, arrays = unpack(read_bytes(path, limits.POLICY_FILE_BYTES), "checkpoint", path)
+    try:
+        yield header, arrays
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise AlohaError(
+            f"{path} does not fit this run's settings. Remove it to resume from an earlier one."
+        ) from error
 
 
 class RunFolder:

@@ -61,8 +61,7 @@ class NetworkPolicy(SavedPolicy):
 
     @property
     def behaviour(self) -> IntArray:
-        share = [] if self.control.share is None else [self.control.share]
-        return labels(self.actor_of_user, self.role_of_user, self.control.scale, *share)
+        return labels(self.actor_of_user, self.role_of_user, *self.control.columns)
 
     def check(self, scenario: Scenario) -> None:
         require_same_users(self.scenario, scenario, self.behaviour)
@@ -78,7 +77,7 @@ class NetworkPolicy(SavedPolicy):
                 )
         own = self.control.of_users(users)
         parts = {"actor_of_user": self.actor_of_user[users], "role_of_user": self.role_of_user[users]}
-        return replace(self, scenario=scenario, control=own.then(control) if control else own, **parts)  # type: ignore[arg-type]
+        return replace(self, scenario=scenario, control=own.then(control), **parts)  # type: ignore[arg-type]
 
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
         from aloha_env.agents.actors.runs import NetworkSimulator  # it brings in Numba

@@ -19,8 +19,6 @@ from aloha_env.loops.stepped import Stage, SteppedRuns, step_and_count
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.compiled import entry_point, inlined, kernel
 
-_controlled_power = inlined(controlled_power)
-_is_admitted = inlined(is_admitted)
 _STALE = np.iinfo(np.int64).min
 
 
@@ -286,8 +284,8 @@ def _decode(parts: _Parts, actions: Array) -> None:
             state = parts.rows[user, run, 1 + STATE]
             choice = parts.choices[row, actions.shape[2] * parts.picked[row] :]
             action = actions[run, parts.order[user]]
-            goes_ahead = _is_admitted(parts.limits, user, state, parts.draws[user, run, 0])
+            goes_ahead = is_admitted(parts.limits, user, state, parts.draws[user, run, 0])
             action[THRESHOLD] = choice[THRESHOLD] if goes_ahead else state + 1
-            action[POWER] = _controlled_power(parts.limits, user, state, choice[POWER]) if goes_ahead else 0.0
+            action[POWER] = controlled_power(parts.limits, user, state, choice[POWER]) if goes_ahead else 0.0
             if parts.chosen_band != NO_COLUMN:
                 action[parts.chosen_band] = choice[parts.chosen_band]

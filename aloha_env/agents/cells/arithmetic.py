@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
 
-from aloha_env.agents.cells.layout import COLUMNS, UNITS, Inputs, Outputs
+from aloha_env.agents.cells.layout import COLUMNS, UNITS, Outputs
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined
 
@@ -34,34 +34,33 @@ def probability(value: Any) -> Any:
     return 0.5 + 0.5 * squash(0.5 * value)
 
 
-def advance(weights: Array, memory: Array, inputs: Inputs) -> tuple[float, ...]:
-    """Move each unit at the start of `memory` towards its target, as far as its gate lets it. Returns the outputs."""
-    units = memory[:UNITS]
-    from_inputs = np.array(inputs, np.float32) @ weights[UNITS:]
-    sums = from_inputs + units @ weights[:UNITS]
+def advance(table: Array, units: Array, rows: tuple[int, ...], noise: float) -> tuple[float, ...]:
+    """Move each unit towards its target, as far as its gate lets it. Returns the outputs.
+
+    `table` starts with the weights of the units and the noise. Its `rows` hold what the other inputs add.
+    """
+    from_inputs = table[list(rows)].sum(axis=0) + np.float32(noise) * table[UNITS]
+    sums = from_inputs + units @ table[:UNITS]
     units += probability(sums[:UNITS]) * (squash(sums[UNITS : 2 * UNITS]) - units)
-    sums = from_inputs + units @ weights[:UNITS]
+    sums = from_inputs + units @ table[:UNITS]
     return tuple(sums[2 * UNITS : 2 * UNITS + _OUTPUTS])
 
 
 @overload(advance, jit_options={"forceinline": True, "_nrt": False})
-def _compiled_advance(weights, memory, inputs):  # type: ignore[no-untyped-def]  # Numba compares the signatures
-    return lambda weights, memory, inputs: _advance_in_vectors(weights, memory, inputs)
+def _compiled_advance(table, units, rows, noise):  # type: ignore[no-untyped-def]  # Numba compares the signatures
+    return lambda table, units, rows, noise: _advance_in_vectors(table, units, rows, np.float32(noise))
 
 
 @intrinsic
-def _advance_in_vectors(typing: Any, weights: Any, memory: Any, inputs: Any) -> Any:
+def _advance_in_vectors(typing: Any, table: Any, memory: Any, indices: Any, noise: Any) -> Any:
     result = types.UniTuple(types.float32, _OUTPUTS)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        rows = _Rows(builder, context.make_array(weights)(context, builder, arguments[0]).data)
+        rows = _Rows(builder, context.make_array(table)(context, builder, arguments[0]).data)
         units_at = context.make_array(memory)(context, builder, arguments[1]).data
         places = [builder.gep(units_at, [_INDEX(unit)]) for unit in range(UNITS)]
-        seen = [
-            context.cast(builder, builder.extract_value(arguments[2], index), kind, types.float32)
-            for index, kind in enumerate(inputs)
-        ]
-        from_inputs = rows.weighted(seen, first=UNITS)
+        looked_up = [rows.at(builder.extract_value(arguments[2], index)) for index in range(len(indices))]
+        from_inputs = rows.total([*looked_up, rows.weighted([arguments[3]], first=UNITS)])
         before = [builder.load(place) for place in places]
         sums = builder.fadd(from_inputs, rows.weighted(before))
 
@@ -78,7 +77,7 @@ def _advance_in_vectors(typing: Any, weights: Any, memory: Any, inputs: Any) -> 
         outputs = [builder.extract_element(sums, _INDEX(2 * UNITS + index)) for index in range(_OUTPUTS)]
         return context.make_tuple(builder, result, outputs)
 
-    return result(weights, memory, inputs), generate
+    return result(table, memory, indices, noise), generate
 
 
 def _all(value: float) -> Any:
@@ -86,11 +85,11 @@ def _all(value: float) -> Any:
 
 
 class _Rows:
-    """Writes instructions that work on a whole row of the weights at once."""
+    """Writes instructions that work on a whole row of the table at once."""
 
-    def __init__(self, builder: Any, weights_at: Any) -> None:
+    def __init__(self, builder: Any, table_at: Any) -> None:
         self._builder = builder
-        self._rows_at = builder.bitcast(weights_at, _ROW.as_pointer())
+        self._rows_at = builder.bitcast(table_at, _ROW.as_pointer())
 
     def starting_with(self, values: list[Any]) -> Any:
         row = _all(0.0)
@@ -101,14 +100,18 @@ class _Rows:
     def shuffled(self, row: Any, columns: list[int]) -> Any:
         return self._builder.shuffle_vector(row, row, ir.VectorType(_INDEX, COLUMNS)(columns))
 
+    def at(self, index: Any) -> Any:
+        return self._builder.load(self._builder.gep(self._rows_at, [index]), align=4)
+
+    def total(self, rows: list[Any]) -> Any:
+        """It adds in pairs, so that few additions wait for another."""
+        half = len(rows) // 2
+        return self._builder.fadd(self.total(rows[:half]), self.total(rows[half:])) if half else rows[0]
+
     def weighted(self, values: list[Any], first: int = 0) -> Any:
-        """The sum of each value times its row. It adds in pairs, so that few additions wait for another."""
-        builder = self._builder
-        if len(values) > 1:
-            half = len(values) // 2
-            return builder.fadd(self.weighted(values[:half], first), self.weighted(values[half:], first + half))
-        row = builder.load(builder.gep(self._rows_at, [_INDEX(first)]), align=4)
-        return builder.fmul(row, self.shuffled(self.starting_with(values), [0] * COLUMNS))
+        """The sum of each value times its row."""
+        spread = [self.shuffled(self.starting_with([value]), [0] * COLUMNS) for value in values]
+        return self.total([self._builder.fmul(self.at(_INDEX(row)), each) for row, each in enumerate(spread, first)])
 
     def squash(self, row: Any) -> Any:
         builder = self._builder

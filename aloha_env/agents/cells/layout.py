@@ -1,4 +1,4 @@
-"""What a cell sees and decides, and where each of its weights belongs."""
+"""Which inputs and outputs a cell has, and where each of its weights belongs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aloha_env.agents.cells.inputs import INPUTS, NEED_A_KNOWN_NETWORK, telling_inputs
+from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError, NotApplicableError, choose
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray
@@ -17,46 +19,13 @@ _GATE_BIASES = np.linspace(1.0, -4.5, UNITS)  # the units remember from one slot
 _RARELY = -2.4  # as a probability, about 0.08
 
 
-class Inputs(NamedTuple):
-    """All that a user feeds to its cell in a slot."""
-
-    bias: float
-    # One of these is 1. The first three mean that it was silent in the last slot.
-    heard_idle: float
-    heard_ack: float
-    heard_collision: float
-    succeeded: float
-    failed: float
-    has_packet: float
-    queue: float
-    """Q / (Q + 3)."""
-    waited: float
-    """w / (w + 8), after w slots with a packet and without a success."""
-    noise: float
-    """Uniform from -1 to 1, and new in each slot. A unit can hold on to it, to tell equal users apart."""
-    channel: float
-    """The quantile of its channel state, from -1 to 1."""
-    # Only in a known network.
-    own_turn: float
-    """1 where a round robin would give it the slot."""
-    until_turn: float
-    """The share of the round that is left until then."""
-    load: float
-    """The logarithm of its arrival rate over the agents' mean."""
-    strength: float
-    """The same for its mean gain."""
-
-
 class Outputs(NamedTuple):
     send: float
     """Gives the probability that it sends."""
     level: float
-    """The logarithm of its water level, for exponential packets."""
+    """Four times the logarithm of its water level, for exponential packets. So a search changes power gently."""
     hop: float
     """Gives the probability that it moves to a random band."""
-
-
-NEED_A_KNOWN_NETWORK = ("own_turn", "until_turn", "load", "strength")
 
 
 @dataclass(frozen=True)
@@ -70,7 +39,7 @@ class Layout:
     outputs: tuple[str, ...]
 
     def __post_init__(self) -> None:
-        for kind, names, known in (("input", self.inputs, Inputs._fields), ("output", self.outputs, Outputs._fields)):
+        for kind, names, known in (("input", self.inputs, INPUTS), ("output", self.outputs, Outputs._fields)):
             for name in names:
                 if choose(f"cell {kind}", name, known) != name or names.count(name) > 1:
                     raise AlohaError(f"Name the cell {kind} {name!r} once, and in lower case.")
@@ -86,21 +55,34 @@ class Layout:
         rows, columns = self.shape
         return rows * columns
 
-    def first_weights(self) -> FloatArray:
-        """(size,): a start that knows nothing, and seldom sends or hops."""
+    def first_weights(self, seed: int = 0) -> FloatArray:
+        """(size,): a start that knows nothing, and seldom sends or hops.
+
+        Each unit follows a random mix of the inputs. So one weight of an output is enough to try using a memory.
+        """
         weights = np.zeros(self.shape)
+        random = np.random.default_rng(derive_seed("first weights", seed))
+        weights[UNITS:, UNITS : 2 * UNITS] = random.normal(size=(len(self.inputs), UNITS))
         biases = weights[UNITS + self.inputs.index("bias")]
         biases[:UNITS] = _GATE_BIASES
+        biases[UNITS : 2 * UNITS] = 0.0
         biases[2 * UNITS :] = [0.0 if name == "level" else _RARELY for name in self.outputs]
         return weights.ravel()
 
-    def padded(self, weights: Array) -> Array:
-        """With a row for every input that there is, and all `COLUMNS`. The unused ones are 0."""
-        rows = [*range(UNITS), *(UNITS + Inputs._fields.index(name) for name in self.inputs)]
+    def scales(self) -> FloatArray:
+        """(size,): how far a search should move each weight, against the others. A sharp decision needs large ones."""
+        scales = np.ones(self.shape)
+        send = scales[:, 2 * UNITS + self.outputs.index("send")]
+        send[:] = 2.0
+        send[UNITS:][np.isin(self.inputs, ("waited", "own_poll"))] = 6.0
+        return scales.ravel()
+
+    def rows(self, weights: Array) -> dict[str, Array]:
+        """Each input's weights, and as "units" those of all units. A row has all `COLUMNS`, and the unused are 0."""
         columns = [*range(2 * UNITS), *(2 * UNITS + Outputs._fields.index(name) for name in self.outputs)]
-        matrix = np.zeros((UNITS + len(Inputs._fields), COLUMNS), np.float32)
-        matrix[np.ix_(rows, columns)] = weights.reshape(self.shape)
-        return matrix
+        matrix = np.zeros((self.shape[0], COLUMNS))
+        matrix[:, columns] = weights.reshape(self.shape)
+        return {"units": matrix[:UNITS], **dict(zip(self.inputs, matrix[UNITS:], strict=True))}
 
     def check(self, scenario: Scenario) -> None:
         if told := [name for name in self.inputs if name in NEED_A_KNOWN_NETWORK]:
@@ -111,29 +93,9 @@ class Layout:
 
 def layout_for(scenario: Scenario, inputs: Sequence[str] | None = None) -> Layout:
     """By default with every input that can tell a user something in this scenario."""
-    layout = Layout(_inputs_for(scenario) if inputs is None else tuple(inputs), _outputs_for(scenario))
+    layout = Layout(telling_inputs(scenario) if inputs is None else tuple(inputs), _outputs_for(scenario))
     layout.check(scenario)
     return layout
-
-
-def _inputs_for(scenario: Scenario) -> tuple[str, ...]:
-    networks = scenario.networks(np.arange(32))
-    agents = {kind for network in networks for kind in network.kinds if not kind.legacy}
-    has_arrivals = any(kind.traffic.has_rate for kind in agents)
-    takes_turns = scenario.is_known and scenario.has_fixed_packets and scenario.num_agents > scenario.bands
-    is_telling = {
-        "heard_ack": scenario.feedback == "ternary",
-        "heard_collision": scenario.feedback == "ternary",
-        "has_packet": has_arrivals or any(kind.traffic.share_on < 1 for kind in agents),
-        "queue": has_arrivals and scenario.buffer_size > 1,
-        "waited": scenario.has_fixed_packets,  # it would not carry over from an accelerated scenario
-        "channel": any(kind.channel.num_states > 1 for kind in agents),
-        "own_turn": takes_turns,
-        "until_turn": takes_turns,
-        "load": scenario.is_known and len({kind.arrival_rate for kind in agents}) > 1,
-        "strength": scenario.is_known and len({kind.channel for kind in agents}) > 1,
-    }
-    return tuple(name for name in Inputs._fields if is_telling.get(name, True))
 
 
 def _outputs_for(scenario: Scenario) -> tuple[str, ...]:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aloha_env.agents.cells.decisions import MEMORY, Setup, decide, play, setup_of
+from aloha_env.agents.cells.decisions import decide, play
 from aloha_env.agents.cells.layout import Layout, layout_for
+from aloha_env.agents.cells.setup import Setup, new_states, setup_of
 from aloha_env.agents.compiled_agent import CompiledAgent
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.saved import SavedPolicy
@@ -43,8 +44,7 @@ class CellPolicy(SavedPolicy):
 
     @property
     def behaviour(self) -> IntArray:
-        share = [] if self.control.share is None else [self.control.share]
-        return labels(self.control.scale, *share)
+        return labels(*self.control.columns)
 
     def check(self, scenario: Scenario) -> None:
         require_same_users(self.scenario, scenario, self.behaviour)
@@ -52,14 +52,16 @@ class CellPolicy(SavedPolicy):
 
     def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> "CellPolicy":
         own = self.control.of_users(donors(self.scenario, scenario, self.behaviour))
-        return replace(self, scenario=scenario, control=own.then(control) if control else own)
+        return replace(self, scenario=scenario, control=own.then(control))
 
     def setup(self) -> Setup:
-        return setup_of(self.scenario, self.layout.padded(self.weights), self.control)
+        return setup_of(self.scenario, self.layout.rows(self.weights), self.control)
 
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> ClosedLoop:
         self.check(scenario)
-        return ClosedLoop(play, self.fitted(scenario).setup(), new_memory(scenario, runs), scenario, seed, threads)
+        return ClosedLoop(
+            play, self.fitted(scenario).setup(), new_states(runs, scenario.num_users), scenario, seed, threads
+        )
 
     def _file_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
         cell = {"inputs": self.layout.inputs, "outputs": self.layout.outputs}
@@ -69,17 +71,13 @@ class CellPolicy(SavedPolicy):
     def __call__(self, scenario: Scenario, user: int) -> CompiledAgent:
         task = scenario.task
         setup = self.fitted(task).setup().alone(checked_agent(task, user))
-        return CompiledAgent(decide, setup, np.zeros((1, MEMORY), np.float32), task, user)
+        return CompiledAgent(decide, setup, new_states(1), task, user)
 
 
 def cell_policy(weights: ArrayLike, scenario: ScenarioLike, layout: Layout | None = None) -> CellPolicy:
     """The policy of one candidate of `score_weights`. Its power is as the weights say: see `scale_to_budget`."""
     task = load_task(scenario)
     return CellPolicy(task, layout or layout_for(task), np.asarray(weights), PowerControl(np.ones(task.num_users)))
-
-
-def new_memory(scenario: Scenario, runs: int) -> Array:
-    return np.zeros((runs, scenario.num_users, MEMORY), np.float32)
 
 
 def checked_weights(weights: ArrayLike, layout: Layout, dimensions: int) -> Array:

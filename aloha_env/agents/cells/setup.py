@@ -1,0 +1,111 @@
+"""A cell's numbers for one scenario, in the form that compiled code reads."""
+
+from collections.abc import Mapping
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from aloha_env.agents.cells.inputs import Counts, input_tables, round_slots
+from aloha_env.agents.cells.layout import COLUMNS, UNITS
+from aloha_env.agents.power_control import PowerControl, PowerLimits
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.support.arrays import Array, FloatArray, aligned
+from aloha_env.support.records import Bits, Int, Long, Single, record_type
+
+
+class CellState:
+    """What one user keeps."""
+
+    units: Annotated[Array, (np.float32, UNITS)]
+    # The `Counts` that its observation does not hold.
+    waited: Int
+    until_turn: Int
+    until_poll: Int
+    first_state: Int
+    # This slot's outputs and random bits.
+    send: Single
+    level: Single
+    hop: Single
+    bits: Bits
+
+
+class Told:
+    """What a user is told at the start."""
+
+    first_turn: Long
+    first_band: Long  # or -1 to draw one
+    first_state: Long  # the count `channel` in its lowest state
+
+
+_CELL_STATE = record_type(CellState)
+
+
+class Setup(NamedTuple):
+    table: Array
+    """As `table_of` gives it."""
+    first_rows: Counts
+    """Where each count's rows begin in that table."""
+    told: Array
+    """(K,) of `Told`."""
+    floors: FloatArray
+    """(K, J): the power that delivers a fixed packet, or else 1/H, from which water-filling starts."""
+    limits: PowerLimits
+    fixed_packets: bool
+    usual_level: float
+    round_slots: int
+    bands: int
+
+    def alone(self, user: int) -> "Setup":
+        own = slice(user, user + 1)
+        limits = PowerLimits(*(table[own] for table in self.limits))
+        return self._replace(told=self.told[own], floors=self.floors[own], limits=limits)
+
+
+def new_states(*shape: int) -> Array:
+    return np.zeros(shape, _CELL_STATE)
+
+
+def setup_of(scenario: Scenario, weights: Mapping[str, Array], control: PowerControl) -> Setup:
+    """`weights` are as `Layout.rows` gives them."""
+    limits = control.limits(scenario, np.arange(scenario.num_users))
+    floors = np.zeros(limits.highest.shape)
+    for index, kind in enumerate(scenario.kinds):
+        own = (scenario.kind_of_user == index, slice(kind.channel.num_states))
+        floors[own] = scenario.delivering_power(kind) if scenario.has_fixed_packets else 1 / kind.channel.gains
+    lengths = [_length(inputs) for inputs in input_tables(scenario)]
+    return Setup(
+        table=table_of(scenario, weights),
+        first_rows=Counts(*np.cumsum([UNITS + 1, *lengths[:-1]]).tolist()),
+        told=_told(scenario),
+        floors=floors,
+        limits=limits,
+        fixed_packets=scenario.has_fixed_packets,
+        usual_level=scenario.num_agents * scenario.power_budget,
+        round_slots=round_slots(scenario),
+        bands=scenario.bands,
+    )
+
+
+def table_of(scenario: Scenario, weights: Mapping[str, Array]) -> Array:
+    """The rows of the units and the noise. Then a row for each value of each count: its inputs times their weights."""
+    parts = [weights["units"], weights.get("noise", np.zeros(COLUMNS))]
+    for inputs in input_tables(scenario):
+        weighted = (values[:, None] * weights[name] for name, values in inputs.items() if name in weights)
+        parts.append(sum(weighted, np.zeros((_length(inputs), COLUMNS))))
+    return aligned(np.vstack(parts, dtype=np.float32))
+
+
+def _length(inputs: Mapping[str, Array]) -> int:
+    return len(next(iter(inputs.values())))
+
+
+def _told(scenario: Scenario) -> Array:
+    told = np.zeros(scenario.num_users, record_type(Told))
+    first_states = np.cumsum([0, *(kind.channel.num_states for kind in scenario.kinds)])
+    told["first_state"] = first_states[scenario.kind_of_user]
+    if scenario.is_known:
+        agents = scenario.agents
+        told["first_turn"][agents], told["first_band"][agents] = np.divmod(np.arange(len(agents)), scenario.bands)
+    else:
+        told["first_band"] = -1
+    return told
