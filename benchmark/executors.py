@@ -1,6 +1,7 @@
 """Run independent jobs on local cores or on Ray. Both yield (index, result) as jobs finish."""
 
 import importlib.util
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,24 +17,32 @@ _J = TypeVar("_J")
 _R = TypeVar("_R")
 
 
-def _in_worker(work: Callable[[_J], _R], index: int, job: _J) -> tuple[int, _R]:
-    os.environ["ALOHA_ENV_THREADS"] = "1"  # the other cores have jobs of their own
+def _in_worker(work: Callable[[_J], _R], index: int, job: _J, cores: int) -> tuple[int, _R]:
+    os.environ["ALOHA_ENV_THREADS"] = str(cores)  # the other cores have jobs of their own
     os.environ["ALOHA_ENV_PROGRESS"] = "0"
     return index, work(job)
 
 
-def run_locally(work: Callable[[_J], _R], jobs: Sequence[_J], workers: int) -> Iterator[tuple[int, _R]]:
+def _cores_of(jobs: Sequence[_J], shares: Sequence[float] | None, cores: float) -> list[int]:
+    """One each, or by their shares of all the work."""
+    return [1] * len(jobs) if shares is None else [max(math.ceil(share * cores - 1e-9), 1) for share in shares]
+
+
+def run_locally(
+    work: Callable[[_J], _R], jobs: Sequence[_J], workers: int, shares: Sequence[float] | None = None
+) -> Iterator[tuple[int, _R]]:
     if min(workers, len(jobs)) <= 1:
         yield from enumerate(map(work, jobs))
         return
     with parallel_config("loky", inner_max_num_threads=1, initializer=end_with, initargs=(os.getpid(),)):
         pool = Parallel(min(workers, len(jobs)), return_as="generator_unordered", batch_size=1)
-        yield from pool(delayed(_in_worker)(work, index, job) for index, job in enumerate(jobs))
+        cores = _cores_of(jobs, shares, workers)
+        yield from pool(delayed(_in_worker)(work, index, job, cores[index]) for index, job in enumerate(jobs))
 
 
 def require_ray() -> None:
     if importlib.util.find_spec("ray") is None:
-        raise MissingExtraError("A sweep on Ray", "ray")
+        raise MissingExtraError("Running on Ray", "ray")
 
 
 @contextmanager
@@ -73,10 +82,17 @@ def ray_session(cpus: int | None = None) -> Iterator[Any]:
         ray.shutdown()
 
 
-def run_on_ray(work: Callable[[_J], _R], jobs: Sequence[_J], workers: int) -> Iterator[tuple[int, _R]]:
+def run_on_ray(
+    work: Callable[[_J], _R], jobs: Sequence[_J], workers: int, shares: Sequence[float] | None = None
+) -> Iterator[tuple[int, _R]]:
     with ray_session(workers) as ray:
-        remote = ray.remote(num_cpus=1)(_in_worker)
-        waiting = [remote.remote(work, index, job) for index, job in enumerate(jobs)]
+        machines = [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]
+        cores = [min(count, max(*machines, 1)) for count in _cores_of(jobs, shares, sum(machines))]
+        remote = ray.remote(_in_worker)
+        waiting = [
+            remote.options(num_cpus=cores[index]).remote(work, index, job, cores[index])
+            for index, job in enumerate(jobs)
+        ]
         try:
             while waiting:
                 (done,), waiting = ray.wait(waiting)

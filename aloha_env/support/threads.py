@@ -1,8 +1,10 @@
 """The thread pool that compiled simulators share."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import joblib
 
@@ -10,17 +12,30 @@ from aloha_env.errors import AlohaError, whole_number
 from aloha_env.support import progress
 
 _USER_SLOTS_PER_CALL = 20_000_000  # short enough for Ctrl-C and progress bars to answer
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def thread_count(threads: int | None = None) -> int:
     """`threads`, or else ALOHA_ENV_THREADS, or else the number of cores that this process may use."""
     if threads is not None:
         return whole_number("threads", threads, 1, 4096)
+    if limit := _limit.get():
+        return limit
     if setting := os.environ.get("ALOHA_ENV_THREADS"):
         if not setting.isdecimal() or int(setting) < 1:
             raise AlohaError(f"ALOHA_ENV_THREADS must be a whole number of at least 1, not {setting!r}.")
         return int(setting)
     return joblib.cpu_count()
+
+
+@contextmanager
+def threads_limited(threads: int) -> Iterator[None]:
+    """Within this, that is the default of `thread_count`."""
+    token = _limit.set(threads)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
 
 
 def run_on_threads(

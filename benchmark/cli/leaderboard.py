@@ -101,6 +101,8 @@ def add(
     preview: Annotated[
         bool, Option("--preview", help="Provisional figures in a tenth of the time. Stores nothing.")
     ] = False,
+    workers: Annotated[int | None, Option(help="Local cores to use. Default: all, but one for Python code.")] = None,
+    ray: options.Ray = False,
     as_json: options.Json = False,
 ) -> None:
     """Measure policies under the protocol, and add them as one entry."""
@@ -126,6 +128,8 @@ def add(
             shaped_reward=shaped_reward,
             made_by=made_by,
             preview=preview,
+            workers=workers,
+            ray=ray,
         )
         if board.rules.records_making and any(r.source != "name" and r.agent_steps is None for r in entry.results):
             tell("If this policy was learned, add it with --agent-steps and --shaped-reward or --own-reward.")

@@ -179,7 +179,9 @@ def _making(metadata: Any) -> dict[str, Any]:
     }
 
 
-def announce_duration(board: Board, jobs: Sequence[tuple[Source, str]], checked: bool = False) -> float:
+def announce_duration(
+    board: Board, jobs: Sequence[tuple[Source, str]], checked: bool = False, workers: int | None = None
+) -> float:
     """Say how long the jobs will take, from a fraction of a second of each source's own pace."""
     seconds = 0.0
     paces = {}
@@ -187,7 +189,8 @@ def announce_duration(board: Board, jobs: Sequence[tuple[Source, str]], checked:
         plan = board.tasks[task]
         key = (source.kind, source.text)
         if key not in paces:
-            paces[key] = 8e-9 if source.kind == "name" else _seconds_per_user_slot(source, plan.scenario)
+            cores = (thread_count(workers), len(jobs) if workers or source.kind == "file" else 1)
+            paces[key] = 8e-9 if source.kind == "name" else _seconds_per_user_slot(source, plan.scenario, *cores)
         seconds += paces[key] * plan.user_slots(checked and source.kind != "name") + 4 * (source.kind == "name")
     progress.announce(
         f"Measuring {len(jobs)} result{'s' * (len(jobs) != 1)} will take about {progress.duration(seconds)}."
@@ -195,11 +198,12 @@ def announce_duration(board: Board, jobs: Sequence[tuple[Source, str]], checked:
     return seconds
 
 
-def _seconds_per_user_slot(source: Source, scenario: Scenario) -> float:
+def _seconds_per_user_slot(source: Source, scenario: Scenario, cores: int, tasks_at_once: int) -> float:
     with suppress(NotApplicableError), source.loaded(scenario) as (policy, _):
-        threads = 1 if policy.pace(scenario) == "batched" else None  # a moment's work would start no workers
+        is_compiled = policy.pace(scenario) == "compiled"
+        threads = cores if is_compiled else 1  # a moment's work would start no workers
         runs = simulator(policy.fitted(scenario), scenario, RUNS, derive_seed("pace"), threads)
-        cores = min(getattr(runs, "most_cores", 1), thread_count())
+        speedup = 1 if is_compiled else min(getattr(runs, "most_cores", 1) * tasks_at_once, cores)
         runs.run(1)  # which compiles
         slots = 1
         spent = 0.0
@@ -208,5 +212,5 @@ def _seconds_per_user_slot(source: Source, scenario: Scenario) -> float:
             start = time.perf_counter()
             runs.run(slots)
             spent = time.perf_counter() - start
-        return spent / (cores * slots * runs.run(0).present.sum())
+        return spent / (speedup * slots * runs.run(0).present.sum())
     return 0.0

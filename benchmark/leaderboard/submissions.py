@@ -1,23 +1,21 @@
 """Measure policies under a board's protocol: to add them, to rebuild the board, or to move them to a new one."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from aloha_env.agents.policy_files import policy_from_bytes
 from aloha_env.benchmark.evaluation.names import POLICIES, PolicyLike
-from aloha_env.benchmark.leaderboard import fair_play
 from aloha_env.benchmark.leaderboard.board import NEWEST, Board, Mode
-from aloha_env.benchmark.leaderboard.entries import CLASSES, Entry, Result, checked_name
-from aloha_env.benchmark.leaderboard.sources import DECLARED, Source, announce_duration, stored_name
-from aloha_env.benchmark.leaderboard.unfinished import Unfinished
-from aloha_env.benchmark.leaderboard.verification import Check, is_worse, marked_as_failed, verify  # noqa: F401  # 0.1.0 had Check and verify here
-from aloha_env.errors import AlohaError, NotApplicableError, choose, notice, whole_number
+from aloha_env.benchmark.leaderboard.entries import CLASSES, Entry, checked_name
+from aloha_env.benchmark.leaderboard.measurement import Measurement
+from aloha_env.benchmark.leaderboard.sources import DECLARED, Source, stored_name
+from aloha_env.benchmark.leaderboard.spreading import Job
+from aloha_env.benchmark.leaderboard.verification import Check, verify  # noqa: F401  # 0.1.0 had Check and verify here
+from aloha_env.errors import AlohaError, choose, notice, whole_number
 from aloha_env.support import limits, progress
 from aloha_env.support.files import PathLike, make_folder, read_bytes
-
-Job = tuple[Source, str]
 
 
 def _jobs(board: Board, source: Source, tasks: Sequence[str], suite_tasks: Sequence[str], scales: bool) -> list[Job]:
@@ -54,6 +52,8 @@ def add(
     shaped_reward: bool | None = None,
     made_by: str | None = None,
     preview: bool = False,
+    workers: int | None = None,
+    ray: bool = False,
 ) -> Entry:
     """Measure policies and store them as one entry. The board changes only if all of them ran.
 
@@ -65,6 +65,7 @@ def add(
     last task that it finished.
 
     A `preview` takes a tenth of the time, and stores and checks nothing. `standings(board, entry)` ranks it.
+    Tasks and their runs are spread over `workers` cores, by default all, or over `ray`. The results are the same.
     """
     board.require_room(checked_name(name), "replace" if preview else mode)
     known = board.rules.suites
@@ -89,77 +90,11 @@ def add(
     jobs = [job for source in sources for job in _jobs(board, source, tasks, suite_tasks, scale_to_budget)]
     if scale_to_budget and any(source.kind == "name" for source, _ in jobs):
         notice("Built-in policies are on the budget already, and are not scaled again.")
+    measurement = Measurement(board, name, jobs, not tasks, scale_to_budget, workers, ray)
     if preview:
-        with progress.task(f"Previewing {name}"):
-            briefly = _measured(
-                board, jobs, not tasks, scale_to_budget, lambda s, task: s.measure(board, task, brief=True)
-            )
-        return Entry.model_construct(name=name, results=[result for _, result in briefly])
+        return measurement.preview()
     make_folder(board.folder)
-    return _measure_and_store(board, name, jobs, mode, may_skip=not tasks, scales=scale_to_budget, checked=True)
-
-
-def _measured(
-    board: Board, jobs: Sequence[Job], may_skip: bool, scales: bool, measure: Callable[[Source, str], Result]
-) -> list[tuple[Source, Result]]:
-    done = []
-    reasons = []
-    for source, task in jobs:
-        try:
-            if scales and source.kind != "name":
-                source = source.scaled(board.tasks[task].scenario)
-            done.append((source, measure(source, task)))
-        except NotApplicableError as error:
-            if not may_skip:
-                raise
-            reasons.append(str(error))
-    if not done:
-        raise NotApplicableError(
-            f"No policy applies to any of these tasks, so there is nothing to add. Try --suite. {''.join(reasons[:1])}"
-        )
-    return done
-
-
-def _measure_and_store(
-    board: Board,
-    name: str,
-    jobs: Sequence[Job],
-    mode: Mode,
-    may_skip: bool,
-    scales: bool = False,
-    checked: bool = False,
-) -> Entry:
-    unfinished = Unfinished(board, name)
-
-    def measure(source: Source, task: str) -> Result:
-        def work() -> Result:
-            result = source.measure(board, task)
-            return _checked(board, source, result) if checked and source.kind != "name" else result
-
-        return unfinished.result(source, task, work) if len(jobs) > 1 else work()
-
-    with progress.task(f"Measuring {name}", expected_seconds=announce_duration(board, jobs, checked)):
-        done = _measured(board, jobs, may_skip, scales, measure)
-        unfinished.require_unchanged()
-    files = {key: data for source, _ in done for key, data in source.to_store().items()}
-    entry = board.store(Entry(name=name, results=[result for _, result in done]), files, mode)
-    unfinished.clear()
-    return entry
-
-
-def _checked(board: Board, source: Source, result: Result) -> Result:
-    task = board.tasks[result.task]
-    seed = fair_play.fresh_seed()
-    with source.loaded(task.scenario) as (policy, _):
-        in_doubt = fair_play.worse_on_a_fresh_seed(policy, task, result, seed)
-        talks = (
-            policy.policy_class is None and result.policy_class != "centralised" and fair_play.agents_talk(policy, task)
-        )
-    if in_doubt and is_worse(board, result, source.measure(board, result.task, seed)):
-        result = marked_as_failed(result, seed)
-    if talks:
-        notice(f"On {result.task} the agents do clearly worse in separate processes, so their class is centralised.")
-    return result.model_copy(update={"policy_class": "centralised"}) if talks else result
+    return measurement.store(mode, checked=True)
 
 
 def _stored_jobs(board: Board, entry: Entry) -> list[Job]:
@@ -179,9 +114,7 @@ def rebuild(board: Board) -> None:
                 notice(f"Kept {entry.name!r} as it is, because it needs Python code. Add it again with --replace.")
             else:
                 in_doubt = any(result.failed_fresh_check for result in entry.results)
-                _measure_and_store(
-                    board, entry.name, _stored_jobs(origin, entry), "replace", may_skip=False, checked=in_doubt
-                )
+                Measurement(board, entry.name, _stored_jobs(origin, entry)).store("replace", checked=in_doubt)
             advance(1)
 
 
@@ -210,6 +143,6 @@ def migrate(old: Board, out: PathLike, factories: Sequence[str] = ()) -> Board:
             continue
         if entry.name.casefold() in {other.name.casefold() for other in shipped}:
             notice(f"Your entry {entry.name!r} takes the place of the shipped one of that name.")
-        _measure_and_store(new, entry.name, _stored_jobs(old, entry), "replace", may_skip=False, checked=True)
+        Measurement(new, entry.name, _stored_jobs(old, entry)).store("replace", checked=True)
     new.create()
     return new

@@ -2,7 +2,6 @@
 
 import hashlib
 import shutil
-from collections.abc import Callable
 from contextlib import suppress
 
 from aloha_env.benchmark.leaderboard.board import Board
@@ -21,23 +20,29 @@ class Unfinished:
         self._board = board
         self._name = name
         self._folder = board.folder / "unfinished" / _hash(name.casefold())
+        self._keys: dict[tuple[int, str], str] = {}
+        """By the source's identity and the task: the key before it was measured."""
         self._repeatable: list[tuple[Source, str, str]] = []
-        """The Python policies that were measured, with their tasks and their keys at the time."""
+        """The Python policies among those, with their tasks and their keys."""
 
-    def result(self, source: Source, task: str, measure: Callable[[], Result]) -> Result:
-        """The kept one, if the policy still acts as it did. Otherwise a new one."""
+    def kept(self, source: Source, task: str) -> Result | None:
+        """The result of a run that was stopped, if the policy still acts as it did."""
         key = self._key(source, task)
+        self._keys[id(source), task] = key
         if source.kind == "factory" and key == self._key(source, task):
             self._repeatable.append((source, task, key))
-        path = self._folder / f"{key}.json"
         with suppress(AlohaError):  # there is none, or it is damaged
-            result = read_entry(path).results[0]
+            result = read_entry(self._folder / f"{key}.json").results[0]
             progress.announce(f"The result on {task} is kept from the run that was stopped.")
             return result
-        result = measure()
+        return None
+
+    def keep(self, source: Source, task: str, result: Result) -> None:
+        """One that `kept` did not find."""
+        key = self._keys[id(source), task]
         if source.kind != "factory" or key == self._key(source, task):
-            write_json(path, "entry", Entry(name=self._name, results=[result]).to_dict(), indent=None)
-        return result
+            content = Entry(name=self._name, results=[result]).to_dict()
+            write_json(self._folder / f"{key}.json", "entry", content, indent=None)
 
     def require_unchanged(self) -> None:
         """Code may read a file that changes between two tasks."""

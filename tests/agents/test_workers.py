@@ -10,18 +10,20 @@ from networks import ROOT, SAMPLES
 
 from aloha_env import AlohaError, AlohaWarning, load_policy
 from aloha_env.agents.actors import runs as network_runs
+from aloha_env.agents.actors.graphs import Graph
 from aloha_env.errors import notice, whole_number
 from aloha_env.simulation import simulator
 from aloha_env.support.workers import in_a_worker
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.mark.parametrize(
+NETWORKS = pytest.mark.parametrize(
     "path",
     [SAMPLES / "v2" / "network.npz", ROOT / "policies" / "data" / "ppo-memory.four-bands.npz"],
     ids=["a hidden state", "a family with bands and a history"],
 )
+
+
+@NETWORKS
 def test_workers_give_the_totals_of_one_thread(path, monkeypatch):
     policy = load_policy(path)
     monkeypatch.setattr(network_runs, "_WORTH_STARTING", 0)
@@ -31,6 +33,27 @@ def test_workers_give_the_totals_of_one_thread(path, monkeypatch):
     for slots in (5, 500, 300):
         np.testing.assert_equal(vars(shared.run(slots)), vars(alone.run(slots)))
         assert (shared._blocks[0] is first) == (slots == 5)  # a worker returns a copy
+
+
+@NETWORKS
+def test_many_cores_get_more_blocks_and_the_same_totals(path, monkeypatch):
+    policy = load_policy(path)
+    monkeypatch.setattr(network_runs, "_WORTH_STARTING", np.inf)
+    few, many = (simulator(policy, policy.scenario, 64, 0, threads) for threads in (1, 8))
+    assert (len(few._blocks), len(many._blocks)) == (2, 8)
+    np.testing.assert_equal(vars(many.run(300)), vars(few.run(300)))
+
+
+def test_blocks_stay_whole_for_a_graph_that_rounds_by_their_size(monkeypatch):
+    policy = load_policy(SAMPLES / "v2" / "network.npz")
+    for_rows = Graph.for_rows
+
+    def by_size(self, rows, *widths):
+        call = for_rows(self, rows, *widths)
+        return lambda *inputs: [output + np.float32(1e-8 * rows) for output in call(*inputs)]
+
+    monkeypatch.setattr(Graph, "for_rows", by_size)
+    assert len(simulator(policy, policy.scenario, 128, 0, 8)._blocks) == 2
 
 
 def test_a_workers_errors_and_notices_reach_the_caller():

@@ -38,6 +38,19 @@ class Graph:
             self._calls[rows, *widths] = self._compiled(rows, list(widths))
         return self._calls[rows, *widths]
 
+    def rounds_alike(self, pieces: list[int], widths: list[int]) -> bool:
+        """Whether random rows give the same bits in one call as in calls of these sizes."""
+        random = np.random.default_rng(0)
+        inputs = [random.random((sum(pieces), width), np.float32) for width in widths]
+        split = zip(*(np.split(array, np.cumsum(pieces)[:-1]) for array in inputs), strict=True)
+        try:
+            whole = self.for_rows(sum(pieces), *widths)(*inputs)
+            parts = [self.for_rows(rows, *widths)(*own) for rows, own in zip(pieces, split, strict=True)]
+        except AlohaError:  # it may take only the features that can occur
+            return False
+        joined = [np.concatenate(outputs) for outputs in zip(*parts, strict=True)]
+        return all(first.tobytes() == second.tobytes() for first, second in zip(whole, joined, strict=True))
+
     def _compiled(self, rows: int, widths: list[int]) -> Callable[..., list[Array]]:
         import onnxruntime
 

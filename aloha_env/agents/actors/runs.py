@@ -18,6 +18,7 @@ from aloha_env.support.threads import run_on_threads, thread_count
 from aloha_env.support.workers import in_a_worker
 
 _MOST_ROWS = 1024  # in one call, so that a block stays in the processor's cache
+_FEWEST_ROWS = 32  # below which a call's own cost outweighs its rows'
 # In user-slots: what takes about as long as starting the workers, and what dwarfs the time for sending them a block.
 _WORTH_STARTING = 4_000_000
 _WORTH_SENDING = 100_000
@@ -41,12 +42,27 @@ def _blocks_of(order: Array, agents: Array, count: int) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(block_of_run)) + 1)
 
 
+def _pieces(policy: Any, users: Array, runs: Array, wanted: int) -> list[Array]:
+    """A block's runs in up to `wanted` pieces."""
+    count = min(wanted, len(runs), len(runs) * len(users) // len(policy.actors) // _FEWEST_ROWS)
+    if count <= 1:
+        return [runs]
+    pieces = np.array_split(runs, count)
+    actors, sizes = np.unique(policy.actor_of_user[users], return_counts=True)
+    widths = [policy.coding.features.width, *[policy.state_size] * bool(policy.state_size)]
+    rounds_alike = all(
+        policy.actors[actor].rounds_alike([size * len(piece) for piece in pieces], widths)
+        for actor, size in zip(actors, sizes.tolist(), strict=True)
+    )
+    return pieces if rounds_alike else [runs]
+
+
 class NetworkSimulator:
     """Runs go in blocks, and an actor gets all its users of a block in one call.
 
-    Each slot needs the GIL, so threads would gain nothing, and long stretches go to worker processes. The blocks do
-    not depend on their number, so neither do the results. A family's runs are sorted by their number of agents, so
-    that a block spends little time on absent ones.
+    Each slot needs the GIL, so threads would gain nothing, and long stretches go to worker processes. For many cores
+    a block is cut into pieces, but only where that changes no bit of the actors' outputs. A family's runs are sorted
+    by their number of agents, so that a block spends little time on absent ones.
     """
 
     _work_so_far = 0
@@ -64,15 +80,14 @@ class NetworkSimulator:
         count = min(runs, 2 * math.ceil(agents.sum() / len(policy.actors) / (2 * _MOST_ROWS)))
         self._order = np.argsort(-agents, kind="stable")
         blocks = _blocks_of(self._order, agents, count)
-        self._blocks = [
-            _Block(
-                NetworkRunner(policy, scenario.agents[: agents[own[0]]], counters[own]),
-                SteppedRuns(scenario, batch.part(own)),
-            )
-            for own in blocks
-        ]
+        self._blocks = []
+        for block in blocks:
+            users = scenario.agents[: agents[block[0]]]
+            for own in _pieces(policy, users, block, math.ceil(self._threads / len(blocks))):
+                runner = NetworkRunner(policy, users, counters[own])
+                self._blocks.append(_Block(runner, SteppedRuns(scenario, batch.part(own))))
         self._rows = int(agents.sum())
-        self.most_cores = len(self._blocks) if all_graphs else 1
+        self.most_cores = max(len(blocks), self._rows // len(policy.actors) // _FEWEST_ROWS) if all_graphs else 1
 
     def run(self, slots: int) -> Totals:
         work = self._rows * slots

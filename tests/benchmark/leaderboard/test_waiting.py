@@ -61,7 +61,7 @@ def stopping(tmp_path, monkeypatch):
     """Runs `add` on two tasks of the module `reader`. `between` is called before the second measurement of all."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setattr("aloha_env.benchmark.leaderboard.submissions._checked", lambda board, source, result: result)
+    monkeypatch.setattr("aloha_env.benchmark.leaderboard.measurement._checked", lambda board, source, result: result)
     (tmp_path / "reader.py").write_text(READS_A_FILE)
     (tmp_path / "weights.txt").write_text("20")
     tasks, played, measure = ["noisy-10", "unequal-10"], [], Protocol2.measure
