@@ -9,7 +9,7 @@ from aloha_env.policies.learned.conversion import as_policy
 from aloha_env.policies.paper.power_only import power_only
 from aloha_env.policies.paper.reference import ReferenceAgent, reference_policy, solve
 from aloha_env.policies.paper.thresholds import lcsihp_thresholds
-from aloha_env.policies.shipped import pretrained_ppo
+from aloha_env.policies.shipped import evolved, pretrained_ppo
 from aloha_env.support.exports import lazily
 from aloha_env.support.old_paths import preload
 
@@ -19,6 +19,7 @@ __all__ = [
     "calibrated",
     "central_optimal",
     "channel_holding",
+    "evolved",
     "lcsihp_thresholds",
     "lower_bound",
     "max_weight",

@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 from aloha_env.agents.policy_files import load_policy
+from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.errors import NotApplicableError, notice
 from aloha_env.scenarios.builtin_families import FAMILIES
@@ -41,8 +42,15 @@ def _likeness(own: Scenario, wanted: Scenario) -> tuple[float, ...]:
 
 def pretrained_ppo(scenario: ScenarioLike, memory: bool = False) -> TablePolicy:
     """The PPO policy that was trained for this scenario, or else the closest that fits it. It needs no torch."""
-    loaded = load_task(scenario)
-    name = "ppo-memory" if memory else "ppo"
+    return _pretrained("ppo-memory" if memory else "ppo", load_task(scenario))
+
+
+def evolved(scenario: ScenarioLike) -> SavedPolicy:
+    """The cell that was evolved for this scenario, or else the closest that fits it."""
+    return _pretrained("evolved", load_task(scenario))
+
+
+def _pretrained(name: str, loaded: Scenario) -> TablePolicy:
     if policy := find_shipped(name, loaded):
         return policy
     paths = sorted(FOLDER.glob(f"{name}.*.npz"))

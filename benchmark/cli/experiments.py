@@ -224,14 +224,22 @@ def reproduce(
 def speed(
     repeats: Annotated[int, Option(help="Interleaved repeats behind each median.")] = 9,
     scaling: Annotated[bool, Option(help="Also measure scaling, memory, start-up and a short training.")] = True,
+    learning: Annotated[
+        bool, Option("--learning", help="Also time whole trainings of evolve and ppo-memory. It takes 40 minutes.")
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
     """Time each way of stepping beside a peer, in the same run. Use an otherwise idle machine."""
     with working():
+        from aloha_env.benchmark.speed.learning import measure_learning
         from aloha_env.benchmark.speed.races import measure_speed
         from aloha_env.benchmark.speed.scaling import measure_scaling
+        from aloha_env.training.trainers.recipes import require_stable_baselines
 
+        if learning:
+            require_stable_baselines()
         document = measure_speed(repeats) | (measure_scaling(repeats) if scaling else {})
+        document |= {"learning": measure_learning()} if learning else {}
     if as_json:
         return print_json("speed", document)
     rows = [
@@ -254,7 +262,8 @@ def speed(
     )
     for reason in document["skipped"]:
         say(reason)
-    if scaling:
-        print()
-        rows = [[r["what"], r["setting"], f"{r['value']:.3g} {r['unit']}"] for r in document["scaling"]]
-        print_table("Scaling and start-up", ["what", "setting", "measured"], rows, left=2)
+    for key, title in {"scaling": "Scaling and start-up", "learning": "Whole commands"}.items():
+        if key in document:
+            print()
+            rows = [[r["what"], r["setting"], f"{r['value']:.3g} {r['unit']}"] for r in document[key]]
+            print_table(title, ["what", "setting", "measured"], rows, left=2)

@@ -55,8 +55,9 @@ POLICIES: dict[str, Callable[[Scenario, bool, float], Any]] = {
     "open-splitting": baselines.open_splitting,
     "policy-tree": baselines.policy_tree,
     "threshold-aloha": baselines.threshold_aloha,
+    "evolved": lambda scenario, calibrate, effort: policies.evolved(scenario),
 }
-LEARNED = ("ppo", "ppo-memory")
+LEARNED = ("ppo", "ppo-memory", "evolved")
 
 _FACTORY = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
 

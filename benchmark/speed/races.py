@@ -243,6 +243,15 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
             _Race(f"{name}, unequal-10", _UNIFORM, "user-slots", 0.025, partial(on_packets, name))
             for name in _PROTOCOLS
         ),
+        _Race("evolved, unequal-10", _UNIFORM, "user-slots", 0.025, partial(on_packets, "evolved")),
+        _Race(
+            "evolve, 1 core",
+            "default PPO",
+            "agent-steps",
+            100,
+            _with_a_framework("learning", "learning_works", scenario.name),
+            ("stable_baselines3",),
+        ),
         _Race(
             "AlohaVecEnv",
             "SuperSuit",
