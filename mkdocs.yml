@@ -18,6 +18,7 @@ nav:
       - docs/environment.md
       - docs/scenarios.md
       - docs/shared.md
+      - docs/sensing.md
       - docs/channels.md
       - docs/logs.md
       - docs/policies.md

@@ -8,12 +8,14 @@ from aloha_env.baselines.classic import p_persistent, tdma
 from aloha_env.baselines.fixed_threshold import binary_scheduling, bsp, variable_rate
 from aloha_env.baselines.lcsihp import lcsihp_fixed_power
 from aloha_env.baselines.protocols.aloha_q import aloha_q
-from aloha_env.baselines.protocols.backoff import backoff
+from aloha_env.baselines.protocols.backoff import backoff, dcf
 from aloha_env.baselines.protocols.belief import belief
 from aloha_env.baselines.protocols.census import census
 from aloha_env.baselines.protocols.cima import cima
 from aloha_env.baselines.protocols.courtesy import courtesy
 from aloha_env.baselines.protocols.definition import protocol
+from aloha_env.baselines.protocols.eca import eca
+from aloha_env.baselines.protocols.idle_sense import idle_sense
 from aloha_env.baselines.protocols.long_turns import long_turns
 from aloha_env.baselines.protocols.open_splitting import open_splitting
 from aloha_env.baselines.protocols.policy_tree import policy_tree
@@ -33,6 +35,9 @@ __all__ = [
     "census",
     "cima",
     "courtesy",
+    "dcf",
+    "eca",
+    "idle_sense",
     "lcsihp_fixed_power",
     "long_turns",
     "open_splitting",

@@ -24,7 +24,7 @@ def p_persistent(
     """
     loaded = load_task(scenario)
     chosen = None if probability is None else positive_number("probability", probability, 1)
-    if not (can_be_a_table(loaded) and loaded.is_known):
+    if not (_suits_a_table(loaded) and loaded.is_known):
         return plain.at_random.tuned(loaded, calibrate, effort, **{"probability": chosen} if chosen else {})
     return _aloha_tables(loaded, calibrate, effort, probability)
 
@@ -33,8 +33,13 @@ def tdma(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0) ->
     """Agents take turns by index, with water-filling over H. They are dealt out to the bands in turn."""
     loaded = load_task(scenario)
     loaded.require_known("tdma", "a user's index and the number of users")
-    make = _tdma_tables if can_be_a_table(loaded) else plain.in_turn.tuned
+    make = _tdma_tables if _suits_a_table(loaded) else plain.in_turn.tuned
     return make(loaded, calibrate, effort)
+
+
+def _suits_a_table(scenario: Scenario) -> bool:
+    """A table is asked in every slot, and a protocol only when its user may start."""
+    return can_be_a_table(scenario) and scenario.is_slotted
 
 
 @remembered

@@ -3,7 +3,7 @@
 import numpy as np
 
 from aloha_env.agents.tables.policy import TablePolicy
-from aloha_env.agents.tables.table import Table, require_one_band
+from aloha_env.agents.tables.table import Table, require_table_fields
 from aloha_env.baselines.power import on_budget, require_symmetric
 from aloha_env.errors import NotApplicableError
 from aloha_env.policies.budget.remembering import remembered
@@ -17,7 +17,7 @@ def lcsihp_fixed_power(scenario: ScenarioLike, calibrate: bool = True, effort: f
     """Baseline 2: LCSIHP thresholds and constant power."""
     loaded = load_task(scenario)
     loaded.require_known("lcsihp-fixed-power", "the number of users")
-    require_one_band(loaded)
+    require_table_fields(loaded)
     require_symmetric(loaded, "lcsihp-fixed-power")
     if loaded.has_fixed_packets and loaded.kinds[0].channel.num_states == 1:
         raise NotApplicableError(

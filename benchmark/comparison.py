@@ -11,6 +11,7 @@ from aloha_env.benchmark.evaluation.records import flat_row, provenance
 from aloha_env.benchmark.evaluation.scoring import scoring_of
 from aloha_env.errors import NotApplicableError
 from aloha_env.objectives import objective_of
+from aloha_env.policies.bounds.cold_start import yardstick_name
 from aloha_env.policies.bounds.selection import bound_or_reason
 from aloha_env.policies.shipped import find_shipped
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
@@ -101,7 +102,7 @@ class Comparison:
             bars.append(Bar(label, figure.value, (figure.low, figure.high), r.feasible and label == name))
         about = (self.objective_bound, self.bound_method, objective.heading, objective.bound_label)
         if any(result.adaptation for result in self.results.values()):
-            about = (1.0, "", scoring_of(self.scenario).label, "optimum")
+            about = (1.0, "", scoring_of(self.scenario).label, yardstick_name(self.scenario))
             save_figure(adaptation_chart(self.scenario, self.results), folder / "adaptation.png")
         save_figure(queue_bars(str(self.scenario), bars, *about), folder / "benchmark.png")
         save_figure(delay_tails(self.scenario, self.results), folder / "delays.png")

@@ -1,5 +1,7 @@
 """Scenarios and policies that several test files use."""
 
+import itertools
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -132,8 +134,25 @@ def shared_scenarios(draw):
         bandwidth_hz=draw(st.sampled_from([60_000, 4e5])),
         feedback=draw(st.sampled_from(["ternary", "ack"])),
         feedback_error=draw(st.sampled_from([0, 0.2])),
-        objective=draw(st.sampled_from(["queue", "throughput", "fair-throughput", "age"])),
+        objective=draw(st.sampled_from(["queue", "throughput", "fair-throughput", "age", "wait"])),
     )
+
+
+@st.composite
+def unslotted_scenarios(draw):
+    """The same with long packets, carrier sense or both, and with users who are hidden from each other."""
+    base = draw(shared_scenarios())
+    feedback = draw(st.sampled_from(["sense", "sense", "ternary", "ack"]))
+    length = draw(st.sampled_from([1, 2, 5] if feedback == "sense" else [2, 5]))
+    base = base.replace(
+        feedback=feedback, packet_slots=length, system="actual", bandwidth_hz=base.bandwidth_hz / length
+    )
+    if feedback != "sense":
+        return base
+    zones = [draw(st.sampled_from([None, "a", "b", "c"])) for _ in base.users]
+    pairs = [pair for pair in itertools.combinations_with_replacement("abc", 2) if set(pair) <= set(zones)]
+    users = [replace(user, zone=zone) for user, zone in zip(base.users, zones, strict=True)]
+    return base.replace(users=users, hidden=[pair for pair in pairs if draw(st.booleans())])
 
 
 def shared(agents, *rules, traffic="saturated", objective="throughput", **settings):

@@ -29,6 +29,15 @@ def mixed(z):
     return z ^ (z >> 31)
 
 
+def news(log):
+    """From (whether it sent, what it heard) in each slot since a user last could start: the same for all of them."""
+    own = [heard for sent, heard in log if sent]
+    if own:
+        return True, 2 if 2 in own else own[-1]
+    others = [heard for _, heard in log]
+    return False, 1 if 1 in others else max(others, default=0)
+
+
 class PlainNetwork:
     def __init__(self, scenario, seed, index=0):
         self.scenario = scenario
@@ -68,28 +77,43 @@ class PlainNetwork:
     def seen(self):
         """By the agents."""
         rows = [
-            [*own, band][: 5 + (self.scenario.bands > 1)]
-            for own, band in zip(self.observations, self.bands, strict=True)
+            [*own, *[self.bands[k]] * (self.scenario.bands > 1), *[self.left(k)] * (self.scenario.packet_slots > 1)]
+            for k, own in enumerate(self.observations)
         ]
         return [row for row, user in zip(rows, self.scenario.users, strict=True) if user.legacy is None]
 
+    def left(self, k):
+        """The slots that its packet still has on the air."""
+        return self.flights[k]["last"] + 1 - self.now if k in self.flights else 0
+
+    def may_start(self, k):
+        rule = self.scenario.users[k].legacy
+        listens = self.scenario.feedback == "sense" and not (rule and rule.name == "tdma")
+        return k not in self.flights and not (listens and self.observations[k][3] != 0)
+
+    def waits(self):
+        return [self.now - since + 1 if own[0] else 0 for since, own in zip(self.since, self.observations, strict=True)]
+
     def legacy_action(self, k):
-        scenario, user, (queue, _, last_threshold, heard, state) = (
+        scenario, user, (queue, *_, state) = (
             self.scenario,
             self.scenario.users[k],
             self.observations[k],
         )
         bits = mixed((self.counter + (k + 1) * 0x9E3779B97F4A7C15) & MASK)
         draw = (mixed((bits + 2 * 0x9E3779B97F4A7C15) & MASK) >> 32) / 2**32
-        bits_per_hertz = scenario.packet_bits / scenario.bandwidth_hz / scenario.slot_seconds
+        bits_per_hertz = scenario.packet_bits / scenario.bandwidth_hz / scenario.slot_seconds / scenario.packet_slots
         power = (2 ** (bits_per_hertz / (scenario.capture_margin or 1)) - 1) / user.channel.gains[state]
         rule, ready, own = user.legacy, queue > 0 and power <= scenario.peak_power, self.backoffs[k]
         if rule.name == "aloha":
             sends = draw < rule.probability
         elif rule.name == "tdma":
             sends = self.now % rule.frame in rule.slots
+        elif not self.may_start(k):
+            sends = False
         else:
-            if last_threshold == 0:
+            has_sent, heard = news(self.logs[k])
+            if has_sent:
                 own["stage"] = 0 if heard == 1 else min(own["stage"] + 1, rule.stages)
             if ready and own["wait"] is None:
                 own["wait"] = int(draw * rule.window * 2 ** own["stage"])
@@ -106,18 +130,21 @@ class PlainNetwork:
         users, given = self.scenario.users, iter(actions)
         actions = [self.legacy_action(k) if user.legacy else next(given) for k, user in enumerate(users)]
         queues, ages, tallies = [own[0] for own in self.observations], self.ages(), np.array(self.tallies)
+        waits = self.waits()
         _, infos = self.step(actions)
         delivered = np.array([info["departure"] for info in infos])
         self.tallies = tallies * (1 - 1 / (100 * len(users))) + delivered
         spent = price * sum(info["power_spent"] for info, user in zip(infos, users, strict=True) if not user.legacy)
         fair = math.prod(1 + tallies) ** (1 / len(users)) * (delivered / (1 + tallies)).sum()
         sums = {"queue": -sum(queues), "age": -sum(ages), "fair-throughput": fair, "throughput": delivered.sum()}
+        sums["wait"] = -sum(waits)
         objective = self.scenario.objective
         return (sums[objective] - spent) / (1 if objective == "throughput" else len(users)), infos
 
     def reset(self):
         self.observations, self.sources, self.now = [], [], 0
         self.bands, self.backoffs, self.packets, self.newest, self.tallies = [], [], [], [], []
+        self.flights, self.logs, self.since = {}, [[] for _ in self.scenario.users], [0] * len(self.scenario.users)
         for user in self.scenario.users:
             first, second = self.draw()
             before = pick(stationary(user.channel.transitions), first)
@@ -140,17 +167,23 @@ class PlainNetwork:
     def step(self, actions):
         """Returns each user's cost at the default price, and its infos."""
         scenario, beta = self.scenario, self.scenario.capture_margin
-        sent = {}
+        thresholds = []
         for k, ((queue, *_, state), (threshold, power, *band)) in enumerate(
             zip(self.observations, actions, strict=True)
         ):
+            if not self.may_start(k):
+                thresholds.append(0 if k in self.flights else len(scenario.users[k].channel.gains))
+                continue
+            self.logs[k] = []
+            thresholds.append(math.ceil(threshold))
             self.bands[k] = min(math.floor(band[0]), scenario.bands - 1) if band else 0
             if state >= math.ceil(threshold) and (scenario.system == "dominant" or (queue > 0 and power > 0)):
-                sent[k] = float(power)
+                self.flights[k] = {"power": float(power), "last": self.now + scenario.packet_slots - 1, "slots": []}
+        sent = {k: flight["power"] for k, flight in sorted(self.flights.items())}
         signal = {k: power * scenario.users[k].channel.gains[self.observations[k][4]] for k, power in sent.items()}
         fixed, packets = (
             scenario.packet_model == "fixed",
-            scenario.bandwidth_hz * scenario.slot_seconds / scenario.packet_bits,
+            scenario.bandwidth_hz * scenario.slot_seconds * scenario.packet_slots / scenario.packet_bits,
         )
         decodes = {}
         for k in sent:
@@ -159,9 +192,12 @@ class PlainNetwork:
             if others and beta is None:
                 decodes[k] = False
             elif fixed:
-                decodes[k] = (beta or 1) * packets * math.log2(1 + signal[k] / noise) >= 1 - 1e-7
+                decodes[k] = (beta or 1) * packets * math.log2(1 + signal[k] / noise / (1 - 1e-6)) >= 1
             else:
                 decodes[k] = len(sent) == 1 or beta * math.log2(1 + signal[k]) <= math.log2(1 + signal[k] / noise)
+            self.flights[k]["slots"].append(decodes[k])
+        fates = {k: all(self.flights.pop(k)["slots"]) for k in sent if self.flights[k]["last"] == self.now}
+        flying = set(self.flights)
         costs, infos = [], []
         for k, user in enumerate(scenario.users):
             queue, *_, state = self.observations[k]
@@ -169,26 +205,35 @@ class PlainNetwork:
             broadcast = 0 if not on_band else 1 if on_band == [True] else 2
             fading, traffic = self.draw()
             mood, mishearing = self.side_draws(fading, traffic)
-            decoded, service, chance = decodes.get(k, False), 0.0, self.arrival_chance(k, mood)
+            decoded, service, chance = fates.get(k, False), 0.0, self.arrival_chance(k, mood)
             if decoded and queue > 0:
                 service = 1.0 if fixed else min(packets * (beta or 1) * math.log2(1 + signal[k]), 1 - chance)
             arrival = traffic / 2**32 < chance
             departure = service == 1 if fixed else not arrival and traffic / 2**32 < chance + service
             if user.traffic.name in ("saturated", "sessions", "fresh"):
-                arrival = departure or user.traffic.name == "fresh"
+                arrival = departure or (user.traffic.name == "fresh" and k not in flying)
             drop = arrival and queue - departure == scenario.buffer_size and user.traffic.name != "fresh"
             left = self.supplied(k, queue + arrival - drop - departure)
             if departure:
                 made = self.packets[k].pop(0)
-                self.newest[k] = self.now if user.traffic.name == "fresh" else made
+                self.newest[k] = self.now + 1 - scenario.packet_slots if user.traffic.name == "fresh" else made
             self.packets[k] = [*self.packets[k], *[self.now] * left][:left]
+            if scenario.feedback == "sense":
+                near = [j for j in sent if self.bands[j] == self.bands[k]]
+                audible = [j for j in near if {user.zone, scenario.users[j].zone} not in map(set, scenario.hidden)]
+                broadcast = 1 if any(fates.get(j) for j in near) else 2 if audible else 0
             heard, others = broadcast, [(broadcast + 2) % 3, (broadcast + 1) % 3]
-            if scenario.feedback == "ack":
-                heard, others = (0, [0]) if k not in sent else (1, [2]) if decoded else (2, [1])
+            if scenario.feedback == "ack" or (scenario.feedback == "sense" and k in sent):
+                heard, others = (0, [0]) if k not in fates else (1, [2]) if decoded else (2, [1])
             if mishearing < scenario.feedback_error:
                 heard = others[int(mishearing / scenario.feedback_error * len(others))]
-            if user.traffic.name == "sessions" and not (queue and left):
+            if user.traffic.name == "sessions" and not (queue and left) and scenario.feedback != "sense":
                 heard = 0
+            if not left:
+                self.flights.pop(k, None)
+            if departure or not queue:
+                self.since[k] = self.now + 1
+            self.logs[k].append((state >= thresholds[k], heard))
             costs.append(queue + 0.5 / 10 ** (scenario.snr_db / 10) * sent.get(k, 0.0))
             infos.append(
                 {
@@ -205,7 +250,7 @@ class PlainNetwork:
             self.observations[k] = [
                 left,
                 state,
-                math.ceil(actions[k][0]),
+                thresholds[k],
                 heard,
                 following,
             ]

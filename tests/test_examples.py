@@ -13,6 +13,7 @@ EXAMPLES = {
     "own_optimiser": (r"Mean queue: (\S+)", lambda queue: queue < 1),  # backoff has 2.5
     "sb3_by_hand": (r"Mean queue: (\S+)", lambda queue: queue < 3),
     "with_supersuit": (r"Trained for (\d+)", lambda steps: steps >= 10_000),
+    "textbook_curves": (r"pure ALOHA: at most (\S+)", lambda distance: distance < 0.02),
     "animation": (r"Saved (\d+) frames", lambda frames: frames == 40),
     "mappo": (r"with a mean queue of (\S+)\.", lambda queue: queue < 2.5),
     "with_benchmarl": (r"(?s)mappo: mean queue (\S+).*qmix: mean queue", lambda queue: queue < 3),
@@ -36,7 +37,10 @@ def test_example(name, python, tmp_path):
     assert holds(float(re.search(pattern, output)[1])), output
 
 
-@pytest.mark.parametrize(("name", "users"), [("lorawan", 1000), ("lorawan-8", 1000), ("5g-rach", 600), ("sensors", 44)])
+@pytest.mark.parametrize(
+    ("name", "users"),
+    [("lorawan", 1000), ("sensing/lorawan", 200), ("lorawan-8", 1000), ("5g-rach", 600), ("sensors", 44)],
+)
 def test_example_scenario(name, users, cli):
     result = cli.json(
         "evaluate", "--scenario", ROOT / "examples" / f"{name}.toml", "--policy", "backoff", "--effort", 0.02

@@ -13,6 +13,7 @@ from aloha_env.dynamics.state import (
     ALOHA,
     BACKOFF,
     BAND,
+    HELD,
     KIND,
     LEGACY_STATE,
     NO_REWARD,
@@ -31,6 +32,7 @@ from aloha_env.scenarios.link import DELIVERY_ROUNDING, needed_signal
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.traffic import MODELS, SUPPLIES
 from aloha_env.scenarios.user import User
+from aloha_env.scenarios.zones import masks_of
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, frozen
 from aloha_env.support.compiled import kernel
@@ -52,8 +54,9 @@ def catalogue_of(scenario: Scenario, users: tuple[User, ...]) -> Catalogue:
         kind.supply = SUPPLIES.index(user.traffic.supply)
         kind.traffic_parameters = user.traffic.parameters(rate, scenario.slot_seconds)
         kind.arrival_limit = draw_limit(rate)
+        kind.least_signal = needed_signal(scenario.service_scale)
+        kind.zone, kind.hidden_zones = masks_of(user.zone, scenario.hidden)
         if user.legacy is not None:
-            kind.least_signal = needed_signal(scenario.service_scale)
             _note_rule(kind, user.legacy, turns)
     return Catalogue(*map(frozen, (kinds, gains, guide, cumulative, np.array(turns, np.bool_))))
 
@@ -112,6 +115,7 @@ def batch_of(scenario: Scenario, networks: Sequence[Scenario], counters: Array, 
         counters=counters,
         prices=np.zeros(scenario.num_users),
         bands=np.zeros((len(users), scenario.bands), BAND),
+        held=np.zeros(users.shape, HELD),
         legacy_states=np.zeros(users.shape, LEGACY_STATE),
         reward_states=np.zeros(users.shape, REWARD_STATE),
         arrival_slots=np.zeros((*users.shape, ring), np.int64),
@@ -135,6 +139,10 @@ def _parameters_of(scenario: Scenario, rewarded: bool) -> Parameters:
         feedback_error=scenario.feedback_error,
         bands=scenario.bands,
         has_legacy=scenario.has_legacy_users,
+        packet_slots=scenario.packet_slots,
+        senses=scenario.senses,
+        is_slotted=scenario.is_slotted,
+        observed_on_air=observation_fields(scenario).column("on_air"),
         observed_band=observation_fields(scenario).column("previous_band"),
         chosen_band=action_fields(scenario).column("band"),
         objective=list(OBJECTIVES).index(objective.name) if rewarded else NO_REWARD,
@@ -170,12 +178,15 @@ def restart(batch: Batch) -> None:
         for legacy_state in batch.legacy_states[index]:
             legacy_state.timer = legacy_state.stage = 0
         for state in batch.reward_states[index]:
-            state.tally = state.slots = state.head = 0
+            state.tally = state.slots = state.head = state.wait = state.waited = 0
             state.age = 1
         for user in batch.users[index]:
             kind = batch.catalogue.kinds[user.kind]
             user.previous_threshold = kind.states
-            user.heard = IDLE
+            user.heard = user.news = IDLE
+            user.on_air = user.chances = 0
+            user.may_start = True
+            user.has_sent = False
             user.band = kind.band
             if user.present:
                 batch.counters[index] += INCREMENT

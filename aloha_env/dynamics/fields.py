@@ -32,6 +32,7 @@ _OBSERVED = (
     Field("feedback", "heard", lambda scenario, user: 3),
     Field("state", "state", _states),
     Field("previous_band", "band", lambda scenario, user: scenario.bands, _has_bands),
+    Field("on_air", "on_air", lambda scenario, user: scenario.packet_slots, lambda scenario: scenario.packet_slots > 1),
 )
 _CHOSEN = (
     Field("threshold", "threshold", _states),

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aloha_env.dynamics.airtime import since_last_chance
 from aloha_env.dynamics.backoff import count_down, update_stage
 from aloha_env.dynamics.layout import ACK
 from aloha_env.dynamics.state import ALOHA, TDMA, Catalogue, LegacyState, Parameters, UserState
@@ -40,10 +41,10 @@ def _decide(user: UserState, state: LegacyState, draw: float, catalogue: Catalog
         is_due = catalogue.turns[kind.first_turn + state.timer]
         state.timer = state.timer + 1 if state.timer + 1 < kind.period else 0
     else:
-        has_just_sent = user.previous_threshold == 0
-        if has_just_sent:
-            update_stage(state, user.heard == ACK, kind.stages)
-        is_due = is_ready and count_down(state, kind.period, draw)
+        has_sent, heard = since_last_chance(user, parameters.is_slotted)
+        if has_sent and user.may_start:
+            update_stage(state, heard == ACK, kind.stages)
+        is_due = is_ready and user.may_start and count_down(state, kind.period, draw)
     sends = is_due & is_ready
     user.threshold = 0 if sends else kind.states
     user.power = power if sends else 0.0

@@ -55,11 +55,12 @@ def reward(batch: Batch, index: int) -> None:
 
 @inlined
 def grow_older(batch: Batch, index: int) -> None:
-    _grow_older(batch.users[index], batch.reward_states[index], batch.arrival_slots[index], batch.catalogue.kinds)
+    own = (batch.users[index], batch.reward_states[index], batch.arrival_slots[index])
+    _grow_older(*own, batch.catalogue.kinds, batch.parameters.packet_slots)
 
 
 @kernel
-def _grow_older(users: Array, states: Array, rings: Array, kinds: Array) -> None:
+def _grow_older(users: Array, states: Array, rings: Array, kinds: Array, packet_slots: int) -> None:
     for k, user in enumerate(users):
         if not user.present:
             continue
@@ -67,7 +68,7 @@ def _grow_older(users: Array, states: Array, rings: Array, kinds: Array) -> None
         remaining = user.queue_before - user.departure
         if user.departure:
             arrival = take_oldest(rings[k], state, remaining)
-            state.age = 0 if kinds[user.kind].supply == FRESH else state.slots - arrival
+            state.age = packet_slots - 1 if kinds[user.kind].supply == FRESH else state.slots - arrival
         for waiting in range(remaining, user.queue):
             add_newest(rings[k], state, waiting, state.slots)
         state.age += 1

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from aloha_env.dynamics.airtime import carry, has_arrived, sensed, start_or_go_on, take_note
 from aloha_env.dynamics.arrivals import advance_traffic, offered
 from aloha_env.dynamics.fading import next_row
 from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
@@ -17,6 +18,7 @@ from aloha_env.dynamics.state import (
     FRESH,
     FULL,
     NO_REWARD,
+    TDMA,
     Band,
     Batch,
     Catalogue,
@@ -26,6 +28,7 @@ from aloha_env.dynamics.state import (
 )
 from aloha_env.dynamics.streams import INCREMENT, draw_limit, high_half, low_half, scramble, side_draws
 from aloha_env.scenarios import link
+from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined, shared, unsigned
 
 service_rate = inlined(link.service_rate)
@@ -46,14 +49,19 @@ def play_slot(batch: Batch, index: int) -> None:
     for band in bands:
         band.attempts = 0
         band.received = 0.0
-    for user in users:
+    for k in range(unsigned(len(users))):
+        user = users[k]
         if user.present:
             kind = kind_of(user, catalogue)
             attempt(user, kind, parameters)
+            if not parameters.is_slotted:
+                start_or_go_on(user, batch.held[index, k], kind, parameters)
             if user.attempt:
                 band = bands[unsigned(user.band)]
                 band.attempts += 1
                 band.received += signal(user, kind, catalogue)
+    if not parameters.is_slotted:
+        carry_packets(users, bands, catalogue, parameters)
 
     for user in users:
         if user.present:
@@ -63,6 +71,19 @@ def play_slot(batch: Batch, index: int) -> None:
 
     if parameters.objective != NO_REWARD:
         reward(batch, index)
+
+
+@inlined
+def carry_packets(users: Array, bands: Array, catalogue: Catalogue, parameters: Parameters) -> None:
+    """Step 3 comes first for all senders, since what a listener hears depends on their fate."""
+    for band in bands:
+        band.delivers = band.is_heard_by_all = False
+        band.busy_zones = np.uint64(0)
+    for user in users:
+        if user.attempt:
+            kind = kind_of(user, catalogue)
+            band = bands[unsigned(user.band)]
+            carry(user, band, kind, is_decodable(signal(user, kind, catalogue), band, parameters))
 
 
 @inlined
@@ -76,7 +97,7 @@ def finish_slot(user: UserState, band: Band, bits: np.uint64, catalogue: Catalog
     clear_outcome(user)
     if user.attempt:
         received = signal(user, kind, catalogue)
-        resolve(user, received, band, parameters)
+        user.decoded = is_decodable(received, band, parameters) if parameters.is_slotted else has_arrived(user)
         serve(user, received, arrival_chance, queue_draw, parameters)
     if kind.supply == ARRIVALS:
         arrive(user, arrival_chance, queue_draw, parameters)
@@ -84,6 +105,9 @@ def finish_slot(user: UserState, band: Band, bits: np.uint64, catalogue: Catalog
         refill(user, kind, parameters)
     hear(user, band, bits, kind, parameters)
     fade(user, fading_draw, kind, catalogue)
+    if not parameters.is_slotted:
+        user.on_air *= user.queue > 0  # a session that ends cuts its packet off
+        take_note(user, parameters.senses & (kind.rule != TDMA))
 
 
 @inlined
@@ -122,16 +146,15 @@ def attempts(state: int, threshold: int, queue: int, power: float, dominant: boo
 
 
 @inlined
-def resolve(user: UserState, received: float, band: Band, parameters: Parameters) -> None:
+def is_decodable(received: float, band: Band, parameters: Parameters) -> bool:
     """3. An attempt is decoded if it is alone or captured. A fixed packet must also be strong enough."""
     has_capture = parameters.capture_margin != 0.0
     if band.attempts > 1 and not has_capture:
-        user.decoded = False
-    elif parameters.fixed_packets:
+        return False
+    if parameters.fixed_packets:
         interference = band.received - received
-        user.decoded = received >= parameters.needed_signal * (1.0 + interference)
-    else:
-        user.decoded = band.attempts == 1 or is_captured(received, band.received, parameters.capture_margin)
+        return received >= parameters.needed_signal * (1.0 + interference)
+    return band.attempts == 1 or is_captured(received, band.received, parameters.capture_margin)
 
 
 @inlined
@@ -168,23 +191,27 @@ def arrive(user: UserState, chance: float, draw: np.uint64, parameters: Paramete
 @inlined
 def refill(user: UserState, kind: Kind, parameters: Parameters) -> None:
     """5. Or a new packet replaces the one that left or grew stale. Between sessions a user has none."""
-    user.arrival = user.departure | (kind.supply == FRESH)
+    user.arrival = user.departure | ((kind.supply == FRESH) & (user.on_air == 0))
     user.queue = offered(kind, user.traffic_state, parameters.buffer_size)
 
 
 @inlined
 def hear(user: UserState, band: Band, bits: np.uint64, kind: Kind, parameters: Parameters) -> None:
     """6. The feedback tells what happened on the band, or only a sender's own fate. Then it may be misheard."""
-    user.heard = own_fate(user) if parameters.ack_only else band_outcome(band, parameters)
+    hears_only_itself = parameters.ack_only or (parameters.senses and user.attempt)
+    if hears_only_itself:
+        user.heard = own_fate(user)
+    else:
+        user.heard = sensed(band, kind) if parameters.senses else band_outcome(band, parameters)
     if parameters.feedback_error > 0.0:
-        mishear(user, side_draws(bits).feedback, parameters)
-    if is_between_sessions(user, kind):
+        mishear(user, side_draws(bits).feedback, hears_only_itself, parameters)
+    if is_between_sessions(user, kind) and not parameters.senses:
         user.heard = IDLE
 
 
 @inlined
 def own_fate(user: UserState) -> int:
-    if not user.attempt:
+    if not user.attempt or user.on_air > 0:
         return IDLE
     return ACK if user.decoded else COLLISION
 
@@ -197,13 +224,13 @@ def band_outcome(band: Band, parameters: Parameters) -> int:
 
 
 @inlined
-def mishear(user: UserState, draw: float, parameters: Parameters) -> None:
+def mishear(user: UserState, draw: float, hears_only_itself: bool, parameters: Parameters) -> None:
     """With the probability `feedback_error`, a user hears another of the symbols that are possible for it."""
     if draw >= parameters.feedback_error:
         return
-    if not parameters.ack_only:
+    if not hears_only_itself:
         user.heard = other_symbol(user.heard, draw < parameters.feedback_error / 2)
-    elif user.attempt:
+    elif user.heard != IDLE:
         user.heard = COLLISION if user.heard == ACK else ACK
 
 

@@ -15,7 +15,7 @@ NO_REWARD = -1
 
 
 class UserState:
-    """What every slot needs of a user. It fills one line of the processor's cache, so rarer things lie elsewhere."""
+    """What every slot needs of a user. A small record is a quick one, so rarer things lie elsewhere."""
 
     kind: Short  # its place in `Catalogue.kinds`
     present: Flag  # an absent user takes no part in a slot
@@ -27,6 +27,12 @@ class UserState:
     previous_threshold: Short
     heard: Short
     state: Short
+    on_air: Short  # the slots that its packet still has there
+    # Where users may not start in every slot: what follows from its observations so far.
+    may_start: Flag
+    chances: Long  # the earlier slots in which it could
+    has_sent: Flag  # since the last of those
+    news: Short  # what it has heard since then
     # What it has decided.
     threshold: Short
     power: Real  # the slot leaves here what was spent
@@ -35,12 +41,20 @@ class UserState:
     queue_before: Short
     attempt: Flag
     decoded: Flag
+    is_intact: Flag  # whether a long packet was decodable in all its slots so far
     service: Real  # the probability of a departure
     departure: Flag
     arrival: Flag
     drop: Flag
     cost: Real  # its own, as the objective sets it
     reward: Real
+
+
+class Held:
+    """What a user keeps to while it may not start."""
+
+    power: Real
+    band: Short
 
 
 class LegacyState:
@@ -55,6 +69,8 @@ class RewardState:
 
     tally: Real  # of its recent deliveries
     age: Long
+    wait: Long  # in the last slot
+    waited: Long  # the same, or 0 if that delivered a packet
     slots: Long  # since the reset
     head: Short  # of its ring in `Batch.arrival_slots`
 
@@ -64,6 +80,10 @@ class Band:
 
     attempts: Long
     received: Real  # the sum of P·H
+    # For those who listen.
+    delivers: Flag  # whether a packet was decoded
+    busy_zones: Bits
+    is_heard_by_all: Flag  # whether some sender is hidden from nobody
 
 
 class Parameters(NamedTuple):
@@ -80,8 +100,12 @@ class Parameters(NamedTuple):
     feedback_error: float
     bands: int
     has_legacy: bool
+    packet_slots: int
+    senses: bool
+    is_slotted: bool
     # The columns of the fields that only some scenarios have, or `NO_COLUMN`.
     observed_band: int
+    observed_on_air: int
     chosen_band: int
     # For the rewards.
     objective: int  # its place in `OBJECTIVES`, or `NO_REWARD`
@@ -99,6 +123,9 @@ class Kind:
     traffic_parameters: Annotated[Array, (np.float64, 3)]
     supply: Short
     arrival_limit: Bits  # for accelerators: a draw below it is a Bernoulli arrival
+    least_signal: Real  # that delivers a fixed packet
+    zone: Bits  # one bit, or 0 if it is hidden from nobody
+    hidden_zones: Bits
     # A legacy rule.
     rule: Short
     band: Short
@@ -106,10 +133,10 @@ class Kind:
     period: Long  # a frame, or the first window
     first_turn: Long  # of its frame, in the catalogue
     stages: Short
-    least_signal: Real
 
 
-USER, LEGACY_STATE, REWARD_STATE, BAND, KIND = map(record_type, (UserState, LegacyState, RewardState, Band, Kind))
+USER, HELD, LEGACY_STATE, REWARD_STATE = map(record_type, (UserState, Held, LegacyState, RewardState))
+BAND, KIND = map(record_type, (Band, Kind))
 
 
 class Catalogue(NamedTuple):
@@ -142,6 +169,8 @@ class Batch(NamedTuple):
     """(K,): what a unit of power costs each user, ξ."""
     bands: Array
     """(networks, bands) of `Band`."""
+    held: Array
+    """(networks, K) of `Held`."""
     legacy_states: Array
     """(networks, K) of `LegacyState`."""
     reward_states: Array
@@ -165,4 +194,4 @@ class Batch(NamedTuple):
         return self.users["present"][:, self.users["is_agent"][0]]
 
 
-_OF_EACH_NETWORK = ("users", "counters", "bands", "legacy_states", "reward_states", "arrival_slots")
+_OF_EACH_NETWORK = ("users", "counters", "bands", "held", "legacy_states", "reward_states", "arrival_slots")

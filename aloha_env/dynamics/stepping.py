@@ -78,7 +78,7 @@ def observation_shape(scenario: Scenario, networks: int) -> tuple[int, int, int]
 
 def observations_of(batch: Batch, shape: tuple[int, int, int]) -> IntArray:
     observations = np.empty(shape, np.int64)
-    _observe_all(batch.users, batch.parameters.observed_band, observations)
+    _observe_all(batch.users, batch.parameters, observations)
     return observations
 
 
@@ -104,7 +104,7 @@ def step_batch(batch: Batch, actions: Array, results: Results) -> int:
         i = first
         for user in batch.users[n]:
             if user.is_agent:
-                observe(user, seen[i], batch.parameters.observed_band)
+                observe(user, seen[i], batch.parameters)
                 events[ATTEMPT, i] = user.attempt
                 events[DECODED, i] = user.decoded
                 events[ARRIVAL, i] = user.arrival
@@ -165,21 +165,23 @@ def _all_surely_fit(batch: Batch, actions: Array) -> bool:
 
 
 @inlined
-def observe(user: UserState, seen: IntArray, band_column: int) -> None:
+def observe(user: UserState, seen: IntArray, parameters: Parameters) -> None:
     seen[QUEUE] = user.queue
     seen[PREVIOUS_STATE] = user.previous_state
     seen[PREVIOUS_THRESHOLD] = user.previous_threshold
     seen[FEEDBACK] = user.heard
     seen[STATE] = user.state
-    if band_column != NO_COLUMN:
-        seen[unsigned(band_column)] = user.band
+    if parameters.observed_band != NO_COLUMN:
+        seen[unsigned(parameters.observed_band)] = user.band
+    if parameters.observed_on_air != NO_COLUMN:
+        seen[unsigned(parameters.observed_on_air)] = user.on_air
 
 
 @kernel
-def _observe_all(users: Array, band_column: int, observations: IntArray) -> None:
+def _observe_all(users: Array, parameters: Parameters, observations: IntArray) -> None:
     for n in range(unsigned(len(users))):
         agent = unsigned(0)
         for k in range(unsigned(users.shape[1])):
             if users[n, k].is_agent:
-                observe(users[n, k], observations[n, agent], band_column)
+                observe(users[n, k], observations[n, agent], parameters)
                 agent += unsigned(1)

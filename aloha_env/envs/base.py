@@ -27,7 +27,8 @@ DEFAULT_MAX_CYCLES = Default(10_000)
 
 def _fields(batch: Batch) -> dict[str, Array]:
     all_records = (batch.users, batch.legacy_states, batch.reward_states)
-    return {name: records[name] for records in all_records for name in records.dtype.names or ()}
+    fields = {name: records[name] for records in all_records for name in records.dtype.names or ()}
+    return fields | {f"held_{name}": batch.held[name] for name in batch.held.dtype.names or ()}
 
 
 class Networks:
@@ -125,6 +126,16 @@ class Networks:
         """(networks, agents): who takes part in this episode. In a family some do not."""
         self._running()
         return self._present.copy()
+
+    @property
+    def may_start(self) -> Array:
+        """(networks, agents): whose next action has an effect. It follows from each agent's own observation."""
+        users = self._running().users
+        return users["may_start"][:, self.scenario.agents] & self._present
+
+    def waits(self) -> tuple[Array, Array]:
+        """(networks, K): each user's wait in the last slot, and whether it delivered. Only under that objective."""
+        return self.batch.reward_states["wait"].copy(), self.batch.users["departure"].copy()
 
     @property
     def np_random(self) -> np.random.Generator:

@@ -7,7 +7,7 @@ import numpy as np
 
 from aloha_env.dynamics.layout import ACK, COLLISION
 from aloha_env.dynamics.state import Batch
-from aloha_env.envs.slot_records import SHOWN_BANDS, SHOWN_SLOTS, SHOWN_USERS, Record
+from aloha_env.envs.slot_records import ON_AIR, SHOWN_BANDS, SHOWN_SLOTS, SHOWN_USERS, Record
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
 
@@ -33,9 +33,12 @@ class Timeline:
             self.close()
             self._scenario = network
         users = batch.users[0][batch.users["present"][0]]
-        attempts, decoded = (np.bincount(users["band"], users[key], network.bands) for key in ("attempt", "decoded"))
-        feedback = np.where((attempts == 1) & (decoded == 1), ACK, COLLISION * (attempts > 0))[:SHOWN_BANDS]
-        shown = ("previous_state", "previous_threshold", "attempt", "decoded", "queue", "band")
+        attempts, decoded, on_air = (
+            np.bincount(users["band"], users[key], network.bands) for key in ("attempt", "decoded", "on_air")
+        )
+        alone = np.where(decoded == 1, ACK, np.where(on_air > 0, ON_AIR, COLLISION))
+        feedback = np.where(attempts == 1, alone, COLLISION * (attempts > 0))[:SHOWN_BANDS]
+        shown = ("previous_state", "previous_threshold", "attempt", "decoded", "queue", "band", "on_air")
         self._records.append(Record(slot, feedback, *(users[key][:SHOWN_USERS].copy() for key in shown)))
 
     def render(self, mode: str, pause_seconds: float) -> str | Array | None:
@@ -63,16 +66,17 @@ class Timeline:
         bands = np.size(records[0].feedback)
         for band in range(bands):
             rows[f"band {band} feedback" if bands > 1 else "feedback"] = [
-                ".AC"[np.ravel(r.feedback)[band]] for r in records
+                ".AC="[np.ravel(r.feedback)[band]] for r in records
             ]
         for user in range(len(records[0].state)):
             rows[f"user_{user} state"] = [record.state[user] for record in records]
             rows[f"user_{user} threshold"] = [record.threshold[user] for record in records]
             if bands > 1:
                 rows[f"user_{user} band"] = [record.band[user] for record in records]
-            rows[f"user_{user} attempt"] = [".x#"[int(r.attempt[user]) + int(r.decoded[user])] for r in records]
+            rows[f"user_{user} attempt"] = [".#x="[record.fate(user)] for record in records]
             rows[f"user_{user} queue"] = [record.queue[user] for record in records]
         width = max(len(str(cell)) for cells in rows.values() for cell in cells)
         lines = [f"{name:<17}" + " ".join(f"{cell:>{width}}" for cell in cells) for name, cells in rows.items()]
         title = f"{self._scenario}: slots {records[0].slot} to {records[-1].slot}"
-        return "\n".join([title, *lines, "feedback: . idle, A ACK, C collision; attempt: # decoded, x lost", ""])
+        key = "feedback: . idle, A ACK, C collision; attempt: # decoded, x lost"
+        return "\n".join([title, *lines, key + "; = on the air" * (self._scenario.packet_slots > 1), ""])

@@ -61,6 +61,10 @@ class SingleUserEnv(GymnasiumView):
             del base.before_step
         return observations[self._name], rewards[self._name], False, truncations[self._name], infos[self._name]
 
+    def action_masks(self) -> Array:
+        """For discrete actions, as sb3-contrib's MaskablePPO asks for it."""
+        return np.asarray(self.network.action_masks()[0, self.network.possible_agents.index(self._name)])
+
     def _any_action(self, name: str) -> Array:
         space = self.network.action_space(name)
         return space.low if isinstance(space, Box) else np.zeros(space.shape, space.dtype)

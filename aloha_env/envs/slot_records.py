@@ -2,11 +2,14 @@
 
 from typing import Any, NamedTuple
 
+from aloha_env.dynamics.layout import ACK, COLLISION
 from aloha_env.support.arrays import Array
 
 SHOWN_SLOTS = 60
 SHOWN_USERS = 10
 SHOWN_BANDS = 8
+ON_AIR = COLLISION + 1
+"""One more symbol, for a packet whose fate is still open."""
 
 
 class Record(NamedTuple):
@@ -21,3 +24,10 @@ class Record(NamedTuple):
     decoded: Array
     queue: Array
     band: Any = None
+    on_air: Any = None
+
+    def fate(self, user: int) -> int:
+        """Of its attempt, in the symbols of `feedback`."""
+        if self.on_air is not None and self.on_air[user]:
+            return ON_AIR
+        return ACK if self.decoded[user] else COLLISION * int(self.attempt[user])

@@ -41,6 +41,10 @@ class TeamEnv(GymnasiumView):
         self._slots = 0
         return self._of_all(observations), {}
 
+    def get_avail_actions(self) -> list[list[int]]:
+        """For each agent and action: 1 if it has an effect, or is to wait."""
+        return list(self.network.action_masks()[0].astype(int).tolist())
+
     def _of_all(self, observations: dict[str, Array]) -> tuple[Array, ...]:
         seen = list(observations.values())
         return (*seen, *(np.zeros_like(seen[0]) for _ in range(self.n_agents - len(seen))))

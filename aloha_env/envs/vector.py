@@ -17,6 +17,7 @@ from aloha_env.dynamics.stepping import new_results
 from aloha_env.envs.base import DEFAULT_MAX_CYCLES, Networks
 from aloha_env.envs.settings import fixed
 from aloha_env.errors import AlohaError, whole_number
+from aloha_env.objectives import objective_of
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support.arrays import Array
@@ -120,6 +121,8 @@ class AlohaVectorEnv(Networks, BatchedSpaces):
         if self._cycles >= self._max_cycles:
             if self.batch.parameters.keeps_ages:
                 infos["final_ages"] = self.ages()
+            if objective_of(self.scenario).keeps_waits:
+                infos["final_waits"] = self.waits()
             infos["final_obs"] = observations
             observations = self._restart(None)
             truncations = ~truncations

@@ -10,13 +10,15 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from aloha_env.envs.slot_records import SHOWN_BANDS, SHOWN_SLOTS, SHOWN_USERS, Record
+from aloha_env.dynamics.layout import ACK, COLLISION
+from aloha_env.envs.slot_records import ON_AIR, SHOWN_BANDS, SHOWN_SLOTS, SHOWN_USERS, Record
 from aloha_env.errors import notice
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
 from aloha_env.support.plotting import png_bytes
 
 _IDLE, _DECODED, _LOST, _STATE, _QUEUE = "#e6e6e6", "#009e73", "#d55e00", "#0072b2", "#8064a2"
+_BUSY = "#f0c040"
 
 
 def _find_screen() -> str:
@@ -67,9 +69,9 @@ class Viewer:
         axes = self._figure.subplots(
             users + 1, 2, width_ratios=[6, 1], height_ratios=[0.1 + 0.25 * bands] + [1] * users, gridspec_kw=margins
         )
-        colours = ListedColormap([_IDLE, _DECODED, _LOST])
+        colours = ListedColormap([_IDLE, _DECODED, _LOST, _BUSY])
         empty = np.full((bands, SHOWN_SLOTS), np.nan)
-        self._feedback = axes[0, 0].imshow(empty, colours, vmin=0, vmax=2, aspect="auto")
+        self._feedback = axes[0, 0].imshow(empty, colours, vmin=0, vmax=ON_AIR, aspect="auto")
         names = [f"band {band}" for band in range(bands)] if bands > 1 else ["feedback"]
         axes[0, 0].set(xticks=[], yticks=range(bands), yticklabels=names)
         axes[0, 1].axis("off")
@@ -89,10 +91,12 @@ class Viewer:
                 + radio.plot([], [], color="#777777", lw=0.8, drawstyle="steps-mid", label="threshold")
                 + radio.plot([], [], "o", color=_DECODED, ms=5, label="decoded (ACK)")
                 + radio.plot([], [], "x", color=_LOST, ms=5, mew=1.5, label="lost (collision)")
+                + radio.plot([], [], "s", color=_BUSY, ms=4, label="on the air")
                 + queue.plot([], [], color=_QUEUE, lw=2, drawstyle="steps-mid")
             )
-        handles = [line for line in self._lines[0][:4] if bands == 1 or line.get_label() != "threshold"]
-        self._figure.legend(handles=handles, loc="lower center", ncols=4, frameon=False)
+        is_shown = {"threshold": bands == 1, "on the air": scenario.packet_slots > 1}
+        handles = [line for line in self._lines[0][:-1] if is_shown.get(str(line.get_label()), True)]
+        self._figure.legend(handles=handles, loc="lower center", ncols=5, frameon=False, columnspacing=1)
         self._title = self._figure.suptitle("", fontsize=10, y=1 - 0.08 / height, parse_math=False)
 
     def draw(self, records: Sequence[Record], pause_seconds: float) -> Array | None:
@@ -103,11 +107,11 @@ class Viewer:
         self._feedback.set_data(feedback)
         for user, lines in enumerate(self._lines):
             level = np.array([(r.band if self._bands > 1 else r.state)[user] for r in records], float)
+            fates = np.array([record.fate(user) for record in records])
             series = (
                 level,
                 [np.nan if self._bands > 1 else r.threshold[user] for r in records],
-                np.where([r.decoded[user] for r in records], level, np.nan),
-                np.where([r.attempt[user] and not r.decoded[user] for r in records], level, np.nan),
+                *(np.where(fates == fate, level, np.nan) for fate in (ACK, COLLISION, ON_AIR)),
                 [r.queue[user] for r in records],
             )
             for line, values in zip(lines, series, strict=True):

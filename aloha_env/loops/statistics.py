@@ -13,7 +13,7 @@ from aloha_env.objectives.totals import Totals
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, apart
 from aloha_env.support.compiled import inlined, kernel
-from aloha_env.support.records import Long, Real, record_type
+from aloha_env.support.records import Int, Long, Real, Short, record_type
 
 # Delays below 64 slots have a bin each. Then come 16 bins for every doubling, up to 2^32.
 _EXACT = 64
@@ -22,7 +22,12 @@ DELAY_EDGES = np.concatenate(
 )
 _BINS = len(DELAY_EDGES) - 1
 _MOST_HISTOGRAMS = 8192  # beyond that, runs pool theirs
-_SUMS = ("queue_sum", "energy", "arrivals", "drops", "departures", "age_sum")
+_SUMS = {  # by their names in `Totals`
+    "queue": "queue_sum",
+    "age": "age_sum",
+    "wait": "wait_sum",
+    **{name: name for name in ("energy", "arrivals", "drops", "departures", "backlogged")},
+}
 
 
 class _UserCounters:
@@ -32,11 +37,15 @@ class _UserCounters:
     drops: Long
     departures: Long
     age_sum: Real
+    wait_sum: Real
+    backlogged: Long
     queue: Long
-    summed_until: Long  # queue_sum and age_sum cover the slots before this one
+    summed_until: Long  # the sums of queues, ages and waits cover the slots before this one
+    waited: Long  # in the last of those, unless that delivered a packet
     newest: Long  # the arrival slot of the last packet delivered
-    supply: Long
-    head: Long  # where the oldest packet's arrival slot lies in the ring
+    supply: Short
+    packet_slots: Short
+    head: Int  # where the oldest packet's arrival slot lies in the ring
 
 
 class Counters(NamedTuple):
@@ -64,6 +73,7 @@ class Statistics:
         self._users["queue"] = batch.users["queue"]
         self._users["newest"] = -1
         self._users["supply"] = batch.catalogue.kinds["supply"][batch.users["kind"]]
+        self._users["packet_slots"] = batch.parameters.packet_slots
         self._rings[batch.users["queue"] > 0] = 2**32 - 1
         groups = min(runs, max(_MOST_HISTOGRAMS // users, 4))
         self._delays = np.zeros((groups, users, _BINS), np.uint32)
@@ -93,10 +103,11 @@ class Statistics:
         """The totals since the last call, which was `slots` slots ago."""
         self.now += slots
         _sum_all(self._users.reshape(-1), self.now)
-        totals = Totals(slots, *[*(self._users[name].copy() for name in _SUMS), self._delays, self._present])
+        sums = {name: self._users[field].copy() for name, field in _SUMS.items()}
+        totals = Totals(slots, **sums, delays=self._delays, present=self._present)
         self._delays = np.zeros(self._delays.shape, np.uint32)
-        for name in _SUMS:
-            self._users[name] = 0
+        for field in _SUMS.values():
+            self._users[field] = 0
         return totals
 
 
@@ -105,6 +116,10 @@ def _sum_until(own: _UserCounters, end: int) -> None:
     span = end - own.summed_until
     own.queue_sum += own.queue * span
     own.age_sum += span * (own.summed_until - own.newest + 0.5 * (span - 1))
+    with_a_packet = span * (own.queue > 0)
+    own.backlogged += with_a_packet
+    own.wait_sum += with_a_packet * (own.waited + 0.5 * (span + 1))
+    own.waited = (own.waited + span) * (own.queue > 0)
     own.summed_until = end
 
 
@@ -127,6 +142,7 @@ def count_queue(counts: Counters, k: Any, now: int, arrival: bool, drop: bool, d
         delays[k, _delay_bin(delay)] += np.uint32(1)
         own.newest = now - np.int64(delay)
         own.departures += 1
+        own.waited = 0
     own.arrivals += arrival
     own.drops += drop
     if arrival & (not drop):
@@ -147,15 +163,16 @@ def count_slot(counts: Counters, users: Array, now: int) -> None:
 
 @inlined
 def _count_supplied(counts: Counters, k: Any, now: int, user: UserState) -> None:
-    """A fresh packet takes the one slot in which it is sent. What a session brings or withdraws is not counted."""
+    """A fresh packet takes the slots in which it is sent. What a session brings or withdraws is not counted."""
     own = counts.users[k]
     if own.supply == FRESH:
-        own.arrivals += 1
+        own.arrivals += user.on_air == 0
         if user.departure:
             _sum_until(own, now + 1)
-            own.newest = now
+            own.newest = now + 1 - own.packet_slots
+            own.waited = 0
             own.departures = own.departures + 1
-            counts.delays[k, 1] += np.uint32(1)
+            counts.delays[k, _delay_bin(np.uint32(own.packet_slots))] += np.uint32(1)
         return
     if user.departure:
         count_queue(counts, k, now, True, False, True)

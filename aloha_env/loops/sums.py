@@ -1,5 +1,7 @@
 """The few sums that a loss needs. A search keeps these, and not the delays and ages of `statistics`."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from aloha_env.dynamics.rewards import grow_older
@@ -10,11 +12,24 @@ from aloha_env.support.compiled import inlined, unsigned
 from aloha_env.support.records import Long, Real, record_type
 
 
+class Span(NamedTuple):
+    """What to play, and to count."""
+
+    warmup: int
+    slots: int
+    keeps_waits: bool
+
+
 class _Sums:
     queue: Long
     energy: Real
     departures: Long
+    drops: Long
     age: Long  # only if the batch keeps ages
+    # Only if asked for.
+    wait: Long
+    backlogged: Long
+    waited: Long
 
 
 _SUMS = record_type(_Sums)
@@ -25,7 +40,7 @@ def new_sums(batch: Batch) -> Array:
 
 
 @inlined
-def add_slot(sums: Array, batch: Batch, index: int, is_counted: bool) -> None:
+def add_slot(sums: Array, batch: Batch, index: int, is_counted: bool, keeps_waits: bool) -> None:
     """After each slot of network `index`, whose `sums` these are. The batch must be one without rewards."""
     users = batch.users[index]
     if is_counted:
@@ -33,6 +48,13 @@ def add_slot(sums: Array, batch: Batch, index: int, is_counted: bool) -> None:
             sums[k].queue += users[k].queue_before
             sums[k].energy += users[k].power
             sums[k].departures += users[k].departure
+            sums[k].drops += users[k].drop
+    if keeps_waits:
+        for k in range(unsigned(len(users))):
+            wait = (sums[k].waited + 1) * (users[k].queue_before > 0)
+            sums[k].wait += wait * is_counted
+            sums[k].backlogged += (wait > 0) & is_counted
+            sums[k].waited = wait * (not users[k].departure)
     if batch.parameters.keeps_ages:
         for k in range(unsigned(len(users))):
             sums[k].age += batch.reward_states[index, k].age * is_counted
@@ -46,9 +68,11 @@ def totals_of(sums: Array, batch: Batch, slots: int) -> Totals:
         queue=sums["queue"],
         energy=sums["energy"],
         arrivals=unknown,
-        drops=unknown,
+        drops=sums["drops"],
         departures=sums["departures"],
         age=sums["age"] if batch.parameters.keeps_ages else unknown,
         delays=unknown,
         present=batch.users["present"],
+        wait=sums["wait"],
+        backlogged=sums["backlogged"],
     )

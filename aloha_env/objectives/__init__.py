@@ -6,8 +6,11 @@ from aloha_env.objectives.age import Age
 from aloha_env.objectives.base import Objective
 from aloha_env.objectives.queue import Queue
 from aloha_env.objectives.throughput import FairThroughput, Throughput
+from aloha_env.objectives.wait import Wait
 
-OBJECTIVES: dict[str, Objective] = {each.name: each for each in (Queue(), Throughput(), FairThroughput(), Age())}
+OBJECTIVES: dict[str, Objective] = {
+    each.name: each for each in (Queue(), Throughput(), FairThroughput(), Age(), Wait())
+}
 
 
 def objective_of(scenario: Any) -> Objective:

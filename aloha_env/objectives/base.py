@@ -43,6 +43,9 @@ class ColdStarts(Protocol):
 
     def ages_in_turns(self) -> FloatArray: ...
 
+    def scheduled(self) -> FloatArray:
+        """The figure of a central scheduler that serves the longest wait first."""
+
 
 class Outcome(NamedTuple):
     """A slot of a batch, as a dense reward sees it. Arrays are (networks, agents) unless said otherwise."""
@@ -56,6 +59,8 @@ class Outcome(NamedTuple):
     """If the objective `weighs_queues`: each agent's expected service, times the weight of its queue."""
     ages: Any = None
     """If it `keeps_ages`: (networks, K) before the slot and after it, and the agents' columns in those."""
+    waits: Any = None
+    """If it `keeps_waits`: (networks, K) waits in the slot, who delivered in it, and the agents' columns in those."""
 
 
 class Objective(ABC):
@@ -129,6 +134,8 @@ class Objective(ABC):
 
     keeps_ages: ClassVar[bool] = False
     """Whether the slot must keep each user's `age` for the reward."""
+    keeps_waits: ClassVar[bool] = False
+    """Whether its figure and its dense reward need each user's wait."""
     adds_up: ClassVar[bool] = False
     """Whether the team's cost is the sum of its users' costs, and not their mean."""
 
@@ -150,8 +157,11 @@ class Objective(ABC):
         """A figure that no policy can beat."""
         raise NotApplicableError(f"No bound is known on the {self.label}.")
 
+    has_known_optimum: ClassVar[bool] = True
+    """Whether no policy can beat the `yardstick`."""
+
     def yardstick(self, networks: ColdStarts) -> FloatArray:
-        """What a family's ratios are taken against."""
+        """What a slotted family's ratios are taken against."""
         return networks.bounds()
 
     @property

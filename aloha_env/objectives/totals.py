@@ -25,14 +25,21 @@ class Totals:
     """(groups of runs, K, bins): how many delivered packets had a delay in each bin of `statistics.DELAY_EDGES`."""
     present: Any = None
     """Which users there are. In a family's runs some are absent."""
+    wait: Any = None
+    """The sum of each user's wait, over the slots in which it had a packet."""
+    backlogged: Any = None
+    """The number of those slots."""
 
     def __post_init__(self) -> None:
+        for name in ("wait", "backlogged"):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, np.zeros(self.queue.shape))
         if self.present is None:
             object.__setattr__(self, "present", np.ones(self.queue.shape, bool))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self.__post_init__()  # pickles of 0.2.0 lack `present`
+        self.__post_init__()  # older pickles lack the last fields
 
     def mean(self, sums: Array, users: Any = slice(None)) -> Array:
         """(runs,): the mean of (runs, K) sums over those of `users` who are present."""
@@ -46,13 +53,13 @@ class Totals:
         )
 
     def __add__(self, other: "Totals") -> "Totals":
-        return Totals(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Totals(**{name: mine + getattr(other, name) for name, mine in vars(self).items()})
 
 
 def side_by_side(parts: Sequence[Totals]) -> Totals:
     """The totals of different runs over the same slots, as one."""
-    columns = zip(*(list(vars(part).values())[1:] for part in parts), strict=True)
-    return Totals(parts[0].slots, *map(np.concatenate, columns))
+    names = vars(parts[0]).keys() - {"slots"}
+    return Totals(parts[0].slots, **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
 
 
 def group_means(per_user: Array, groups: Array) -> Array:

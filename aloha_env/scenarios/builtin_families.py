@@ -1,19 +1,22 @@
 """The families that have names. They are the tasks of a leaderboard, so their draws never change."""
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aloha_env.channels.channel import named_channel
-from aloha_env.scenarios.family import Draw, Family
-from aloha_env.scenarios.legacy import Aloha, Tdma
+from aloha_env.scenarios.family import RUN_SLOTS, Draw, Family
+from aloha_env.scenarios.legacy import Aloha, Backoff, Tdma
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.traffic import BERNOULLI, Bursty, Fresh, Saturated, Sessions, Traffic
 from aloha_env.scenarios.user import User
 
 _SLOT_SECONDS = 0.001
 _SATURATED = Saturated()
+_LONG = 5  # slots in a long packet
+_DYNAMIC_RUN = 2000  # packet lengths
+_ROW_OF_ZONES = ("west", "middle", "east")
 
 
 class _Dice:
@@ -29,8 +32,8 @@ class _Dice:
         return int(self.real(low, high + 1))
 
 
-def _user(traffic: Traffic = _SATURATED, rate: Any = None, legacy: Any = None) -> User:
-    return User(named_channel("none"), rate, traffic, legacy)
+def _user(traffic: Traffic = _SATURATED, rate: Any = None, legacy: Any = None, zone: str | None = None) -> User:
+    return User(named_channel("none"), rate, traffic, legacy, zone)
 
 
 def _network(users: list[User], objective: str = "fair-throughput", buffer_size: int = 1, **settings: Any) -> Scenario:
@@ -74,17 +77,84 @@ def _any_load(random: np.random.Generator) -> Scenario:
     return _network([_user(traffic, load / users / _SLOT_SECONDS)] * users, "queue", 20)
 
 
-# Each draw, with its most agents and its most legacy users.
-FAMILIES: dict[str, tuple[Draw, int, int]] = {
-    "strangers": (_strangers, 24, 0),
-    "four-bands": (_four_bands, 48, 0),
-    "neighbours": (_neighbours, 16, 3),
-    "churn": (_churn, 16, 0),
-    "freshness": (_freshness, 50, 0),
-    "any-load": (_any_load, 40, 0),
+def _sessions(dice: _Dice, packet_slots: int) -> Sessions:
+    seconds = dice.real(100, 500) * packet_slots * _SLOT_SECONDS
+    return Sessions(seconds, seconds)
+
+
+def _come_and_go(random: np.random.Generator) -> Scenario:
+    dice = _Dice(random)
+    users = dice.whole(4, 24)
+    return _network([_user(_sessions(dice, 1))] * users, "wait", feedback_error=0.02)
+
+
+def _unslotted(random: np.random.Generator) -> Scenario:
+    dice = _Dice(random)
+    users = dice.whole(4, 16)
+    return _network([_user(_sessions(dice, _LONG))] * users, "wait", feedback="ack", packet_slots=_LONG)
+
+
+def _sensing(users: list[User], objective: str = "wait", **settings: Any) -> Scenario:
+    return _network(users, objective, feedback="sense", packet_slots=_LONG, **settings)
+
+
+def _wifi(random: np.random.Generator) -> Scenario:
+    dice = _Dice(random)
+    users = dice.whole(4, 40)
+    return _sensing([_user(_sessions(dice, _LONG))] * users)
+
+
+def _hidden_nodes(random: np.random.Generator) -> Scenario:
+    dice = _Dice(random)
+    count = dice.whole(4, 16)
+    traffic = _sessions(dice, _LONG)
+    users = [_user(traffic, zone=_ROW_OF_ZONES[dice.whole(0, 2)]) for _ in range(count)]
+    return _sensing(users, hidden=[("west", "east")])
+
+
+def _wifi_neighbours(random: np.random.Generator) -> Scenario:
+    dice = _Dice(random)
+    agents = dice.whole(2, 16)
+    neighbours = dice.whole(2, 8)
+    traffic = _sessions(dice, _LONG)
+    return _sensing([_user(traffic)] * agents + [_user(traffic, legacy=Backoff(16, 6))] * neighbours)
+
+
+def _wifi_load(random: np.random.Generator) -> Scenario:
+    dice = _Dice(random)
+    users = dice.whole(5, 40)
+    load = dice.real(0.3, 0.7) / (_LONG + 1)
+    traffic = Bursty(100 * _SLOT_SECONDS, 0.1) if dice.whole(0, 1) else BERNOULLI
+    return _sensing([_user(traffic, load / users / _SLOT_SECONDS)] * users, "queue", buffer_size=20)
+
+
+class _Definition(NamedTuple):
+    draw: Draw
+    most_agents: int
+    most_legacy: int = 0
+    slots: int = RUN_SLOTS
+
+
+UNKNOWN_FAMILIES = {
+    "strangers": _Definition(_strangers, 24),
+    "four-bands": _Definition(_four_bands, 48),
+    "neighbours": _Definition(_neighbours, 16, most_legacy=3),
+    "churn": _Definition(_churn, 16),
+    "freshness": _Definition(_freshness, 50),
+    "any-load": _Definition(_any_load, 40),
 }
+DYNAMIC_FAMILIES = {
+    "come-and-go": _Definition(_come_and_go, 24, slots=_DYNAMIC_RUN),
+    "unslotted": _Definition(_unslotted, 16, slots=_DYNAMIC_RUN * _LONG),
+    "wifi": _Definition(_wifi, 40, slots=_DYNAMIC_RUN * _LONG),
+    "hidden-nodes": _Definition(_hidden_nodes, 16, slots=_DYNAMIC_RUN * _LONG),
+    "wifi-neighbours": _Definition(_wifi_neighbours, 16, most_legacy=8, slots=_DYNAMIC_RUN * _LONG),
+    "wifi-load": _Definition(_wifi_load, 40, slots=_DYNAMIC_RUN * _LONG),
+}
+FAMILIES = UNKNOWN_FAMILIES | DYNAMIC_FAMILIES
 
 
 @cache
 def named_family(name: str) -> Family:
-    return Family(*FAMILIES[name], name=name)
+    draw, most_agents, most_legacy, slots = FAMILIES[name]
+    return Family(draw, most_agents, most_legacy, slots=slots, name=name)

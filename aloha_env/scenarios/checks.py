@@ -18,6 +18,18 @@ def check_all_states(count: int) -> None:
     limits.require("states over all distinct channels", count, limits.ALL_CHANNEL_STATES, fix)
 
 
+def check_airtime(scenario: Any) -> None:
+    in_use = {'feedback = "sense"': scenario.senses, "packet_slots": scenario.packet_slots > 1}
+    for key in filter(in_use.get, in_use):
+        scenario.require_fixed_packets(key)
+        if scenario.system != "actual":
+            raise AlohaError(f'{key} needs system = "actual", in which only a packet goes on the air. Change system.')
+    places = {"zone": any(kind.zone for kind in scenario.kinds), "hidden": scenario.hidden}
+    for key in filter(places.get, places):
+        if not scenario.senses:
+            raise AlohaError(f'{key} tells who can hear whom, so it needs feedback = "sense". Add that.')
+
+
 def check_sharing(scenario: Any) -> None:
     for key in scenario.shared_keys:
         scenario.require_fixed_packets(key)
@@ -47,8 +59,8 @@ def check_rates(scenario: Any) -> None:
         kind.traffic.parameters(rate, scenario.slot_seconds)  # which raises if the model cannot reach that rate
         if scenario.has_fixed_packets and kind.has_traffic and scenario.least_power(kind)[-1] > scenario.peak_power:
             raise AlohaError(
-                f'With packet_model = "fixed" a packet must fit in one slot, but at peak power and in the best '
-                f"channel state a slot holds only {_most_service(scenario, kind):.3g} of one. Raise bandwidth_hz or "
+                f'With packet_model = "fixed" a packet must fit in its slots, but at peak power and in the best '
+                f"channel state they hold only {_most_service(scenario, kind):.3g} of one. Raise bandwidth_hz or "
                 "leave it out, raise slot_seconds or peak_power, or lower packet_bits."
             )
     if not scenario.has_fixed_packets and busiest_slot(scenario) > 1.0:

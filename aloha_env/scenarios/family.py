@@ -245,4 +245,6 @@ def _drawn(draw: Draw, seed: int | np.random.Generator) -> Scenario:
 
 
 def _marks(user: User) -> tuple[Any, ...]:
-    return user.channel.num_states, f"{user.channel.gains.sum():.9g}", user.arrival_rate, user.traffic, user.legacy
+    channel = (user.channel.num_states, f"{user.channel.gains.sum():.9g}")
+    zone = [user.zone] if user.zone else []  # stored digests of families without zones must stay the same
+    return *channel, user.arrival_rate, user.traffic, user.legacy, *zone

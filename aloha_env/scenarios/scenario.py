@@ -22,12 +22,13 @@ from aloha_env.errors import (
 from aloha_env.objectives import OBJECTIVES, objective_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios import variants
-from aloha_env.scenarios.checks import check_all_states, check_rates, check_sharing, check_users
-from aloha_env.scenarios.legacy import Legacy
+from aloha_env.scenarios.checks import check_airtime, check_all_states, check_rates, check_sharing, check_users
+from aloha_env.scenarios.legacy import Legacy, Tdma
 from aloha_env.scenarios.link import needed_signal
 from aloha_env.scenarios.settings import PAPER_SETTINGS, PAPERS_MODEL, SETTINGS, SYSTEMS
 from aloha_env.scenarios.traffic import BERNOULLI, Fresh, Sessions, Traffic
 from aloha_env.scenarios.user import User
+from aloha_env.scenarios.zones import Pairs, checked_pairs, empty_zones
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, FloatArray, IntArray, frozen
 
@@ -44,7 +45,7 @@ class Scenario:
     """K users who share slotted channels, the `bands`. Powers are in units of the noise power.
 
     Scenarios with the same numbers are equal, whatever their names. With fixed packets `bandwidth_hz`
-    defaults to packet_bits / slot_seconds, at which a received power of 1 delivers.
+    defaults to packet_bits / (packet_slots · slot_seconds), at which a received power of 1 delivers.
     """
 
     users: tuple[User, ...]
@@ -61,6 +62,8 @@ class Scenario:
     feedback_error: float
     bands: int
     objective: str
+    packet_slots: int
+    hidden: Pairs
     name: str = field(compare=False)
     _bandwidth_is_default: bool = field(compare=False)
     _peak_is_default: bool = field(compare=False)
@@ -89,6 +92,8 @@ class Scenario:
         feedback_error: float = 0.0,
         bands: int = 1,
         objective: str = "queue",
+        packet_slots: int = 1,
+        hidden: Iterable[Sequence[str]] = (),
     ) -> None:
         members = tuple(users)
         check_users(len(members))
@@ -108,16 +113,19 @@ class Scenario:
             capture_margin=None if capture_margin is None else positive_number("capture_margin", capture_margin, 1),
             peak_power=default_peak if peak_power is None else positive_number("peak_power", peak_power, 1e30),
             packet_model=choose("packet_model", packet_model, ("exponential", "fixed")),
-            feedback=choose("feedback", feedback, ("ternary", "ack")),
+            feedback=choose("feedback", feedback, ("ternary", "ack", "sense")),
             feedback_error=real_number("feedback_error", feedback_error, 0, 1),
             bands=whole_number("bands", bands, 1, limits.BANDS),
             objective=choose("objective", objective, OBJECTIVES),
+            packet_slots=whole_number("packet_slots", packet_slots, 1, limits.PACKET_SLOTS),
+            hidden=checked_pairs(hidden),
             name=name,
             _bandwidth_is_default=isinstance(bandwidth_hz, _Default),
             _peak_is_default=peak_power is None,
         )
         if self.has_fixed_packets and self._bandwidth_is_default:
-            vars(self)["bandwidth_hz"] = self.packet_bits / self.slot_seconds
+            vars(self)["bandwidth_hz"] = self.packet_bits / (self.packet_slots * self.slot_seconds)
+        check_airtime(self)
         check_sharing(self)
         check_rates(self)
 
@@ -158,6 +166,21 @@ class Scenario:
         }
         return [key for key, is_used in used.items() if is_used]
 
+    @property
+    def senses(self) -> bool:
+        """Whether users listen before they talk."""
+        return self.feedback == "sense"
+
+    @property
+    def is_slotted(self) -> bool:
+        """Whether every user may start in every slot."""
+        return self.packet_slots == 1 and not self.senses
+
+    @property
+    def turn_slots(self) -> int:
+        """The least time from one packet's start to the next one's, on one band."""
+        return self.packet_slots + self.senses
+
     @cached_property
     def settings_in_use(self) -> tuple[tuple[str, Any], ...]:
         """Each setting of the scenario or of a user that is not at its default, with its value or its model's name.
@@ -187,7 +210,8 @@ class Scenario:
         arrivals = self.arrivals[self.arrivals > 0]
         queues = (self.buffer_size + 1) ** 2 / float(arrivals.min()) if len(arrivals) else 0.0
         if self.has_fixed_packets:
-            queues = max(queues / (self.buffer_size + 1), 10_000.0, objective_of(self).warmup_slots(self.num_users))
+            turns = max(10_000.0 / self.turn_slots, 1000.0, objective_of(self).warmup_slots(self.num_users))
+            queues = max(queues / (self.buffer_size + 1), turns * self.turn_slots)
         channels = max(kind.channel.relaxation_slots for kind in self.kinds)
         traffic = max(kind.traffic.memory_slots(self.slot_seconds) for kind in self.kinds)
         slowest = max(queues, 10 * channels, 10 * traffic, 1000.0)
@@ -229,6 +253,8 @@ class Scenario:
 
     def check_objective(self) -> None:
         """For those who are about to learn or to compare."""
+        if self.is_known and (empty := empty_zones(self)):
+            notice(f"hidden names the zone {empty[0]!r}, and no user of {self.name} is in it. Check its spelling.")
         if objective_of(self).needs_arrival_rates and not any(kind.traffic.has_rate for kind in self.kinds):
             packets = ', with packet_model = "fixed"' * (not self.has_fixed_packets)
             notice(
@@ -243,8 +269,9 @@ class Scenario:
 
     @property
     def service_scale(self) -> float:
-        """The departure probability that one bit/s/Hz buys: βWτ/Nb."""
-        return (self.capture_margin or 1.0) * self.bandwidth_hz * self.slot_seconds / self.packet_bits
+        """The departure probability that one bit/s/Hz buys in a packet's time: βWτL/Nb."""
+        seconds = self.slot_seconds * self.packet_slots
+        return (self.capture_margin or 1.0) * self.bandwidth_hz * seconds / self.packet_bits
 
     @property
     def has_fixed_packets(self) -> bool:
@@ -252,9 +279,13 @@ class Scenario:
 
     @property
     def has_common_feedback(self) -> bool:
-        """Whether all agents on a band hear the same."""
+        """Whether all agents on a band hear the same, and may start at the same times."""
         always_there = all(kind.legacy or kind.traffic.share_on == 1 for kind in self.kinds)
-        return self.feedback == "ternary" and self.feedback_error == 0 and always_there
+        hears_all = self.feedback == "ternary" and self.is_slotted
+        if self.senses:  # a sender knows only its own fate, so that must be the band's
+            ignores_the_carrier = any(isinstance(kind.legacy, Tdma) for kind in self.kinds)
+            hears_all = not (self.hidden or self.capture_margin or ignores_the_carrier)
+        return hears_all and self.feedback_error == 0 and always_there
 
     @property
     def has_bernoulli_traffic(self) -> bool:

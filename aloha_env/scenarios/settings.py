@@ -20,6 +20,8 @@ SETTINGS = (
     "feedback_error",
     "bands",
     "objective",
+    "packet_slots",
+    "hidden",
 )
 # The settings that go beyond the paper, with the values that give its model.
 PAPER_SETTINGS = {
@@ -28,6 +30,8 @@ PAPER_SETTINGS = {
     "feedback_error": 0.0,
     "bands": 1,
     "objective": "queue",
+    "packet_slots": 1,
+    "hidden": (),
 }
 ANY = None
 

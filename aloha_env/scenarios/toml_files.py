@@ -25,6 +25,7 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.settings import PAPER_SETTINGS, SETTINGS
 from aloha_env.scenarios.traffic import BERNOULLI, traffic_to_spec
 from aloha_env.scenarios.user import User
+from aloha_env.scenarios.zones import empty_zones
 from aloha_env.support.files import FORMAT_VERSION, PathLike, check_version, read_text
 from aloha_env.support.terminal import is_one_line
 
@@ -112,18 +113,21 @@ def scenario_from_dict(document: object, folder: Path | None = None, name: str =
     states = 0
     for position, group in enumerate(groups, 1):
         try:
-            fields = checked_keys(group, ("channel",), ("arrival_rate", "count", "traffic", "legacy", "band"))
+            fields = checked_keys(group, ("channel",), ("arrival_rate", "count", "traffic", "legacy", "band", "zone"))
             count = whole_number("count", fields.get("count", 1), 1)
             check_users(len(users) + count)
             channel = channel_from_spec(fields["channel"], folder, slot_seconds)
             states += channel.num_states * (channel not in channels)
             check_all_states(states)
-            given: Any = [fields.get("arrival_rate"), fields.get("traffic", BERNOULLI), _legacy_spec(fields)]
-            user = User(channels.setdefault(channel, channel), *given)
+            rate: Any = fields.get("arrival_rate")
+            traffic = fields.get("traffic", BERNOULLI)
+            user = User(channels.setdefault(channel, channel), rate, traffic, _legacy_spec(fields), fields.get("zone"))
             users += [user] * count
         except AlohaError as error:
             raise AlohaError(f"[[users]] table {position}: {error}") from error
     scenario = Scenario(users, name=name, **values)
+    if folder is not None and (empty := empty_zones(scenario)):  # a stored copy may have lost users by resizing
+        raise AlohaError(f"hidden names the zone {empty[0]!r}, and no user is in it. Give a group that zone.")
     return scenario if family is None else _family(scenario, family)
 
 
@@ -150,6 +154,8 @@ def _family(places: Scenario, table: object) -> Family:
 
 def format_version_of(scenario: Scenario) -> int:
     """The lowest that can hold it."""
+    if not scenario.is_slotted or scenario.objective == "wait":
+        return 4
     if scenario.shared_keys or isinstance(scenario, Family):
         return 3
     return 1 if scenario.is_papers_model else 2
@@ -168,9 +174,13 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
             group["traffic"] = traffic_to_spec(user.traffic)
         if user.legacy:
             group["legacy"] = model_to_spec(user.legacy)
+        if user.zone:
+            group["zone"] = user.zone
         groups.append({**group, "channel": channel_to_spec(user.channel, names)})
     settings = {**scenario.settings(), "bandwidth_hz": scenario.bandwidth_hz}
     written = {key: value for key, value in settings.items() if value != PAPER_SETTINGS.get(key)}
+    if scenario.hidden:
+        written["hidden"] = [list(pair) for pair in scenario.hidden]
     if isinstance(scenario, Family):
         written["family"] = {"slots": scenario.slots, "digest": scenario.digest}
     return {"format_version": version, "name": scenario.name, **written, "users": groups}
@@ -180,7 +190,9 @@ def scenario_to_toml(scenario: Scenario) -> str:
     """A scenario file to edit. It has no `name`, so a copy is known by its file's name."""
     if isinstance(scenario, Family):
         return f"# One draw of {scenario}.\n{scenario_to_toml(scenario.network(0))}"
-    document = scenario_to_dict(scenario)
+    empty = empty_zones(scenario)
+    hidden = [pair for pair in scenario.hidden if not set(pair).intersection(empty)]
+    document = scenario_to_dict(scenario.replace(hidden=hidden) if empty else scenario)
     del document["name"]
     groups = document.pop("users")
     return "\n".join([tomli_w.dumps(document), *map(_group_to_toml, groups)])
@@ -195,7 +207,11 @@ def _group_to_toml(group: Mapping[str, Any]) -> str:
             rows = name == "channel.transitions"
             text += (
                 f"{name} = "
-                + ("[\n" + "".join(f"    {row},\n" for row in part) + "]" if rows else json.dumps(part))
+                + (
+                    "[\n" + "".join(f"    {row},\n" for row in part) + "]"
+                    if rows
+                    else json.dumps(part, ensure_ascii=False)
+                )
                 + "\n"
             )
     return text

@@ -4,6 +4,8 @@ from aloha_env.errors import AlohaError
 
 USERS = 10_000
 BANDS = 256
+PACKET_SLOTS = 10_000
+ZONES = 64
 FRAME = 10_000
 CHANNEL_STATES = 256
 ALL_CHANNEL_STATES = 100_000

@@ -4,6 +4,7 @@ from aloha_env.wrappers.absent import keep_absent_agents
 from aloha_env.wrappers.actions import discrete_actions, multi_discrete_actions, normalized_actions, send_or_wait
 from aloha_env.wrappers.base import Transform, feature_names, sealed, wrap
 from aloha_env.wrappers.episodes import episode_statistics
+from aloha_env.wrappers.masks import masked_observations
 from aloha_env.wrappers.observations import clock, encoded_state, history, one_hot_observations, user_id
 from aloha_env.wrappers.presets import ready_to_learn
 from aloha_env.wrappers.rewards import adaptive_power_price, dense_reward
@@ -19,6 +20,7 @@ __all__ = [
     "feature_names",
     "history",
     "keep_absent_agents",
+    "masked_observations",
     "multi_discrete_actions",
     "normalized_actions",
     "one_hot_observations",

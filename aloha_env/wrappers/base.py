@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import Space
+from gymnasium.spaces import Discrete, MultiDiscrete
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 from pettingzoo.utils import BaseParallelWrapper
@@ -117,6 +118,14 @@ def feature_names(env: Any) -> list[str]:
     return names
 
 
+def waiting_mask(space: Any) -> Array:
+    """It allows only the first value of each part of an action, which is to wait."""
+    if not isinstance(space, Discrete | MultiDiscrete):
+        raise AlohaError("A mask is for discrete actions. Apply send_or_wait or discrete_actions, or read may_start.")
+    sizes = space.nvec if isinstance(space, MultiDiscrete) else [space.n]
+    return np.concatenate([np.arange(size) == 0 for size in sizes])
+
+
 def _of_user(value: Any, user: int) -> Any:
     return (
         {key: _of_user(part, user) for key, part in value.items()} if isinstance(value, dict) else value[0, user].item()
@@ -127,6 +136,11 @@ class _Forwarding:
     """What a wrapper lacks comes from the environment inside, and assigned settings go there."""
 
     env: Any
+    transform: Transform
+
+    def action_masks(self) -> Array:
+        """(networks, agents, actions) for discrete actions. The parts of a `MultiDiscrete` one lie end to end."""
+        return self.transform.base.may_start[..., None] | waiting_mask(self.transform.action_spaces[0])
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "env":

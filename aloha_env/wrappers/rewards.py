@@ -35,15 +35,17 @@ class _DenseReward(Transform):
 
     def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
         objective = objective_of(self.scenario)
-        service = ages = None
+        service = ages = waits = None
         if objective.weighs_queues:
             service = self._weights.take(seen[..., QUEUE]) * infos["expected_service"]
         if objective.keeps_ages:
             after = infos["final_ages"] if "final_ages" in infos else self.base.ages()
             ages = (self._ages, after, self.scenario.agents)
             self._ages = after
+        if objective.keeps_waits:
+            waits = (*(infos["final_waits"] if "final_waits" in infos else self.base.waits()), self.scenario.agents)
         power_costs = self.base.power_price * infos["power_spent"]
-        outcome = Outcome(rewards, self.present_in(infos), power_costs, self.base.local_ratio, service, ages)
+        outcome = Outcome(rewards, self.present_in(infos), power_costs, self.base.local_ratio, service, ages, waits)
         return objective.dense_reward(outcome)
 
 
@@ -85,7 +87,7 @@ def dense_reward(env: Any, queue_exponent: float = 0.0, room_exponent: float = 0
     not the same thing, so score a policy with `evaluate`, never by its return.
 
     Under another objective each delivery earns about 1, and more the more it is needed: for the age, the age that it
-    removes over the mean age. That scale suits networks of any size.
+    removes over the mean age, and likewise for the wait. That scale suits networks of any size.
     """
     return wrap(env, _DenseReward(env, queue_exponent, room_exponent))
 

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
+from aloha_env.agents.protocols.compiled import CompiledProtocol
 from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
 from aloha_env.dynamics.backoff import count_down, update_stage
 from aloha_env.dynamics.layout import ACK
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.toml_files import ScenarioLike
 from aloha_env.support.arrays import FloatArray
 from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
@@ -32,7 +34,7 @@ def _crowd(scenario: Scenario) -> int:
 
 
 def _grid(scenario: Scenario) -> Grid:
-    doublings = int(np.log2(_crowd(scenario))) + 3
+    doublings = int(np.log2(_crowd(scenario) * scenario.turn_slots)) + 3
     return {"window": [2, 1, 3, *(2**i for i in range(2, doublings))], "stages": [10, *range(1, max(doublings, 8))]}
 
 
@@ -47,6 +49,8 @@ def _outlasts_a_jam(scenario: Scenario, settings: Settings) -> bool:
     widest = window * 2**stages
     if users <= _FEW_USERS or not scenario.is_known:
         return True
+    if not scenario.is_slotted:  # without carrier sense, a packet blocks the starts of two packets' time
+        return widest >= 2 * users * (1 if scenario.senses else scenario.packet_slots)
     if widest > max(16 * users, 2048):
         return False
     if not scenario.has_fixed_packets or scenario.has_saturated_users:
@@ -79,3 +83,8 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
 
 
 backoff = rule.tuned
+
+
+def dcf(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0) -> CompiledProtocol:
+    """`backoff` with the settings of 802.11: a first window of 16, and 6 stages."""
+    return rule.tuned(scenario, calibrate, effort, window=16, stages=6)

@@ -44,7 +44,7 @@ def census(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0, 
     """Users count by listening where they can, and otherwise by colliding on purpose."""
     loaded = load_task(scenario)
     require_small_and_saturated(loaded, "census")
-    can_listen = loaded.feedback == "ternary" and loaded.bands == 1
+    can_listen = loaded.feedback != "ack" and loaded.bands == 1
     if loaded.has_legacy_users or (loaded.feedback_error and not can_listen):
         raise NotApplicableError(
             f"census does not apply to {loaded.name}: it cannot count beside legacy users, nor under feedback errors "

@@ -194,6 +194,13 @@ class Protocol(Playable):
             reason = 'it needs to hear the slots of others, and feedback is "ack"'
         elif self.feedback == "exact" and scenario.feedback_error:
             reason = "all users must hear the same, and feedback_error is above 0"
+        elif self.feedback == "exact" and scenario.hidden:
+            reason = "all users must hear the same, and some are hidden from each other"
+        elif self.feedback == "exact" and not scenario.is_slotted and not scenario.has_common_feedback:
+            reason = (
+                'all users must decide at the same times. That takes feedback = "sense", and no sessions, capture or '
+                "legacy tdma user"
+            )
         elif self.feedback == "exact" and not hear_the_same(scenario, mode):
             reason = "all users must hear the same, which those in sessions or on changing bands do not"
         else:

@@ -32,7 +32,7 @@ def _grid(scenario: Scenario) -> Grid:
         "rise": [0.2, 0.5],
         "fall": [0.5, 0.2, 1.0],
         "relinquish": [0.02, 0.005, 0.001],
-        "hears_others": int(scenario.feedback == "ternary"),
+        "hears_others": int(scenario.feedback != "ack"),
         "in_sessions": int(in_sessions),
     }
 

@@ -26,6 +26,7 @@ METRICS = (
     "delay_p50_seconds",
     "delay_p99_seconds",
     "age_seconds",
+    "mean_wait_slots",
 )
 
 
@@ -42,6 +43,7 @@ class Metrics:
     delay_p50_seconds: Estimate = UNDEFINED
     delay_p99_seconds: Estimate = UNDEFINED
     age_seconds: Estimate = UNDEFINED
+    mean_wait_slots: Estimate = UNDEFINED
 
     def to_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name).to_dict() for name in METRICS}
@@ -69,7 +71,16 @@ def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:
         age_seconds=mean_estimate(totals.mean(totals.age, counted) / totals.slots) * seconds
         if busy.any() and heard_from.all()
         else UNDEFINED,
+        mean_wait_slots=_mean_wait(totals, users),
     )
+
+
+def _mean_wait(totals: Totals, users: Any) -> Estimate:
+    """Over the runs in which one of the users had a packet."""
+    wait = totals.wait[:, users].sum(axis=1)
+    backlogged = totals.backlogged[:, users].sum(axis=1)
+    counted = backlogged > 0
+    return mean_estimate(wait[counted] / backlogged[counted]) if counted.sum() > 1 else UNDEFINED
 
 
 def fairness_of(scenario: Scenario, totals: Totals) -> Estimate:

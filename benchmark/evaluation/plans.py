@@ -73,7 +73,7 @@ def _steady_plan(scenario: Scenario, speed: str, effort: float) -> Plan:
 
 def _long_enough(plan: Plan, scenario: Scenario, speed: str, effort: float) -> Plan:
     """Some figures need long runs in a crowd. Runs of so many users differ little, so a few will do."""
-    needed = effort * objective_of(scenario).slots_needed(scenario.num_users, scenario.bands)
+    needed = effort * objective_of(scenario).slots_needed(scenario.num_users, scenario.bands) * scenario.turn_slots
     affordable = effort * _MOST_WORK_IN_A_CROWD[speed] / (_RUNS_OF_A_CROWD * scenario.num_users)
     slots = int(min(needed, affordable))
     if slots <= plan.slots:

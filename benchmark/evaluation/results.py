@@ -20,6 +20,7 @@ from aloha_env.benchmark.evaluation.statistics import (
 from aloha_env.errors import AlohaError
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
+from aloha_env.policies.bounds.cold_start import OPTIMUM, yardstick_name
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import progress
 from aloha_env.support.arrays import FloatArray
@@ -108,7 +109,7 @@ class Evaluation(Metrics):
     def below_bound(self) -> bool:
         """Whether the figure came out beyond what any policy within the budget can do."""
         if self.adaptation is not None:
-            return self.adaptation.ratio.value < 1 - 1e-9
+            return self.adaptation.ratio.value < 1 - 1e-9 and yardstick_name(self.scenario) == OPTIMUM
         if self.limit is not None:
             return self.cost < objective_of(self.scenario).cost(self.limit) - 1e-9 * self.limit
         return self.feasible and self.mean_queue.value < self.lower_bound * (1 - 1e-9)
@@ -147,7 +148,7 @@ class Evaluation(Metrics):
 
     def __repr__(self) -> str:
         figures = ", ".join(f"{name} {getattr(self, name)}" for name in METRICS[:5])
-        if objective_of(self.scenario).metric is None:
+        if objective_of(self.scenario).metric not in METRICS[:5]:
             figures = f"{self.scenario.objective} {self.objective}, {figures}"
         figures = f"ratio {self.ratio}, {figures}" if self.ratio else figures
         caveat = ", no steady state" if not self.settled else ", below the bound by chance" * self.below_bound

@@ -14,6 +14,7 @@ from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError, notice
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
+from aloha_env.policies.bounds.cold_start import OPTIMUM, yardstick_name
 from aloha_env.policies.bounds.selection import quick_bound
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import measure
@@ -92,11 +93,11 @@ class ColdStart(Scoring):
         totals, adaptation = adapt(policy, self.scenario, plan.runs, stream, plan.slots, threads)
         result = replace(evaluation_of(totals, self.scenario, plan, seed, settled=True), adaptation=adaptation)
         tell_of_starved_users(result, name)
-        return checked_ratio(result)
+        return checked_ratio(result) if yardstick_name(self.scenario) == OPTIMUM else result
 
     @property
     def label(self) -> str:
-        return "ratio to the optimum"
+        return f"ratio to the {yardstick_name(self.scenario)}"
 
 
 def scoring_of(scenario: Scenario) -> Scoring:

@@ -9,6 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from aloha_env.benchmark.evaluation.adaptation import Adaptation, geometric_estimate
 from aloha_env.benchmark.evaluation.statistics import Estimate
+from aloha_env.policies.bounds.cold_start import yardstick_name
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.plotting import new_figure, plain_label, plain_ticks, style_of
 
@@ -18,7 +19,7 @@ _SIZES = 8  # groups of networks by their number of agents
 def adaptation_chart(family: Scenario, results: Mapping[str, Any]) -> Figure:
     """`results` are evaluations by name."""
     figure, (in_time, by_size) = new_figure(
-        f"Ratio to the optimum on {family}, with 95% intervals", 2, (10, 4), sharey=True
+        f"Ratio to the {yardstick_name(family)} on {family}, with 95% intervals", 2, (10, 4), sharey=True
     )
     for name, result in results.items():
         own = result.adaptation

@@ -3,6 +3,7 @@
 import importlib.util
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -77,6 +78,18 @@ def measure_scaling(repeats: int = 9) -> dict[str, Any]:
             one, many = median_rates(works, repeats)
             note("cost of a user-slot on 64 bands, ALOHA", f"K = {users}", 1e9 / many, "ns")
             note("cost of a user-slot on 64 bands, ALOHA", f"K = {users}, against one band", one / many, "times")
+        for users in (10, 100, 10_000):
+            slotted = crowd.replace(users=[User(crowd.users[0].channel, traffic=Saturated())] * users)
+            zones = [replace(slotted.users[0], zone=zone) for zone in ("east", "west")] * (users // 2)
+            sensing = slotted.replace(users=zones, feedback="sense", packet_slots=5, hidden=[("east", "west")])
+            works = [
+                table_work(at_random.tuned(own, False, probability=0.2 / users), own, 1, 2e7)
+                for own in (slotted, sensing)
+            ]
+            plain, sensed = median_rates(works, repeats)
+            what = "cost of a user-slot with long packets and hidden users"
+            note(what, f"K = {users}", 1e9 / sensed, "ns")
+            note(what, f"K = {users}, against a slotted network", plain / sensed, "times")
         if sys.platform == "linux":
             for slots in (100_000, 100_000_000):
                 note(

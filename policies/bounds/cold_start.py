@@ -12,19 +12,27 @@ from aloha_env.dynamics.state import Batch
 from aloha_env.loops.closed_loop import SILENT, ClosedLoop, PolicyState, play_slots
 from aloha_env.loops.statistics import Counters
 from aloha_env.objectives import objective_of
+from aloha_env.policies.bounds.longest_wait import scheduled_totals
 from aloha_env.policies.bounds.selection import objective_bound
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.settings import ONE_SLOT_PACKETS
 from aloha_env.support.arrays import Array, FloatArray, frozen
 from aloha_env.support.compiled import inlined, kernel
 
+OPTIMUM = "optimum"
 _POOLED, _SUM = range(2)
 
 
 @lru_cache(maxsize=32)
 def yardsticks(family: Scenario, runs: int, seed: int, ends: Sequence[int]) -> FloatArray:
     """(ends, runs): over the first so many slots, for the networks and arrivals that `simulator` has on this seed."""
-    return frozen(objective_of(family).yardstick(_ColdStarts(family, runs, seed, ends)))
+    networks = _ColdStarts(family, runs, seed, ends)
+    return frozen(objective_of(family).yardstick(networks) if family.is_slotted else networks.scheduled())
+
+
+def yardstick_name(family: Scenario) -> str:
+    """It is an "optimum" only if no policy can beat it."""
+    return OPTIMUM if family.is_slotted and objective_of(family).has_known_optimum else "yardstick"
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,10 @@ class _ColdStarts:
     def pooled_queues(self) -> FloatArray:
         users = self._of_each_network(lambda network: [network.num_users])
         return _pooled_queues(self.family, self.runs, self.seed, self.ends) / users
+
+    def scheduled(self) -> FloatArray:
+        totals = scheduled_totals(self.family, self.runs, self.seed, self.ends)
+        return np.array([objective_of(self.family).by_run(each) for each in totals])
 
     def _of_each_network(self, figures: Callable[[Scenario], Any]) -> FloatArray:
         networks = networks_of(self.family, self.runs, self.seed)

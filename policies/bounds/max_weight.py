@@ -11,6 +11,7 @@ from aloha_env.policies.budget.calibration import calibrated, throttled
 from aloha_env.policies.budget.water_filling import water_filling
 from aloha_env.scenarios.link import service_rate
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.settings import ANY, ONE_SLOT_PACKETS
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support.arrays import FloatArray
 
@@ -31,6 +32,7 @@ def max_weight(
 def weighted_scheduler(scenario: Scenario, weight: FloatArray, calibrate: bool, effort: float) -> Scheduler:
     """The scheduler for which a departure is worth `weight`, shaped (N + 1, 1) or (sums of queues, 1, N + 1, 1)."""
     scenario.require_known("A central scheduler", "every user's queue")
+    ONE_SLOT_PACKETS.plus(packet_model=ANY).require(scenario, "A central scheduler")
     for key in {"legacy", "objective"}.intersection(scenario.shared_keys):
         raise NotApplicableError(
             f"A central scheduler does not apply to {scenario.name}: it commands all users and shortens their queues, "

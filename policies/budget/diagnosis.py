@@ -22,7 +22,7 @@ def poor_delivery(scenario: Scenario, totals: Totals) -> str | None:
 def _why_undelivered(scenario: Scenario) -> str:
     best_gain = max(kind.channel.gains[-1] for kind in scenario.kinds)
     capacity = service_rate(scenario.num_users * scenario.power_budget * best_gain, scenario.service_scale)
-    capacity = scenario.bands if scenario.has_fixed_packets else capacity
+    capacity = scenario.bands / scenario.turn_slots if scenario.has_fixed_packets else capacity
     crowd = sum(user.channel.tail[-2] for user in scenario.users)
     if scenario.load * _ALMOST_NOTHING * 4 > capacity:
         return (

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from aloha_env.agents.tables.table import require_one_band
+from aloha_env.agents.tables.table import require_table_fields
 from aloha_env.dynamics.layout import FEEDBACK, PREVIOUS_THRESHOLD
 from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.policies.paper.thresholds import threshold_rule
@@ -21,7 +21,7 @@ class _PowerOnly(Transform):
                 f"The power-only task does not apply to {self.scenario.name}: LCSIHP needs identical users."
             )
         self.scenario.require_known("The power-only task", "the number of users")
-        require_one_band(self.scenario)
+        require_table_fields(self.scenario)
         inner = self.action_spaces[0]
         if not isinstance(inner, Box) or inner.shape != (2,) or inner.low.any():
             raise AlohaError("power_only needs the raw actions. Apply it before any action wrapper.")

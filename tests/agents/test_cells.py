@@ -6,8 +6,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from networks import FOUR, THREE, TWO, any_scenarios, busy, packets, queue_sums_in_a_step_loop, shared_scenarios
-from plain import MASK, mixed
+from networks import (
+    FOUR,
+    THREE,
+    TWO,
+    any_scenarios,
+    busy,
+    packets,
+    queue_sums_in_a_step_loop,
+    shared_scenarios,
+    unslotted_scenarios,
+)
+from plain import MASK, mixed, news
 
 from aloha_env import AlohaError, aloha_v0, load_policy, load_scenario, save_policy
 from aloha_env.agents.cells.arithmetic import advance
@@ -67,14 +77,16 @@ class PlainCell:
         self.now = 0
         self.waited = 0
         self.polls = -1
+        self.log = []
 
     def against_the_mean(self, figure):
         mean = np.mean([figure(agent) for agent in self.agents])
         return math.log(max(figure(self.user) / mean, 0.01)) if mean else 0.0
 
     def inputs(self, observation, noise):
-        queue, previous_state, previous_threshold, heard, state = observation[:5]
-        sent = previous_state >= previous_threshold
+        queue, state = observation[0], observation[4]
+        sent, heard = news(self.log)
+        self.log = []
         if queue == 0 or (sent and heard == 1):
             self.waited = 0
         self.polls += heard != 1
@@ -104,6 +116,9 @@ class PlainCell:
 
     def act(self, observation, bits):
         scenario = self.scenario
+        self.log.append((observation[1] >= observation[2], observation[3]))
+        if (scenario.packet_slots > 1 and observation[-1]) or (scenario.feedback == "sense" and observation[3]):
+            return [self.user.channel.num_states, 0, 0][: 2 + (scenario.bands > 1)]
         send_draw, noise = halves(bits)
         if self.now == 0 and not scenario.is_known:
             self.band = int(halves(mixed(bits ^ MASK))[1] * scenario.bands)
@@ -146,7 +161,7 @@ def assert_plays_like_the_plain_version(scenario, seed, slots=150):
         actions = [agent.act(own, bits[user]) for (user, agent), own in zip(agents.items(), seen.tolist(), strict=True)]
         queues += seen[:, 0]
         (seen,), _, _, _, infos = env.step([actions])
-        energy += [action[1] for action in actions] * env.present[0]
+        energy += infos["power_spent"][0]
         departures += infos["departure"][0]
     totals = simulator(policy, scenario, 1, seed).run(slots)
     present = env.present[0]
@@ -157,8 +172,8 @@ def assert_plays_like_the_plain_version(scenario, seed, slots=150):
 
 
 @pytest.mark.filterwarnings("ignore:No policy can shorten the queues")
-@settings(max_examples=25)
-@given(any_scenarios() | shared_scenarios(), st.integers(0, 1000))
+@settings(max_examples=36)
+@given(any_scenarios() | shared_scenarios() | unslotted_scenarios(), st.integers(0, 1000))
 def test_the_compiled_cell_plays_like_a_plain_one(scenario, seed):
     assert_plays_like_the_plain_version(scenario, seed)
 

@@ -1,4 +1,4 @@
-"""Bands, legacy users, sessions, fresh packets and objectives, against the plain version."""
+"""Bands, legacy users, sessions, fresh and long packets, carrier sense and objectives, against the plain version."""
 
 import pickle
 
@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from networks import ANY_OBJECTIVE, shared_scenarios
+from networks import ANY_OBJECTIVE, shared_scenarios, unslotted_scenarios
 from plain import PlainNetwork
 
 from aloha_env import aloha_v0
 from aloha_env.simulation import simulator
 
 pytestmark = ANY_OBJECTIVE
+KINDS = pytest.mark.parametrize("kind", [shared_scenarios, unslotted_scenarios])
 
 
 def random_action(random, space):
@@ -20,8 +21,10 @@ def random_action(random, space):
     return np.where(random.random(space.shape) < 0.1, space.high, action).astype(np.float32)
 
 
-@given(shared_scenarios(), st.integers(0, 1000))
-def test_the_slot_matches_the_plain_version(scenario, seed):
+@KINDS
+@given(st.data(), st.integers(0, 1000))
+def test_the_slot_matches_the_plain_version(kind, data, seed):
+    scenario = data.draw(kind())
     env, plain = aloha_v0.parallel_env(scenario, power_price=0.01), PlainNetwork(scenario, seed)
     random, (seen, _) = np.random.default_rng(seed), env.reset(seed=seed)
     assert env.agents == [f"user_{k}" for k, user in enumerate(scenario.users) if user.legacy is None]
@@ -32,6 +35,7 @@ def test_the_slot_matches_the_plain_version(scenario, seed):
             (seen, _), _ = env.reset(), plain.reset()
         assert [own.tolist() for own in seen.values()] == plain.seen()
         assert all(own in env.observation_space(name) for name, own in seen.items())
+        assert env.may_start[0].tolist() == [plain.may_start(k) for k in scenario.agents]
         actions = {name: random_action(random, env.action_space(name)) for name in env.agents}
         seen, rewards, _, _, infos = env.step(actions)
         reward, plain_infos = plain.team_reward([action.tolist() for action in actions.values()], 0.01)
@@ -39,8 +43,11 @@ def test_the_slot_matches_the_plain_version(scenario, seed):
         assert list(infos.values()) == [pytest.approx(plain_infos[k]) for k in scenario.agents]
 
 
-@given(shared_scenarios(), st.integers(0, 1000))
-def test_the_books_match_the_plain_version(scenario, seed):
+@KINDS
+@given(st.data(), st.integers(0, 1000))
+def test_the_statistics_match_the_plain_version(kind, data, seed):
+    scenario = data.draw(kind())
+
     class Scripted:
         def __init__(self, scenario, user):
             self.random, self.space = np.random.default_rng(user), env.action_space(f"user_{user}")
@@ -51,8 +58,11 @@ def test_the_books_match_the_plain_version(scenario, seed):
     env, plain = aloha_v0.parallel_env(scenario), PlainNetwork(scenario, seed)
     agents, sums = [Scripted(scenario, k) for k in scenario.agents], 0
     for _ in range(100):
-        before = [[own[0] for own in plain.observations], plain.ages()]
+        before = [[own[0] for own in plain.observations], plain.ages(), plain.waits(), np.sign(plain.waits())]
         _, infos = plain.team_reward([agent.act(None) for agent in agents], 0)
         sums += np.array([*before, *([info[key] for info in infos] for key in ("departure", "drop", "arrival"))])
     totals = simulator(Scripted, scenario, 1, seed).run(100)
-    assert np.array_equal(np.vstack([totals.queue, totals.age, totals.departures, totals.drops, totals.arrivals]), sums)
+    counted = ("queue", "age", "wait", "backlogged", "departures", "drops", "arrivals")
+    assert {name: getattr(totals, name)[0].tolist() for name in counted} == dict(
+        zip(counted, sums.tolist(), strict=True)
+    )

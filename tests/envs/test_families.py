@@ -59,6 +59,12 @@ def test_the_draws_are_frozen():
         "churn": "8d1fde",
         "freshness": "c7935f",
         "any-load": "37fe60",
+        "come-and-go": "f8310d",
+        "unslotted": "a9f733",
+        "wifi": "f909c3",
+        "hidden-nodes": "430751",
+        "wifi-neighbours": "f7d9ef",
+        "wifi-load": "822be7",
     }
 
 

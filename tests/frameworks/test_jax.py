@@ -41,6 +41,8 @@ def rollout(env, state, actions):
         (AGED, {"reward": "dense"}, 3),
         ("neighbours", {"history": 3}, 1),
         ("any-load", {}, 1),
+        (ROOT / "examples" / "sensing" / "hidden-five.toml", {}, 3),
+        ("wifi-neighbours", {"reward": "dense"}, 1),
     ],
 )
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
@@ -82,6 +84,14 @@ def test_a_step_is_pure_however_it_is_batched(scenario):
         alone = two_steps(jax.tree.map(lambda x, i=index: x[i], states))
         assert jax.tree.all(jax.tree.map(lambda x, y, i=index: np.array_equal(x[divmod(i, 3)], y), together, alone))
     assert together[2].shape == (2, 3, env.world_state_size())
+
+
+def test_an_agent_who_may_not_start_can_only_wait():
+    env = make(shared(2, feedback="sense", packet_slots=2))
+    state = env.reset(KEY)[1]
+    for is_free in (False, False, True):
+        state = env.step(KEY, state, {"user_0": 1, "user_1": 0})[1]
+        assert [own.tolist() for own in env.get_avail_actions(state).values()] == [[True, is_free]] * 2
 
 
 def test_an_episode_can_end_without_a_reset_or_in_a_given_state():

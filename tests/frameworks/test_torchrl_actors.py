@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from networks import THREE, busy
+from networks import THREE, busy, shared
 
 from aloha_env import AlohaError, AlohaWarning, aloha_v0, wrappers
 from aloha_env.policies import as_policy
@@ -81,6 +81,20 @@ def test_benchmarl_learns_on_a_family_and_masks_the_absent(tmp_path):
     assert not played["action"][~present].any()
     with pytest.warns(AlohaWarning, match="starved"):  # it has hardly learned, and the runs are short
         assert evaluate(as_policy(experiment), runs=8, slots=100).ratio.value > 1
+
+
+def test_torchrl_masks_those_who_may_not_start():
+    from torchrl.envs import check_env_specs
+
+    from aloha_env.training.torchrl.task import AlohaTask
+
+    env = AlohaTask(shared(3, feedback="sense", packet_slots=2), max_steps=10).get_env_fun(4, False, 0, "cpu")()
+    check_env_specs(env)
+    played = env.rollout(25, break_when_any_done=False)["user"]
+    names = wrappers.feature_names(env.networks)
+    is_free = played["observation"][..., [names.index("feedback=0"), names.index("on_air=0")]].all(dim=-1)
+    assert torch.equal(played["action_mask"][..., 1], is_free)
+    assert 0 < is_free.float().mean() < 1
 
 
 @pytest.mark.parametrize("name", ["Iql", "Isac", "Masac", "Vdn", "Qmix", "Mappo"])

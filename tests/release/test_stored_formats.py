@@ -10,7 +10,7 @@ from networks import SAMPLES, THREE, TWO, busy
 from aloha_env import AlohaWarning, load_policy, load_scenario
 from aloha_env.benchmark import draw_curves, evaluate
 from aloha_env.benchmark.leaderboard import Board, standings, verify
-from aloha_env.scenarios.toml_files import scenario_from_dict
+from aloha_env.scenarios.toml_files import scenario_from_dict, scenario_to_toml
 from aloha_env.simulation import simulator
 from aloha_env.support.files import read_json
 
@@ -135,6 +135,14 @@ def test_a_familys_run_resumes_and_its_entry_verifies(tmp_path):
 
     assert resume(shutil.copytree(THIRD / "run", tmp_path / "run")).scenario == load_scenario("churn")
     assert [check.outcome for check in verify(Board(THIRD / "family-board"), "sample")] == ["identical"]
+
+
+def test_a_scenario_with_hidden_users_opens_as_it_was_written():
+    path = SAMPLES / "v4" / "scenario.toml"
+    scenario = load_scenario(path)
+    assert (scenario.packet_slots, scenario.feedback, scenario.hidden) == (5, "sense", (("east", "west"),))
+    assert [user.zone for user in scenario.users] == ["east", "east", "west", "west", "middle"]
+    assert scenario_to_toml(scenario) == path.read_text()
 
 
 def test_a_cell_plays_as_it_did():

@@ -26,7 +26,7 @@ def sending(scenario, **rows):
     return weights.ravel()
 
 
-@pytest.mark.parametrize("name", ["noisy-10", "freshness", "four-bands", "churn"])
+@pytest.mark.parametrize("name", ["noisy-10", "freshness", "four-bands", "wifi-neighbours"])
 def test_a_score_is_the_loss_of_the_same_runs_in_the_simulator(name):
     scenario = load_scenario(name)
     layout = cell_layout(name)
@@ -35,7 +35,7 @@ def test_a_score_is_the_loss_of_the_same_runs_in_the_simulator(name):
     stream = derive_seed("candidates", 5)
     runs = [measure(cell_policy(row, name), scenario, 3, stream, 50, 200)[0] for row in weights]
     assert scores.losses.tolist() == [scenario.loss(totals) for totals in runs]
-    assert scores.agent_steps == 3 * 250 * runs[0].present.sum()
+    assert scores.agent_steps == 3 * 250 * runs[0].present[:, scenario.agents].sum()
 
 
 def test_the_age_of_queued_packets_is_the_simulators_too():

@@ -17,7 +17,8 @@ from aloha_env.dynamics.state import ARRIVALS, NO_REWARD, Batch
 from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.errors import whole_number
 from aloha_env.loops.closed_loop import PolicyState
-from aloha_env.loops.sums import new_sums, totals_of
+from aloha_env.loops.sums import Span, new_sums, totals_of
+from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
@@ -59,8 +60,7 @@ def score_weights(
     layout = layout or layout_for(task)
     layout.check(task)
     candidates = checked_weights(weights, layout, dimensions=2)
-    warmup = whole_number("warmup", warmup, 0)
-    slots = whole_number("slots", slots, 1)
+    span = Span(whole_number("warmup", warmup, 0), whole_number("slots", slots, 1), objective_of(task).keeps_waits)
     stream = derive_seed("candidates", seed)
     start = start_batch(task, whole_number("networks", networks, 1), stream, rewarded=True)
     start = start._replace(parameters=start.parameters._replace(objective=NO_REWARD))  # it still keeps any ages
@@ -72,18 +72,18 @@ def score_weights(
         now=np.zeros(networks, np.int64),
     )
     setup = setup_of(task, layout.rows(layout.first_weights()), PowerControl(np.ones(task.num_users)))
-    play = entry_point(play_networks, setup, first_states, start, new_sums(start), warmup, slots)
+    play = entry_point(play_networks, setup, first_states, start, new_sums(start), span)
 
     def loss_of(candidate: Array) -> float:
         own = setup._replace(table=table_of(task, layout.rows(candidate)))
         sums = new_sums(start)
-        play(own, PolicyState(*map(apart, first_states)), start.part(slice(None), apart), sums, warmup, slots)
-        totals = totals_of(sums, start, slots)
+        play(own, PolicyState(*map(apart, first_states)), start.part(slice(None), apart), sums, span)
+        totals = totals_of(sums, start, span.slots)
         return task.loss(totals) + _power_charge(task, totals)
 
     with ThreadPoolExecutor(thread_count(threads)) as pool:
         losses = np.array(list(pool.map(loss_of, candidates)))
-    return Scores(losses, len(candidates) * int(start.agents_present.sum()) * (warmup + slots))
+    return Scores(losses, len(candidates) * int(start.agents_present.sum()) * (span.warmup + span.slots))
 
 
 def _fill_queues(batch: Batch) -> None:

@@ -58,7 +58,7 @@ class Search:
         generation = self._optimisers[0].generation
         for start, optimiser in enumerate(self._optimisers):
             optimiser.reseed_rng(derive_seed(f"start {start} in generation {generation}", self._seed) % 2**32)
-            _set_spread(optimiser, recipe.step_size / 2**progress)
+            _set_spread(optimiser, recipe.step_size / recipe.narrowing**progress)
             moves = np.array([optimiser.ask() for _ in range(optimiser.population_size)])
             candidates = self._origin + self._scales * moves
             losses = self._losses(candidates, derive_seed(f"generation {generation}", self._seed), progress)

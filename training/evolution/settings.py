@@ -19,13 +19,15 @@ class EvolutionRecipe(BaseModel):
     format_version: ClassVar[int] = 4
 
     algorithm: Literal["evolve"] = "evolve"
-    steps: int = Field(default=2_000_000_000, ge=1)
+    steps: int = Field(default=3_000_000_000, ge=1)
     """Agent-steps in all."""
     inputs: list[str] | None = None
     """Of the cell. By default, all that tell a user something."""
     population: int = Field(default=48, ge=4, le=4096)
     step_size: float = Field(default=0.5, gt=0, le=100)
-    """The first spread of the candidates' weights. It falls to half."""
+    """The first spread of the candidates' weights."""
+    narrowing: float = Field(default=2.0, ge=1, le=1000)
+    """The spread falls by this factor until the end."""
     weight_decay: float = Field(default=0.01, ge=0, le=100)
     """Times the mean square of the moves from the first weights, this joins the loss."""
     networks: int = Field(default=2, ge=1, le=4096)
@@ -38,7 +40,7 @@ class EvolutionRecipe(BaseModel):
     """The share of the steps after which only the best start goes on."""
     full_queues: float = Field(default=0.0, ge=0, le=1)
     """The weight in the loss of further runs that start from full queues."""
-    arrivals_per_slot: float = Field(default=0.1, ge=0, le=1)
+    arrivals_per_slot: float = Field(default=0.06, ge=0, le=1)
     """The paper's slow queues are sped up to this at first, and to a third of it at last. 0 keeps the true slot."""
     checkpoints: int = Field(default=20, ge=1, le=1000)
     calibration_effort: float = Field(default=1.0, gt=0, le=1e4)
@@ -74,10 +76,10 @@ def evolution_recipe(scenario: Scenario | None) -> EvolutionRecipe:
     if not scenario.is_known:
         recipe = recipe.changed(networks=4, slots=max(scenario.episode_slots, 16))
     if not scenario.has_fixed_packets:  # its queues move seldom, so a short run would say little
-        return recipe.changed(steps=5_000_000_000, slots=15_000 if scenario.is_known else recipe.slots)
+        return recipe.changed(steps=6_000_000_000, slots=15_000, population=96, narrowing=4.0)
     if not has_arrivals(scenario):
-        return recipe
+        return recipe.changed(population=96, narrowing=4.0)
     if scenario.is_known and scenario.num_agents < _CROWD:
-        return recipe.changed(steps=3_000_000_000, full_queues=0.2)
+        return recipe.changed(full_queues=0.2)
     # A family's light networks drain at once or never, and that would drown all else in the loss.
     return recipe.changed(steps=5_000_000_000, weight_decay=0.005, full_queues=0.2 if scenario.is_known else 0.02)

@@ -158,8 +158,8 @@ class AlohaJaxEnv:
         return self._by_agent(state.packed.observations)
 
     def get_avail_actions(self, state: State) -> ByAgent:
-        """An agent who is absent from a family's network can only wait, and so teaches the actor nothing."""
-        return self._by_agent(state.packed.present[:, None] | (jnp.arange(self.action_spaces[self.agents[0]].n) == 0))
+        """An agent who may not start, or is absent, can only wait, and so teaches the actor nothing."""
+        return self._by_agent(state.packed.may_start[:, None] | (jnp.arange(self.action_spaces[self.agents[0]].n) == 0))
 
     def get_world_state(self, state: State) -> Any:
         """For a critic: all agents' observations end to end, with zeros for absent ones."""

@@ -23,10 +23,11 @@ class Packed(NamedTuple):
     """A list, in the order of `_Networks._state`."""
     observations: Any
     present: Any
+    may_start: Any
 
     @property
     def arrays(self) -> list[Array]:
-        return [*self.words, self.observations, self.present]
+        return [*self.words, self.observations, self.present, self.may_start]
 
 
 class Host:
@@ -97,7 +98,7 @@ class _Networks:
 
     def packed(self, observations: Array) -> Packed:
         """Views, which last until the next call."""
-        return Packed(self._state(), observations, self._present)
+        return Packed(self._state(), observations, self._present, self._base.may_start)
 
     def start(self, streams: Array, wanted: Any = True) -> Packed:
         base = self._base
@@ -106,7 +107,8 @@ class _Networks:
         batch = base.batch
         draws = (self._draws,) if self._draws_networks else ()
         shared = (batch.legacy_states, batch.reward_states, batch.arrival_slots) if base.scenario.shared_keys else ()
-        self._records = self._words(*draws, batch.counters, batch.users, *shared)
+        held = () if base.scenario.is_slotted else (batch.held,)
+        self._records = self._words(*draws, batch.counters, batch.users, *shared, *held)
         self._present = base.present
         observations = base.raw_observations()
         for transform in self._transforms:

@@ -104,6 +104,8 @@ class AlohaVecEnv(VecEnv):
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         """Call the batched environment's method once, and repeat its result for every environment."""
+        if method_name == "action_masks":  # as sb3-contrib's MaskablePPO asks for them
+            return list(self.flat(self.env.action_masks())[list(self._get_indices(indices))])
         self._require_all(indices)
         return [getattr(self.env, method_name)(*args, **kwargs)] * self.num_envs
 

@@ -9,6 +9,7 @@ from aloha_env.envs.settings import Default
 from aloha_env.errors import AlohaError, MissingExtraError
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
+from aloha_env.wrappers.base import waiting_mask
 
 try:
     import torch
@@ -28,7 +29,8 @@ class AlohaTorchEnv(EnvBase):
 
     In a family, an absent agent sees zeros, which no real agent does, and its `action_mask` leaves it one action. That
     keeps it out of a policy gradient, and a `priority_weight` of 0 keeps it out of the losses of IQL and SAC. The team
-    values of VDN and QMIX, and PPO's critic, still learn a value for those zeros.
+    values of VDN and QMIX, and PPO's critic, still learn a value for those zeros. The mask also leaves one action to
+    an agent who may not start.
     """
 
     def __init__(self, env: Any, seed: int | None = None, device: Any = "cpu") -> None:
@@ -45,7 +47,7 @@ class AlohaTorchEnv(EnvBase):
             return Composite({GROUP: Composite(specs, shape=team)}, shape=batch)
 
         self.observation_spec = per_user(observation=Unbounded((*team, *env.observation_spaces[0].shape)))
-        self._masks = env.scenario.is_family
+        self._masks = env.scenario.is_family or not env.scenario.is_slotted
         if self._masks:
             choices = int(env.action_spaces[0].n)
             self.observation_spec[GROUP, "action_mask"] = Categorical(2, (*team, choices), dtype=torch.bool)
@@ -66,12 +68,17 @@ class AlohaTorchEnv(EnvBase):
         content["state"] = torch.from_numpy(state).float()
         if present is not None:
             is_present = torch.from_numpy(present)[..., None]
-            is_waiting = torch.arange(self.networks.action_spaces[0].n) == 0
             users["observation"] = users["observation"] * is_present
-            users["action_mask"] = is_present | is_waiting
+            users["action_mask"] = torch.from_numpy(self._action_masks(present, ended))
             content["priority_weight"] = is_present[..., 0].float()
         content[GROUP] = TensorDict(users, observations.shape[:2])
         return TensorDict(content, self.batch_size, device=self.device)
+
+    def _action_masks(self, present: Any, ended: bool) -> Any:
+        """After an episode's last step the networks have started again, so its users' own masks are gone."""
+        if ended:
+            return present[..., None] | waiting_mask(self.networks.action_spaces[0])
+        return self.networks.action_masks()
 
     def _reset(self, tensordict: Any = None, **_: Any) -> Any:
         """All networks end together, and the step in which they did has reset them already."""
@@ -89,7 +96,8 @@ class AlohaTorchEnv(EnvBase):
         if ended:
             observations = infos["final_obs"]
             state = observations.reshape(state.shape) if observations.size == state.size else state
-        return self._packed(observations, state, ended, infos.get("present"), reward=rewards[..., None])
+        present = infos.get("present", self.networks.present) if self._masks else None
+        return self._packed(observations, state, ended, present, reward=rewards[..., None])
 
 
 def _of_group(env: Any, key: str) -> Any:

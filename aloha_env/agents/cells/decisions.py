@@ -8,13 +8,14 @@ from aloha_env.agents.cells.arithmetic import advance, probability
 from aloha_env.agents.cells.inputs import FAILED, LONGEST_QUEUE, LONGEST_WAIT, Counts
 from aloha_env.agents.cells.setup import CellState, Setup
 from aloha_env.agents.power_control import controlled_power, is_admitted
+from aloha_env.dynamics.airtime import since_last_chance
 from aloha_env.dynamics.layout import ACK
 from aloha_env.dynamics.slot import play_slot
 from aloha_env.dynamics.state import Batch, UserState
 from aloha_env.dynamics.streams import INCREMENT, high_half, low_half, scramble, uniform
 from aloha_env.loops.closed_loop import SILENT, PolicyState, play_slots
 from aloha_env.loops.statistics import Counters
-from aloha_env.loops.sums import add_slot
+from aloha_env.loops.sums import Span, add_slot
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined, kernel, shared, unsigned
 
@@ -22,8 +23,8 @@ from aloha_env.support.compiled import inlined, kernel, shared, unsigned
 @inlined
 def _counts(setup: Setup, user: UserState, state: CellState) -> Counts:
     """At the start of this slot. It also moves the user's own counts on."""
-    sent = user.previous_state >= user.previous_threshold
-    heard_ack = user.heard == ACK
+    sent, heard = since_last_chance(user, setup.is_slotted)
+    heard_ack = heard == ACK
     succeeded = sent & heard_ack
     has_packet = user.queue > 0
     waited = state.waited * (has_packet & (not succeeded))
@@ -31,7 +32,7 @@ def _counts(setup: Setup, user: UserState, state: CellState) -> Counts:
     state.until_turn = _counted_down(state.until_turn, True, setup.round_slots)
     state.until_poll = _counted_down(state.until_poll, not heard_ack, setup.round_slots)
     return Counts(
-        outcome=FAILED - heard_ack if sent else user.heard,
+        outcome=FAILED - heard_ack if sent else heard,
         queue=min(user.queue, LONGEST_QUEUE),
         waited=waited,
         until_turn=state.until_turn,
@@ -97,6 +98,11 @@ def _act(setup: Setup, k: int, user: UserState, state: CellState) -> None:
             user.band = int(uniform(low_half(more_bits)) * setup.bands)
 
 
+@inlined
+def _is_asked(user: UserState) -> bool:
+    return user.is_agent & user.present & user.may_start
+
+
 @shared
 def decide(setup: Setup, policy_state: PolicyState, users: Array) -> None:
     """All think before any acts. Thinking has no coin tosses, so the processor can overlap several users'."""
@@ -107,10 +113,10 @@ def decide(setup: Setup, policy_state: PolicyState, users: Array) -> None:
             if users[k].is_agent:
                 _start(setup, k, users[k], states[k], scramble(~scramble(counter + k * INCREMENT)))
     for k in range(unsigned(len(users))):
-        if users[k].is_agent & users[k].present:
+        if _is_asked(users[k]):
             _think(setup, users[k], states[k], scramble(counter + k * INCREMENT))
     for k in range(unsigned(len(users))):
-        if users[k].is_agent & users[k].present:
+        if _is_asked(users[k]):
             _act(setup, k, users[k], states[k])
     policy_state.counter[0] = counter + unsigned(len(users)) * INCREMENT
 
@@ -121,13 +127,13 @@ def play(setup: Setup, policy_state: PolicyState, batch: Batch, counts: Counters
 
 
 @kernel
-def play_networks(setup: Setup, policy_states: PolicyState, batch: Batch, sums: Array, warmup: int, slots: int) -> None:
+def play_networks(setup: Setup, policy_states: PolicyState, batch: Batch, sums: Array, span: Span) -> None:
     """For a search, whose runs are too short for a call each. The states and sums are those of all networks."""
     for index in range(len(batch.users)):
         own = slice(index, index + 1)
         policy_state = PolicyState(policy_states.memory[index], policy_states.counter[own], policy_states.now[own])
-        for slot in range(warmup + slots):
+        for slot in range(span.warmup + span.slots):
             decide(setup, policy_state, batch.users[index])
             play_slot(batch, index)
-            add_slot(sums[index], batch, index, slot >= warmup)
+            add_slot(sums[index], batch, index, slot >= span.warmup, span.keeps_waits)
             policy_state.now[0] += 1

@@ -94,9 +94,9 @@ def telling_inputs(scenario: Scenario) -> tuple[str, ...]:
     """Those that can tell a user something in this scenario."""
     agents = _kinds_of_agent(scenario)
     has_queues = has_arrivals(scenario)
-    hears_others = scenario.feedback == "ternary"
+    hears_others = scenario.feedback != "ack"
     takes_turns = scenario.is_known and scenario.has_fixed_packets and round_slots(scenario) > 1
-    can_poll = takes_turns and hears_others and has_queues and not scenario.feedback_error
+    can_poll = takes_turns and has_queues and scenario.has_common_feedback
     is_telling = {
         "heard_ack": hears_others,
         "heard_collision": hears_others,

@@ -51,6 +51,7 @@ class Setup(NamedTuple):
     """(K, J): the power that delivers a fixed packet, or else 1/H, from which water-filling starts."""
     limits: PowerLimits
     fixed_packets: bool
+    is_slotted: bool
     usual_level: float
     round_slots: int
     bands: int
@@ -80,6 +81,7 @@ def setup_of(scenario: Scenario, weights: Mapping[str, Array], control: PowerCon
         floors=floors,
         limits=limits,
         fixed_packets=scenario.has_fixed_packets,
+        is_slotted=scenario.is_slotted,
         usual_level=scenario.num_agents * scenario.power_budget,
         round_slots=round_slots(scenario),
         bands=scenario.bands,

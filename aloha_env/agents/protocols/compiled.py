@@ -85,6 +85,7 @@ class CompiledProtocol(Playable):
             own_size=self.own_size,
             bands=scenario.bands,
             band_mode=self.band_mode,
+            is_slotted=scenario.is_slotted,
         )
 
     def _fits(self, scenario: Scenario) -> bool:

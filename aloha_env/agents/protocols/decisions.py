@@ -7,6 +7,7 @@ import numpy as np
 
 from aloha_env.agents.protocols.band_groups import CHOSEN, DEALT, DRAWN_EACH_TIME
 from aloha_env.agents.protocols.views import Broadcast, Slot
+from aloha_env.dynamics.airtime import since_last_chance
 from aloha_env.dynamics.streams import INCREMENT, RESOLUTION, high_half, low_half, scramble, uniform
 from aloha_env.loops.closed_loop import SILENT, PolicyState
 from aloha_env.support.arrays import Array, FloatArray
@@ -28,6 +29,7 @@ class Setup(NamedTuple):
     """Of a user's memory. A run's holds all of those, and then the common memory."""
     bands: int
     band_mode: int
+    is_slotted: bool
 
     @property
     def memory_size(self) -> int:
@@ -81,19 +83,21 @@ def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[
 
     def decide(setup: Setup, policy_state: PolicyState, users: Array) -> None:
         settings = named(setup.settings)
-        now = policy_state.now[0]
+        clock = policy_state.now[0]
         counter = policy_state.counter[0]
         commons = policy_state.memory[setup.own_size * len(users) :]
         for k in range(len(users)):
             user = users[k]
             member = setup.members[np.uint64(k)]
-            if not (user.is_agent & user.present):
+            if not (user.is_agent & user.present & user.may_start):
                 continue
+            now = clock if setup.is_slotted else user.chances
+            sent, heard = since_last_chance(user, setup.is_slotted)
             memory = policy_state.memory[setup.own_size * k : setup.own_size * (k + 1)]
             common = commons[member.common_start : member.common_end]
             prepared = setup.prepared[member.prepared_start : member.prepared_end]
             if member.listens:
-                listen(Broadcast(now, member.users, signed(user.heard), prepared), common, settings)
+                listen(Broadcast(now, member.users, signed(heard), prepared), common, settings)
 
             counter += INCREMENT
             bits = scramble(counter)
@@ -106,13 +110,14 @@ def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[
                 signed(user.queue),
                 signed(user.state),
                 (user.queue > 0) & is_admitted,
-                user.previous_state >= user.previous_threshold,
-                signed(user.heard),
+                sent,
+                signed(heard),
                 uniform(high_half(bits)),
                 read_only(common),
                 prepared,
                 signed(user.band),
                 setup.bands,
+                clock,
             )
             sends = _wants_to_send(rule(slot, memory, settings)) & slot.ready
             user.threshold = 0 if sends else SILENT

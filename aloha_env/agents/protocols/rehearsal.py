@@ -44,7 +44,7 @@ def rehearse(protocol: CompiledProtocol) -> int:
         before = loop.snapshot(check % _RUNS)
         loop.run(1)
         after = loop.snapshot(check % _RUNS)
-        agents = np.flatnonzero(before.users["is_agent"] & before.users["present"])
+        agents = np.flatnonzero(before.users["is_agent"] & before.users["present"] & before.users["may_start"])
         for turn in range(min(len(agents), _USERS_IN_A_SLOT)):
             rank = (check // _RUNS * _USERS_IN_A_SLOT + turn) % len(agents)
             _compare(protocol.code, setup, before, after, int(agents[rank]), rank)

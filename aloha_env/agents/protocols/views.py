@@ -6,10 +6,13 @@ from aloha_env.support.arrays import FloatArray
 
 
 class Slot(NamedTuple):
-    """What one user knows when it decides."""
+    """What one user knows when it decides.
+
+    It decides only when it may start. With long packets or carrier sense, "the last slot" is all since it last did.
+    """
 
     now: int
-    """The number of slots so far."""
+    """How often it has decided so far."""
     user: int
     """Its index among the agents who share its copy of the protocol."""
     users: int
@@ -32,6 +35,8 @@ class Slot(NamedTuple):
     band: int = 0
     """Of the last slot."""
     bands: int = 1
+    clock: int = 0
+    """The number of slots so far. In a slotted network that is `now`."""
 
 
 class Broadcast(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env.agents.sharing import checked_agent
-from aloha_env.agents.tables.table import require_one_band
+from aloha_env.agents.tables.table import require_table_fields
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
 from aloha_env.errors import whole_number
 from aloha_env.scenarios.scenario import Scenario
@@ -27,7 +27,7 @@ class TableAgent:
         scenario = scenario or policy.scenario
         user = whole_number("user", user, 0, min(scenario.num_users, policy.scenario.num_users) - 1)
         self._table = policy.tables[policy.table_of_user[checked_agent(scenario, user)]]
-        require_one_band(scenario)
+        require_table_fields(scenario)
         self._table.check(scenario, user)
         self._sizes = observation_sizes(scenario, user)
         self._arrays = self._table.expanded(scenario.buffer_size, self._sizes[-1])

@@ -158,9 +158,12 @@ def can_be_a_table(scenario: Scenario) -> bool:
     return (len(observation_fields(scenario)), len(action_fields(scenario))) == (OBSERVATION_WIDTH, ACTION_WIDTH)
 
 
-def require_one_band(scenario: Scenario) -> None:
-    if not can_be_a_table(scenario):
-        raise NotApplicableError(
-            f"A table chooses no band, and {scenario.name} has bands = {scenario.bands}. Use a @protocol, a Python "
-            "agent, or a network from as_policy."
+def require_table_fields(scenario: Scenario) -> None:
+    if can_be_a_table(scenario):
+        return
+    obstacle = f"A table chooses no band, and {scenario.name} has bands = {scenario.bands}."
+    if scenario.bands == 1:
+        obstacle = (
+            f"A table is for packets of one slot, and {scenario.name} has packet_slots = {scenario.packet_slots}."
         )
+    raise NotApplicableError(f"{obstacle} Use a @protocol, a Python agent, or a network from as_policy.")

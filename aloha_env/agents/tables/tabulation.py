@@ -7,7 +7,7 @@ import numpy as np
 from aloha_env.agents.interface import Policy
 from aloha_env.agents.sharing import of_all_users
 from aloha_env.agents.tables.policy import TablePolicy
-from aloha_env.agents.tables.table import Table, check_entries, compact_table, require_one_band
+from aloha_env.agents.tables.table import Table, check_entries, compact_table, require_table_fields
 from aloha_env.dynamics.spaces import action_error, all_observations, observation_sizes
 from aloha_env.errors import AlohaError
 from aloha_env.scenarios.scenario import Scenario
@@ -27,7 +27,7 @@ def tabulate(policy: Policy, scenario: Scenario) -> TablePolicy:
     This is right only for a policy with no memory and no randomness. Its answers are checked in
     a second pass in reverse order, which catches most policies that have either.
     """
-    require_one_band(scenario)
+    require_table_fields(scenario)
     tables: dict[bytes, Table] = {}
     keys = []
     for user in scenario.agents:

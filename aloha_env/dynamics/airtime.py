@@ -1,0 +1,75 @@
+"""What a slot adds for packets that take several slots, and for users who listen before they talk."""
+
+from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
+from aloha_env.dynamics.state import Band, Held, Kind, Parameters, UserState
+from aloha_env.support.compiled import inlined
+
+
+@inlined
+def start_or_go_on(user: UserState, held: Held, kind: Kind, parameters: Parameters) -> None:
+    """2. The action of a user who may not start is replaced by what it is doing already."""
+    if user.may_start:
+        user.on_air = parameters.packet_slots * user.attempt
+        user.is_intact = True
+        held.power = user.power
+        held.band = user.band
+    else:
+        user.attempt = user.on_air > 0
+        user.threshold = 0 if user.attempt else kind.states
+        user.power = held.power * user.attempt
+        user.band = held.band
+
+
+@inlined
+def carry(user: UserState, band: Band, kind: Kind, is_decodable: bool) -> None:
+    """3. A packet on the air must be decodable in each of its slots."""
+    user.is_intact &= is_decodable
+    user.on_air -= 1
+    band.delivers |= has_arrived(user)
+    band.busy_zones |= kind.zone
+    band.is_heard_by_all |= kind.zone == 0
+
+
+@inlined
+def has_arrived(user: UserState) -> bool:
+    """For a user who is on the air in this slot."""
+    return user.is_intact & (user.on_air == 0)
+
+
+@inlined
+def sensed(band: Band, kind: Kind) -> int:
+    """6. The access point's ACK reaches all. Short of that, a listener knows only of the senders that it can hear."""
+    if band.delivers:
+        return ACK
+    is_busy = band.is_heard_by_all | (band.busy_zones & ~kind.hidden_zones != 0)
+    return COLLISION if is_busy else IDLE
+
+
+@inlined
+def take_note(user: UserState, listens: bool) -> None:
+    """From its new observation alone: whether it may start, and what has happened since it last could."""
+    if user.may_start:
+        user.chances += 1
+        user.has_sent = False
+        user.news = IDLE
+    if user.previous_state >= user.previous_threshold:
+        if not (user.has_sent and user.news == COLLISION):
+            user.news = user.heard
+        user.has_sent = True
+    elif not user.has_sent and user.news != ACK and user.heard != IDLE:
+        user.news = user.heard
+    user.may_start = is_free(user.on_air, user.heard, listens)
+
+
+@inlined
+def is_free(on_air: int, heard: int, listens: bool) -> bool:
+    """Whether a user may start. It takes arrays too."""
+    return (on_air == 0) & ((heard == IDLE) | (not listens))
+
+
+@inlined
+def since_last_chance(user: UserState, is_slotted: bool) -> tuple[bool, int]:
+    """Whether it sent, and what it heard. In a slotted network its last chance was the last slot."""
+    if is_slotted:
+        return user.previous_state >= user.previous_threshold, user.heard
+    return user.has_sent, user.news

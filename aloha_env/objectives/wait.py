@@ -1,0 +1,43 @@
+"""How long users have gone without being served."""
+
+import numpy as np
+
+from aloha_env.objectives.base import ColdStarts, Objective, Outcome
+from aloha_env.objectives.totals import Totals
+from aloha_env.support.arrays import Array, FloatArray
+
+
+class Wait(Objective):
+    """Averaged over the slots in which a user has a packet. So one long stall weighs more than many short ones."""
+
+    name = "wait"
+    label = "mean wait"
+    unit = "slots"
+    metric = "mean_wait_slots"
+    keeps_waits = True
+    has_known_optimum = False
+    axis_scale = "log"  # it is huge until every user is served
+
+    def by_run(self, totals: Totals) -> FloatArray:
+        """1 is the least that a wait can be, and is that of a run without packets."""
+        return np.maximum(totals.wait.sum(axis=1) / np.maximum(totals.backlogged.sum(axis=1), 1), 1.0)
+
+    @staticmethod
+    def set_costs(users: Array, states: Array) -> None:
+        for k, user in enumerate(users):
+            state = states[k]
+            state.wait = (state.waited + 1) * (user.queue_before > 0)
+            state.waited = state.wait * (not user.departure)
+            user.cost = state.wait
+
+    def yardstick(self, networks: ColdStarts) -> FloatArray:
+        return networks.scheduled()
+
+    def dense_reward(self, outcome: Outcome) -> Array:
+        """A delivery earns the wait that it ends, over the mean wait."""
+        waits, departures, agents = outcome.waits
+        mean_wait = waits.sum(axis=1, keepdims=True) / np.maximum((waits > 0).sum(axis=1, keepdims=True), 1)
+        gains = departures * waits / np.maximum(mean_wait, 1)
+        team = gains.sum(axis=1, keepdims=True) - outcome.power_costs.sum(axis=1, keepdims=True)
+        own = gains[:, agents] - outcome.power_costs
+        return ((1 - outcome.local_ratio) * team + outcome.local_ratio * own) * outcome.present

@@ -1,0 +1,44 @@
+"""Who can hear whom, when users listen before they talk."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from aloha_env.errors import AlohaError
+from aloha_env.support import limits
+from aloha_env.support.terminal import is_one_line
+
+Pairs = tuple[tuple[str, str], ...]
+
+
+def checked_zone(zone: object, key: str = "zone") -> str:
+    if not isinstance(zone, str) or not zone or not is_one_line(zone):
+        raise AlohaError(f'{key} must be a name in quotes, such as "east", not {zone!r}.')
+    return zone
+
+
+def checked_pairs(hidden: Any) -> Pairs:
+    """In a fixed order, so that equal networks compare equal."""
+    pairs = list(hidden) if isinstance(hidden, Iterable) and not isinstance(hidden, str | dict) else [hidden]
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise AlohaError(f'hidden must be a list of pairs of zones, such as [["east", "west"]], not {hidden!r}.')
+    named = [sorted(checked_zone(zone, "Each zone in hidden") for zone in pair) for pair in pairs]
+    unique = tuple(sorted({(first, second) for first, second in named}))
+    limits.require("zones in hidden", len(zones_in(unique)), limits.ZONES, "Merge zones that hear the same others.")
+    return unique
+
+
+def zones_in(hidden: Pairs) -> list[str]:
+    return sorted({zone for pair in hidden for zone in pair})
+
+
+def masks_of(zone: str | None, hidden: Pairs) -> tuple[int, int]:
+    """The bit of this zone, and the bits of those that it cannot hear. Both are 0 for one that is in no pair."""
+    bits = {name: 1 << place for place, name in enumerate(zones_in(hidden))}
+    unheard = {second if first == zone else first for first, second in hidden if zone in (first, second)}
+    return bits.get(zone or "", 0), sum(bits[name] for name in unheard)
+
+
+def empty_zones(scenario: Any) -> list[str]:
+    """Those in `hidden` that hold no user."""
+    inhabited = {kind.zone for kind in scenario.kinds}
+    return [zone for zone in zones_in(scenario.hidden) if zone not in inhabited]
