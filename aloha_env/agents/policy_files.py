@@ -7,7 +7,6 @@ import numpy as np
 from aloha_env.agents.actors.encoder import Encoder, Lookup, layout_of
 from aloha_env.agents.actors.graphs import Graph
 from aloha_env.agents.actors.policy import NetworkPolicy
-from aloha_env.agents.cells.layout import Layout
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.tables.policy import TablePolicy
@@ -57,6 +56,7 @@ def _read_control(arrays: dict[str, Array]) -> PowerControl:
 
 
 def _read_cell(scenario: Scenario, header: dict[str, Any], arrays: dict[str, Array]) -> SavedPolicy:
+    from aloha_env.agents.cells.layout import Layout
     from aloha_env.agents.cells.policy import CellPolicy  # it brings in Numba
 
     layout = Layout(tuple(header["cell"]["inputs"]), tuple(header["cell"]["outputs"]))

@@ -9,7 +9,6 @@ from aloha_env.errors import AlohaError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.user import User
 from aloha_env.support.arrays import Array, FloatArray, IntArray
-from aloha_env.support.compiled import inlined
 
 
 def _admission(user: User, share: float) -> FloatArray:
@@ -76,13 +75,11 @@ class PowerLimits(NamedTuple):
     """(rows, largest J): the probability that an attempt goes ahead."""
 
 
-@inlined
 def controlled_power(limits: PowerLimits, row: Any, state: Any, power: Any) -> Any:
     """The last three broadcast."""
     return np.minimum(power * limits.scale[row], limits.highest[row, state])
 
 
-@inlined
 def is_admitted(limits: PowerLimits, row: Any, state: Any, draw: Any) -> Any:
     """For a uniform `draw`. An attempt that is not admitted is withheld."""
     return draw < limits.admission[row, state]

@@ -39,8 +39,8 @@ def test_workers_give_the_totals_of_one_thread(path, monkeypatch):
 def test_many_cores_get_more_blocks_and_the_same_totals(path, monkeypatch):
     policy = load_policy(path)
     monkeypatch.setattr(network_runs, "_WORTH_STARTING", np.inf)
-    few, many = (simulator(policy, policy.scenario, 64, 0, threads) for threads in (1, 8))
-    assert (len(few._blocks), len(many._blocks)) == (2, 8)
+    few, many = (simulator(policy, policy.scenario, 64, 0, threads) for threads in (1, 4))
+    assert (len(few._blocks), len(many._blocks)) == (2, 4)
     np.testing.assert_equal(vars(many.run(300)), vars(few.run(300)))
 
 

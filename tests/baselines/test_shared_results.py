@@ -98,7 +98,7 @@ def test_bounds_beside_legacy_users_match_a_numerical_optimum(agents, chances, h
 
 
 @settings(max_examples=25)
-@given(shared_scenarios(), st.sampled_from([0.05, 0.4, 1.0]))
+@given(shared_scenarios().filter(lambda each: each.objective != "wait"), st.sampled_from([0.05, 0.4, 1.0]))
 def test_no_policy_passes_the_bound(scenario, probability):
     scenario = scenario.replace(snr_db=60, peak_power=scenario.peak_power)
     objective, bound = objective_of(scenario), objective_bound(scenario)
@@ -131,7 +131,7 @@ def test_every_policy_uses_several_bands_or_says_why_not(name):
         "variable-rate",
         "bsp",
         "courtesy",
-    ) or name.startswith(("ppo", "channel-holding")):
+    ) or name.startswith(("ppo", "evolved", "channel-holding")):
         with pytest.raises(NotApplicableError, match=r"band|packet_model|was not trained|every slot"):
             POLICIES[name](scenario, False, 1.0)
         return

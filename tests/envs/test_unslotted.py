@@ -58,6 +58,21 @@ def test_a_vec_env_gives_a_mask_for_each_environment():
     assert np.stack(env.env_method("action_masks"))[:, 1].tolist() == [False, False, True, True]
 
 
+@pytest.mark.torch
+def test_maskable_ppo_learns_with_the_masks_and_becomes_a_policy():
+    from sb3_contrib import MaskablePPO
+
+    from aloha_env.training import AlohaVecEnv
+
+    env = AlohaVecEnv(wrappers.ready_to_learn(aloha_v0.vector_env(2, SENSING)))
+    model = MaskablePPO("MlpPolicy", env, n_steps=32, n_epochs=1, seed=0).learn(128)
+    played = model.rollout_buffer
+    is_blocked = played.action_masks[:, 1] == 0
+    assert 0 < is_blocked.mean() < 1
+    assert not played.actions[is_blocked].any()
+    assert as_policy(model).scenario == SENSING
+
+
 def test_a_delivery_earns_its_wait_over_the_mean_also_in_an_episodes_last_slot():
     env = wrappers.dense_reward(wrappers.send_or_wait(aloha_v0.vector_env(1, SENSING, max_cycles=7)))
     env.reset(seed=0)

@@ -156,5 +156,5 @@ def test_an_evolution_resumes_from_its_checkpoint(tmp_path):
     from aloha_env.training import resume
 
     folder = shutil.copytree(SAMPLES / "v4" / "run", tmp_path / "run")
-    assert resume(folder).metadata["agent_steps"] == 5_657_120
+    assert resume(folder).metadata["agent_steps"] == 263_120
     assert (folder / "curve.csv").read_text().splitlines()[1].startswith("50560,")

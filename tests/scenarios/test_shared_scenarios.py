@@ -4,7 +4,7 @@ import tomllib
 
 import pytest
 from hypothesis import given
-from networks import shared, shared_scenarios
+from networks import shared, shared_scenarios, unslotted_scenarios
 
 from aloha_env import AlohaError, aloha_v0, load_scenario, wrappers
 from aloha_env.benchmark import evaluate
@@ -16,11 +16,12 @@ def document(group=None, **settings):
     return {"buffer_size": 1, "packet_model": "fixed", "users": users, **settings}
 
 
-@given(shared_scenarios())
+@given(shared_scenarios() | unslotted_scenarios())
 def test_a_file_holds_all_of_it(scenario):
     written = tomllib.loads(scenario_to_toml(scenario))
     assert scenario_from_dict(written) == scenario
-    assert written["format_version"] == (3 if scenario.shared_keys else 2)
+    is_newest = scenario.objective == "wait" or scenario.feedback == "sense" or scenario.packet_slots > 1
+    assert written["format_version"] == (4 if is_newest else 3 if scenario.shared_keys else 2)
 
 
 def test_defaults_leave_a_file_as_it_was():

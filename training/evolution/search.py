@@ -78,6 +78,7 @@ class Search:
         """The best on fresh runs, of those that do not jam late in long runs from full queues. If all do, the least."""
         scenario = self._stages[-1]
         networks = min(math.ceil(_AGENTS_IN_A_TRIAL / scenario.num_agents), GROUP) if scenario.is_known else GROUP
+        networks = math.ceil(networks * min(self._recipe.calibration_effort, 1.0))
         slots = self._recipe.slots * (4 if scenario.is_known else 1)
         backlog = scenario.num_agents * scenario.buffer_size
         draining = max(4 * self._recipe.slots, min(_SLOTS_TO_DRAIN_A_PACKET * backlog, _LONGEST_DRAINING))

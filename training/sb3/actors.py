@@ -21,6 +21,7 @@ from aloha_env.policies.learned.actors import Actor
 from aloha_env.policies.learned.torch_actors import from_module, private_copy
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.training.sb3.layers import observation_layers, own_env, training_env
+from aloha_env.training.sb3.vec_env import is_our_mask
 
 __all__ = ["adapt", "own_env"]
 
@@ -55,9 +56,10 @@ def adapt(model: Any, probe: Any, output: str, state_size: int) -> list[Actor]:
 
 def _check_masks(model: Any, policy: Any) -> None:
     if hasattr(getattr(policy, "action_dist", None), "apply_masking"):
-        if training_env(model) is None:
+        env = training_env(model)
+        if env is None:
             notice(f"The policy was converted without action masks. If it was trained with any, {_MASKED}")
-        elif training_env(model).has_attr("action_masks"):
+        elif env.has_attr("action_masks") and not all(map(is_our_mask, env.get_attr("action_masks"))):
             raise AlohaError(
                 f"The model's action masks come from its environment, and cannot be replayed. So {_MASKED}"
             )

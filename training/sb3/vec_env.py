@@ -22,6 +22,11 @@ def env_of_space(space: Any) -> Any:
     return _ENV_OF_SPACE.get(id(space))
 
 
+def is_our_mask(action_masks: Any) -> bool:
+    """Ours only hides actions that have no effect, so a policy needs no copy of it."""
+    return str(getattr(action_masks, "__module__", "")).startswith("aloha_env.")
+
+
 class AlohaVecEnv(VecEnv):
     """Every user of every network is one environment to the learner, so all share its parameters.
 
@@ -104,7 +109,7 @@ class AlohaVecEnv(VecEnv):
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         """Call the batched environment's method once, and repeat its result for every environment."""
-        if method_name == "action_masks":  # as sb3-contrib's MaskablePPO asks for them
+        if method_name == "action_masks" and is_our_mask(self.env.action_masks):  # as MaskablePPO asks for them
             return list(self.flat(self.env.action_masks())[list(self._get_indices(indices))])
         self._require_all(indices)
         return [getattr(self.env, method_name)(*args, **kwargs)] * self.num_envs

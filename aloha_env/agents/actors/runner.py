@@ -10,7 +10,8 @@ from scipy.special import ndtri
 
 from aloha_env.agents.actors.encoder import GAUSSIANS
 from aloha_env.agents.actors.graphs import Graph
-from aloha_env.agents.power_control import PowerLimits, controlled_power, is_admitted
+from aloha_env.agents.compiled_control import controlled_power, is_admitted
+from aloha_env.agents.power_control import PowerLimits
 from aloha_env.dynamics.fields import action_fields
 from aloha_env.dynamics.layout import NO_COLUMN, POWER, STATE, THRESHOLD
 from aloha_env.dynamics.streams import INCREMENT, RESOLUTION, high_half, scramble

@@ -7,7 +7,7 @@ import numpy as np
 from aloha_env.agents.cells.arithmetic import advance, probability
 from aloha_env.agents.cells.inputs import FAILED, LONGEST_QUEUE, LONGEST_WAIT, Counts
 from aloha_env.agents.cells.setup import CellState, Setup
-from aloha_env.agents.power_control import controlled_power, is_admitted
+from aloha_env.agents.compiled_control import controlled_power, is_admitted
 from aloha_env.dynamics.airtime import since_last_chance
 from aloha_env.dynamics.layout import ACK
 from aloha_env.dynamics.slot import play_slot

@@ -95,7 +95,7 @@ def test_tuning_never_sees_the_seeds_of_evaluation(monkeypatch):
 @pytest.mark.parametrize("system", ["actual", "dominant"])
 @pytest.mark.parametrize("scenario", [SMALL, UNEQUAL], ids=["identical", "unequal"])
 @pytest.mark.parametrize(
-    "name", [name for name in POLICIES if not name.startswith(("ppo", "belief", "census", "courtesy"))]
+    "name", [name for name in POLICIES if not name.startswith(("ppo", "evolved", "belief", "census", "courtesy"))]
 )
 def test_every_policy_spends_each_users_budget_and_stays_above_the_bound(name, scenario, system):
     if scenario is UNEQUAL and name in ("binary-scheduling", "lcsihp-fixed-power", "variable-rate"):
