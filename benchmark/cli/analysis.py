@@ -18,7 +18,6 @@ from aloha_env.scenarios.toml_files import load_scenario, scenario_to_dict, scen
 from aloha_env.support.files import make_folder
 
 _POLICY_HELP = "A built-in policy's name, a policy file, or module:factory."
-_RATIO = "The ratio is the geometric mean over the networks of their distance from the optimum, and 1 is perfect."
 _HEADINGS = {
     "mean_queue": "mean queue",
     "delay_seconds": "delay (s)",
@@ -56,6 +55,15 @@ def _metric_table(title: str, first_column: str, rows: Mapping[str, Mapping[str,
         [name, *(plus_minus(row[key]) if key in row else "" for key in _MORE_HEADINGS)] for name, row in rows.items()
     ]
     print_table("Delivered packets", [first_column, *_MORE_HEADINGS.values()], body)
+
+
+def _ratio_words(family: Scenario) -> str:
+    from aloha_env.policies.bounds.cold_start import OPTIMUM, yardstick_name
+
+    distance = "The ratio is the geometric mean over the networks of their distance from"
+    if yardstick_name(family) == OPTIMUM:
+        return f"{distance} the optimum, and 1 is perfect."
+    return f"{distance} a central scheduler that serves the longest wait first."
 
 
 def _bound_words(scenario: Scenario) -> str:
@@ -97,7 +105,7 @@ def benchmark(
     method = comparison.bound_method
     about = method if limit is None else f"{_bound_words(loaded)}: {limit:#.3g} ({method})."
     has_ratios = any(result.adaptation for result in comparison.results.values())
-    about = _RATIO if has_ratios else about
+    about = _ratio_words(loaded) if has_ratios else about
     say(f"{about} Power budget: {loaded.power_budget:.4g}.")
     for name, result in comparison.results.items():
         if result.settings:
@@ -156,7 +164,7 @@ def evaluate(
     budget = result.scenario.power_budget
     say(f"{plan.runs} runs of {plan.slots:,} slots after {plan.warmup:,} of warm-up. Power budget: {budget:.4g}.")
     if result.ratio:
-        say(f"Each run is another network. {_RATIO}")
+        say(f"Each run is another network. {_ratio_words(result.scenario)}")
     if result.settings:
         say(f"Settings: {settings_text(result.settings)}.")
 
