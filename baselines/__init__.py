@@ -21,6 +21,8 @@ from aloha_env.baselines.protocols.open_splitting import open_splitting
 from aloha_env.baselines.protocols.policy_tree import policy_tree
 from aloha_env.baselines.protocols.polling import polling
 from aloha_env.baselines.protocols.pseudo_bayesian import pseudo_bayesian
+from aloha_env.baselines.protocols.reservation import reservation
+from aloha_env.baselines.protocols.rounds import rounds
 from aloha_env.baselines.protocols.splitting import splitting
 from aloha_env.baselines.protocols.threshold_aloha import threshold_aloha
 from aloha_env.baselines.protocols.tree import tree
@@ -46,6 +48,8 @@ __all__ = [
     "polling",
     "protocol",
     "pseudo_bayesian",
+    "reservation",
+    "rounds",
     "splitting",
     "tdma",
     "threshold_aloha",

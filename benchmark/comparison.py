@@ -32,6 +32,7 @@ DEFAULT_POLICIES = (
     "ppo",
     "channel-holding",
     "ppo-memory",
+    "evolved",
 )
 PACKET_POLICIES = (
     "reference",
@@ -47,13 +48,19 @@ PACKET_POLICIES = (
     "splitting",
     "belief",
     "ppo-memory",
+    "evolved",
 )
 # For other objectives than the queue, and for families.
 SHARED_POLICIES = (
     *("p-persistent", "tdma", "backoff", "pseudo-bayesian", "tree", "aloha-q", "threshold-aloha", "policy-tree"),
     *("census", "courtesy", "long-turns"),
 )
-FAMILY_POLICIES = (*SHARED_POLICIES, "open-splitting", "ppo", "ppo-memory")
+FAMILY_POLICIES = (*SHARED_POLICIES, "open-splitting", "ppo", "ppo-memory", "evolved")
+# For long packets, carrier sense and the wait.
+DYNAMIC_POLICIES = (
+    *("p-persistent", "tdma", "dcf", "backoff", "eca", "idle-sense", "pseudo-bayesian", "tree", "policy-tree"),
+    *("open-splitting", "reservation", "rounds", "ppo-memory", "evolved"),
+)
 
 
 @dataclass(frozen=True)
@@ -109,6 +116,8 @@ class Comparison:
 
 
 def _defaults(scenario: Scenario) -> Sequence[str]:
+    if not scenario.is_slotted or objective_of(scenario).keeps_waits:
+        return DYNAMIC_POLICIES
     if not scenario.is_known:
         return FAMILY_POLICIES
     if not objective_of(scenario).is_the_papers:

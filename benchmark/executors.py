@@ -3,6 +3,7 @@
 import importlib.util
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -10,11 +11,21 @@ from unittest import mock
 
 from joblib import Parallel, delayed, parallel_config
 
-from aloha_env.errors import MissingExtraError
+from aloha_env.errors import AlohaWarning, MissingExtraError
 from aloha_env.support.workers import end_with
 
 _J = TypeVar("_J")
 _R = TypeVar("_R")
+
+
+@contextmanager
+def collected_notices() -> Iterator[list[str]]:
+    """For a job to hand back. The list is filled when the block ends, with each notice once."""
+    notices: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AlohaWarning)
+        yield notices
+    notices += dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, AlohaWarning))
 
 
 def _in_worker(work: Callable[[_J], _R], index: int, job: _J, cores: int) -> tuple[int, _R]:

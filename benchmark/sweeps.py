@@ -7,7 +7,6 @@ import json
 import os
 import sys
 import tempfile
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,7 +20,7 @@ from aloha_env.benchmark.curves import run_points
 from aloha_env.benchmark.evaluation import evaluate
 from aloha_env.benchmark.evaluation.names import LEARNED, code_of, policy_kind
 from aloha_env.benchmark.evaluation.records import flat_row, provenance
-from aloha_env.errors import AlohaError, AlohaWarning, NotApplicableError, notice, positive_number, whole_number
+from aloha_env.errors import AlohaError, NotApplicableError, notice, positive_number, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support import progress
@@ -127,8 +126,7 @@ def run_cell(cell: Cell) -> tuple[dict[str, Any], bytes | None]:
     """The cell's record, and the policy file if it trained one."""
     record: dict[str, Any] = {**provenance(cell.scenario), "policy": cell.policy, "training_seed": cell.training_seed}
     trained = None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AlohaWarning)
+    with executors.collected_notices() as notices:
         try:
             if cell.recipe is not None:
                 from aloha_env.training import train
@@ -152,7 +150,6 @@ def run_cell(cell: Cell) -> tuple[dict[str, Any], bytes | None]:
             return {**record, "error": str(error)}, None
     count = len(cell.scenario.kinds) if result.users else 0
     kinds = [result.of_users(cell.scenario.kind_of_user == kind).to_dict() for kind in range(count)]
-    notices = [str(item.message) for item in caught if issubclass(item.category, AlohaWarning)]
     return {
         **record,
         **result.to_dict(),

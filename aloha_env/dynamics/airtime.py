@@ -63,7 +63,7 @@ def take_note(user: UserState, listens: bool) -> None:
 
 @inlined
 def is_free(on_air: int, heard: int, listens: bool) -> bool:
-    """Whether a user may start. It takes arrays too."""
+    """Whether a user may start."""
     return (on_air == 0) & ((heard == IDLE) | (not listens))
 
 

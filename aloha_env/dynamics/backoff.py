@@ -15,9 +15,14 @@ def update_stage(state: Any, succeeded: bool, stages: float) -> None:
 
 
 @inlined
+def window_at_stage(state: Any, first_window: float) -> float:
+    return first_window * (1 << int(state.stage))
+
+
+@inlined
 def count_down(state: Any, window: float, draw: float) -> bool:
-    """In a slot in which it could send: whether its wait is over. A wait is uniform below `window` · 2^stage."""
+    """In a slot in which it could send: whether its wait is over. A wait is uniform below `window`."""
     if state.timer == 0:
-        state.timer = 1 + int(draw * window * (1 << int(state.stage)))
+        state.timer = 1 + int(draw * window)
     state.timer -= 1
     return state.timer == 0

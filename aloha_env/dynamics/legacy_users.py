@@ -3,7 +3,7 @@
 import numpy as np
 
 from aloha_env.dynamics.airtime import since_last_chance
-from aloha_env.dynamics.backoff import count_down, update_stage
+from aloha_env.dynamics.backoff import count_down, update_stage, window_at_stage
 from aloha_env.dynamics.layout import ACK
 from aloha_env.dynamics.state import ALOHA, TDMA, Catalogue, LegacyState, Parameters, UserState
 from aloha_env.dynamics.streams import INCREMENT, high_half, scramble, uniform
@@ -30,10 +30,17 @@ def _rule_draw(bits: np.uint64) -> float:
 
 
 @inlined
+def least_power(user: UserState, catalogue: Catalogue) -> float:
+    """That delivers a fixed packet in its present channel state."""
+    kind = catalogue.kinds[unsigned(user.kind)]
+    return kind.least_signal / catalogue.gains[unsigned(kind.first_row + user.state)]
+
+
+@inlined
 def _decide(user: UserState, state: LegacyState, draw: float, catalogue: Catalogue, parameters: Parameters) -> None:
     """A user that has a packet sends when its rule says so, at the least power that delivers, if the peak allows."""
     kind = catalogue.kinds[unsigned(user.kind)]
-    power = kind.least_signal / catalogue.gains[unsigned(kind.first_row + user.state)]
+    power = least_power(user, catalogue)
     is_ready = (user.queue > 0) & (power <= parameters.peak_power)
     if kind.rule == ALOHA:
         is_due = draw < kind.probability
@@ -44,7 +51,7 @@ def _decide(user: UserState, state: LegacyState, draw: float, catalogue: Catalog
         has_sent, heard = since_last_chance(user, parameters.is_slotted)
         if has_sent and user.may_start:
             update_stage(state, heard == ACK, kind.stages)
-        is_due = is_ready and user.may_start and count_down(state, kind.period, draw)
+        is_due = is_ready and user.may_start and count_down(state, window_at_stage(state, kind.period), draw)
     sends = is_due & is_ready
     user.threshold = 0 if sends else kind.states
     user.power = power if sends else 0.0

@@ -7,6 +7,7 @@ import numpy as np
 from aloha_env.dynamics.rewards import grow_older
 from aloha_env.dynamics.state import Batch
 from aloha_env.objectives.totals import Totals
+from aloha_env.objectives.wait import Wait
 from aloha_env.support.arrays import Array, apart
 from aloha_env.support.compiled import inlined, unsigned
 from aloha_env.support.records import Long, Real, record_type
@@ -27,12 +28,15 @@ class _Sums:
     drops: Long
     age: Long  # only if the batch keeps ages
     # Only if asked for.
-    wait: Long
+    all_waits: Long
     backlogged: Long
+    # As `Wait` keeps them.
+    wait: Long
     waited: Long
 
 
 _SUMS = record_type(_Sums)
+_set_waits = inlined(Wait.set_costs)
 
 
 def new_sums(batch: Batch) -> Array:
@@ -50,11 +54,10 @@ def add_slot(sums: Array, batch: Batch, index: int, is_counted: bool, keeps_wait
             sums[k].departures += users[k].departure
             sums[k].drops += users[k].drop
     if keeps_waits:
+        _set_waits(users, sums)
         for k in range(unsigned(len(users))):
-            wait = (sums[k].waited + 1) * (users[k].queue_before > 0)
-            sums[k].wait += wait * is_counted
-            sums[k].backlogged += (wait > 0) & is_counted
-            sums[k].waited = wait * (not users[k].departure)
+            sums[k].all_waits += sums[k].wait * is_counted
+            sums[k].backlogged += (sums[k].wait > 0) & is_counted
     if batch.parameters.keeps_ages:
         for k in range(unsigned(len(users))):
             sums[k].age += batch.reward_states[index, k].age * is_counted
@@ -73,6 +76,6 @@ def totals_of(sums: Array, batch: Batch, slots: int) -> Totals:
         age=sums["age"] if batch.parameters.keeps_ages else unknown,
         delays=unknown,
         present=batch.users["present"],
-        wait=sums["wait"],
+        wait=sums["all_waits"],
         backlogged=sums["backlogged"],
     )

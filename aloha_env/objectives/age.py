@@ -35,6 +35,4 @@ class Age(Objective):
         before, after, agents = outcome.ages
         mean_age = before.mean(axis=1, keepdims=True, where=before > 0)
         gains = (before > 0) * (before + 1 - after) / mean_age
-        team = gains.sum(axis=1, keepdims=True) - outcome.power_costs.sum(axis=1, keepdims=True)
-        own = gains[:, agents] - outcome.power_costs
-        return ((1 - outcome.local_ratio) * team + outcome.local_ratio * own) * outcome.present
+        return outcome.shared_out(gains, agents)

@@ -62,6 +62,12 @@ class Outcome(NamedTuple):
     waits: Any = None
     """If it `keeps_waits`: (networks, K) waits in the slot, who delivered in it, and the agents' columns in those."""
 
+    def shared_out(self, gains: Array, agents: Any) -> Array:
+        """Rewards from all users' (networks, K) gains: the team's sum less its power, blended with an agent's own."""
+        team = gains.sum(axis=1, keepdims=True) - self.power_costs.sum(axis=1, keepdims=True)
+        own = gains[:, agents] - self.power_costs
+        return ((1 - self.local_ratio) * team + self.local_ratio * own) * self.present
+
 
 class Objective(ABC):
     name: ClassVar[str]

@@ -38,6 +38,4 @@ class Wait(Objective):
         waits, departures, agents = outcome.waits
         mean_wait = waits.sum(axis=1, keepdims=True) / np.maximum((waits > 0).sum(axis=1, keepdims=True), 1)
         gains = departures * waits / np.maximum(mean_wait, 1)
-        team = gains.sum(axis=1, keepdims=True) - outcome.power_costs.sum(axis=1, keepdims=True)
-        own = gains[:, agents] - outcome.power_costs
-        return ((1 - outcome.local_ratio) * team + outcome.local_ratio * own) * outcome.present
+        return outcome.shared_out(gains, agents)

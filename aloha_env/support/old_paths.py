@@ -34,6 +34,7 @@ MOVED = {
     "benchmark.leaderboard.protocols": "benchmark.leaderboard.board benchmark.leaderboard.rules",
     "benchmark.leaderboard.ranking": "benchmark.leaderboard.board benchmark.leaderboard.scoring_2",
     "benchmark.leaderboard.scoring": "benchmark.leaderboard.board benchmark.leaderboard.scoring_1",
+    "benchmark.leaderboard.unknown_suite": "benchmark.leaderboard.family_tasks benchmark.leaderboard.suites",
     "benchmark.metrics": "benchmark.evaluation.metrics",
     "benchmark.names": "benchmark.evaluation.names benchmark.gymnasium_forms",
     "benchmark.plans": "benchmark.evaluation.plans",

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -126,6 +126,11 @@ def waiting_mask(space: Any) -> Array:
     return np.concatenate([np.arange(size) == 0 for size in sizes])
 
 
+def is_our_mask(action_masks: Any) -> bool:
+    """Ours only hides actions that have no effect, so a policy needs no copy of it."""
+    return str(getattr(action_masks, "__module__", "")).startswith("aloha_env.")
+
+
 def _of_user(value: Any, user: int) -> Any:
     return (
         {key: _of_user(part, user) for key, part in value.items()} if isinstance(value, dict) else value[0, user].item()
@@ -133,18 +138,27 @@ def _of_user(value: Any, user: int) -> Any:
 
 
 class _Forwarding:
-    """What a wrapper lacks comes from the environment inside, and assigned settings go there."""
+    """What a wrapper lacks comes from the environment inside, and assigned settings go there.
+
+    `action_masks` is ours, unless a user has given one of their own to an environment inside.
+    """
 
     env: Any
     transform: Transform
 
-    def action_masks(self) -> Array:
+    @cached_property
+    def _waiting_mask(self) -> Array:
+        return waiting_mask(self.transform.action_spaces[0])
+
+    def _our_action_masks(self) -> Array:
         """(networks, agents, actions) for discrete actions. The parts of a `MultiDiscrete` one lie end to end."""
-        return self.transform.base.may_start[..., None] | waiting_mask(self.transform.action_spaces[0])
+        return self.transform.base.may_start[..., None] | self._waiting_mask
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "env":
             raise AttributeError(name)
+        if name == "action_masks" and is_our_mask(getattr(self.env, name, self._our_action_masks)):
+            return self._our_action_masks
         return getattr(self.env, name)
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from aloha_env.agents.protocols.compiled import CompiledProtocol
 from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
-from aloha_env.dynamics.backoff import count_down, update_stage
+from aloha_env.dynamics.backoff import count_down, update_stage, window_at_stage
 from aloha_env.dynamics.layout import ACK
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike
@@ -18,19 +18,24 @@ from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
 
 _FEW_USERS = 16  # up to here, tuning runs are long enough to meet a jam
-_MOST_STAGES = 40
+MOST_STAGES = 40
 
 
-class _State:
+class _BackoffState:
     stage: Real
     timer: Real
 
 
-_STATE = record_type(_State)
+BACKOFF_STATE = record_type(_BackoffState)
 
 
 def _crowd(scenario: Scenario) -> int:
     return math.ceil(scenario.num_users / scenario.bands)
+
+
+def chances_in_a_packet(scenario: Scenario) -> int:
+    """How often the others are asked while one packet is on the air. Those who sense it wait."""
+    return 1 if scenario.senses else scenario.packet_slots
 
 
 def _grid(scenario: Scenario) -> Grid:
@@ -45,12 +50,12 @@ def _outlasts_a_jam(scenario: Scenario, settings: Settings) -> bool:
     """
     users = _crowd(scenario)
     window = settings["window"]
-    stages = int(min(settings["stages"], _MOST_STAGES))
+    stages = int(min(settings["stages"], MOST_STAGES))
     widest = window * 2**stages
     if users <= _FEW_USERS or not scenario.is_known:
         return True
-    if not scenario.is_slotted:  # without carrier sense, a packet blocks the starts of two packets' time
-        return widest >= 2 * users * (1 if scenario.senses else scenario.packet_slots)
+    if not scenario.is_slotted:
+        return widest >= 2 * users * chances_in_a_packet(scenario)
     if widest > max(16 * users, 2048):
         return False
     if not scenario.has_fixed_packets or scenario.has_saturated_users:
@@ -70,16 +75,18 @@ def _saturated_throughput(users: int, window: float, stages: int) -> float:
     return users * attempt * (1 - attempt) ** (users - 1)
 
 
-@protocol(name="backoff", memory=field_count(_STATE), settings=_grid, worth_trying=_outlasts_a_jam, bands="random")
+@protocol(
+    name="backoff", memory=field_count(BACKOFF_STATE), settings=_grid, worth_trying=_outlasts_a_jam, bands="random"
+)
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """Before each attempt, wait a uniform number of slots below `window` · 2^stage.
 
     The stage rises with each failure, up to `stages`, and is 0 after a success.
     """
-    state = records(memory, _STATE)[0]
+    state = records(memory, BACKOFF_STATE)[0]
     if slot.sent:
-        update_stage(state, slot.heard == ACK, min(settings.stages, _MOST_STAGES))
-    return slot.ready and count_down(state, settings.window, slot.random)
+        update_stage(state, slot.heard == ACK, min(settings.stages, MOST_STAGES))
+    return slot.ready and count_down(state, window_at_stage(state, settings.window), slot.random)
 
 
 backoff = rule.tuned

@@ -4,47 +4,37 @@ import math
 from typing import Any
 
 from aloha_env.agents.protocols.views import Slot
+from aloha_env.baselines.protocols.backoff import BACKOFF_STATE, MOST_STAGES, chances_in_a_packet
 from aloha_env.baselines.protocols.definition import Grid, protocol
-from aloha_env.dynamics.backoff import count_down
+from aloha_env.dynamics.backoff import count_down, update_stage, window_at_stage
 from aloha_env.dynamics.layout import ACK
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray
 from aloha_env.support.compiled import records
-from aloha_env.support.records import Real, field_count, record_type
-
-_MOST_STAGES = 40
-
-
-class _State:
-    stage: Real
-    timer: Real
-
-
-_STATE = record_type(_State)
+from aloha_env.support.records import field_count
 
 
 def _grid(scenario: Scenario) -> Grid:
-    """Without carrier sense, a packet must keep a whole packet's length from the next."""
-    places = scenario.num_users / scenario.bands * (1 if scenario.senses else scenario.packet_slots)
+    places = scenario.num_users / scenario.bands * chances_in_a_packet(scenario)
     windows = {2 * math.ceil(share * places) for share in (0.125, 0.25, 0.375, 0.5, 0.75, 1, 1.25, 1.5, 2)}
     return {"window": [16, *sorted(windows)], "stages": [6, 0, 1, 2, 3]}
 
 
-@protocol(name="eca", memory=field_count(_STATE), settings=_grid)
+@protocol(name="eca", memory=field_count(BACKOFF_STATE), settings=_grid)
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """Back off after a failure. After a success wait exactly half the window, so that winners never meet again.
 
     A success keeps the stage, and only an empty queue resets it.
     """
-    state = records(memory, _STATE)[0]
+    state = records(memory, BACKOFF_STATE)[0]
     if not slot.queue:
         state.stage = 0
         state.timer = 0
     elif slot.sent and slot.heard == ACK:
-        state.timer = max(settings.window * (1 << int(state.stage)) // 2, 1)
+        state.timer = max(window_at_stage(state, settings.window) // 2, 1)
     elif slot.sent:
-        state.stage = min(state.stage + 1, settings.stages, _MOST_STAGES)
-    return slot.ready and count_down(state, settings.window, slot.random)
+        update_stage(state, False, min(settings.stages, MOST_STAGES))
+    return slot.ready and count_down(state, window_at_stage(state, settings.window), slot.random)
 
 
 eca = rule.tuned

@@ -20,7 +20,6 @@ _WIDEST_WINDOW = 1e6
 
 
 class _State:
-    stage: Real  # always 0
     timer: Real
     window: Real
     # Since the window last changed.

@@ -38,6 +38,8 @@ def _metric_table(title: str, first_column: str, rows: Mapping[str, Mapping[str,
     objective = objective_of(scenario)
     has_ratios = any("ratio" in row for row in rows.values())
     headings = {"objective": objective.heading} if has_ratios else {}
+    if has_ratios and objective.metric != "mean_wait_slots":
+        headings["mean_wait_slots"] = "wait (slots)"
     headings |= {key: heading for key, heading in _HEADINGS.items() if key != objective.metric}
     first = "ratio" if has_ratios else _HEADINGS.get(objective.metric or "", objective.heading)
     body = [

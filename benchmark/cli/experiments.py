@@ -49,6 +49,8 @@ def _report(policy: TablePolicy, path: Path, as_json: bool) -> None:
     verdict = "feasible" if result["feasible"] else "over the power budget"
     label = scoring_of(policy.scenario).label.capitalize()
     say(f"Saved {path}. {label} on {policy.scenario}: {figure_text(result)}, {verdict}.")
+    if "ratio" in result:
+        say(f"Mean wait: {plus_minus(result['mean_wait_slots'])} slots.")
 
 
 def train(
@@ -164,7 +166,7 @@ def sweep(
         [
             str(cell.scenario),
             cell.policy + ("" if cell.training_seed is None else f", seed {cell.training_seed}"),
-            *(["does not apply", "", "", "", ""] if "skipped" in r else _sweep_figures(cell.scenario, r)),
+            *(["does not apply", *[""] * 5] if "skipped" in r else _sweep_figures(cell.scenario, r)),
         ]
         for cell, r in zip(cells, records, strict=True)
     ]
@@ -176,6 +178,7 @@ def sweep(
             " or ".join(dict.fromkeys(scoring_of(cell.scenario).label for cell in cells)),
             "packets a slot",
             "delay (s)",
+            "wait (slots)",
             "drops",
             "feasible",
         ],
@@ -186,7 +189,7 @@ def sweep(
 
 def _sweep_figures(scenario: Scenario, record: dict[str, Any]) -> list[str]:
     carried = record["throughput"]["value"] * scenario.num_users * scenario.slot_seconds
-    others = (plus_minus(record[key]) for key in ("delay_seconds", "drop_probability"))
+    others = (plus_minus(record[key]) for key in ("delay_seconds", "mean_wait_slots", "drop_probability"))
     return [
         figure_text(record),
         "" if "ratio" in record else f"{carried:.4g}",
@@ -250,13 +253,12 @@ def speed(
             f"{r['rate']:,.0f}",
             f"{r['peer_rate']:,.0f}",
             f"{r['ratio']:.2f}",
-            f"{r['target']:.3g}",
         ]
         for r in document["rows"]
     ]
     print_table(
         "Per second, on symmetric-5 unless named",
-        ["path", "peer", "unit", "ours", "the peer's", "ratio", "target"],
+        ["path", "peer", "unit", "ours", "the peer's", "ratio"],
         rows,
         left=3,
     )

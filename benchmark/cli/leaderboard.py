@@ -20,7 +20,9 @@ _DEFAULT = Path("board")
 Folder = Annotated[Path, Option("--board", help="Your board's folder. It starts from the shipped entries.")]
 Name = Annotated[str, Argument(help="The entry's name.")]
 Tasks = Annotated[list[str] | None, Option("--task", help="Only this task. Repeatable.")]
-Suites = Annotated[list[str] | None, Option("--suite", help="All tasks of paper, packets or unknown. Repeatable.")]
+Suites = Annotated[
+    list[str] | None, Option("--suite", help="All tasks of paper, packets, unknown or dynamic. Repeatable.")
+]
 Protocol = Annotated[int | None, Option("--protocol", help="1 or 2, for a new board or the shipped one. Default: 2.")]
 
 
@@ -37,7 +39,7 @@ def _open(folder: Path, protocol: int | None) -> Any:
 
 def _show(board: Any, tasks: list[str] | None, as_json: bool, preview: Any = None) -> None:
     with working():
-        from aloha_env.benchmark.leaderboard.columns import bound_text, footnotes
+        from aloha_env.benchmark.leaderboard.columns import footnotes, table_title
         from aloha_env.benchmark.leaderboard.publishing import board_document
 
         document = board_document(board, preview) | ({"preview": preview.name} if preview else {})
@@ -47,7 +49,7 @@ def _show(board: Any, tasks: list[str] | None, as_json: bool, preview: Any = Non
         return print_json("leaderboard", {**document, "tasks": tables})
     for task, table in tables.items():
         rows = [[text for text, _ in board.rules.cells(row)] for row in table["rows"]]
-        print_table(f"{task} (lower bound {bound_text(table)})", board.rules.columns_of(task), rows, left=2)
+        print_table(table_title(task, table), board.rules.columns_of(task), rows, left=2)
         print()
     for note in footnotes([row for table in tables.values() for row in table["rows"]]):
         say(note)

@@ -55,6 +55,11 @@ POLICIES: dict[str, Callable[[Scenario, bool, float], Any]] = {
     "open-splitting": baselines.open_splitting,
     "policy-tree": baselines.policy_tree,
     "threshold-aloha": baselines.threshold_aloha,
+    "dcf": baselines.dcf,
+    "eca": baselines.eca,
+    "idle-sense": baselines.idle_sense,
+    "reservation": baselines.reservation,
+    "rounds": baselines.rounds,
     "evolved": lambda scenario, calibrate, effort: policies.evolved(scenario),
 }
 LEARNED = ("ppo", "ppo-memory", "evolved")

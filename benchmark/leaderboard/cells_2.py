@@ -10,7 +10,7 @@ NETWORK_COLUMNS = (
     *("Worst user's drops", "Fairness", "Class", "Seeds", "Agent-steps", "Reward"),
 )
 FAMILY_COLUMNS = (
-    *("Rank", "Entry", "Ratio", "95% interval", "Objective"),
+    *("Rank", "Entry", "Ratio", "95% interval", "Objective", "Wait (slots)"),
     *("Fairness", "Class", "Seeds", "Agent-steps", "Reward"),
 )
 MINOR_COLUMNS = ("Score", "Charge", "p99 delay (s)", "Worst user's drops", "Fairness", "Agent-steps", "Reward")
@@ -22,7 +22,7 @@ def _number(value: float | None, style: str, suffix: str = "") -> tuple[str, flo
 
 def cells_of(row: Mapping[str, Any]) -> list[Cell]:
     low, high = row["ratio"]["ci95"]
-    ratio = _number(row["ratio"]["value"], "#.4g", "†" if row["ratio"]["value"] < 1 else "")
+    ratio = _number(row["ratio"]["value"], "#.4g", "†" * row["below_bound"])
     steps = row["agent_steps"]
     reward = {True: "shaped", False: "own", None: ""}[row["shaped_reward"]]
     cells: dict[str, Cell] = {
@@ -33,6 +33,7 @@ def cells_of(row: Mapping[str, Any]) -> list[Cell]:
         "95% interval": (" to ".join(_number(end, "#.4g")[0] for end in (low, high)), low),
         "Mean queue": _number(row["mean_queue"]["value"], "#.4g"),
         "Objective": _number(row.get("objective"), "#.4g"),
+        "Wait (slots)": _number(row.get("mean_wait_slots"), "#.4g"),
         "Score": _number(row["score"]["value"], ".3f"),
         "Charge": _number(row["charge"] - 1, ".1%"),
         "p99 delay (s)": _number(row["delay_p99_seconds"], ".3g"),

@@ -10,9 +10,13 @@ BELOW_BOUND = "† Not a result: no policy is below the bound. Within its interv
 def footnotes(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     marked = {
         FEW_SEEDS: any(row.get("few_seeds") for row in rows),
-        BELOW_BOUND: any("ratio" in row and row["ratio"]["value"] < 1 for row in rows),
+        BELOW_BOUND: any(row.get("below_bound") for row in rows),
     }
     return [note for note, applies in marked.items() if applies]
+
+
+def table_title(name: str, table: Mapping[str, Any]) -> str:
+    return name if table["lower_bound"] is None else f"{name} (lower bound {bound_text(table)})"
 
 
 def bound_text(table: Mapping[str, Any]) -> str:

@@ -71,6 +71,9 @@ class Result(_Strict):
     """For a family, in place of `run_queues`: each group of networks' ratio to the optimum."""
     objective: float | None = Field(None, ge=0)
     """For a family: the mean of its networks' figures."""
+    # Nor has version 3 this.
+    mean_wait_slots: float | None = Field(None, ge=0)
+    """For a family."""
 
     @property
     def run_figures(self) -> list[float]:
@@ -89,7 +92,8 @@ class Entry(_Strict):
         content = self.model_dump(exclude_none=True)
         newer = {key for result in content["results"] for key in result if not Result.model_fields[key].is_required()}
         newer -= {"run_queues"}
-        return {"format_version": 3 if newer & _SINCE_VERSION_3 else 2, **content} if newer else content
+        version = 4 if "mean_wait_slots" in newer else 3 if newer & _SINCE_VERSION_3 else 2
+        return {"format_version": version, **content} if newer else content
 
 
 def read_entry(path: PathLike) -> Entry:

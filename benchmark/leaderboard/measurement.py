@@ -40,7 +40,7 @@ class Measurement:
         self._jobs = dict(enumerate(jobs))
         self._may_skip = may_skip
         self._scales = scales
-        self._spread = Spread.chosen(board, jobs, workers, ray, seconds=0.0)
+        self._spread = Spread(board, workers, ray, in_processes=workers is not None)
         self._reasons: list[str] = []
 
     def preview(self) -> Entry:
@@ -52,7 +52,7 @@ class Measurement:
     def store(self, mode: Mode, checked: bool) -> Entry:
         jobs = list(self._jobs.values())
         seconds = announce_duration(self._board, jobs, checked, self._spread.workers)
-        self._spread = Spread.chosen(self._board, jobs, self._spread.workers, self._spread.ray, seconds)
+        self._spread = self._spread.expecting(jobs, seconds)
         unfinished = Unfinished(self._board, self._name)
         with progress.task(f"Measuring {self._name}", expected_seconds=seconds), self._session():
             self._scale()

@@ -21,7 +21,9 @@ def overview(tables: Mapping[str, Any], tasks_of: Mapping[str, Sequence[str]]) -
     heights = [len(names) + 4 for _, names in suites.values()]
     figure = Figure(figsize=(9.5, 0.5 + 0.21 * sum(heights)), dpi=130, layout="constrained")
     figure.suptitle("How many times worse than the bound? Further left is better, and rank 1 is bold.", fontsize=11)
-    figure.supxlabel("The dashed line is the bound. A hollow dot is not ranked, and † is below by chance.", fontsize=9)
+    figure.supxlabel(
+        "The dashed line is the bound or yardstick. A hollow dot is not ranked, and † is below by chance.", fontsize=9
+    )
     panels: Any = figure.subfigures(len(suites), 1, height_ratios=heights)
     for panel, (suite, (tasks, names)) in zip(panels, suites.items(), strict=True):
         panel.suptitle(suite, fontsize=11, weight="bold", x=0.01, ha="left")
@@ -44,7 +46,7 @@ def _draw_task(axis: Any, rows: Sequence[Mapping[str, Any]], names: list[str]) -
         axis.plot(
             ratio, place, style["marker"], color=style["color"], mfc=style["color"] if row["rank"] else "white", ms=6
         )
-        text = f"{ratio:#.3g}" + "†" * (ratio < 1) if ratio < 99.95 else f"{ratio:.0f}"
+        text = f"{ratio:#.3g}" + "†" * row["below_bound"] if ratio < 99.95 else f"{ratio:.0f}"
         weight = "bold" if row["rank"] == 1 else "normal"
         axis.annotate(text, (ratio, place), (6, 0), textcoords="offset points", va="center", fontsize=8, weight=weight)
     axis.axvline(1, color="black", lw=1, ls="--")

@@ -10,15 +10,16 @@ from scipy.special import stdtrit
 from aloha_env.agents.interface import Playable
 from aloha_env.agents.saved import SavedPolicy
 from aloha_env.benchmark.evaluation import Evaluation, carried_over
-from aloha_env.benchmark.leaderboard import scoring_2, unknown_suite
+from aloha_env.benchmark.leaderboard import scoring_2
 from aloha_env.benchmark.leaderboard.cells_2 import FAMILY_COLUMNS, MINOR_COLUMNS, NETWORK_COLUMNS, cells_of
 from aloha_env.benchmark.leaderboard.entries import RUNS, Entry
+from aloha_env.benchmark.leaderboard.family_tasks import FamilyTask
 from aloha_env.benchmark.leaderboard.rules import Cell, Rules, Tables, overall_name
 from aloha_env.benchmark.leaderboard.suites import SUITES, TASKS
 from aloha_env.objectives import objective_of
 
 _FALSE_ALARMS = 0.005  # for a whole entry, on fresh seeds
-_UNKNOWN_TABLES = (overall_name("unknown"), *unknown_suite.TASKS)
+_FAMILY_TABLES = [table for suite in ("unknown", "dynamic") for table in (overall_name(suite), *SUITES[suite])]
 
 
 class Protocol2(Rules):
@@ -34,7 +35,8 @@ class Protocol2(Rules):
         "headline": "Ratio to the bound",
         "ranks": "The headline figure is the mean queue over a lower bound that even a central scheduler cannot pass, "
         "so 1 is perfect and may be out of reach. It includes a charge for any power over the budget. In the "
-        "suite unknown it is the ratio to each network's own optimum. A rank is 1 plus "
+        "suite unknown it is the ratio to each network's own optimum, and in dynamic to a central scheduler that "
+        "serves the longest wait first. A rank is 1 plus "
         "the number of entries that are better by over 1% and beyond sampling error. A score is 0 at the paper's "
         "policy and 1 at the bound.",
         "means": "that of the ratio is geometric, and the others are arithmetic",
@@ -58,12 +60,12 @@ class Protocol2(Rules):
         return scoring_2.standings(entries, reference, bounds)
 
     def columns_of(self, table: str) -> Sequence[str]:
-        return FAMILY_COLUMNS if table in _UNKNOWN_TABLES else self.columns
+        return FAMILY_COLUMNS if table in _FAMILY_TABLES else self.columns
 
     def caption(self, name: str, table: Mapping[str, Any]) -> str:
-        if name not in unknown_suite.TASKS:
+        task = TASKS.get(name)
+        if not isinstance(task, FamilyTask):
             return super().caption(name, table)
-        task = unknown_suite.TASKS[name]
         return f"The objective is the {objective_of(task.scenario).heading}, over {task.networks:,} networks."
 
     def cells(self, row: Mapping[str, Any]) -> list[Cell]:

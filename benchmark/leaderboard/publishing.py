@@ -87,7 +87,7 @@ def _as_latex_text(text: str) -> str:
 
 
 def _latex_figure(row: Mapping[str, Any], key: str) -> str:
-    mark = r"$^\dagger$" * (key == "ratio" and row[key]["value"] < 1)
+    mark = r"$^\dagger$" * row.get("below_bound", False)
     return f"{row[key]['value']:#.3g}".rstrip(".") + mark + (f" ({row['rank']})" if row["rank"] else "")
 
 

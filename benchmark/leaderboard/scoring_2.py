@@ -92,6 +92,8 @@ class _Row:
     """None for families."""
     log_ratio: Figure
     score: Figure | None
+    has_bound: bool = True
+    """Or else its ratio is to a yardstick, which may be passed."""
 
     @property
     def all_results(self) -> list[Result]:
@@ -107,13 +109,17 @@ class _Row:
             return "infeasible"
         if any(result.failed_fresh_check for result in self.all_results):
             return FAILED_FRESH
-        if self.log_ratio.value + 2 * self.log_ratio.margin < 0:
+        if self.has_bound and self.log_ratio.value + 2 * self.log_ratio.margin < 0:
             return "below the bound"
         return "not ranked" if self.policy_class == "centralised" else "ranked"
 
     def _mean_of(self, key: str) -> float | None:
         values = [[getattr(result, key) for result in seeds] for seeds in self.results]
         return None if any(None in own for own in values) else float(np.mean([np.mean(own) for own in values]))
+
+    def _family_figures(self) -> dict[str, float | None]:
+        objective = self._mean_of("objective") if len(self.results) == 1 else None
+        return {"objective": objective, "mean_wait_slots": self._mean_of("mean_wait_slots")}
 
     def to_dict(self, rank: int | None) -> dict[str, Any]:
         results = self.all_results
@@ -132,7 +138,8 @@ class _Row:
             "ratio": self.log_ratio.to_dict(lambda value: math.exp(min(value, 700))),
             "score": self.score.to_dict() if self.score else dict(_NO_FIGURE),
             "mean_queue": self.queue.to_dict(lambda value: max(value, 0.0)) if self.queue else dict(_NO_FIGURE),
-            **({} if self.queue else {"objective": self._mean_of("objective") if len(self.results) == 1 else None}),
+            "below_bound": self.has_bound and self.log_ratio.value < 0,
+            **({} if self.queue else self._family_figures()),
             "charge": self._mean_of("charge"),
             "worst_user_queue": max(result.worst_user_queue for result in results),
             "drop_probability": self._mean_of("drop_probability"),
@@ -148,12 +155,13 @@ def _charged(results: Sequence[Result]) -> Figure:
     return over_seeds(np.array([np.array(result.run_queues) * result.charge for result in results]))
 
 
-def _on_task(entry: Entry, task: str, bound: float, reference: Entry) -> _Row | None:
+def _on_task(entry: Entry, task: str, bound: float | None, reference: Entry) -> _Row | None:
     results = distinct([result for result in entry.results if result.task == task])
     if not results:
         return None
-    if results[0].run_ratios:
-        return _Row(entry.name, [results], None, over_seeds(np.log([r.run_figures for r in results])), None)
+    if results[0].run_ratios or bound is None:
+        log_ratio = over_seeds(np.log([result.run_figures for result in results]))
+        return _Row(entry.name, [results], None, log_ratio, None, has_bound=bound is not None)
     charged = _charged(results)
     score = None
     if anchors := [result for result in reference.results if result.task == task]:
@@ -170,10 +178,11 @@ def _overall(rows: Sequence[_Row]) -> _Row:
     scores = [row.score for row in rows if row.score]
     queues = [row.queue for row in rows if row.queue]
     means = (_mean(queues) if queues else None, _mean([row.log_ratio for row in rows]))
-    return _Row(rows[0].name, [row.results[0] for row in rows], *means, _mean(scores) if scores else None)
+    score = _mean(scores) if scores else None
+    return _Row(rows[0].name, [row.results[0] for row in rows], *means, score, rows[0].has_bound)
 
 
-def _table(rows: Sequence[_Row], bound: float) -> dict[str, Any]:
+def _table(rows: Sequence[_Row], bound: float | None) -> dict[str, Any]:
     """A rank is 1 plus the number of ranked entries that are better, and never above that of a better figure."""
     rivals = sorted((row for row in rows if row.status == "ranked"), key=lambda row: row.log_ratio.value)
     places = (1 + sum(is_better(other.log_ratio, row.log_ratio) for other in rivals) for row in rivals)
@@ -191,13 +200,14 @@ def _table(rows: Sequence[_Row], bound: float) -> dict[str, Any]:
     return {"lower_bound": bound, "rows": [row.to_dict(ranks.get(row)) for row in order]}
 
 
-def standings(entries: Sequence[Entry], reference: Entry, bounds: Mapping[str, Mapping[str, float]]) -> Tables:
-    """`bounds` are by suite and task."""
+def standings(entries: Sequence[Entry], reference: Entry, bounds: Mapping[str, Mapping[str, Any]]) -> Tables:
+    """`bounds` are by suite and task, and None for a yardstick."""
     tables = {}
     for suite, tasks in bounds.items():
         grid = [[_on_task(entry, task, bound, reference) for task, bound in tasks.items()] for entry in entries]
         complete = [_overall([row for row in rows if row]) for rows in grid if all(rows)]
-        tables[overall_name(suite)] = _table(complete, float(np.mean([*tasks.values()])))
+        mean_bound = None if None in tasks.values() else float(np.mean([*tasks.values()]))
+        tables[overall_name(suite)] = _table(complete, mean_bound)
         for position, task in enumerate(tasks):
             tables[task] = _table([row for rows in grid if (row := rows[position])], tasks[task])
     return tables

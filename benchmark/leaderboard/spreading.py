@@ -2,9 +2,8 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from aloha_env.benchmark import executors
 from aloha_env.benchmark.evaluation.names import can_import, code_of
 from aloha_env.benchmark.leaderboard.board import Board
 from aloha_env.benchmark.leaderboard.sources import Source
-from aloha_env.errors import AlohaError, AlohaWarning, NotApplicableError, notice
+from aloha_env.errors import AlohaError, NotApplicableError, notice
 from aloha_env.support.threads import thread_count, threads_limited
 
 Job = tuple[Source, str]
@@ -37,11 +36,10 @@ class Spread:
     ray: bool = False
     in_processes: bool = False
 
-    @classmethod
-    def chosen(cls, board: Board, jobs: list[Job], workers: int | None, ray: bool, seconds: float) -> "Spread":
+    def expecting(self, jobs: list[Job], seconds: float) -> "Spread":
         """Python code may count on this process, so it leaves it only if asked to."""
         is_long = seconds > _WORTH_PROCESSES and all(source.kind == "file" for source, _ in jobs)
-        return cls(board, workers, ray, in_processes=is_long or workers is not None)
+        return replace(self, in_processes=self.in_processes or is_long)
 
     def results(self, work: Work, jobs: Mapping[int, Job]) -> Iterator[tuple[int, Any]]:
         """Each job's key and what `work` returns, as they finish. A job that does not apply gives its error."""
@@ -78,13 +76,11 @@ def _answer(work: Work, board: Board, folder: str, job: Job) -> _Answer:
     error = None
     if source.kind == "factory" and folder not in sys.path:
         sys.path.insert(0, folder)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AlohaWarning)
+    with executors.collected_notices() as notices:
         try:
             if source.code and can_import(source.text) and code_of(source.text) != source.code:
                 raise AlohaError(f"A worker found other code for {source.text}. Leave its files alone, and try again.")
             value = work(board, source, task)
         except AlohaError as raised:
             error = raised
-    notices = [str(each.message) for each in caught if issubclass(each.category, AlohaWarning)]
-    return _Answer(value, error, list(dict.fromkeys(notices)))
+    return _Answer(value, error, notices)

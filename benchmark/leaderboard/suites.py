@@ -2,9 +2,14 @@
 
 from typing import Any
 
-from aloha_env.benchmark.leaderboard import unknown_suite
+from aloha_env.benchmark.leaderboard.family_tasks import FamilyTask
 from aloha_env.benchmark.leaderboard.network_tasks import Task
 from aloha_env.scenarios.toml_files import load_scenario
+
+
+def _by_name(*tasks: FamilyTask) -> dict[str, FamilyTask]:
+    return {task.name: task for task in tasks}
+
 
 SUITES: dict[str, dict[str, Any]] = {
     "paper": {
@@ -23,6 +28,22 @@ SUITES: dict[str, dict[str, Any]] = {
         "crowd-100": Task(load_scenario("crowd-100"), 16_000, 192_000, 2011, 0.004432),
         "fading-8": Task(load_scenario("fading-8"), 16_000, 160_000, 2012, 1.139, price=7.0),
     },
-    "unknown": unknown_suite.TASKS,
+    # Each family has enough networks for intervals of about 1%.
+    "unknown": _by_name(
+        FamilyTask("strangers", 512, 2013),
+        FamilyTask("four-bands", 512, 2014),
+        FamilyTask("neighbours", 1024, 2015),
+        FamilyTask("churn", 512, 2016),
+        FamilyTask("freshness", 512, 2017),
+        FamilyTask("any-load", 2048, 2018),
+    ),
+    "dynamic": _by_name(
+        FamilyTask("come-and-go", 1024, 2019),
+        FamilyTask("unslotted", 2048, 2020),
+        FamilyTask("wifi", 512, 2021),
+        FamilyTask("hidden-nodes", 2048, 2022),
+        FamilyTask("wifi-neighbours", 3072, 2023),
+        FamilyTask("wifi-load", 2048, 2024),
+    ),
 }
 TASKS = {name: task for suite in SUITES.values() for name, task in suite.items()}

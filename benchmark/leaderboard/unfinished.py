@@ -3,6 +3,7 @@
 import hashlib
 import shutil
 from contextlib import suppress
+from typing import NamedTuple
 
 from aloha_env.benchmark.leaderboard.board import Board
 from aloha_env.benchmark.leaderboard.entries import Entry, Result, read_entry
@@ -13,6 +14,15 @@ from aloha_env.support.files import write_json
 from aloha_env.version import __version__
 
 
+class _Begun(NamedTuple):
+    source: Source
+    task: str
+    key: str
+    """Before it was measured."""
+    is_watched: bool
+    """Python code that has the same key each time, so that another key shows a change."""
+
+
 class Unfinished:
     """Each result is a file in the format of an entry, named by a hash of all that it depends on."""
 
@@ -20,17 +30,14 @@ class Unfinished:
         self._board = board
         self._name = name
         self._folder = board.folder / "unfinished" / _hash(name.casefold())
-        self._keys: dict[tuple[int, str], str] = {}
-        """By the source's identity and the task: the key before it was measured."""
-        self._repeatable: list[tuple[Source, str, str]] = []
-        """The Python policies among those, with their tasks and their keys."""
+        self._begun: dict[tuple[int, str], _Begun] = {}
+        """By the source's identity and the task."""
 
     def kept(self, source: Source, task: str) -> Result | None:
         """The result of a run that was stopped, if the policy still acts as it did."""
         key = self._key(source, task)
-        self._keys[id(source), task] = key
-        if source.kind == "factory" and key == self._key(source, task):
-            self._repeatable.append((source, task, key))
+        is_watched = source.kind == "factory" and key == self._key(source, task)
+        self._begun[id(source), task] = _Begun(source, task, key, is_watched)
         with suppress(AlohaError):  # there is none, or it is damaged
             result = read_entry(self._folder / f"{key}.json").results[0]
             progress.announce(f"The result on {task} is kept from the run that was stopped.")
@@ -39,15 +46,15 @@ class Unfinished:
 
     def keep(self, source: Source, task: str, result: Result) -> None:
         """One that `kept` did not find."""
-        key = self._keys[id(source), task]
+        key = self._begun[id(source), task].key
         if source.kind != "factory" or key == self._key(source, task):
             content = Entry(name=self._name, results=[result]).to_dict()
             write_json(self._folder / f"{key}.json", "entry", content, indent=None)
 
     def require_unchanged(self) -> None:
         """Code may read a file that changes between two tasks."""
-        for source, task, key in self._repeatable:
-            if key != self._key(source, task):
+        for source, task, key, is_watched in self._begun.values():
+            if is_watched and key != self._key(source, task):
                 raise AlohaError(
                     f"{source.text} no longer acts on {task} as it did when that was measured, so the entry would mix "
                     "two policies. Leave its files alone, and add it again."

@@ -109,6 +109,8 @@ def _compare(recorded: Result, measured: Result, same_seed: bool, errors: tuple[
     ]
     if recorded.worst_user_drops is not None:
         side = [[*own, r.worst_user_drops or 0.0] for own, r in zip(side, (recorded, measured), strict=True)]
+    if recorded.mean_wait_slots is not None:
+        more = [[*own, r.mean_wait_slots or 0.0] for own, r in zip(more, (recorded, measured), strict=True)]
     same_labels = (recorded.feasible, recorded.policy_class) == (measured.feasible, measured.policy_class)
     # Only the new runs give the standard error, because the recorded ones are what is in doubt.
     tolerance, slack = (float(each * now.std(ddof=1) * (2 / len(now)) ** 0.5) for each in errors)

@@ -8,6 +8,7 @@ from unittest import mock
 
 import jax
 
+from aloha_env.benchmark.speed.learning import ppo_work
 from aloha_env.scenarios.toml_files import load_scenario
 from aloha_env.training.jax.env import make
 
@@ -32,29 +33,15 @@ def _scanned(env: Any, steps: int) -> Work:
 
 def learning_works(example: Path) -> tuple[Work, Work]:
     """The example's own update, and our default recipe, which has the same networks and batches."""
-    import torch
-
-    from aloha_env.policies.learned.torch_actors import unvalidated
-    from aloha_env.training.trainers.models import make_env, make_model
-    from aloha_env.training.trainers.recipes import load_recipe
-
-    torch.set_num_threads(1)  # as `train` does
     own: dict[str, Any] = {}
     exec(example.read_text(encoding="utf-8").partition("\nfor key in keys:")[0], own)
-    recipe = load_recipe("ppo", own["SCENARIO"])
-    model = make_model(recipe, make_env(recipe, load_scenario(own["SCENARIO"])), 0)
     steps = own["HORIZON"] * own["NETWORKS"] * own["env"].num_agents
 
     def in_jax() -> float:
         jax.block_until_ready(own["update"](*(own[name] for name in ("weights", "moments", "seen", "state", "first"))))
         return steps
 
-    def in_torch() -> float:
-        with unvalidated():
-            model.learn(steps, reset_num_timesteps=False)
-        return steps
-
-    return in_jax, in_torch
+    return in_jax, ppo_work(load_scenario(own["SCENARIO"]))
 
 
 def scan_works() -> tuple[Work, Work]:

@@ -1,14 +1,12 @@
 """Evolution beside PPO: in agent-steps a second, and in the time that whole commands take."""
 
-import json
-import subprocess
-import sys
 import tempfile
-import time
 from typing import Any, NamedTuple
 
 from aloha_env.benchmark.leaderboard.suites import SUITES
+from aloha_env.benchmark.speed.commands import Row, timed_command
 from aloha_env.benchmark.speed.races import Work
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario
 from aloha_env.support import progress
 from aloha_env.support.threads import threads_limited
@@ -25,18 +23,30 @@ class _Training(NamedTuple):
     """A family's ratio, or else the mean queue."""
 
 
-def learning_works(task: str) -> tuple[Work, Work]:
-    """A generation of the search, and one of PPO's rollouts with its update. Each has one core."""
+def ppo_work(scenario: Scenario) -> Work:
+    """One rollout of the default recipe with its update, on one core as in `train`."""
     import torch
 
     from aloha_env.policies.learned.torch_actors import unvalidated
     from aloha_env.training.trainers.models import make_env, make_model
 
-    torch.set_num_threads(1)  # as `train` does
-    scenario = load_scenario(task)
-    search = Search(scenario, load_recipe("evolve", scenario), seed=0)
+    torch.set_num_threads(1)
     recipe = load_recipe("ppo", scenario)
     model = make_model(recipe, make_env(recipe, scenario), 0)
+
+    def work() -> float:
+        before = model.num_timesteps
+        with unvalidated():
+            model.learn(1, reset_num_timesteps=False)
+        return model.num_timesteps - before
+
+    return work
+
+
+def learning_works(task: str) -> tuple[Work, Work]:
+    """A generation of the search on one core, and PPO's work."""
+    scenario = load_scenario(task)
+    search = Search(scenario, load_recipe("evolve", scenario), seed=0)
 
     def evolve() -> float:
         before = search.steps
@@ -44,22 +54,12 @@ def learning_works(task: str) -> tuple[Work, Work]:
             search.step()
         return search.steps - before
 
-    def ppo() -> float:
-        before = model.num_timesteps
-        with unvalidated():
-            model.learn(1, reset_num_timesteps=False)
-        return model.num_timesteps - before
-
-    return evolve, ppo
+    return evolve, ppo_work(scenario)
 
 
 def _command(*arguments: str) -> tuple[float, Any]:
-    """Its seconds in a new process, and what it printed."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "aloha_env.benchmark.cli", *arguments, "--json"]
-        start = time.perf_counter()
-        printed = subprocess.run(command, check=True, capture_output=True, cwd=folder).stdout
-        return time.perf_counter() - start, json.loads(printed)
+        return timed_command(folder, *arguments)
 
 
 def _trained(task: str, algorithm: str, *options: str) -> _Training:
@@ -70,10 +70,6 @@ def _trained(task: str, algorithm: str, *options: str) -> _Training:
 def measure_learning() -> list[dict[str, Any]]:
     """Evolution's steps are doubled until it ends at least as well as `ppo-memory`, or up to its default."""
     rows = []
-
-    def note(what: str, setting: str, value: float, unit: str) -> None:
-        rows.append({"what": what, "setting": setting, "value": value, "unit": unit})
-
     with progress.task("Training with both learners", expected_seconds=2400):
         for task in _TASKS:
             ppo = _trained(task, "ppo-memory")
@@ -82,9 +78,11 @@ def measure_learning() -> list[dict[str, Any]]:
                 evolved = _trained(task, "evolve", "--steps", str(steps))
                 if evolved.figure <= ppo.figure:
                     break
-            note(f"train on {task}", f"ppo-memory, to {ppo.figure:.4g}", ppo.seconds, "s")
-            note(f"train on {task}", f"evolve for {steps:,} steps, to {evolved.figure:.4g}", evolved.seconds, "s")
+            rows.append(Row(f"train on {task}", f"ppo-memory, to {ppo.figure:.4g}", ppo.seconds, "s"))
+            rows.append(
+                Row(f"train on {task}", f"evolve for {steps:,} steps, to {evolved.figure:.4g}", evolved.seconds, "s")
+            )
         for suite in SUITES:
             seconds, _ = _command("leaderboard", "add", "timed", "--policy", "evolved", "--suite", suite)
-            note("adding evolved to a board", suite, seconds, "s")
-    return rows
+            rows.append(Row("adding evolved to a board", suite, seconds, "s"))
+    return [row._asdict() for row in rows]

@@ -46,6 +46,7 @@ class _Race(NamedTuple):
     peer: str
     unit: str
     target: float
+    """Only for the JSON, whose keys stay."""
     works: Callable[[], tuple[Work, Work]]
     """Makes our work and the peer's."""
     needs: Sequence[str] = ()

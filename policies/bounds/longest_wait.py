@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from aloha_env.dynamics.airtime import is_free
-from aloha_env.dynamics.slot import kind_of
-from aloha_env.dynamics.state import Batch, UserState
+from aloha_env.dynamics.legacy_users import least_power
+from aloha_env.dynamics.state import Batch
 from aloha_env.loops.closed_loop import SILENT, ClosedLoop, PolicyState, play_slots
 from aloha_env.loops.statistics import Counters
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
-from aloha_env.support.compiled import inlined, kernel, unsigned
+from aloha_env.support.compiled import inlined, kernel
 
 
 def scheduled_totals(scenario: Scenario, runs: int, seed: int, ends: Sequence[int]) -> Iterator[Totals]:
@@ -62,16 +62,10 @@ def _serve(band: int, waits: Array, users: Array, batch: Batch) -> None:
     longest = 0
     for k, user in enumerate(users):
         is_left = user.present and user.on_air == 0 and user.threshold > 0
-        if waits[k] > longest and is_left and _least_power(user, batch) <= batch.parameters.peak_power:
+        if waits[k] > longest and is_left and least_power(user, batch.catalogue) <= batch.parameters.peak_power:
             chosen = k
             longest = waits[k]
     if chosen >= 0 and is_free(0, users[chosen].heard, batch.parameters.senses):
         users[chosen].threshold = 0
-        users[chosen].power = _least_power(users[chosen], batch)
+        users[chosen].power = least_power(users[chosen], batch.catalogue)
         users[chosen].band = band
-
-
-@inlined
-def _least_power(user: UserState, batch: Batch) -> float:
-    kind = kind_of(user, batch.catalogue)
-    return kind.least_signal / batch.catalogue.gains[unsigned(kind.first_row + user.state)]

@@ -159,6 +159,14 @@ def test_action_masks_are_never_dropped():
     assert advised(SAME, 0).distribution(np.array([0, 1, 3, 0, 2]))[0].tolist() == [1] + [0] * 7
 
 
+def test_a_mask_on_an_inner_environment_is_not_hidden_by_ours():
+    env = encoded()
+    env.unwrapped.action_masks = lambda: np.arange(8) < 2
+    assert np.stack(AlohaVecEnv(env).env_method("action_masks")).sum(axis=1).max() == 2
+    with pytest.raises(AlohaError, match="action_masks=my_masks"):
+        as_policy(MaskablePPO("MlpPolicy", AlohaVecEnv(env)))
+
+
 def test_a_value_learner_of_another_package_is_greedy_but_for_its_exploration():
     model = QRDQN(
         "MlpPolicy", AlohaVecEnv(encoded()), buffer_size=100, policy_kwargs={"n_quantiles": 4, "net_arch": [8]}

@@ -22,7 +22,7 @@ _LAST_STAGE = 1 / 3  # its arrivals, as a share of the first stage's
 _AGENTS_IN_A_TRIAL = 400
 _SLOTS_TO_DRAIN_A_PACKET = 20
 _LONGEST_DRAINING = 100_000  # slots
-_FORM_MEMORY = 10  # generations
+_RACE_MEMORY = 10  # generations
 
 
 class Choice(NamedTuple):
@@ -48,7 +48,7 @@ class Search:
             SepCMA(np.zeros(self.layout.size), recipe.step_size, population_size=recipe.population)
             for _ in range(recipe.starts)
         ]
-        self._forms = np.zeros(recipe.starts)
+        self._recent_losses = np.zeros(recipe.starts)
         """Each start's median loss in its last generations. All play the same runs, so these compare."""
 
     def step(self) -> None:
@@ -64,15 +64,15 @@ class Search:
             losses = self._losses(candidates, derive_seed(f"generation {generation}", self._seed), progress)
             decay = recipe.weight_decay * np.square(moves).mean(axis=1)
             optimiser.tell(list(zip(moves, (losses + decay).tolist(), strict=True)))
-            self._forms[start] += (np.median(losses) - self._forms[start]) / _FORM_MEMORY
+            self._recent_losses[start] += (np.median(losses) - self._recent_losses[start]) / _RACE_MEMORY
         if progress >= recipe.race:
-            leader = int(self._forms.argmin())
+            leader = int(self._recent_losses.argmin())
             self._optimisers = [self._optimisers[leader]]
-            self._forms = self._forms[[leader]]
+            self._recent_losses = self._recent_losses[[leader]]
 
     def weights(self) -> FloatArray:
         """The centre of the leading start's candidates."""
-        return self._origin + self._scales * self._optimisers[self._forms.argmin()].mean
+        return self._origin + self._scales * self._optimisers[self._recent_losses.argmin()].mean
 
     def choose(self, finalists: Sequence[Array]) -> Choice:
         """The best on fresh runs, of those that do not jam late in long runs from full queues. If all do, the least."""
@@ -91,7 +91,7 @@ class Search:
 
     def state(self) -> dict[str, Array]:
         """All numbers of the optimisers. The library's own way to save them is a pickle."""
-        return {"forms": self._forms} | {
+        return {"recent_losses": self._recent_losses} | {
             f"{start}/{name}": np.asarray(value)
             for start, optimiser in enumerate(self._optimisers)
             for name, value in _numbers_of(optimiser).items()
@@ -100,8 +100,8 @@ class Search:
     def restore(self, steps: int, state: Mapping[str, Array]) -> None:
         """Raises `KeyError` or `ValueError` if the state is another search's."""
         self.steps = steps
-        del self._optimisers[max(state["forms"].size, 1) :]
-        self._forms = state["forms"].astype(float).reshape(len(self._optimisers))
+        del self._optimisers[max(state["recent_losses"].size, 1) :]
+        self._recent_losses = state["recent_losses"].astype(float).reshape(len(self._optimisers))
         for start, optimiser in enumerate(self._optimisers):
             for name, fresh in _numbers_of(optimiser).items():
                 stored = state[f"{start}/{name}"].reshape(np.shape(fresh))

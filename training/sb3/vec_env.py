@@ -12,6 +12,7 @@ from aloha_env.envs.draws import typical_total
 from aloha_env.envs.settings import forward_settings
 from aloha_env.errors import AlohaError, notice
 from aloha_env.support.arrays import Array
+from aloha_env.wrappers.base import is_our_mask
 
 _FEWEST_NETWORKS = 8
 _ENV_OF_SPACE: dict[int, Any] = {}
@@ -20,11 +21,6 @@ _ENV_OF_SPACE: dict[int, Any] = {}
 def env_of_space(space: Any) -> Any:
     """The environment whose `AlohaVecEnv` has this very observation space, which a bare policy keeps; or None."""
     return _ENV_OF_SPACE.get(id(space))
-
-
-def is_our_mask(action_masks: Any) -> bool:
-    """Ours only hides actions that have no effect, so a policy needs no copy of it."""
-    return str(getattr(action_masks, "__module__", "")).startswith("aloha_env.")
 
 
 class AlohaVecEnv(VecEnv):

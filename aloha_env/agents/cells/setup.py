@@ -67,7 +67,7 @@ def new_states(*shape: int) -> Array:
 
 
 def setup_of(scenario: Scenario, weights: Mapping[str, Array], control: PowerControl) -> Setup:
-    """`weights` are as `Layout.rows` gives them."""
+    """`weights` are as `Layout.rows` gives them. Only `table` depends on them."""
     limits = control.limits(scenario, np.arange(scenario.num_users))
     floors = np.zeros(limits.highest.shape)
     for index, kind in enumerate(scenario.kinds):

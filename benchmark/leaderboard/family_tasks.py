@@ -1,4 +1,4 @@
-"""The tasks of protocol 2 whose networks a policy is not told. Nothing here may change."""
+"""A task of protocol 2 whose networks a policy is not told. Nothing here may change."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,8 +8,9 @@ import numpy as np
 from aloha_env.benchmark.evaluation import Evaluation, evaluate
 from aloha_env.benchmark.leaderboard.entries import GROUPS
 from aloha_env.benchmark.leaderboard.rules import BoardTask, is_feasible
+from aloha_env.policies.bounds.cold_start import OPTIMUM, yardstick_name
 from aloha_env.scenarios.builtin_families import named_family
-from aloha_env.scenarios.family import GROUP, RUN_SLOTS, Family
+from aloha_env.scenarios.family import GROUP, Family
 from aloha_env.simulation import AnyPolicy
 from aloha_env.support.arrays import FloatArray
 
@@ -22,13 +23,20 @@ class FamilyTask(BoardTask):
     runs_key = "run_ratios"
     figure_label = "ratio"
     warmup = 0
-    slots = RUN_SLOTS
-    bound = 1.0
     price = 0.0
 
     @property
     def scenario(self) -> Family:
         return named_family(self.name)
+
+    @property
+    def slots(self) -> int:  # type: ignore[override]
+        return self.scenario.episode_slots
+
+    @property
+    def bound(self) -> float | None:
+        """On the ratio. A yardstick is none."""
+        return 1.0 if yardstick_name(self.scenario) == OPTIMUM else None
 
     def shortened(self) -> "FamilyTask":
         return replace(self, networks=self.networks // 16)
@@ -37,6 +45,7 @@ class FamilyTask(BoardTask):
         """Power beyond the least buys nothing here, so there is no charge."""
         outcome = evaluate(policy, self.scenario, seed=self.seed if seed is None else seed, runs=self.networks)
         own = {"run_ratios": _by_group(outcome, GROUPS).tolist(), "objective": outcome.objective.value}
+        own["mean_wait_slots"] = outcome.mean_wait_slots.value
         return outcome, {**own, "feasible": is_feasible(outcome), "charge": 1.0}
 
     def trial(self, policy: AnyPolicy, seed: int) -> FloatArray:
@@ -50,17 +59,3 @@ def _by_group(outcome: Any, groups: int) -> FloatArray:
     """Neighbours in a preview's few networks are much alike, so there they go to different groups."""
     logs = np.log(outcome.adaptation.ratios[-1])
     return np.exp(logs.reshape(groups, -1, order="F" if len(logs) < groups * GROUP else "C").mean(axis=1))
-
-
-# Each has enough networks for intervals of about 1%.
-TASKS = {
-    name: FamilyTask(name, networks, seed)
-    for name, networks, seed in (
-        ("strangers", 512, 2013),
-        ("four-bands", 512, 2014),
-        ("neighbours", 1024, 2015),
-        ("churn", 512, 2016),
-        ("freshness", 512, 2017),
-        ("any-load", 2048, 2018),
-    )
-}

@@ -1,0 +1,43 @@
+"""Turns: stretches of time that hold at most one packet, and that all users agree on.
+
+Where all hear each other, a turn is whatever lies between two chances to start. Otherwise the clock cuts them.
+"""
+
+from typing import Any
+
+from aloha_env.agents.protocols.views import Slot
+from aloha_env.dynamics.layout import ACK, IDLE
+from aloha_env.errors import NotApplicableError
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.support.compiled import inlined
+from aloha_env.support.records import Real
+
+
+class TurnState:
+    """Of the turn that is going on, or of the last one when a new one begins."""
+
+    sent: Real
+    heard: Real
+    is_over: Real
+
+
+def turn_length(scenario: Scenario, name: str) -> int:
+    """A turn begins when the clock is a multiple of this."""
+    if not scenario.has_fixed_packets:
+        raise NotApplicableError(f"{name} does not apply to {scenario.name}: it needs fixed packets.")
+    return 1 if scenario.senses and not scenario.hidden else scenario.turn_slots
+
+
+@inlined
+def begins_a_turn(state: Any, slot: Slot, length: int) -> bool:
+    """It also adds this slot's news to the `TurnState`."""
+    if state.is_over:
+        state.sent = 0
+        state.heard = IDLE
+    if slot.sent:
+        state.sent = 1
+        state.heard = slot.heard
+    elif not state.sent and state.heard != ACK and slot.heard != IDLE:
+        state.heard = slot.heard
+    state.is_over = slot.clock % length == 0
+    return bool(state.is_over)
