@@ -57,6 +57,15 @@ def invalid(what: str, error: Any) -> AlohaError:
     return AlohaError(f"{what} {'.'.join(map(str, problem['loc']))}: {problem['msg']}.")
 
 
+def check_calibrate(calibrate: object) -> None:
+    """A function that makes a policy looks like a policy, which takes a user's index in this place."""
+    if isinstance(calibrate, numbers.Integral) and not isinstance(calibrate, bool):
+        notice(
+            f"The second argument is calibrate, so {calibrate} is taken as {bool(calibrate)}, and you get a policy for "
+            "all users. For their agents, call aloha_env.benchmark.agents_for(name, env)."
+        )
+
+
 def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < low:
         raise AlohaError(f"{name} must be a whole number of at least {low}, not {value!r}.")

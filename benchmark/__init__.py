@@ -8,9 +8,24 @@ if TYPE_CHECKING:
     from aloha_env.benchmark.comparison import Comparison, compare
     from aloha_env.benchmark.curves import LearningCurve, draw_curves
     from aloha_env.benchmark.evaluation import Evaluation, evaluate
+    from aloha_env.benchmark.recording import record
+    from aloha_env.benchmark.step_loops import agents_for
     from aloha_env.benchmark.sweeps import grid, sweep
+    from aloha_env.benchmark.watching import watch
 
-__all__ = ["Comparison", "Evaluation", "LearningCurve", "compare", "draw_curves", "evaluate", "grid", "sweep"]
+__all__ = [
+    "Comparison",
+    "Evaluation",
+    "LearningCurve",
+    "agents_for",
+    "compare",
+    "draw_curves",
+    "evaluate",
+    "grid",
+    "record",
+    "sweep",
+    "watch",
+]
 
 # Loaded on first use, so that `aloha-env --help` does not wait for Numba and SciPy.
 __getattr__ = lazily(
@@ -19,6 +34,9 @@ __getattr__ = lazily(
         ".comparison": "Comparison compare",
         ".evaluation": "Evaluation evaluate",
         ".curves": "LearningCurve draw_curves",
+        ".recording": "record",
+        ".step_loops": "agents_for",
         ".sweeps": "grid sweep",
+        ".watching": "watch",
     },
 )

@@ -1,24 +1,28 @@
 """Several policies on one scenario, with the same fading and traffic."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 from aloha_env.agents.interface import name_of
+from aloha_env.baselines.names import LEARNED, PolicyLike, policy_kind
 from aloha_env.benchmark.evaluation import Evaluation, checked_against, evaluate
-from aloha_env.benchmark.evaluation.names import LEARNED, PolicyLike, policy_kind
-from aloha_env.benchmark.evaluation.records import flat_row, provenance
+from aloha_env.benchmark.evaluation.entrants import entrant
+from aloha_env.benchmark.evaluation.records import provenance
 from aloha_env.benchmark.evaluation.scoring import scoring_of
-from aloha_env.errors import NotApplicableError
+from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.objectives import objective_of
-from aloha_env.policies.bounds.cold_start import yardstick_name
 from aloha_env.policies.bounds.selection import bound_or_reason
 from aloha_env.policies.shipped import find_shipped
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support import progress
-from aloha_env.support.files import PathLike, make_folder, write_csv, write_json
+from aloha_env.support.files import PathLike, make_folder
+
+Policies = Sequence[PolicyLike | tuple[str, PolicyLike]] | Mapping[str, PolicyLike]
+_R = TypeVar("_R")
 
 _BOUND_EFFORT = 0.1  # the comparison should not wait long for its footnote
 DEFAULT_POLICIES = (
@@ -78,8 +82,10 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         rows = [{"policy": name, **result.to_dict()} for name, result in self.results.items()]
-        if reference := self.results.get("reference"):
-            for row, result in zip(rows, self.results.values(), strict=True):
+        best = next(iter(self.results.values()))
+        for row, result in zip(rows, self.results.values(), strict=True):
+            row["difference_to_best"] = result.difference(best).to_dict()
+            if reference := self.results.get("reference"):
                 row["queue_minus_reference"] = result.queue_difference(reference).to_dict()
         return {
             **provenance(self.scenario),
@@ -90,29 +96,11 @@ class Comparison:
             "skipped": self.skipped,
         }
 
-    def save(self, out: PathLike) -> None:
-        """Write benchmark.json, benchmark.csv, benchmark.png and delays.png, and for a family adaptation.png."""
-        from aloha_env.benchmark.figures.adaptation_chart import adaptation_chart
-        from aloha_env.benchmark.figures.delay_chart import delay_tails
-        from aloha_env.benchmark.figures.queue_chart import Bar, queue_bars
-        from aloha_env.support.plotting import save_figure
+    def save(self, out: PathLike) -> list[Path]:
+        """Write benchmark.json, a LaTeX table, and each figure as PNG and PDF with its numbers as CSV."""
+        from aloha_env.benchmark.figures.comparison_files import save_comparison
 
-        folder = make_folder(out)
-        document = self.to_dict()
-        write_json(folder / "benchmark.json", "benchmark", document)
-        write_csv(folder / "benchmark.csv", [flat_row(row) for row in document["rows"]])
-        objective = objective_of(self.scenario)
-        bars = []
-        for name, r in self.results.items():
-            figure = r.adaptation.ratio if r.adaptation else r.objective
-            label = f"no result: {name}" if r.contradicts_bound else name if r.settled else f"unsettled: {name}"
-            bars.append(Bar(label, figure.value, (figure.low, figure.high), r.feasible and label == name))
-        about = (self.objective_bound, self.bound_method, objective.heading, objective.bound_label)
-        if any(result.adaptation for result in self.results.values()):
-            about = (1.0, "", scoring_of(self.scenario).label, yardstick_name(self.scenario))
-            save_figure(adaptation_chart(self.scenario, self.results), folder / "adaptation.png")
-        save_figure(queue_bars(str(self.scenario), bars, *about), folder / "benchmark.png")
-        save_figure(delay_tails(self.scenario, self.results), folder / "delays.png")
+        return save_comparison(self, make_folder(out))
 
 
 def _defaults(scenario: Scenario) -> Sequence[str]:
@@ -125,31 +113,59 @@ def _defaults(scenario: Scenario) -> Sequence[str]:
     return PACKET_POLICIES if scenario.has_fixed_packets else DEFAULT_POLICIES
 
 
-def compare(
-    policies: Sequence[PolicyLike] | None = None, scenario: ScenarioLike = DEFAULT_SCENARIO, **options: Any
-) -> Comparison:
-    """Evaluate each policy with `evaluate`'s options. Of the default ones, those that do not apply are skipped."""
-    loaded = load_scenario(scenario, snr_db=options.pop("snr_db", None), system=options.pop("system", None))
+def _require_trained(name: str, scenario: Scenario) -> None:
+    if name in LEARNED and not find_shipped(name, scenario):
+        raise NotApplicableError(f"{name} was not trained for {scenario}. Name it with --policy to run it anyway.")
+
+
+def _usual_runs(policy: PolicyLike, family: Scenario, options: Mapping[str, Any]) -> int:
+    tuning = {key: options[key] for key in ("tuned_on", "calibrate", "effort", "files") if key in options}
+    return scoring_of(family).plan(entrant(policy, family, **tuning).policy, options.get("effort", 1.0)).runs
+
+
+def by_name(policies: Policies) -> dict[str, PolicyLike]:
+    """Those without a name go by their own, with a number if two share one."""
+    if isinstance(policies, str) or not isinstance(policies, Mapping | Sequence) or not policies:
+        raise AlohaError(f"Give a list of policies, or a dict from names to policies, not {policies!r}.")
     chosen: dict[str, PolicyLike] = {}
-    for each in policies or _defaults(loaded):
-        policy = each.strip().lower() if isinstance(each, str) and policy_kind(each) == "name" else each
-        name = name_of(policy)
+    for each in policies.items() if isinstance(policies, Mapping) else policies:
+        name, policy = each if isinstance(each, tuple) else (None, each)
+        if isinstance(policy, str) and policy_kind(policy) == "name":
+            policy = policy.strip().lower()
+        name = name_of(policy) if name is None else str(name)
         chosen[name if chosen.get(name, policy) == policy else f"{name} ({len(chosen) + 1})"] = policy
-    results = {}
-    skipped = {}
-    with progress.task("Comparing policies", len(chosen)) as advance:
-        for name, policy in chosen.items():
-            try:
-                if not policies and name in LEARNED and not find_shipped(name, loaded):
-                    raise NotApplicableError(
-                        f"{name} was not trained for {loaded}. Name it with --policy to run it anyway."
-                    )
-                results[name] = evaluate(policy, loaded, **options)
-            except NotApplicableError as error:
-                if policies:
-                    raise
-                skipped[name] = str(error)
-            advance(1)
+    return chosen
+
+
+def compare(policies: Policies | None = None, scenario: ScenarioLike = DEFAULT_SCENARIO, **options: Any) -> Comparison:
+    """Evaluate each policy with `evaluate`'s options. Of the default ones, those that do not apply are skipped.
+
+    `policies` is a list, or a dict from names of your choice. On a family all play the same networks: by default as
+    many as the slowest policy would by itself.
+    """
+    loaded = load_scenario(scenario, snr_db=options.pop("snr_db", None), system=options.pop("system", None))
+    chosen = by_name(policies or _defaults(loaded))
+    skipped: dict[str, str] = {}
+
+    def for_each(work: Callable[[PolicyLike], _R], doing: str) -> dict[str, _R]:
+        found = {}
+        with progress.task(doing, len(chosen)) as advance:
+            for name, policy in chosen.items():
+                try:
+                    if not policies:
+                        _require_trained(name, load_scenario(options.get("tuned_on") or loaded))
+                    found[name] = work(policy)
+                except NotApplicableError as error:
+                    if policies:
+                        raise
+                    skipped[name] = str(error)
+                advance(1)
+        return found
+
+    if loaded.is_family and options.get("runs") is None:
+        runs = for_each(lambda policy: _usual_runs(policy, loaded, options), "Tuning policies")
+        options["runs"] = min(runs.values())
+    results = for_each(lambda policy: evaluate(policy, loaded, **options), "Comparing policies")
     bound, about = bound_or_reason(loaded, options.get("effort", 1.0) * _BOUND_EFFORT)
     results = {name: result if bound is None else checked_against(result, bound) for name, result in results.items()}
     ordered = dict(

@@ -12,11 +12,13 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from aloha_env.agents.python.policy import playable
 from aloha_env.benchmark.evaluation.records import provenance
+from aloha_env.benchmark.evaluation.scoring import scoring_of
 from aloha_env.benchmark.evaluation.statistics import mean_estimate
 from aloha_env.benchmark.marl_eval import Run, marl_eval_document
 from aloha_env.errors import AlohaError, invalid, notice, whole_number
 from aloha_env.objectives import objective_of
 from aloha_env.policies import reference_policy
+from aloha_env.policies.bounds.cold_start import yardstick_name
 from aloha_env.policies.bounds.selection import bound_or_reason
 from aloha_env.policies.learned.curve_points import curve_point
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
@@ -24,6 +26,7 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario, scenario_from_dict
 from aloha_env.support.files import PathLike, make_folder, read_json, read_text, write_atomically, write_csv, write_json
 
+_MANY_TIMES = 20  # more steps, beside which a shorter training would not show
 Groups = dict[Scenario, dict[str, list["_Curve"]]]
 
 
@@ -34,6 +37,8 @@ class _Point(BaseModel):
     mean_power: float
     objective: float | None = None
     """If the scenario's is not the queue."""
+    ratio: float | None = None
+    """For a family. Curves of 0.3.0 lack it."""
 
     @property
     def figure(self) -> float:
@@ -88,7 +93,8 @@ def run_points(folder: Path) -> list[dict[str, float]]:
     rows = csv.DictReader(read_text(folder / "curve.csv").splitlines())
     try:
         return [
-            {key: float(row[key]) for key in _Point.model_fields if key != "objective" or key in row} for row in rows
+            {key: float(row[key]) for key, field in _Point.model_fields.items() if field.is_required() or row.get(key)}
+            for row in rows
         ]
     except (KeyError, TypeError, ValueError) as error:
         raise AlohaError(f"{folder / 'curve.csv'} is damaged. Restore it.") from error
@@ -127,9 +133,9 @@ def _read(path: Path) -> list[_Curve]:
     return [_checked(content, path) for content in found]
 
 
-def _on_grid(curves: Sequence[_Curve], count: int) -> tuple[Any, Any]:
+def _on_grid(curves: Sequence[_Curve], count: int, as_ratios: bool) -> tuple[Any, Any]:
     """Steps over the span that all seeds cover, and (seeds, steps) figures, interpolated if their steps differ."""
-    own = [np.array([[p.steps, p.figure] for p in curve.points]).T for curve in curves]
+    own = [np.array([[p.steps, p.ratio if as_ratios else p.figure] for p in curve.points]).T for curve in curves]
     steps = own[0][0]
     if any(len(x) != count or not np.array_equal(x, steps) for x, _ in own):
         steps = np.linspace(max(x[0] for x, _ in own), min(x[-1] for x, _ in own), count)
@@ -137,8 +143,8 @@ def _on_grid(curves: Sequence[_Curve], count: int) -> tuple[Any, Any]:
 
 
 def draw_curves(sources: Sequence[PathLike], out: PathLike) -> list[Path]:
-    """Write curves.png, curves.csv and marl-eval.json from run folders, sweeps and `LearningCurve` files."""
-    from aloha_env.support.plotting import new_figure, plain_label, save_figure, style_of
+    """Write curves.png, .pdf, .csv and marl-eval.json from run folders, sweeps and `LearningCurve` files."""
+    from aloha_env.support.plotting import new_figure, plain_label, save_png_and_pdf, styles_of
 
     groups: Groups = {}
     for curve in (curve for source in sources for curve in _read(Path(source))):
@@ -151,11 +157,14 @@ def draw_curves(sources: Sequence[PathLike], out: PathLike) -> list[Path]:
     folder = make_folder(out)
     rows = []
     figure, axes = new_figure("Learning curves, with 95% bands over seeds", len(groups), (1 + 6 * len(groups), 4.2))
+    styles = styles_of(name for methods in groups.values() for name in methods)
     for axis, (scenario, methods) in zip(axes, groups.items(), strict=True):
+        as_ratios = _has_ratios(scenario, methods)
+        last_steps = [curves[0].points[-1].steps for curves in methods.values()]
         for name, curves in methods.items():
-            steps, figures = _on_grid(curves, max(len(curve.points) for curve in curves))
+            steps, figures = _on_grid(curves, max(len(curve.points) for curve in curves), as_ratios)
             bands = [mean_estimate(column) for column in figures.T] if len(curves) > 1 else []
-            style = style_of(name)
+            style = styles[name]
             teacher = curves[0].teacher
             label = f"{plain_label(name)} ({len(curves)} seed{'s' * (len(curves) > 1)})"
             label += f", after imitating {plain_label(teacher)}" * bool(teacher)
@@ -171,20 +180,39 @@ def draw_curves(sources: Sequence[PathLike], out: PathLike) -> list[Path]:
                 for curve in curves
                 for point in curve.points
             ]
-        for label, level, line in _landmarks(scenario):
-            axis.axhline(level, color="black", ls=line, lw=1.1, label=f"{label}, {level:.3g}")
-        axis.set(
-            xlabel="agent-steps (millions)",
-            ylabel=objective_of(scenario).heading,
-            ylim=(0, min(axis.get_ylim()[1], 1.05 * objective_of(scenario).worst_figure(scenario.buffer_size))),
-        )
+        _label_axes(axis, scenario, as_ratios, max(line.get_ydata().max() for line in axis.get_lines()))
+        if max(last_steps) > _MANY_TIMES * min(last_steps) > 0:
+            axis.set_xscale("log")
         axis.set_title(str(scenario), fontsize=10, parse_math=False)
         axis.legend()
     paths = [folder / name for name in ("curves.png", "curves.csv", "marl-eval.json")]
-    save_figure(figure, paths[0])
+    paths.append(save_png_and_pdf(figure, folder / "curves")[1])
     write_csv(paths[1], rows)
     write_atomically(paths[2], json.dumps(marl_eval_document(_as_runs(groups)), indent=1))
     return paths
+
+
+def _has_ratios(scenario: Scenario, methods: dict[str, list[_Curve]]) -> bool:
+    has_all = all(point.ratio for curves in methods.values() for curve in curves for point in curve.points)
+    if scenario.is_family and not has_all:
+        notice(f"Some curves on {scenario} are from a release that kept no ratios, so the objective is drawn.")
+    return has_all
+
+
+def _label_axes(axis: Any, scenario: Scenario, as_ratios: bool, highest: float) -> None:
+    from aloha_env.support.plotting import ratio_ticks
+
+    objective = objective_of(scenario)
+    landmarks = [(yardstick_name(scenario), 1.0, ":")] if as_ratios else _landmarks(scenario)
+    for label, level, line in landmarks:
+        axis.axhline(level, color="black", ls=line, lw=1.1, label=f"{label}, {level:.3g}")
+    if as_ratios:
+        axis.set(ylabel=scoring_of(scenario).label, yscale="log", ylim=(0.95, 1.1 * max(highest, 1.5)))
+        ratio_ticks(axis.yaxis)
+    else:
+        top = min(axis.get_ylim()[1], 1.05 * objective.worst_figure(scenario.buffer_size))
+        axis.set(ylabel=objective.heading, ylim=(0, top))
+    axis.set_xlabel("agent-steps (millions)")
 
 
 def _as_runs(groups: Groups) -> dict[str, dict[str, list[Run]]]:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from aloha_env import aloha_v0
-from aloha_env.benchmark.evaluation.names import PolicyLike, resolve_policy
+from aloha_env.baselines.names import PolicyLike, resolve_policy
 from aloha_env.envs.settings import Default
 from aloha_env.envs.single_user import SingleUserEnv
 from aloha_env.envs.team import TeamEnv

@@ -15,12 +15,13 @@ from typing import Any
 from aloha_env.agents.interface import name_of
 from aloha_env.agents.policy_files import load_policy, policy_from_bytes, policy_to_bytes
 from aloha_env.agents.python.policy import playable
+from aloha_env.baselines.names import LEARNED, is_made_anew, policy_kind
 from aloha_env.benchmark import executors
 from aloha_env.benchmark.curves import run_points
 from aloha_env.benchmark.evaluation import evaluate
-from aloha_env.benchmark.evaluation.names import LEARNED, code_of, policy_kind
+from aloha_env.benchmark.evaluation.code_files import code_of
 from aloha_env.benchmark.evaluation.records import flat_row, provenance
-from aloha_env.errors import AlohaError, NotApplicableError, notice, positive_number, whole_number
+from aloha_env.errors import AlohaError, NotApplicableError, notice, positive_number, real_number, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support import progress
@@ -48,6 +49,10 @@ class Cell:
     base: str = ""
     """For the figure: the name of the scenario before it was resized, and then the factor on its load."""
     load: float = 1.0
+    tuned_on: Scenario | None = None
+    """Where the policy is tuned or trained, if not on `scenario`."""
+    family: Scenario | None = None
+    """For the figure: a family as it was before it was varied."""
 
     @property
     def key(self) -> str:
@@ -61,6 +66,7 @@ class Cell:
             self.training_seed,
             self.recipe,
             *filter(None, (self.code_sha256, self.scale_to_budget, self.scenario.draw_code)),
+            *([provenance(self.tuned_on), self.tuned_on.draw_code] if self.tuned_on else []),
         ]
         digest.update(json.dumps(about, sort_keys=True).encode())
         return digest.hexdigest()[:20]
@@ -79,32 +85,54 @@ def grid(
     users: Sequence[int | None] = (None,),
     loads: Sequence[float] = (1.0,),
     scale_to_budget: bool = False,
+    feedback_errors: Sequence[float | None] = (None,),
+    tuned_on: ScenarioLike | None = None,
 ) -> list[Cell]:
     """Every combination. None keeps a scenario's own value.
 
     A policy is a built-in name, a policy file, "module:factory", a policy object, or "train:ALGORITHM", which is
     trained once for each training seed, for `steps` agent-steps if given. `users` and `loads` go to
     `Scenario.resized`. `scale_to_budget` skips policies that are put on each budget anyway.
+
+    Built-in policies, protocols and trainings are made anew for each cell, or with `tuned_on` for that scenario alone.
+    A family's agents are not told their network, so there the default is the family as it was given.
     """
     common: dict[str, Any] = {
         "seed": whole_number("seed", seed, 0),
         "effort": positive_number("effort", effort, 1e4),
     }
-    sizes = itertools.product(map(load_scenario, scenarios), users, loads)
-    bases = [(each.resized(count, load), {"base": each.name, "load": load}) for each, count, load in sizes]
-    variants = [_variant(policy, scale_to_budget) for policy in policies]
+    settings = itertools.product(map(load_scenario, scenarios), users, loads, feedback_errors, snrs_db, systems)
+    variants = [(_variant(policy, scale_to_budget), _is_made_anew(policy)) for policy in policies]
     seeds = [whole_number("training seed", each, 0) for each in training_seeds]
+    chosen_home = None if tuned_on is None else load_scenario(tuned_on)
+    if chosen_home is not None and not any(is_anew for _, is_anew in variants):
+        notice("tuned_on has no effect, since all these policies run as they are.")
     cells = []
-    for (base, origin), snr_db, system, variant in itertools.product(bases, snrs_db, systems, variants):
-        scenario = load_scenario(base, snr_db=snr_db, system=system)
-        runs: list[dict[str, Any]] = [{}]
-        if variant["policy"].startswith(_TRAIN):
-            changes = {"calibration_effort": effort, **({} if steps is None else {"steps": steps})}
-            load_recipe = importlib.import_module("aloha_env.training").load_recipe
-            recipe = load_recipe(variant["policy"].removeprefix(_TRAIN), scenario, **changes).to_dict()
-            runs = [{"training_seed": each, "recipe": recipe} for each in seeds]
-        cells += [Cell(scenario, **variant, **run, **common, **origin) for run in runs]
+    for base, count, load, error, snr_db, system in settings:
+        scenario = load_scenario(_with_errors(base.resized(count, load), error), snr_db=snr_db, system=system)
+        family = base if base.is_family else None
+        origin: dict[str, Any] = {"base": base.name, "load": load, "family": family}
+        for variant, is_anew in variants:
+            home = (chosen_home or family or scenario) if is_anew else scenario
+            runs: list[dict[str, Any]] = [{}]
+            if variant["policy"].startswith(_TRAIN):
+                changes = {"calibration_effort": effort, **({} if steps is None else {"steps": steps})}
+                load_recipe = importlib.import_module("aloha_env.training").load_recipe
+                recipe = load_recipe(variant["policy"].removeprefix(_TRAIN), home, **changes).to_dict()
+                runs = [{"training_seed": each, "recipe": recipe} for each in seeds]
+            elsewhere = None if home == scenario else home
+            cells += [Cell(scenario, **variant, **run, **common, **origin, tuned_on=elsewhere) for run in runs]
     return cells
+
+
+def _with_errors(scenario: Scenario, error: float | None) -> Scenario:
+    if error is None or real_number("feedback_error", error, 0, 1) == scenario.feedback_error:
+        return scenario
+    return scenario.replace(feedback_error=error, name=f"{scenario.name} errors={error:g}")
+
+
+def _is_made_anew(policy: Any) -> bool:
+    return (isinstance(policy, str) and policy.startswith(_TRAIN)) or is_made_anew(policy)
 
 
 def _variant(policy: Any, scale_to_budget: bool) -> dict[str, Any]:
@@ -133,17 +161,16 @@ def run_cell(cell: Cell) -> tuple[dict[str, Any], bytes | None]:
                 from aloha_env.training.trainers.recipes import recipe_from_dict
 
                 with tempfile.TemporaryDirectory() as folder:
-                    trained = policy_to_bytes(
-                        train(folder, cell.scenario, recipe_from_dict(cell.recipe), cell.training_seed or 0)
-                    )
+                    recipe = recipe_from_dict(cell.recipe)
+                    home = cell.tuned_on or cell.scenario
+                    trained = policy_to_bytes(train(folder, home, recipe, cell.training_seed or 0))
                     record |= {"curve": run_points(Path(folder)), "imitated": cell.recipe.get("imitate", "")}
             policy = policy_from_bytes(data) if (data := trained or cell.policy_file) else cell.factory or cell.policy
             if isinstance(cell.factory, str):
                 sys.path[:0] = [] if cell.factory in sys.path else [cell.factory]
                 policy = cell.policy
-            result = evaluate(
-                policy, cell.scenario, seed=cell.seed, effort=cell.effort, scale_to_budget=cell.scale_to_budget
-            )
+            options: dict[str, Any] = {"scale_to_budget": cell.scale_to_budget, "tuned_on": cell.tuned_on}
+            result = evaluate(policy, cell.scenario, seed=cell.seed, effort=cell.effort, **options)
         except NotApplicableError as error:
             return {**record, "skipped": str(error)}, None
         except AlohaError as error:
@@ -165,7 +192,7 @@ def sweep(
     """Run the cells that `out` does not hold yet, and return a record for each cell, in order.
 
     The records also go to sweep.json and sweep.csv. They are the same on local cores and on Ray. If the load, the
-    number of agents or the budget varies, and `draw`, a figure goes to sweep.png and sweep.pdf.
+    number of agents, the budget or the feedback error varies, and `draw`, a figure goes to sweep.png and sweep.pdf.
     """
     if ray:
         executors.require_ray()
@@ -219,5 +246,6 @@ def _row(record: dict[str, Any]) -> dict[str, Any]:
         **flat_row(record),
         "policy_file": record.get("policy_file"),
         "num_users": sum(group["count"] for group in scenario["users"]),
+        "feedback_error": scenario.get("feedback_error", 0.0),
         "total_arrival_rate": sum(group["count"] * group.get("arrival_rate", 0) for group in scenario["users"]),
     }

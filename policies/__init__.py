@@ -1,5 +1,6 @@
 """The paper's reference policy, stronger policies, calibration and the lower bound."""
 
+from aloha_env.agents.mixing import mixed
 from aloha_env.policies.bounds.central import central_optimal
 from aloha_env.policies.bounds.max_weight import max_weight
 from aloha_env.policies.bounds.selection import lower_bound, objective_bound
@@ -23,6 +24,7 @@ __all__ = [
     "lcsihp_thresholds",
     "lower_bound",
     "max_weight",
+    "mixed",
     "objective_bound",
     "power_only",
     "pretrained_ppo",

@@ -50,21 +50,28 @@ def evolved(scenario: ScenarioLike) -> SavedPolicy:
     return _pretrained("evolved", load_task(scenario))
 
 
-def _pretrained(name: str, loaded: Scenario) -> TablePolicy:
-    if policy := find_shipped(name, loaded):
+def _pretrained(name: str, scenario: Scenario) -> TablePolicy:
+    policy = closest_shipped(name, scenario)
+    if policy.scenario == scenario:
         return policy
-    paths = sorted(FOLDER.glob(f"{name}.*.npz"))
-    alike = [each for each in map(_loaded, _paths(name, loaded)) if each.scenario.objective == loaded.objective]
-    for policy in sorted(alike, key=lambda each: _likeness(each.scenario, loaded), reverse=True):
+    notice(
+        f"{name} was not trained for this network, so its policy for {policy.scenario} runs, at the powers "
+        "that it has there. Use --scale-to-budget, or train your own with `aloha-env train`."
+    )
+    return policy.fitted(scenario)
+
+
+def closest_shipped(name: str, scenario: Scenario) -> TablePolicy:
+    """The scenario's own, or else the most similar that fits it."""
+    if policy := find_shipped(name, scenario):
+        return policy
+    alike = [each for each in map(_loaded, _paths(name, scenario)) if each.scenario.objective == scenario.objective]
+    for policy in sorted(alike, key=lambda each: _likeness(each.scenario, scenario), reverse=True):
         with suppress(NotApplicableError):
-            fitted = policy.fitted(loaded)
-            notice(
-                f"{name} was not trained for this network, so its policy for {policy.scenario} runs, at the powers "
-                "that it has there. Use --scale-to-budget, or train your own with `aloha-env train`."
-            )
-            return fitted
-    trained = ", ".join(path.stem.partition(".")[2] for path in paths)
+            policy.fitted(scenario)
+            return policy
+    trained = ", ".join(path.stem.partition(".")[2] for path in sorted(FOLDER.glob(f"{name}.*.npz")))
     raise NotApplicableError(
-        f"{name} was not trained for {loaded}, and none of its policies fits it. It ships for the tasks {trained}. "
-        "Train your own with `aloha-env train`."
+        f"{name} was not trained for {scenario}, and none of its policies fits it. It ships for the tasks {trained}. "
+        "Name one with --tuned-on, or train your own with `aloha-env train`."
     )

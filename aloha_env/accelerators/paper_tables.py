@@ -4,6 +4,7 @@ An entry of a table fixes Q, H and the action, so whether it attempts, what it s
 are known before the first slot. All users hear the same and queues move seldom, so most slots take one short pass.
 """
 
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ from aloha_env.dynamics.fading import UNDECIDED, decided_row, guided_row
 from aloha_env.dynamics.layout import ACK, COLLISION
 from aloha_env.dynamics.state import Catalogue, Kind, Parameters
 from aloha_env.dynamics.streams import INCREMENT, derive_seed, draw_limit, high_half, low_half, scramble, start_counters
-from aloha_env.loops.statistics import Counters, Statistics, count_queue
-from aloha_env.loops.table_loop import Automaton
+from aloha_env.loops.closed_loop import ClosedLoop
+from aloha_env.loops.statistics import Counters, Statistics, count_band, count_queue
+from aloha_env.loops.table_loop import Automaton, play_tables
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.settings import PAPERS_MODEL
@@ -65,6 +67,7 @@ class TableSimulator:
         runs = len(last_entries)
         self._threads = thread_count(threads)
         self._tables = tables
+        self._one_slot = partial(ClosedLoop, play_tables, tables, last_entries[:1], scenario, seed, 1)
         self._start = batch = start_batch(scenario, runs, seed)
         self._statistics = Statistics(batch)
         self._kinds = batch.catalogue.kinds[scenario.kind_of_user]
@@ -99,6 +102,10 @@ class TableSimulator:
 
         run_on_threads(play, runs, users, slots, self._threads)
         return self._statistics.close(slots)
+
+    def trace(self, slots: int) -> Array:
+        """It keeps too little for that, and the one slot plays the same run."""
+        return self._one_slot().trace(slots)
 
     def raw_observations(self) -> IntArray:
         """(runs, K, 5): what the users see now."""
@@ -146,7 +153,7 @@ def _fill(draws: Array, count: int, counter: np.uint64) -> np.uint64:
 def _decide(
     own: Array, heard: int, first: np.uint64, draws: Array, choice_draws: Array, is_random: bool, model: _Model
 ) -> tuple[int, bool]:
-    """The common part of a slot: look up actions and move channels. Returns Z, and whether a queue may move."""
+    """Most of a slot: look up actions and move channels. Returns the attempts, and if a queue may move."""
     entries = model.entries
     attempts = np.uint64(0)
     may_move = False
@@ -166,7 +173,7 @@ def _decide(
     if all_rows >= np.uint64(UNDECIDED):  # seldom, and the loop above is quicker without a branch
         for k in range(np.uint64(len(own))):
             own[k].row = decided_row(own[k].row, high_half(draws[first + k]), model.catalogue)
-    return min(int(np.int64(attempts)), COLLISION), may_move
+    return int(np.int64(attempts)), may_move
 
 
 @inlined
@@ -219,9 +226,11 @@ def _play(
         first = np.uint64(0)
         while first < np.uint64(count):
             if model.is_random:  # two copies of the loop, so that neither carries the test
-                heard, may_move = _decide(own, heard, first, draws, choice_draws, True, model)
+                attempts, may_move = _decide(own, heard, first, draws, choice_draws, True, model)
             else:
-                heard, may_move = _decide(own, heard, first, draws, choice_draws, False, model)
+                attempts, may_move = _decide(own, heard, first, draws, choice_draws, False, model)
+            heard = min(attempts, COLLISION)
+            count_band(counts, attempts, heard == ACK)
             if may_move:
                 _move_queues(own, counts, heard, now, draws[first:], model)
             now += 1

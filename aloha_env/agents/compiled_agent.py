@@ -11,20 +11,24 @@ from aloha_env.dynamics.fields import action_fields, observation_fields
 from aloha_env.dynamics.layout import STATE
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
 from aloha_env.dynamics.state import USER
+from aloha_env.errors import AlohaError
 from aloha_env.loops.closed_loop import SILENT, PolicyState
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray
+from aloha_env.support.compiled import kernel
 
 
 class CompiledAgent:
-    """Calls `decide(rule, policy_state, users)` as the compiled loop does, with this user as the only one."""
+    """Calls `decide(rule, policy_state, users)` as the compiled loop does, with copies of this user as the only ones.
+
+    `for_rows(count)` gives the rule and the first memory of so many copies.
+    """
 
     def __init__(
-        self, decide: Callable[..., None], rule: Any, first_memory: Array, scenario: Scenario, user: int
+        self, decide: Callable[..., None], for_rows: Callable[[int], tuple[Any, Array]], scenario: Scenario, user: int
     ) -> None:
         self._decide = decide
-        self._rule = rule
-        self._first_memory = first_memory
+        self._for_rows = for_rows
         self._user = int(user)
         self._is_slotted = scenario.is_slotted
         self._senses = scenario.senses
@@ -35,21 +39,40 @@ class CompiledAgent:
 
     def reset(self, seed: int | None = None) -> None:
         """Clear the memory. Call it whenever the environment is reset."""
-        counter = np.random.PCG64(None if seed is None else [seed, self._user]).random_raw(1)
-        self._policy_state = PolicyState(self._first_memory.copy(), counter, np.zeros(1, np.int64))
-        self._users = np.zeros(1, USER)
+        self._counter = np.random.PCG64(None if seed is None else [seed, self._user]).random_raw(1)
+        self._users = np.zeros(0, USER)
+
+    def _begin(self, rows: int) -> None:
+        self._rule, memory = self._for_rows(rows)
+        self._policy_state = PolicyState(memory, self._counter, np.zeros(1, np.int64))
+        self._users = np.zeros(rows, USER)
         for name in ("present", "is_agent", "may_start"):
             self._users[name] = True
 
     def act(self, observation: ArrayLike) -> FloatArray:
+        """The action for one observation, or a row for one in each of several networks."""
+        seen = checked_observations(observation, self._sizes)
+        rows = seen.reshape(-1, seen.shape[-1])
+        if not len(self._users):
+            self._begin(len(rows))
         users = self._users
-        for name, value in zip(self._observed, checked_observations(observation, self._sizes).tolist(), strict=True):
-            users[name] = value
+        if len(rows) != len(users):
+            raise AlohaError(f"This agent remembers {len(users)} network(s), not {len(rows)}. Call reset() first.")
+        for name, values in zip(self._observed, rows.T, strict=True):
+            users[name] = values
         if not self._is_slotted and self._policy_state.now[0]:
-            take_note(users[0], self._senses)
+            _take_notes(users, self._senses)
         users["threshold"] = SILENT  # unless it is asked
         users["power"] = 0.0
         self._decide(self._rule, self._policy_state, users)
         self._policy_state.now[0] += 1
-        users["threshold"] = min(users[0].threshold, self._sizes[STATE])
-        return np.array([users[0][name] for name in self._chosen], np.float32)
+        users["threshold"] = np.minimum(users["threshold"], self._sizes[STATE])
+        return np.array([users[name] for name in self._chosen], np.float32).T.reshape(*seen.shape[:-1], -1)
+
+    act_batch = act
+
+
+@kernel
+def _take_notes(users: Array, listens: bool) -> None:
+    for user in users:
+        take_note(user, listens)

@@ -4,7 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import ArrayLike
 
@@ -12,7 +12,7 @@ from aloha_env.agents.power_control import PowerControl
 from aloha_env.errors import AlohaError
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import IntArray
+from aloha_env.support.arrays import Array, IntArray
 from aloha_env.support.files import PathLike
 
 
@@ -38,12 +38,25 @@ class Simulator(Protocol):
     def run(self, slots: int) -> Totals:
         """Play `slots` more slots of every run, and return their totals."""
 
+    def trace(self, slots: int) -> Array:
+        """In place of `run`, for a simulator of one run: (slots, K) of `UserState`, as each slot leaves them."""
+
+
+class Group(NamedTuple):
+    """The agents who follow one policy of a mix."""
+
+    policy: "Playable"
+    users: Array
+    """(K,) mask."""
+
 
 class Playable(ABC):
     """What every kind of policy can do: tables, networks, protocols, schedulers and Python code."""
 
     is_data = False
     """Whether `content` is a policy file, which runs without anybody's code."""
+    is_tuned_anew = False
+    """Whether `ready_for` makes another policy for each scenario."""
 
     @abstractmethod
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
@@ -86,6 +99,10 @@ class Playable(ABC):
     def ready_for(self, scenario: Scenario, calibrate: bool = True, effort: float = 1.0) -> "Playable":
         """Itself, tuned if it is made anew for each scenario."""
         return self
+
+    def groups(self, scenario: Scenario) -> dict[str, Group]:
+        """By name, if it is a mix of several policies."""
+        return {}
 
     def with_files(self, files: Mapping[str, PathLike]) -> "Playable":
         raise AlohaError("Files are passed to a Python factory, and this policy is none. Leave them out.")

@@ -12,6 +12,7 @@ from aloha_env.dynamics.stepping import observation_shape, observations_of
 from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.errors import AlohaError
 from aloha_env.loops.statistics import Counters, Statistics, count_slot
+from aloha_env.loops.traces import traced
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import limits
@@ -45,7 +46,7 @@ def play_slots(decide: Any, rule: Any, policy_state: PolicyState, batch: Batch, 
     for _ in range(slots):
         decide(rule, policy_state, batch.users[0])
         play_slot(batch, 0)
-        count_slot(counts, batch.users[0], policy_state.now[0])
+        count_slot(counts, batch, 0, policy_state.now[0])
         policy_state.now[0] += 1
 
 
@@ -80,6 +81,9 @@ class ClosedLoop:
         runs, users = self._batch.users.shape
         run_on_threads(self._play_run, runs, users, slots, self._threads, cost=4)
         return self._statistics.close(slots)
+
+    def trace(self, slots: int) -> Array:
+        return traced(lambda done: self._play_run(0, done, 1), self._batch.users[0], slots)
 
     def compile(self) -> None:
         """Play nothing, so that later calls take only their own time."""

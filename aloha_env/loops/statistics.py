@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aloha_env.dynamics.layout import ACK
 from aloha_env.dynamics.rings import add_newest, take_oldest
+from aloha_env.dynamics.slot import band_outcome
 from aloha_env.dynamics.state import ARRIVALS, FRESH, Batch, UserState
 from aloha_env.objectives.totals import Totals
 from aloha_env.support import limits
@@ -48,6 +50,12 @@ class _UserCounters:
     head: Int  # where the oldest packet's arrival slot lies in the ring
 
 
+class _AirCounters:
+    busy: Long
+    lone: Long
+    airtime: Long
+
+
 class Counters(NamedTuple):
     """One run's."""
 
@@ -57,6 +65,8 @@ class Counters(NamedTuple):
     """(K, N): the packets' arrival slots, modulo 2^32."""
     delays: Array
     """(K, bins)."""
+    air: Array
+    """(1,) of `_AirCounters`."""
 
 
 class Statistics:
@@ -69,6 +79,7 @@ class Statistics:
         self.now = 0
         self._present = batch.users["present"].copy()
         self._users = np.zeros((runs, users), record_type(_UserCounters))
+        self._air = np.zeros(runs, record_type(_AirCounters))
         self._rings = np.zeros((runs, users, batch.parameters.buffer_size), np.uint32)
         self._users["queue"] = batch.users["queue"]
         self._users["newest"] = -1
@@ -90,20 +101,24 @@ class Statistics:
         """For a thread that plays this run."""
         group = run % len(self._locks)
         counters = apart(self._users[run])
+        air = apart(self._air[run : run + 1])
         with self._locks[group]:
-            yield Counters(counters, self._rings[run], self._delays[group])
+            yield Counters(counters, self._rings[run], self._delays[group], air)
         self._users[run] = counters
+        self._air[run] = air[0]
 
     @property
     def of_all_runs(self) -> Counters:
         """Valid until the next `close`. Run i has the delays of group i modulo their number."""
-        return Counters(self._users, self._rings, self._delays)
+        return Counters(self._users, self._rings, self._delays, self._air)
 
     def close(self, slots: int) -> Totals:
         """The totals since the last call, which was `slots` slots ago."""
         self.now += slots
         _sum_all(self._users.reshape(-1), self.now)
         sums = {name: self._users[field].copy() for name, field in _SUMS.items()}
+        sums |= {name: self._air[name].copy() for name in self._air.dtype.names or ()}
+        self._air[:] = 0
         totals = Totals(slots, **sums, delays=self._delays, present=self._present)
         self._delays = np.zeros(self._delays.shape, np.uint32)
         for field in _SUMS.values():
@@ -133,7 +148,7 @@ def _delay_bin(delay: Any) -> Any:
 @inlined
 def count_queue(counts: Counters, k: Any, now: int, arrival: bool, drop: bool, departure: bool) -> None:
     """Count an arrival, a departure or both. Packets leave in the order in which they came."""
-    counters, rings, delays = counts
+    counters, rings, delays, _ = counts
     own = counters[k]
     _sum_until(own, now + 1)
     if departure:
@@ -151,7 +166,19 @@ def count_queue(counts: Counters, k: Any, now: int, arrival: bool, drop: bool, d
 
 
 @inlined
-def count_slot(counts: Counters, users: Array, now: int) -> None:
+def count_band(counts: Counters, attempts: int, is_lone: bool) -> None:
+    air = counts.air[0]
+    air.busy += attempts > 0
+    air.lone += is_lone
+    air.airtime += attempts
+
+
+@inlined
+def count_slot(counts: Counters, batch: Batch, index: int, now: int) -> None:
+    """After a slot of network `index`."""
+    for band in batch.bands[index]:
+        count_band(counts, band.attempts, band_outcome(band, batch.parameters) == ACK)
+    users = batch.users[index]
     for k in range(np.uint64(len(users))):
         user = users[k]
         counts.users[k].energy += user.power

@@ -63,7 +63,8 @@ def step_and_count(stage: Stage, now: int) -> int:
     bad = step_batch(stage.batch, stage.actions, stage.results)
     if bad >= 0:
         return bad
-    users, rings, delays = stage.counts
+    users, rings, delays, air = stage.counts
     for run in range(len(users)):
-        count_slot(Counters(users[run], rings[run], delays[run % len(delays)]), stage.batch.users[run], now)
+        counts = Counters(users[run], rings[run], delays[run % len(delays)], air[run : run + 1])
+        count_slot(counts, stage.batch, run, now)
     return bad

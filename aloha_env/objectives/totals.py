@@ -29,8 +29,18 @@ class Totals:
     """The sum of each user's wait, over the slots in which it had a packet."""
     backlogged: Any = None
     """The number of those slots."""
+    # These are (runs,), and sum over the bands.
+    busy: Any = None
+    """The slots with a packet on the air."""
+    lone: Any = None
+    """Those with just one, which was strong enough."""
+    airtime: Any = None
+    """The slots of all attempts."""
 
     def __post_init__(self) -> None:
+        for name in ("busy", "lone", "airtime"):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, np.full(len(self.queue), np.nan))
         for name in ("wait", "backlogged"):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, np.zeros(self.queue.shape))
@@ -51,6 +61,12 @@ class Totals:
         return replace(
             self, **{name: sums[order] for name, sums in vars(self).items() if name not in ("slots", "delays")}
         )
+
+    def among(self, users: Array) -> "Totals":
+        """As if only the users of a (K,) mask were there, in the runs that have one of them."""
+        own = {name: sums * users for name, sums in vars(self).items() if np.ndim(sums) == 2}
+        totals = replace(self, **own, delays=self.delays * users[:, None])
+        return totals.of_runs(np.flatnonzero(totals.present.any(axis=1)))
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(**{name: mine + getattr(other, name) for name, mine in vars(self).items()})

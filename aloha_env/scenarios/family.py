@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.errors import AlohaError, NotApplicableError, whole_number
+from aloha_env.errors import AlohaError, NotApplicableError, real_number, whole_number
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.legacy import Aloha
@@ -173,7 +173,13 @@ class Family(Scenario):
         return Family(_Changed(self.draw, changes), self.num_agents, spare, slots=self.slots, name=name)
 
     def resized(self, users: int | None = None, load: float = 1.0) -> Scenario:
-        return self if (users, load) == (None, 1.0) else super().resized(users, load)
+        """Each draw gets `users` agents, who share the load that it had."""
+        if (users, load) == (None, 1.0):
+            return self
+        count = self.num_agents if users is None else whole_number("users", users, 1, limits.USERS)
+        name = self.name + f" K={count}" * (users is not None) + f" load x{load:g}" * (load != 1)
+        draw = _Resized(self.draw, users, real_number("load", load, 0))
+        return Family(draw, count, self.num_users - self.num_agents, slots=self.slots, name=name)
 
     def __reduce__(self) -> tuple[Any, ...]:
         places = Scenario(self.users, name=self.name, **self.settings())
@@ -221,6 +227,18 @@ class _Changed:
 
 
 @dataclass(frozen=True)
+class _Resized:
+    draw: Draw
+    users: int | None
+    load: float
+
+    def __call__(self, random: np.random.Generator) -> Scenario:
+        drawn = self.draw(random)
+        share = drawn.num_agents / self.users if self.users and drawn.load else 1.0
+        return drawn.resized(self.users, self.load * share)
+
+
+@dataclass(frozen=True)
 class _Missing:
     name: str
 
@@ -232,7 +250,7 @@ class _Missing:
 
 
 def _code_of(draw: Draw) -> str:
-    while isinstance(draw, _Changed):  # whose changes show in the settings
+    while isinstance(draw, _Changed | _Resized):  # whose changes show in the settings or the digest
         draw = draw.draw
     return "" if isinstance(draw, _Missing) else fingerprint(draw)
 

@@ -160,3 +160,10 @@ def write_csv(path: PathLike, rows: Sequence[Mapping[str, object]]) -> None:
     for row in rows:
         writer.writerow({**{key: _inert(cell) for key, cell in row.items()}, "format_version": FORMAT_VERSION})
     write_atomically(path, text.getvalue())
+
+
+def write_frame(path: PathLike, frame: Any) -> None:
+    """As `write_csv`, for a DataFrame that is too long to go row by row."""
+    texts = {name: frame[name].map(_inert) for name in frame.select_dtypes(exclude=["number", "bool"])}
+    content = frame.assign(**texts, format_version=FORMAT_VERSION)
+    write_atomically(path, content.to_csv(index=False, lineterminator="\n"))

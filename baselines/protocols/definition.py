@@ -5,7 +5,8 @@ import itertools
 import keyword
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Integral
 from types import FunctionType
 from typing import Any
@@ -24,6 +25,7 @@ from aloha_env.baselines.protocols.tuning import Search, textbook_powers
 from aloha_env.errors import (
     AlohaError,
     NotApplicableError,
+    check_calibrate,
     choose,
     notice,
     positive_number,
@@ -114,6 +116,7 @@ class Protocol(Playable):
     bands: str | Callable[..., Any]
     _made: dict[Any, Any] = field(default_factory=dict, repr=False)
     """Compiled code, tunings and rehearsals, by all that they depend on."""
+    is_tuned_anew = True
 
     @property
     def __name__(self) -> str:
@@ -123,42 +126,65 @@ class Protocol(Playable):
         self, scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0, **settings: float
     ) -> CompiledProtocol:
         """The protocol on the budget, with the best values of the settings that are not given."""
+        check_calibrate(calibrate)
         task = load_task(scenario)
-        mode = band_mode(task, self.bands)
-        self._check_feedback(task, mode)
-        if self.prepare:
-            task.require_known(self.name, "a user's index, the number of users, or numbers prepared from them")
-        networks = [group.network for group in band_groups(task, mode)]
+        networks = self._networks(task)
         with blamed_on_policy("preparing its settings"):
             candidates = self._candidates(networks[0], settings)
         code = self._frozen_code(candidates)
-        if not task.is_known and code.reads_an_index:
-            task.require_known(self.name, "a user's index or the number of users")
-
         with blamed_on_policy("preparing its settings"):
             sound = [each for each in candidates if not self.worth_trying or self.worth_trying(networks[0], each)]
-            candidates = (sound or candidates) if calibrate else candidates[:1]
-            own_size = max(self._size("memory", each, candidates, task.num_users) for each in networks)
-            copies = len(networks) if hear_the_same(task, mode) else task.num_agents
-            common_sizes = [self._size("common", each, candidates, copies) for each in networks]
-
-        def build(chosen: Settings) -> CompiledProtocol:
-            prepared = self._prepared(networks, chosen)
-            members = members_of(task, mode, common_sizes, prepared)
-            whole_budget = np.ones(len(task.kinds))
-            power = textbook_powers(task, whole_budget)
-            numbers = np.concatenate(prepared)
-            return CompiledProtocol(task, code, own_size, members, mode, power, whole_budget, numbers, chosen)
-
+        candidates = (sound or candidates) if calibrate else candidates[:1]
+        sizes = self._sizes(task, candidates)
+        build = partial(self._built, code, task, sizes=sizes)
         first = self._rehearsed(build(candidates[0]), build)
         if not calibrate:
             return first
         effort = positive_number("effort", effort)
-        about = fingerprint(first.identity(), self.prepare, own_size, common_sizes, mode, candidates, effort)
+        about = fingerprint(first.identity(), self.prepare, *sizes, first.band_mode, candidates, effort)
         search = Search(self.name, build, task, effort)
         if (about, task) not in self._made:
             self._made[about, task] = search.remembered(candidates, about)
         return self._rehearsed(search.protocol_of(self._made[about, task]), build)
+
+    def _networks(self, task: Scenario) -> list[Scenario]:
+        """Of each group that runs a copy of the protocol. Raises if it does not apply."""
+        mode = band_mode(task, self.bands)
+        self._check_feedback(task, mode)
+        if self.prepare:
+            task.require_known(self.name, "a user's index, the number of users, or numbers prepared from them")
+        return [group.network for group in band_groups(task, mode)]
+
+    def _sizes(self, task: Scenario, candidates: Sequence[Settings]) -> tuple[int, list[int]]:
+        """Of a user's memory, and of each group's common memory."""
+        networks = self._networks(task)
+        copies = len(networks) if hear_the_same(task, band_mode(task, self.bands)) else task.num_agents
+        with blamed_on_policy("preparing its settings"):
+            own_size = max(self._size("memory", each, candidates, task.num_users) for each in networks)
+            return own_size, [self._size("common", each, candidates, copies) for each in networks]
+
+    def _built(
+        self, code: ProtocolCode, task: Scenario, settings: Settings, sizes: tuple[int, list[int]] | None = None
+    ) -> CompiledProtocol:
+        """At textbook powers."""
+        if not task.is_known and code.reads_an_index:
+            task.require_known(self.name, "a user's index or the number of users")
+        own_size, common_sizes = sizes or self._sizes(task, [settings])
+        mode = band_mode(task, self.bands)
+        prepared = self._prepared(self._networks(task), settings)
+        whole_budget = np.ones(len(task.kinds))
+        return CompiledProtocol(
+            scenario=task,
+            code=code,
+            own_size=own_size,
+            members=members_of(task, mode, common_sizes, prepared),
+            band_mode=mode,
+            power=textbook_powers(task, whole_budget),
+            share=whole_budget,
+            prepared=np.concatenate(prepared),
+            settings=settings,
+            rebuild=partial(replace(self, _made={})._built, code),
+        )
 
     def _frozen_code(self, candidates: Sequence[Settings]) -> ProtocolCode:
         """As it is at this moment. Code that has not changed keeps its kernels."""

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from aloha_env.benchmark.cli import analysis, experiments, leaderboard, traces
+from aloha_env.benchmark.cli import analysis, episodes, experiments, leaderboard, traces
 from aloha_env.benchmark.cli.help_texts import Command, Group
 from aloha_env.version import __version__
 
@@ -12,6 +12,7 @@ app = typer.Typer(cls=Group, no_args_is_help=True, add_completion=False, pretty_
 for command in (
     analysis.benchmark,
     analysis.evaluate,
+    episodes.watch,
     analysis.solve,
     analysis.bound,
     analysis.scenario,

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from aloha_env.benchmark.cli import options
-from aloha_env.benchmark.cli.console import figure_text, plus_minus, print_json, print_table, say, working
-from aloha_env.benchmark.evaluation.records import provenance, settings_text
+from aloha_env.benchmark.cli.console import figure_text, print_json, print_table, say, say_how_tuned, working
+from aloha_env.benchmark.evaluation.records import plus_minus, provenance
 from aloha_env.errors import AlohaError
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
@@ -17,7 +17,6 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario, scenario_to_dict, scenario_to_toml
 from aloha_env.support.files import make_folder
 
-_POLICY_HELP = "A built-in policy's name, a policy file, or module:factory."
 _HEADINGS = {
     "mean_queue": "mean queue",
     "delay_seconds": "delay (s)",
@@ -31,6 +30,12 @@ _MORE_HEADINGS = {
     "age_seconds": "mean age (s)",
     "fairness": "fairness",
 }
+_AIR_HEADINGS = {
+    "idle_share": "idle",
+    "success_share": "successful",
+    "collision_share": "collided",
+    "attempts_per_delivery": "attempts a delivery",
+}
 
 
 def _metric_table(title: str, first_column: str, rows: Mapping[str, Mapping[str, Any]], scenario: Scenario) -> None:
@@ -42,12 +47,16 @@ def _metric_table(title: str, first_column: str, rows: Mapping[str, Mapping[str,
         headings["mean_wait_slots"] = "wait (slots)"
     headings |= {key: heading for key, heading in _HEADINGS.items() if key != objective.metric}
     first = "ratio" if has_ratios else _HEADINGS.get(objective.metric or "", objective.heading)
+
+    def has_figure(row: Mapping[str, Any]) -> bool:
+        return "ratio" in row if has_ratios else "objective" in row or objective.metric in row
+
     body = [
         [
             name,
-            figure_text(row) if "objective" in row or objective.metric in row else "",
+            figure_text(row) if has_figure(row) else "",
             *(plus_minus(row[key]) for key in headings),
-            "yes" if row["feasible"] else "NO",
+            {True: "yes", False: "NO", None: ""}[row.get("feasible")],
         ]
         for name, row in rows.items()
     ]
@@ -57,6 +66,11 @@ def _metric_table(title: str, first_column: str, rows: Mapping[str, Mapping[str,
         [name, *(plus_minus(row[key]) if key in row else "" for key in _MORE_HEADINGS)] for name, row in rows.items()
     ]
     print_table("Delivered packets", [first_column, *_MORE_HEADINGS.values()], body)
+    print()
+    body = [
+        [name, *(plus_minus(row[key]) for key in _AIR_HEADINGS)] for name, row in rows.items() if "idle_share" in row
+    ]
+    print_table("Shares of the slots", [first_column, *_AIR_HEADINGS.values()], body)
 
 
 def _ratio_words(family: Scenario) -> str:
@@ -77,8 +91,8 @@ def benchmark(
     scenario: options.ScenarioName = DEFAULT_SCENARIO,
     snr_db: options.SnrDb = None,
     system: options.System = None,
-    policy: Annotated[list[str] | None, Option(help=f"{_POLICY_HELP} Repeat it to compare your own choice.")] = None,
-    out: Annotated[Path | None, Option(help="Also save JSON, CSV and a plot in this folder.")] = None,
+    policy: Annotated[list[str] | None, Option(help=options.NAMED_POLICY_HELP)] = None,
+    out: Annotated[Path | None, Option(help="Also save tables and figures in this folder.")] = None,
     seed: options.Seed = 0,
     calibrate: options.Calibrate = True,
     effort: options.Effort = 1.0,
@@ -86,6 +100,7 @@ def benchmark(
     slots: options.Slots = None,
     warmup: options.Warmup = None,
     threads: options.Threads = None,
+    tuned_on: options.TunedOn = None,
     as_json: options.Json = False,
 ) -> None:
     """Compare the paper's policy, its baselines and stronger policies on one scenario."""
@@ -96,9 +111,11 @@ def benchmark(
         if out is not None:
             make_folder(out)
         lengths = {"runs": runs, "slots": slots, "warmup": warmup}
-        comparison = compare(policy, loaded, seed=seed, calibrate=calibrate, effort=effort, threads=threads, **lengths)
-        if out is not None:
-            comparison.save(out)
+        tuning = {"calibrate": calibrate, "effort": effort, "tuned_on": tuned_on}
+        comparison = compare(
+            options.named_policies(policy or []), loaded, seed=seed, threads=threads, **tuning, **lengths
+        )
+        saved = [] if out is None else comparison.save(out)
         document = comparison.to_dict()
     if as_json:
         return print_json("benchmark", document)
@@ -109,21 +126,20 @@ def benchmark(
     has_ratios = any(result.adaptation for result in comparison.results.values())
     about = _ratio_words(loaded) if has_ratios else about
     say(f"{about} Power budget: {loaded.power_budget:.4g}.")
-    for name, result in comparison.results.items():
-        if result.settings:
-            say(f"Settings of {name}: {settings_text(result.settings)}.")
+    if has_ratios:
+        say(f"All played the same {document['rows'][0]['runs']:,} networks.")
+    for row in document["rows"]:
+        if row["settings"] or row["tuned_on"] != loaded.name:
+            say_how_tuned(row["policy"], row)
     for reason in comparison.skipped.values():
         say(reason)
-    if out is not None:
-        pictures = "benchmark.png, adaptation.png" if has_ratios else "benchmark.png"
-        say(f"Saved benchmark.json, benchmark.csv, {pictures} and delays.png in {out}.")
+    if saved:
+        say(f"Saved in {out}: {', '.join(path.name for path in saved)}.")
 
 
 def evaluate(
-    policy: Annotated[str, Option(help=_POLICY_HELP)] = "reference",
-    scenario: Annotated[
-        str | None, Option(help=f"{options.SCENARIO_HELP} Default: a policy file's own, or symmetric-5.")
-    ] = None,
+    policy: Annotated[str, Option(help=options.POLICY_HELP)] = "reference",
+    scenario: options.ScenarioOrOwn = None,
     snr_db: options.SnrDb = None,
     system: options.System = None,
     seed: options.Seed = 0,
@@ -133,6 +149,7 @@ def evaluate(
     slots: options.Slots = None,
     warmup: options.Warmup = None,
     threads: options.Threads = None,
+    tuned_on: options.TunedOn = None,
     scale_to_budget: options.ScaleToBudget = False,
     files: options.Files = None,
     as_json: options.Json = False,
@@ -155,20 +172,22 @@ def evaluate(
             warmup=warmup,
             scale_to_budget=scale_to_budget,
             files=options.named_files(files),
+            tuned_on=tuned_on,
         )
         document = {**provenance(result.scenario), "policy": policy, **result.to_dict()}
     if as_json:
         return print_json("evaluation", document)
     names = [f"user_{index}" + " (legacy)" * bool(user.legacy) for index, user in enumerate(result.scenario.users)]
     users = {name: {**user, "settled": result.settled} for name, user in zip(names, document["users"], strict=False)}
-    _metric_table(f"{policy} on {result.scenario}", "user", {**users, "overall": document}, result.scenario)
+    groups = {f"group {name}": own for name, own in document.get("groups", {}).items()}
+    _metric_table(f"{policy} on {result.scenario}", "user", {**users, **groups, "overall": document}, result.scenario)
     plan = result.plan
     budget = result.scenario.power_budget
     say(f"{plan.runs} runs of {plan.slots:,} slots after {plan.warmup:,} of warm-up. Power budget: {budget:.4g}.")
     if result.ratio:
         say(f"Each run is another network. {_ratio_words(result.scenario)}")
-    if result.settings:
-        say(f"Settings: {settings_text(result.settings)}.")
+    for name, own in {policy: document, **document.get("groups", {})}.items():
+        say_how_tuned(name, own)
 
 
 def solve(

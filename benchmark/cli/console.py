@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from aloha_env.benchmark.evaluation.records import plus_minus, settings_text
 from aloha_env.errors import AlohaError, AlohaWarning, MissingExtraError
 from aloha_env.support import progress
 from aloha_env.support.files import stamped
@@ -63,13 +64,10 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]
     console.print(table)
 
 
-def plus_minus(estimate: Mapping[str, Any]) -> str:
-    """A value and half its 95% interval, to the digits that the interval supports."""
-    if estimate["value"] is None:
-        return "none"
-    half = (estimate["ci95"][1] - estimate["ci95"][0]) / 2
-    digits = next((places for places in range(6) if half * 10**places >= 3), 6 if half > 1e-9 else 3)
-    return f"{estimate['value']:.{digits}f} ± {half:.{digits}f}"
+def say_how_tuned(name: str, result: Mapping[str, Any]) -> None:
+    settings = f" Its settings: {settings_text(result['settings'])}." * bool(result["settings"])
+    if result["tuned_on"]:
+        say(f"{name} was tuned on {result['tuned_on']}.{settings}")
 
 
 def figure_text(result: Mapping[str, Any]) -> str:

@@ -12,8 +12,8 @@ from typer import Argument, Option
 from aloha_env.agents.policy_files import save_policy
 from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.benchmark.cli import options
-from aloha_env.benchmark.cli.console import figure_text, plus_minus, print_json, print_table, say, tell, working
-from aloha_env.benchmark.evaluation.records import provenance
+from aloha_env.benchmark.cli.console import figure_text, print_json, print_table, say, tell, working
+from aloha_env.benchmark.evaluation.records import plus_minus, provenance
 from aloha_env.errors import AlohaError
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
@@ -131,9 +131,12 @@ def sweep(
         list[str] | None, Option(help="A name, a policy file, module:factory or train:ALGORITHM. Repeatable.")
     ] = None,
     users: Annotated[
-        list[int] | None, Option(help="The number of users. Each keeps its arrival rate. Repeatable.")
+        list[int] | None,
+        Option(help="The number of agents. Each keeps its arrival rate, but a family keeps its load. Repeatable."),
     ] = None,
     load: Annotated[list[float] | None, Option(help="A factor on every arrival rate. Repeatable.")] = None,
+    feedback_error: Annotated[list[float] | None, Option(help="The probability of mishearing. Repeatable.")] = None,
+    tuned_on: options.TunedOn = None,
     scale_to_budget: options.ScaleToBudget = False,
     training_seed: Annotated[list[int] | None, Option(help="For train: policies. Repeatable.")] = None,
     steps: Annotated[int | None, Option(help="Agent-steps for train: policies.")] = None,
@@ -158,6 +161,8 @@ def sweep(
             users=users or (None,),
             loads=load or (1.0,),
             scale_to_budget=scale_to_budget,
+            feedback_errors=feedback_error or (None,),
+            tuned_on=tuned_on,
         )
         records = sweeps.sweep(cells, out, ray, workers)
     if as_json:
@@ -166,7 +171,7 @@ def sweep(
         [
             str(cell.scenario),
             cell.policy + ("" if cell.training_seed is None else f", seed {cell.training_seed}"),
-            *(["does not apply", *[""] * 5] if "skipped" in r else _sweep_figures(cell.scenario, r)),
+            *(["does not apply", *[""] * 6] if "skipped" in r else _sweep_figures(cell.scenario, r)),
         ]
         for cell, r in zip(cells, records, strict=True)
     ]
@@ -181,6 +186,7 @@ def sweep(
             "wait (slots)",
             "drops",
             "feasible",
+            "tuned on",
         ],
         rows,
         left=2,
@@ -195,6 +201,7 @@ def _sweep_figures(scenario: Scenario, record: dict[str, Any]) -> list[str]:
         "" if "ratio" in record else f"{carried:.4g}",
         *others,
         "yes" if record["feasible"] else "NO",
+        record.get("tuned_on") or "",
     ]
 
 

@@ -10,7 +10,7 @@ from typer import Argument, Option
 from aloha_env.benchmark.cli import options
 from aloha_env.benchmark.cli.console import print_json, print_table, say, tell, working
 from aloha_env.benchmark.cli.help_texts import Command, Group
-from aloha_env.errors import AlohaError, choose, notice
+from aloha_env.errors import AlohaError, notice
 
 app = typer.Typer(
     cls=Group, no_args_is_help=True, help="Keep a board of policies that were measured under one frozen protocol."
@@ -37,16 +37,17 @@ def _open(folder: Path, protocol: int | None) -> Any:
     return board
 
 
-def _show(board: Any, tasks: list[str] | None, as_json: bool, preview: Any = None) -> None:
+def _show(
+    board: Any, tasks: list[str] | None, as_json: bool, preview: Any = None, suites: list[str] | None = None
+) -> None:
     with working():
         from aloha_env.benchmark.leaderboard.columns import footnotes, table_title
         from aloha_env.benchmark.leaderboard.publishing import board_document
 
-        document = board_document(board, preview) | ({"preview": preview.name} if preview else {})
-        chosen = [choose("task", task, document["tasks"]) for task in tasks or document["tasks"]]
-    tables: Mapping[str, Any] = {task: document["tasks"][task] for task in chosen}
+        document = board_document(board, preview, tasks or (), suites or ())
+    tables: Mapping[str, Any] = document["tasks"]
     if as_json:
-        return print_json("leaderboard", {**document, "tasks": tables})
+        return print_json("leaderboard", document | ({"preview": preview.name} if preview else {}))
     for task, table in tables.items():
         rows = [[text for text, _ in board.rules.cells(row)] for row in table["rows"]]
         print_table(table_title(task, table), board.rules.columns_of(task), rows, left=2)
@@ -67,12 +68,8 @@ def list_entries(
 ) -> None:
     """Print the standings, for each suite and each task."""
     with working():
-        from aloha_env.benchmark.leaderboard.rules import overall_name
-
         board = _open(folder, protocol)
-        known = board.rules.suites
-        chosen = [choose("suite", name, known) for name in suite or ()]
-    _show(board, [*(task or ()), *(table for name in chosen for table in (overall_name(name), *known[name]))], as_json)
+    _show(board, task, as_json, suites=suite)
 
 
 @app.command(cls=Command)
@@ -186,12 +183,14 @@ def verify(
 
 
 @app.command(cls=Command)
-def publish(out: options.Out, folder: Folder = _DEFAULT, protocol: Protocol = None) -> None:
+def publish(
+    out: options.Out, folder: Folder = _DEFAULT, task: Tasks = None, suite: Suites = None, protocol: Protocol = None
+) -> None:
     """Write the board as Markdown, CSV, JSON, LaTeX and one self-contained HTML page."""
     with working():
         from aloha_env.benchmark import leaderboard
 
-        paths = leaderboard.publish(_open(folder, protocol), out)
+        paths = leaderboard.publish(_open(folder, protocol), out, task or (), suite or ())
     say("Saved " + ", ".join(map(str, paths)))
 
 

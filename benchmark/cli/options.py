@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +14,18 @@ SCENARIO_HELP = (
     f"A TOML file, one of {', '.join(BUILTIN_SCENARIOS)}, or a family: module:family, {', '.join(FAMILIES)}."
 )
 
+POLICY_HELP = "A built-in policy's name, a policy file, or module:factory."
+NAMED_POLICY_HELP = f"{POLICY_HELP} Repeatable. NAME=POLICY gives it a name of your choice."
+
+ScenarioOrOwn = Annotated[
+    str | None, Option("--scenario", help=f"{SCENARIO_HELP} Default: a policy file's own, or symmetric-5.")
+]
+TunedOn = Annotated[
+    str | None,
+    Option(
+        "--tuned-on", metavar="SCENARIO", help="Tune built-in policies and protocols there, and run them as they are."
+    ),
+]
 ScenarioName = Annotated[str, Option("--scenario", help=SCENARIO_HELP)]
 SnrDb = Annotated[float | None, Option("--snr-db", help="The power budget over the noise power, in dB.")]
 System = Annotated[str | None, Option("--system", help="actual or dominant.")]
@@ -39,6 +52,15 @@ Files = Annotated[
         help="Pass a file to the factory as the keyword KEY, by default its stem. Repeatable.",
     ),
 ]
+
+
+def named_policies(assignments: list[str]) -> list[str | tuple[str, str]]:
+    """A file may have an equals sign in its path."""
+    policies: list[str | tuple[str, str]] = []
+    for assignment in assignments:
+        name, _, policy = assignment.partition("=")
+        policies.append((name, policy) if name and policy and not os.path.isfile(assignment) else assignment)
+    return policies
 
 
 def named_files(assignments: list[str] | None) -> dict[str, Path]:

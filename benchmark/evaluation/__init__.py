@@ -6,7 +6,8 @@ from aloha_env.support.exports import lazily
 
 if TYPE_CHECKING:
     from aloha_env.benchmark.evaluation.checks import checked_against
-    from aloha_env.benchmark.evaluation.measuring import carried_over, evaluate
+    from aloha_env.benchmark.evaluation.entrants import carried_over
+    from aloha_env.benchmark.evaluation.measuring import evaluate
     from aloha_env.benchmark.evaluation.metrics import METRICS, Metrics
     from aloha_env.benchmark.evaluation.plans import Plan
     from aloha_env.benchmark.evaluation.results import Evaluation, evaluation_of
@@ -16,7 +17,8 @@ __getattr__ = lazily(
     __name__,
     {
         ".checks": "checked_against",
-        ".measuring": "carried_over evaluate",
+        ".entrants": "carried_over",
+        ".measuring": "evaluate",
         ".metrics": "METRICS Metrics",
         ".plans": "Plan",
         ".results": "Evaluation evaluation_of",

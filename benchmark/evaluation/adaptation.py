@@ -8,7 +8,7 @@ import numpy as np
 from aloha_env.benchmark.evaluation.statistics import Estimate, mean_estimate
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
-from aloha_env.policies.bounds.cold_start import yardsticks
+from aloha_env.policies.bounds.cold_start import ratios_to_yardsticks
 from aloha_env.scenarios.family import GROUP
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import AnyPolicy, simulator
@@ -31,12 +31,27 @@ class Adaptation:
         return self.ratio_after(-1)
 
     def ratio_after(self, end: int) -> Estimate:
-        """Without enough whole groups the networks count as independent, which only widens the interval."""
-        whole_groups = self.ratios.shape[1] % GROUP == 0 and self.ratios.shape[1] >= 8 * GROUP
-        return geometric_estimate(self.by_group(end) if whole_groups else self.ratios[end])
+        return geometric_estimate(np.exp(_independent(np.log(self.ratios[end]))))
+
+    def difference(self, other: "Adaptation") -> Estimate:
+        """Of the two ratios, over the first networks of both, by the delta method."""
+        count = min(len(self.agents), len(other.agents))
+        mine, theirs = (_independent(np.log(each.ratios[-1, :count])) for each in (self, other))
+        return mean_estimate(_moved_by_each(mine) - _moved_by_each(theirs))
 
     def by_group(self, end: int = -1) -> FloatArray:
         return np.exp(np.log(self.ratios[end]).reshape(-1, GROUP).mean(axis=1))
+
+
+def _independent(logs: FloatArray) -> FloatArray:
+    """The groups' means. Without enough whole groups each network counts, which only widens an interval."""
+    has_whole_groups = len(logs) % GROUP == 0 and len(logs) >= 8 * GROUP
+    return logs.reshape(-1, GROUP).mean(axis=1) if has_whole_groups else logs
+
+
+def _moved_by_each(logs: FloatArray) -> FloatArray:
+    """The geometric mean, as each sample would move it to first order."""
+    return np.exp(logs.mean()) * (1 + logs - logs.mean())
 
 
 def geometric_estimate(ratios: FloatArray) -> Estimate:
@@ -58,9 +73,6 @@ def adapt(
         for end in ends[1:]:
             totals += simulation.run(end - totals.slots)
             figures.append(objective.by_run(totals))
-    with progress.shown_on(None):
-        best = yardsticks(family, runs, seed, ends)
-    least = objective.least_figure(np.array(ends)[:, None], totals.present.sum(axis=1))
-    ratios = np.maximum(figures, least) / np.maximum(best, least)
+    ratios = ratios_to_yardsticks(family, np.array(figures), totals.present, seed, ends)
     agents = totals.present[:, family.agents].sum(axis=1)
-    return totals, Adaptation(ends, ratios if objective.is_a_cost else 1 / ratios, agents)
+    return totals, Adaptation(ends, ratios, agents)

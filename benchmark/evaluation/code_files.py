@@ -1,13 +1,19 @@
 """The source files behind `module:factory`: the module's own, and those that it imports from its folder."""
 
 import ast
+import hashlib
 import importlib
+import os
+import re
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
 from pathlib import Path
 
+from aloha_env.baselines.names import import_factory
 from aloha_env.support.files import write_atomically
 
 
@@ -67,3 +73,20 @@ def importable(files: Mapping[str, bytes], folder: Path) -> Iterator[None]:
         sys.path.remove(str(folder))
         put_aside()
         sys.modules.update(others)  # type: ignore[arg-type]
+
+
+def can_import(factory: str) -> bool:
+    """Whether the module of module:factory is there. This runs none of its code."""
+    top = re.split(r"[.:]", factory)[0]
+    return top in sys.modules or PathFinder.find_spec(top, [os.getcwd()]) is not None or find_spec(top) is not None
+
+
+def code_of(factory: str) -> bytes:
+    """What stands for module:factory in a hash: that text, and its source files."""
+    import_factory(factory)
+    module = factory.partition(":")[0]
+    file = getattr(sys.modules[module], "__file__", None)
+    own = Path(file).read_bytes() if file else b""
+    files = source_files(module)
+    others = [path.encode() + hashlib.sha256(data).digest() for path, data in sorted(files.items()) if data != own]
+    return b"".join([factory.encode(), own, *others])

@@ -1,22 +1,19 @@
 """Measure a policy: independent runs, a warm-up, and every metric with its interval."""
 
-import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
 from aloha_env import policies
 from aloha_env.agents.interface import Playable, made_for, name_of
-from aloha_env.agents.policy_files import load_policy
-from aloha_env.benchmark.evaluation.names import PolicyLike, policy_kind, resolve_policy
+from aloha_env.baselines.names import PolicyLike, policy_kind
+from aloha_env.benchmark.evaluation.entrants import carried_over, entrant, scenario_for
+from aloha_env.benchmark.evaluation.metrics import GroupMetrics, group_metrics
 from aloha_env.benchmark.evaluation.plans import checked_lengths
 from aloha_env.benchmark.evaluation.results import Evaluation
 from aloha_env.benchmark.evaluation.scoring import scoring_of
-from aloha_env.errors import CalibrationWarning, notice, positive_number, whole_number
+from aloha_env.errors import notice, whole_number
 from aloha_env.policies.budget.diagnosis import missed_budget, poor_delivery
-from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
-from aloha_env.scenarios.scenario import Scenario
-from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
+from aloha_env.scenarios.toml_files import ScenarioLike
 from aloha_env.support.files import PathLike
 from aloha_env.support.threads import thread_count
 
@@ -36,6 +33,7 @@ def evaluate(
     threads: int | None = None,
     scale_to_budget: bool = False,
     files: Mapping[str, PathLike] | None = None,
+    tuned_on: ScenarioLike | None = None,
 ) -> Evaluation:
     """Simulate a policy and estimate its metrics.
 
@@ -45,41 +43,41 @@ def evaluate(
     and traffic, on streams that `env.reset`, training and calibration never use. `effort` scales the
     default amount of simulation, calibration's included. `threads` has no effect on the result.
     `scale_to_budget` applies that function first. `files` go to a Python factory as keyword arguments.
+    A built-in policy or a protocol is tuned for `scenario`. With `tuned_on` it is tuned there, and runs here as it is.
     """
-    if isinstance(policy, str | os.PathLike) and policy_kind(policy) == "file":
-        policy = load_policy(policy)
-    wanted = (made_for(policy) or DEFAULT_SCENARIO) if scenario is None else scenario
-    loaded = load_scenario(wanted, snr_db=snr_db, system=system)
+    loaded = scenario_for(policy, scenario, snr_db, system)
     whole_number("seed", seed, 0)
     threads = thread_count(threads)
     scoring = scoring_of(loaded)
     chosen = checked_lengths(loaded, runs, warmup, slots)
     scoring.check_lengths(chosen)
     loaded.check_objective()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CalibrationWarning)  # the evaluation itself will tell, and by name
-        resolved = resolve_policy(policy, loaded, calibrate, positive_number("effort", effort, 1e4), files)
-    resolved = policies.scale_to_budget(resolved, loaded, effort) if scale_to_budget else carried_over(resolved, loaded)
+    made = entrant(policy, loaded, tuned_on, calibrate, effort, files)
+    if scale_to_budget:
+        resolved = policies.scale_to_budget(made.policy, loaded, effort)
+    else:
+        resolved = carried_over(made.policy, loaded)
     plan = replace(scoring.plan(resolved, effort), **chosen)
     name = name_of(policy)
     result = scoring.evaluate(resolved, plan, seed, threads, "this policy" if name == type(policy).__name__ else name)
     is_tuned_by_us = resolved.tuned_settings or (isinstance(policy, str) and policy_kind(policy) == "name")
     if is_tuned_by_us and result.adaptation is None:
-        finding = poor_delivery(loaded, result.totals) or (calibrate and missed_budget(loaded, result.totals))
+        is_calibrated_here = calibrate and made_for(made.policy) == loaded
+        finding = poor_delivery(loaded, result.totals) or (is_calibrated_here and missed_budget(loaded, result.totals))
         if finding:
             notice(f"{name_of(policy)} {finding}")
-    return replace(result, settings=resolved.tuned_settings)
+    groups = _of_groups(result, resolved, made.groups_tuned_on)
+    return replace(result, settings=resolved.tuned_settings, tuned_on=made.tuned_on, groups=groups)
 
 
-def carried_over(policy: Playable, scenario: Scenario) -> Playable:
-    """A policy that was made for another scenario, fitted to this one."""
-    own = made_for(policy)
-    if own is None or own == scenario:
-        return policy
-    fitted = policy.fitted(scenario)
-    if own.snr_db != scenario.snr_db and not scenario.has_fixed_packets:
-        notice(
-            f"The policy was made for a budget of {own.snr_db:g} dB, and keeps its powers at "
-            f"{scenario.snr_db:g} dB. Use scale_to_budget, or --scale-to-budget, to spend the new budget."
-        )
-    return fitted
+def _of_groups(result: Evaluation, policy: Playable, tuned_on: Mapping[str, str | None]) -> dict[str, GroupMetrics]:
+    scenario = result.scenario
+    found = {
+        name: group_metrics(scenario, result.totals, group.users, group.policy.tuned_settings, tuned_on[name])
+        for name, group in policy.groups(scenario).items()
+    }
+    for name in (name for name, metrics in found.items() if metrics is None):
+        notice(f"The networks were too small to have agents of the group {name}, so it has no figures.")
+    if found and scenario.has_legacy_users:
+        found.setdefault("legacy", group_metrics(scenario, result.totals, ~scenario.is_agent, {}, None))
+    return {name: metrics for name, metrics in found.items() if metrics is not None}

@@ -1,7 +1,8 @@
 """What an evaluation reports, from a simulation's totals."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from aloha_env.benchmark.evaluation.statistics import (
     ratio_estimate,
 )
 from aloha_env.loops.statistics import DELAY_EDGES
+from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.support.arrays import Array
 
 METRICS = (
     "mean_queue",
@@ -47,6 +50,62 @@ class Metrics:
 
     def to_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name).to_dict() for name in METRICS}
+
+
+@dataclass(frozen=True)
+class GroupMetrics(Metrics):
+    """Of the users who follow one policy of a mix."""
+
+    objective: Estimate
+    """The scenario's, over these users alone."""
+    num_users: float
+    """For a family, the mean over the networks that have any."""
+    settings: Mapping[str, float]
+    tuned_on: str | None
+
+    def to_dict(self) -> dict[str, Any]:
+        about = {"num_users": self.num_users, "settings": dict(self.settings), "tuned_on": self.tuned_on}
+        return {**super().to_dict(), "objective": self.objective.to_dict(), **about}
+
+
+def group_metrics(
+    scenario: Scenario, totals: Totals, users: Array, settings: Mapping[str, float], tuned_on: str | None
+) -> GroupMetrics | None:
+    """`users` is a (K,) mask. None if under two runs have one of them."""
+    own = totals.among(users)
+    if len(own.present) < 2:
+        return None
+    return GroupMetrics(
+        **vars(metrics_of(scenario, own, users)),
+        objective=mean_estimate(objective_of(scenario).by_run(own)),
+        num_users=float(own.present.sum(axis=1).mean()),
+        settings=settings,
+        tuned_on=tuned_on,
+    )
+
+
+class AirUse(NamedTuple):
+    """What became of the bands' slots. The shares add up to 1."""
+
+    idle_share: Estimate
+    success_share: Estimate
+    collision_share: Estimate
+    attempts_per_delivery: Estimate
+
+
+def air_use(scenario: Scenario, totals: Totals) -> AirUse:
+    """A slot is a success if its one sender is strong enough. A long packet's are if the packet is delivered."""
+    slots = totals.slots * scenario.bands
+    deliveries = totals.departures.sum(axis=1)
+    successes = totals.lone if scenario.is_slotted else np.minimum(deliveries * scenario.packet_slots, totals.busy)
+    return AirUse(
+        idle_share=mean_estimate(1 - totals.busy / slots),
+        success_share=mean_estimate(successes / slots),
+        collision_share=mean_estimate((totals.busy - successes) / slots),
+        attempts_per_delivery=ratio_estimate(totals.airtime / scenario.packet_slots, deliveries)
+        if deliveries.any()
+        else UNDEFINED,
+    )
 
 
 def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:

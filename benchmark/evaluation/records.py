@@ -21,6 +21,15 @@ def settings_text(settings: Mapping[str, float]) -> str:
     return ", ".join(f"{name}={value:g}" for name, value in settings.items())
 
 
+def plus_minus(estimate: Mapping[str, Any]) -> str:
+    """A value and half its 95% interval, to the digits that the interval supports."""
+    if estimate["value"] is None:
+        return "none"
+    half = (estimate["ci95"][1] - estimate["ci95"][0]) / 2
+    digits = next((places for places in range(6) if half * 10**places >= 3), 6 if half > 1e-9 else 3)
+    return f"{estimate['value']:.{digits}f} ± {half:.{digits}f}"
+
+
 def flat_row(record: Mapping[str, Any]) -> dict[str, Any]:
     """The record's plain values and its settings, with three columns for each estimate."""
     row: dict[str, Any] = {}

@@ -3,12 +3,21 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from aloha_env.benchmark.evaluation.adaptation import Adaptation
-from aloha_env.benchmark.evaluation.metrics import METRICS, Metrics, fairness_of, metrics_of
+from aloha_env.benchmark.evaluation.metrics import (
+    METRICS,
+    AirUse,
+    GroupMetrics,
+    Metrics,
+    air_use,
+    fairness_of,
+    metrics_of,
+)
 from aloha_env.benchmark.evaluation.plans import Plan
 from aloha_env.benchmark.evaluation.statistics import (
     UNDEFINED,
@@ -17,7 +26,7 @@ from aloha_env.benchmark.evaluation.statistics import (
     mean_estimate,
     over_budget,
 )
-from aloha_env.errors import AlohaError
+from aloha_env.errors import AlohaError, notice
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.policies.bounds.cold_start import OPTIMUM, yardstick_name
@@ -47,6 +56,13 @@ class Evaluation(Metrics):
     """Whether the figure is beyond its bound by more than chance or a short warm-up explains. It is then no result."""
     shortfall: float = field(default=0.0, kw_only=True)
     """By about what share the runs' length lowers the objective. Its interval makes room for that."""
+    tuned_on: str | None = field(default=None, kw_only=True)
+    """The scenario that the policy was tuned or trained for. None for Python code."""
+    groups: Mapping[str, GroupMetrics] = field(default_factory=dict, kw_only=True)
+    """For a mix: the figures of each policy's users, and of any "legacy" users."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"groups": {}, **state})  # older pickles lack it
 
     @cached_property
     def objective(self) -> Estimate:
@@ -88,6 +104,15 @@ class Evaluation(Metrics):
         return fairness_of(self.scenario, self.totals)
 
     @cached_property
+    def _air_use(self) -> AirUse:
+        return air_use(self.scenario, self.totals)
+
+    idle_share = property(attrgetter("_air_use.idle_share"))
+    success_share = property(attrgetter("_air_use.success_share"))
+    collision_share = property(attrgetter("_air_use.collision_share"))
+    attempts_per_delivery = property(attrgetter("_air_use.attempts_per_delivery"))
+
+    @cached_property
     def over_budget(self) -> list[bool]:
         """For each user, or once for all of a family's agents. Legacy users have no budget."""
         totals = self.totals
@@ -119,14 +144,30 @@ class Evaluation(Metrics):
         """(runs,): the mean queue of each run."""
         return self.totals.mean(self.totals.queue) / self.totals.slots
 
+    def difference(self, other: "Evaluation") -> Estimate:
+        """This objective minus the other's, or on a family this ratio minus the other's, paired run by run."""
+        shared_runs = self._shared_runs(other)
+        if self.adaptation is None or other.adaptation is None:
+            by_run = objective_of(self.scenario).by_run
+            return mean_estimate(by_run(self.totals)[:shared_runs] - by_run(other.totals)[:shared_runs])
+        if not shared_runs or self.plan.slots != other.plan.slots:
+            raise AlohaError("The two evaluations played different networks. Give both the same runs and slots.")
+        return self.adaptation.difference(other.adaptation)
+
     def queue_difference(self, other: "Evaluation") -> Estimate:
         """This mean queue minus the other's, paired over the runs that both played."""
-        if (self.scenario, self.seed) != (other.scenario, other.seed):
-            raise AlohaError("Two evaluations can be paired only if they share their scenario and their seed.")
-        runs = min(self.plan.runs, other.plan.runs)
-        if not self.scenario.draws_alike(self.plan.runs, other.plan.runs):
+        runs = self._shared_runs(other)
+        objective = objective_of(self.scenario)
+        if objective.metric != "mean_queue":
+            notice(f"The objective of {self.scenario.name} is the {objective.label}. To compare that, use difference.")
+        if not runs:
             return difference_estimate(self.run_queues, other.run_queues)
         return mean_estimate(self.run_queues[:runs] - other.run_queues[:runs])
+
+    def _shared_runs(self, other: "Evaluation") -> int:
+        if (self.scenario, self.seed) != (other.scenario, other.seed):
+            raise AlohaError("Two evaluations can be paired only if they share their scenario and their seed.")
+        return min(self.plan.runs, other.plan.runs) * self.scenario.draws_alike(self.plan.runs, other.plan.runs)
 
     def to_dict(self) -> dict[str, Any]:
         users = [
@@ -136,12 +177,15 @@ class Evaluation(Metrics):
         return {
             **super().to_dict(),
             "fairness": self.fairness.to_dict(),
+            **{name: figure.to_dict() for name, figure in self._air_use._asdict().items()},
             "feasible": self.feasible,
             "contradicts_bound": self.contradicts_bound,
             "starved_share": self.starved_share,
             **run,
             "settings": dict(self.settings),
+            "tuned_on": self.tuned_on,
             "users": users,
+            **({"groups": {name: group.to_dict() for name, group in self.groups.items()}} if self.groups else {}),
             "objective": {"name": self.scenario.objective, **self.objective.to_dict()},
             **({"ratio": self.ratio.to_dict()} if self.ratio else {}),
         }

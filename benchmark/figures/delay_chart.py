@@ -8,21 +8,37 @@ from matplotlib.figure import Figure
 from aloha_env.benchmark.evaluation import Evaluation
 from aloha_env.loops.statistics import DELAY_EDGES
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.plotting import new_figure, plain_label, style_of
+from aloha_env.support.arrays import FloatArray
+from aloha_env.support.plotting import new_figure, plain_label, styles_of
 
 _RAREST = 1e-4
 
 
+def _tail(scenario: Scenario, result: Evaluation) -> tuple[FloatArray, FloatArray]:
+    """Delays in seconds, and the share of the delivered packets that took at least so long."""
+    counts = result.totals.delays.sum(axis=(0, 1))
+    at_least = np.append(counts[::-1].cumsum()[::-1], 0) / max(counts.sum(), 1)
+    shown = slice(1, np.argmax(at_least < _RAREST) + 1)
+    return DELAY_EDGES[shown] * scenario.slot_seconds, at_least[shown]
+
+
+def delay_rows(scenario: Scenario, results: Mapping[str, Evaluation]) -> list[dict[str, object]]:
+    return [
+        {"policy": name, "delay_seconds": float(delay), "share_at_least": float(share)}
+        for name, result in results.items()
+        for delay, share in zip(*_tail(scenario, result), strict=True)
+    ]
+
+
 def delay_tails(scenario: Scenario, results: Mapping[str, Evaluation]) -> Figure:
     figure, (axis,) = new_figure(f"Packet delay on {scenario}", size=(8, 4.2))
+    styles = styles_of(results)
     for index, (name, result) in enumerate(results.items()):
-        counts = result.totals.delays.sum(axis=(0, 1))
-        if counts.any():
-            at_least = np.append(counts[::-1].cumsum()[::-1], 0) / counts.sum()
-            shown = slice(1, np.argmax(at_least < _RAREST) + 1)
+        delays, shares = _tail(scenario, result)
+        if len(delays):
             # Markers are staggered, so that policies with the same curve all show.
-            marks = {"markevery": (0.02 + 0.25 * index / len(results), 0.25), "ms": 6, "lw": 1.2, **style_of(name)}
-            axis.plot(DELAY_EDGES[shown] * scenario.slot_seconds, at_least[shown], label=plain_label(name), **marks)
+            marks = {"markevery": (0.02 + 0.25 * index / len(results), 0.25), "ms": 6, "linewidth": 1.2}
+            axis.plot(delays, shares, label=plain_label(name), **marks | styles[name])
     axis.set(
         xscale="log",
         yscale="log",

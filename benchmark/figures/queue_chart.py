@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from aloha_env.support.plotting import new_figure, style_of
+from aloha_env.support.plotting import new_figure, styles_of
 
 
 class Bar(NamedTuple):
@@ -25,9 +25,10 @@ def queue_bars(
 ) -> Figure:
     """A policy that is not ranked is hatched."""
     figure, (axis,) = new_figure(title, size=(7, 1.3 + 0.3 * len(bars)))
+    styles = styles_of(bar.name for bar in bars if bar.ranked)
     longest = max(max(bar.interval[1] for bar in bars), lower_bound or 0.0, 1e-3)
     for position, bar in enumerate(bars):
-        colour = style_of(bar.name)["color"] if bar.ranked else "#bbbbbb"
+        colour = styles[bar.name]["color"] if bar.ranked else "#bbbbbb"
         spread = [[max(bar.value - bar.interval[0], 0)], [max(bar.interval[1] - bar.value, 0)]]
         axis.barh(
             position,

@@ -1,4 +1,4 @@
-"""The objective, throughput, delay and drops against what a sweep varied."""
+"""The main figures of a sweep's results, against what it varied."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -7,16 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
+from aloha_env.benchmark.evaluation.scoring import scoring_of
 from aloha_env.benchmark.evaluation.statistics import mean_estimate
 from aloha_env.errors import notice
 from aloha_env.objectives import objective_of
 from aloha_env.policies.bounds.selection import bound_or_reason
+from aloha_env.scenarios.family import GROUP
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.plotting import plain_label, plain_ticks, style_of, tidy
+from aloha_env.support.plotting import plain_label, ratio_ticks, styles_of, tidy
 
 _MOST_ROWS = 8
 _BOUND_EFFORT = 0.1
+_GREY = "#999999"
+_OWN_RANGE = "#e8e8e8"
 
 
 class _Axis(NamedTuple):
@@ -24,6 +29,7 @@ class _Axis(NamedTuple):
     setting: Callable[[Any], float]
     """Of a cell."""
     place: Callable[[Scenario], float]
+    """Of one network."""
     caption: str
 
 
@@ -31,12 +37,15 @@ _AXES = (
     _Axis("offered load (packets a slot)", lambda cell: cell.load, lambda own: own.load, "load × {:g}"),
     _Axis("agents", lambda cell: cell.scenario.num_agents, lambda own: own.num_agents, "{:g} agents"),
     _Axis("power budget (dB)", lambda cell: cell.scenario.snr_db, lambda own: own.snr_db, "{:g} dB"),
+    _Axis("feedback error", lambda cell: cell.scenario.feedback_error, lambda own: own.feedback_error, "errors {:g}"),
 )
+Curves = Mapping[str, Mapping[Scenario, list[Any]]]
+"""By policy and scenario, the records of its training seeds."""
 
 
 def sweep_chart(cells: Sequence[Any], records: Sequence[Mapping[str, Any]]) -> Figure | None:
     """Against the setting with the most values, with a row for each value of the others. None if nothing was varied."""
-    done = [(cell, r) for cell, r in zip(cells, records, strict=True) if "skipped" not in r and "ratio" not in r]
+    done = [(cell, record) for cell, record in zip(cells, records, strict=True) if "skipped" not in record]
 
     def count(axis: _Axis) -> int:
         values: dict[str, set[float]] = {}
@@ -47,64 +56,99 @@ def sweep_chart(cells: Sequence[Any], records: Sequence[Mapping[str, Any]]) -> F
     if count(swept := max(_AXES, key=count)) < 2:
         return None
     others = [axis for axis in _AXES if axis is not swept and count(axis) > 1]
-    rows = {}  # type: ignore[var-annotated]
+    rows: dict[tuple[str, Scenario | None], Any] = {}
     for cell, record in done:
-        title = ", ".join(
-            [cell.base, f"{cell.scenario.system} system", *(a.caption.format(a.setting(cell)) for a in others)]
-        )
-        rows.setdefault(title, {}).setdefault(cell.policy, {}).setdefault(cell.scenario, []).append(record)
+        captions = [cell.base, f"{cell.scenario.system} system", *(a.caption.format(a.setting(cell)) for a in others)]
+        curves = rows.setdefault((", ".join(captions), cell.family), {})
+        curves.setdefault(cell.policy, {}).setdefault(cell.scenario, []).append(record)
     if len(rows) > _MOST_ROWS:
         notice(f"The figure shows {_MOST_ROWS} of the sweep's {len(rows)} settings. sweep.csv has all of them.")
     shown = list(rows.items())[:_MOST_ROWS]
+    styles = styles_of(cell.policy for cell, _ in done)
     figure = Figure(figsize=(13, 0.6 + 3.2 * len(shown)), dpi=110, layout="constrained")
-    for panel, (title, policies) in zip(figure.subfigures(len(shown), 1, squeeze=False).flat, shown, strict=True):
+    panels = figure.subfigures(len(shown), 1, squeeze=False).flat
+    for panel, ((title, family), curves) in zip(panels, shown, strict=True):
         panel.suptitle(title, parse_math=False, fontsize=11)
-        _draw_row(panel.subplots(1, 4), policies, swept, min(done[0][0].effort, 1.0) * _BOUND_EFFORT)
-    names = dict.fromkeys(cell.policy for cell, _ in done)
-    handles = [Line2D([], [], label=plain_label(name), **style_of(name)) for name in names]
-    handles.append(Line2D([], [], color="#999999", lw=3, label="bound"))
+        axes = panel.subplots(1, 4)
+        if family is None:
+            headings = _network_backdrop(axes, curves, swept, min(done[0][0].effort, 1.0) * _BOUND_EFFORT)
+        else:
+            headings = _family_backdrop(axes, family, swept)
+        _draw_row(axes, headings, curves, swept, styles)
+    handles: list[Any] = [Line2D([], [], label=plain_label(name), **style) for name, style in styles.items()]
+    if any(family is None for _, family in rows):
+        handles.append(Line2D([], [], color=_GREY, lw=3, label="bound"))
+    if any(family is not None for _, family in rows):
+        handles.append(Patch(color=_OWN_RANGE, label="the family's own range"))
     handles.append(Line2D([], [], color="black", marker="o", mfc="white", ls="", label="unsettled or over budget"))
     figure.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), 7), frameon=False)
     return figure
 
 
-def _draw_row(axes: Any, policies: Mapping[str, Mapping[Scenario, list[Any]]], swept: _Axis, effort: float) -> None:
-    scenarios = sorted({scenario for own in policies.values() for scenario in own}, key=swept.place)
-    objective = objective_of(scenarios[0])
+def _places(scenario: Scenario, swept: _Axis) -> list[float]:
+    """Of some of its networks. Only a family's differ."""
+    return [swept.place(network) for network in scenario.networks(np.arange(2 * GROUP))]
+
+
+def _network_backdrop(axes: Any, curves: Curves, swept: _Axis, effort: float) -> dict[str, str]:
+    """Draws the bounds, and returns the heading of each panel by its key in a record."""
+    scenarios = sorted({scenario for own in curves.values() for scenario in own}, key=swept.place)
     places = [swept.place(scenario) for scenario in scenarios]
-    keys = ("objective", "throughput", "delay_seconds", "drop_probability")
-    labels = (objective.heading, "throughput (packets a slot)", "mean delay (s)", "share of packets dropped")
-    axes[0].plot(places, [bound_or_reason(own, effort)[0] or math.nan for own in scenarios], color="#999999", lw=3)
+    axes[0].plot(places, [bound_or_reason(own, effort)[0] or math.nan for own in scenarios], color=_GREY, lw=3)
     if scenarios[0].has_fixed_packets:
         most = [bound_or_reason(scenario.replace(objective="throughput"))[0] or math.nan for scenario in scenarios]
-        axes[1].plot(places, most, color="#999999", lw=3)
-    for axis, key, label in zip(axes, keys, labels, strict=True):
-        for name, own in policies.items():
-            _draw_curve(axis, key, sorted(own.items(), key=lambda item: swept.place(item[0])), swept, name)
+        axes[1].plot(places, most, color=_GREY, lw=3)
+    return {
+        "objective": objective_of(scenarios[0]).heading,
+        "throughput": "throughput (packets a slot)",
+        "delay_seconds": "mean delay (s)",
+        "drop_probability": "share of packets dropped",
+    }
+
+
+def _family_backdrop(axes: Any, family: Scenario, swept: _Axis) -> dict[str, str]:
+    own = _places(family, swept)
+    for axis in axes:
+        axis.axvspan(min(own), max(own), color=_OWN_RANGE, lw=6, zorder=0)
+    return {
+        "ratio": scoring_of(family).label,
+        "mean_wait_slots": "mean wait (slots)",
+        "success_share": "share of slots with a success",
+        "collision_share": "share of slots with a collision",
+    }
+
+
+def _draw_row(axes: Any, headings: Mapping[str, str], curves: Curves, swept: _Axis, styles: Mapping[str, Any]) -> None:
+    places = {scenario: float(np.mean(_places(scenario, swept))) for own in curves.values() for scenario in own}
+    for position, (axis, (key, heading)) in enumerate(zip(axes, headings.items(), strict=True)):
+        for name, own in curves.items():
+            points = [(places[scenario], *_point(key, scenario, records)) for scenario, records in own.items()]
+            _draw_curve(axis, sorted(points), styles[name])
         values = np.concatenate([line.get_ydata() for line in axis.get_lines()])
         values = values[np.isfinite(values)]
-        if key in keys[::2] and len(values) and 0 < 20 * values.min() < values.max():
+        may_be_huge = position == 0 or key in ("delay_seconds", "mean_wait_slots")
+        if may_be_huge and len(values) and 0 < 20 * values.min() < values.max():
             axis.set_yscale("log")
-            plain_ticks(axis.yaxis)
+            ratio_ticks(axis.yaxis)
         else:
             axis.set_ylim(bottom=0, top=None if values.any() else 1)
-        axis.set(xlabel=swept.label, ylabel=label)
+        axis.set(xlabel=swept.label, ylabel=heading)
         tidy(axis)
 
 
-def _draw_curve(axis: Any, key: str, points: Sequence[tuple[Scenario, list[Any]]], swept: _Axis, name: str) -> None:
-    """With 95% intervals: over runs, or over training seeds if there are several."""
-    rows = []
-    for scenario, records in points:
-        estimates = np.array(
-            [[r.get(key, r["mean_queue"])["value"], *r.get(key, r["mean_queue"])["ci95"]] for r in records], float
-        )
-        seeds = mean_estimate(estimates[:, 0]) if len(records) > 1 else None
-        figures = np.array([seeds.value, seeds.low, seeds.high]) if seeds else estimates[0]
-        scale = scenario.num_users * scenario.slot_seconds if key == "throughput" else 1.0
-        rows.append((swept.place(scenario), *figures * scale, all(r["settled"] and r["feasible"] for r in records)))
-    place, value, low, high, sound = np.array(rows).T
-    style = style_of(name)
+def _point(key: str, scenario: Scenario, records: list[Any]) -> tuple[float, ...]:
+    """A value, its 95% interval over runs or else over training seeds, and whether it is a sound result."""
+    stand_in = "mean_queue" if key == "objective" else None  # cells of earlier releases lack some keys
+    figures = [record.get(key) or record.get(stand_in) or {"value": None, "ci95": [None] * 2} for record in records]
+    estimates = np.array([[figure["value"], *figure["ci95"]] for figure in figures], float)
+    seeds = mean_estimate(estimates[:, 0]) if len(records) > 1 else None
+    values = np.array([seeds.value, seeds.low, seeds.high]) if seeds else estimates[0]
+    scale = scenario.num_users * scenario.slot_seconds if key == "throughput" else 1.0
+    return *values * scale, all(record["settled"] and record["feasible"] for record in records)
+
+
+def _draw_curve(axis: Any, points: list[tuple[float, ...]], style: Mapping[str, Any]) -> None:
+    place, value, low, high, sound = np.array(points).T
     axis.plot(place, value, ms=5, **style)
-    axis.plot(place[sound == 0], value[sound == 0], style["marker"], color=style["color"], mfc="white", ms=6)
+    axis.plot(place[sound == 0], value[sound == 0], style["marker"], color=style["color"], mfc="white", ms=6, zorder=4)
     axis.fill_between(place, np.maximum(low, value / 10), high, color=style["color"], alpha=0.18, lw=0)

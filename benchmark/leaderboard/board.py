@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +14,7 @@ from aloha_env.benchmark.leaderboard.protocol_1 import Protocol1
 from aloha_env.benchmark.leaderboard.protocol_2 import Protocol2
 from aloha_env.benchmark.leaderboard.rules import Rules, Tables
 from aloha_env.errors import AlohaError, notice, unknown, whole_number
+from aloha_env.policies.shipped import FOLDER
 from aloha_env.support import limits
 from aloha_env.support.files import PathLike, make_folder, read_bytes, read_json, write_atomically, write_json
 
@@ -29,8 +31,16 @@ def _file_name(name: str) -> str:
     return f"{re.sub(r'[^a-z0-9]+', '-', folded).strip('-')}-{hashlib.sha256(folded.encode()).hexdigest()[:8]}.json"
 
 
+@cache
+def shipped_files() -> dict[str, Path]:
+    """The package's policy files by their stored names. Boards refer to them, so no release may drop one."""
+    of_boards = {path.name: path for rules in RULES.values() for path in rules.shipped.glob("policies/*.*")}
+    return of_boards | {f"{hashlib.sha256(path.read_bytes()).hexdigest()}.npz": path for path in FOLDER.glob("*.npz")}
+
+
 class Board:
-    """Until its first entry is added, a board reads as the shipped one. That add copies the shipped entries.
+    """Until its first entry is added, a board reads as the shipped one. That add copies the shipped entries,
+    whose policy files stay in the package.
 
     A board keeps the protocol that it was made with. `protocol` chooses that of a new or the shipped one.
     """
@@ -104,8 +114,9 @@ class Board:
         return self.stored_file(f"{sha256}.npz")
 
     def stored_file(self, name: str) -> bytes:
-        """A file whose name is its hash and its suffix."""
+        """A file whose name is its hash and its suffix, from the board or else from the package."""
         path = self._source / "policies" / name
+        path = path if path.exists() else shipped_files().get(name, path)
         data = read_bytes(path, limits.POLICY_FILE_BYTES)
         if hashlib.sha256(data).hexdigest() != name.partition(".")[0]:
             raise AlohaError(f"{path} no longer has the hash that its entry recorded. Restore the file.")
@@ -126,10 +137,10 @@ class Board:
     def _create(self) -> None:
         if not self.exists:
             shipped = self.rules.shipped
-            for path in [*shipped.glob("policies/*.*"), *shipped.glob("entries/*.json")]:
+            for path in shipped.glob("entries/*.json"):
                 if not (copy := self.folder / path.relative_to(shipped)).exists():
                     write_atomically(copy, path.read_bytes())
-            write_json(self.folder / "board.json", "board", {"protocol": self.protocol})
+            write_json(self.folder / "board.json", "board", {"format_version": 4, "protocol": self.protocol})
         self._stored_protocol(self.protocol)
 
     def store(self, entry: Entry, files: Mapping[str, bytes], mode: Mode) -> Entry:
@@ -146,8 +157,9 @@ class Board:
             # The same policy twice is not two training seeds.
             results = {(result.task, result.policy_sha256): result for result in [*earlier, *entry.results]}
             merged = Entry(name=entry.name, results=list(results.values()))
-            for name, data in files.items():
-                write_atomically(self.folder / "policies" / (name if "." in name else f"{name}.npz"), data)
+            for key, data in files.items():
+                if (name := key if "." in key else f"{key}.npz") not in shipped_files():
+                    write_atomically(self.folder / "policies" / name, data)
             write_json(path, "entry", merged.to_dict(), indent=None)
         return merged
 

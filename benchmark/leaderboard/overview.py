@@ -16,18 +16,20 @@ def overview(tables: Mapping[str, Any], tasks_of: Mapping[str, Sequence[str]]) -
     """A dot for each entry and task, on a logarithmic axis that starts at the bound."""
     suites = {}
     for suite, tasks in tasks_of.items():
-        listed = [row for name in (overall_name(suite), *tasks) for row in tables[name]["rows"]]
-        suites[suite] = tasks, list(dict.fromkeys(row["name"] for row in listed))
+        shown = [name for name in (overall_name(suite), *tasks) if name in tables]
+        names = list(dict.fromkeys(row["name"] for name in shown for row in tables[name]["rows"]))
+        if shown:
+            suites[suite] = [name for name in shown if name in tasks] or shown, names
     heights = [len(names) + 4 for _, names in suites.values()]
     figure = Figure(figsize=(9.5, 0.5 + 0.21 * sum(heights)), dpi=130, layout="constrained")
     figure.suptitle("How many times worse than the bound? Further left is better, and rank 1 is bold.", fontsize=11)
     figure.supxlabel(
         "The dashed line is the bound or yardstick. A hollow dot is not ranked, and † is below by chance.", fontsize=9
     )
-    panels: Any = figure.subfigures(len(suites), 1, height_ratios=heights)
+    panels: Any = figure.subfigures(len(suites), 1, squeeze=False, height_ratios=heights)[:, 0]
     for panel, (suite, (tasks, names)) in zip(panels, suites.items(), strict=True):
         panel.suptitle(suite, fontsize=11, weight="bold", x=0.01, ha="left")
-        axes = panel.subplots(1, len(tasks), sharey=True)
+        axes = panel.subplots(1, len(tasks), sharey=True, squeeze=False)[0]
         for axis, task in zip(axes, tasks, strict=True):
             _draw_task(axis, tables[task]["rows"], names)
             axis.set_title(task, fontsize=9)

@@ -4,7 +4,7 @@ import base64
 import html
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,33 +15,48 @@ from aloha_env.benchmark.leaderboard.board import RULES, Board, standings
 from aloha_env.benchmark.leaderboard.columns import footnotes
 from aloha_env.benchmark.leaderboard.entries import Entry
 from aloha_env.benchmark.leaderboard.rules import overall_name
+from aloha_env.errors import choose
 from aloha_env.support.files import PathLike, make_folder, write_atomically, write_csv, write_json
+from aloha_env.support.latex import latex_table, latex_text
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
 
 
-def board_document(board: Board, preview: Entry | None = None) -> dict[str, Any]:
+def board_document(
+    board: Board, preview: Entry | None = None, tasks: Sequence[str] = (), suites: Sequence[str] = ()
+) -> dict[str, Any]:
+    """With all tables, or with those of some tasks and suites."""
+    tables = standings(board, preview)
+    names = [choose("task", task, tables) for task in tasks]
+    for suite in (choose("suite", name, board.rules.suites) for name in suites):
+        names += [overall_name(suite), *board.rules.suites[suite]]
     versions = {"protocol": board.protocol, "environment": ENVIRONMENT_VERSION, "package_version": __version__}
-    return {"format_version": board.protocol, **versions, "tasks": standings(board, preview)}
+    return {"format_version": board.protocol, **versions, "tasks": {name: tables[name] for name in names or tables}}
 
 
-def publish(board: Board, out: PathLike) -> list[Path]:
-    """Write leaderboard.md, .csv, .json, .html and .tex into `out`, and under protocol 2 overview.png."""
+def publish(board: Board, out: PathLike, tasks: Sequence[str] = (), suites: Sequence[str] = ()) -> list[Path]:
+    """Write leaderboard.md, .csv, .json, .html and .tex into `out`, and under protocol 2 overview.png.
+
+    They hold every table, unless `tasks` or `suites` name some.
+    """
     from aloha_env.support.plotting import png_bytes
 
+    document = board_document(board, None, tasks, suites)
     folder = make_folder(out)
-    document = board_document(board)
+    shown = {row["name"] for table in document["tasks"].values() for row in table["rows"]}
+    entries = [entry for entry in board.entries() if entry.name in shown]
     pictures = {name: png_bytes(figure) for name, figure in board.rules.pictures(document["tasks"]).items()}
     paths = [folder / f"leaderboard.{suffix}" for suffix in ("md", "csv", "json", "html", "tex")]
     provenance = [
         {"name": entry.name, **result.model_dump(exclude={"run_queues", "run_ratios"}, exclude_none=True)}
-        for entry in board.entries()
+        for entry in entries
         for result in entry.results
+        if result.task in document["tasks"]
     ]
     rows = [{"task": task, **flat_row(row)} for task, table in document["tasks"].items() for row in table["rows"]]
     write_atomically(paths[0], markdown(document, "overview" in pictures))
     write_csv(paths[1], rows)
     write_json(paths[2], "leaderboard", {**document, "results": provenance})
-    write_atomically(paths[3], _page(document, pictures, board.entries()))
+    write_atomically(paths[3], _page(document, pictures, entries))
     write_atomically(paths[4], latex(document))
     if "overview" in pictures:
         paths.append(folder / "overview.png")
@@ -72,20 +87,6 @@ def markdown(document: Mapping[str, Any], with_overview: bool = False) -> str:
     return "\n".join(lines) + "\n"
 
 
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-}
-
-
-def _as_latex_text(text: str) -> str:
-    return "".join(_LATEX.get(c) or ("\\" + c if c in "&%$#_{}" else "{" + c + "}" if c in "[]*" else c) for c in text)
-
-
 def _latex_figure(row: Mapping[str, Any], key: str) -> str:
     mark = r"$^\dagger$" * row.get("below_bound", False)
     return f"{row[key]['value']:#.3g}".rstrip(".") + mark + (f" ({row['rank']})" if row["rank"] else "")
@@ -98,24 +99,20 @@ def latex(document: Mapping[str, Any]) -> str:
     rules = RULES[protocol]
     lines = [f"% aloha-env standings, format version {protocol}. Needs \\usepackage{{booktabs,graphicx}}."]
     for suite, tasks in rules.suites.items():
-        names = [overall_name(suite), *tasks]
+        names = [name for name in (overall_name(suite), *tasks) if name in tables]
+        if not names:
+            continue
         found = [{row["name"]: row for row in tables[name]["rows"]} for name in names]
         body = []
         for entry in dict.fromkeys(name for rows in found for name in rows):
             own = [rows.get(entry) for rows in found]
             figures = ["--" if r is None else _latex_figure(r, rules.headline) for r in own]
-            body.append(
-                [_as_latex_text(entry) + r"$^\ast$" * any(r.get("few_seeds", False) for r in own if r), *figures]
-            )
-        head, *rows = (" & ".join(row) + r" \\" for row in [["Entry", "overall", *tasks], *body])
-        lines += [
-            r"\begin{table}\centering",
-            rf"\caption{{{rules.texts['headline']}, and rank, on the {suite} suite of aloha-env protocol {protocol}. "
-            f"Unranked entries are centralised or over budget.{rules.texts['marks']}}}",
-            r"\resizebox{\linewidth}{!}{\begin{tabular}{l" + "r" * len(names) + "}",
-            *(r"\toprule", head, r"\midrule", *rows, r"\bottomrule"),
-            r"\end{tabular}}\end{table}",
-        ]
+            body.append([latex_text(entry) + r"$^\ast$" * any(r.get("few_seeds", False) for r in own if r), *figures])
+        caption = (
+            f"{rules.texts['headline']}, and rank, on the {suite} suite of aloha-env protocol {protocol}. "
+            f"Unranked entries are centralised or over budget.{rules.texts['marks']}"
+        )
+        lines += latex_table(caption, ["Entry", *(name if name in tasks else "overall" for name in names)], body)
     return "\n".join(lines) + "\n"
 
 

@@ -19,8 +19,8 @@ from aloha_env.agents.interface import Playable, name_of
 from aloha_env.agents.policy_files import policy_from_bytes, policy_to_bytes
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.python.policy import playable
-from aloha_env.benchmark.evaluation.code_files import importable, source_files
-from aloha_env.benchmark.evaluation.names import POLICIES, PolicyLike, can_import, code_of, import_factory, policy_kind
+from aloha_env.baselines.names import POLICIES, PolicyLike, import_factory, policy_kind
+from aloha_env.benchmark.evaluation.code_files import can_import, code_of, importable, source_files
 from aloha_env.benchmark.leaderboard.board import Board
 from aloha_env.benchmark.leaderboard.entries import RUNS, Result
 from aloha_env.benchmark.leaderboard.rules import highest_power

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from aloha_env.benchmark import executors
-from aloha_env.benchmark.evaluation.names import can_import, code_of
+from aloha_env.benchmark.evaluation.code_files import can_import, code_of
 from aloha_env.benchmark.leaderboard.board import Board
 from aloha_env.benchmark.leaderboard.sources import Source
 from aloha_env.errors import AlohaError, NotApplicableError, notice

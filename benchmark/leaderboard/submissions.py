@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from aloha_env.agents.mixing import Mix
 from aloha_env.agents.policy_files import policy_from_bytes
-from aloha_env.benchmark.evaluation.names import POLICIES, PolicyLike
+from aloha_env.baselines.names import POLICIES, PolicyLike, import_factory
 from aloha_env.benchmark.leaderboard.board import NEWEST, Board, Mode
 from aloha_env.benchmark.leaderboard.entries import CLASSES, Entry, checked_name
 from aloha_env.benchmark.leaderboard.measurement import Measurement
@@ -21,6 +22,8 @@ from aloha_env.support.files import PathLike, make_folder, read_bytes
 def _jobs(board: Board, source: Source, tasks: Sequence[str], suite_tasks: Sequence[str], scales: bool) -> list[Job]:
     if source.files and source.kind != "factory":
         raise AlohaError(f"Files are passed to a Python factory, and {source.text} is none. Leave them out.")
+    if isinstance(source.live or (source.kind == "factory" and import_factory(source.text)), Mix):
+        raise AlohaError(f"{source.text} is a mix, and a board ranks policies that all agents follow. Use evaluate.")
     if source.live is not None:
         notice(f"No module holds {source.text}, so its code is not stored. Move it to one, for others to verify it.")
     if source.kind != "file":

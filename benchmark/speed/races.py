@@ -19,7 +19,7 @@ import numpy as np
 from aloha_env import aloha_v0
 from aloha_env.accelerators import paper_batches, paper_tables
 from aloha_env.agents.tables.policy import TablePolicy
-from aloha_env.benchmark.evaluation.names import resolve_policy
+from aloha_env.baselines.names import resolve_policy
 from aloha_env.errors import whole_number
 from aloha_env.policies import reference_policy
 from aloha_env.scenarios.scenario import Scenario

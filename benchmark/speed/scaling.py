@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from aloha_env.baselines.names import resolve_policy
 from aloha_env.baselines.protocols.plain import at_random
-from aloha_env.benchmark.evaluation.names import resolve_policy
 from aloha_env.benchmark.leaderboard.suites import SUITES
 from aloha_env.benchmark.speed.commands import Row
 from aloha_env.benchmark.speed.races import median_rates, table_work

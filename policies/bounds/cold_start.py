@@ -16,6 +16,7 @@ from aloha_env.policies.bounds.longest_wait import scheduled_totals
 from aloha_env.policies.bounds.selection import objective_bound
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.settings import ONE_SLOT_PACKETS
+from aloha_env.support import progress
 from aloha_env.support.arrays import Array, FloatArray, frozen
 from aloha_env.support.compiled import inlined, kernel
 
@@ -28,6 +29,18 @@ def yardsticks(family: Scenario, runs: int, seed: int, ends: Sequence[int]) -> F
     """(ends, runs): over the first so many slots, for the networks and arrivals that `simulator` has on this seed."""
     networks = _ColdStarts(family, runs, seed, ends)
     return frozen(objective_of(family).yardstick(networks) if family.is_slotted else networks.scheduled())
+
+
+def ratios_to_yardsticks(
+    family: Scenario, figures: FloatArray, present: Array, seed: int, ends: tuple[int, ...]
+) -> FloatArray:
+    """How many times worse a policy's (ends, runs) figures are. `present` tells each run's users."""
+    objective = objective_of(family)
+    with progress.shown_on(None):
+        best = yardsticks(family, len(present), seed, ends)
+    least = objective.least_figure(np.array(ends)[:, None], present.sum(axis=1))
+    ratios = np.maximum(figures, least) / np.maximum(best, least)
+    return ratios if objective.is_a_cost else 1 / ratios
 
 
 def yardstick_name(family: Scenario) -> str:

@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.objectives import objective_of
+from aloha_env.policies.bounds.cold_start import ratios_to_yardsticks
 from aloha_env.scenarios.family import GROUP
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import AnyPolicy, measure, pace, settling_slots
@@ -12,17 +15,20 @@ _RUNS_AND_USER_SLOTS = {"compiled": (8, 4e7), "batched": (32, 6e6), "one by one"
 
 
 def curve_point(policy: AnyPolicy, scenario: Scenario, effort: float = 1.0) -> dict[str, float]:
-    """The mean queue, power and any other `objective` in a short simulation, on seeds that evaluation never uses."""
+    """The mean queue, power, any other `objective` and a family's `ratio`, on seeds that evaluation never uses."""
     runs, user_slots = _RUNS_AND_USER_SLOTS[pace(policy, scenario)]
     slots = max(int(effort * user_slots / (runs * scenario.num_users)), 1000)
     runs, slots = scenario.split_into_runs(runs, slots, fewest_draws=min(runs, GROUP))
-    (totals,) = measure(
-        policy, scenario, runs, derive_seed("learning curve"), min(settling_slots(scenario), slots), slots
-    )
+    seed = derive_seed("learning curve")
+    (totals,) = measure(policy, scenario, runs, seed, min(settling_slots(scenario), slots), slots)
+    figures = objective_of(scenario).by_run(totals)
     sums = {"mean_queue": totals.mean(totals.queue), "mean_power": totals.mean(totals.energy, scenario.agents)}
     point = {key: float(values.mean() / slots) for key, values in sums.items()}
     if objective_of(scenario).metric not in point:
-        point["objective"] = float(objective_of(scenario).by_run(totals).mean())
+        point["objective"] = float(figures.mean())
+    if scenario.is_family:
+        ratios = ratios_to_yardsticks(scenario, figures[None], totals.present, seed, (slots,))
+        point["ratio"] = float(np.exp(np.log(ratios).mean()))
     return point
 
 

@@ -10,8 +10,8 @@ from networks import SHARED, assert_close, shared
 from aloha_env import AlohaError, baselines, load_scenario
 from aloha_env.agents.protocols.rehearsal import rehearse
 from aloha_env.baselines import protocol
+from aloha_env.baselines.names import resolve_policy
 from aloha_env.benchmark import evaluate
-from aloha_env.benchmark.evaluation.names import resolve_policy
 from aloha_env.errors import NotApplicableError
 from aloha_env.simulation import simulator
 from aloha_env.support.code import fingerprint, frozen_copy
@@ -179,6 +179,7 @@ BUILT_IN = {
     "unequal-10": "backoff pseudo-bayesian tree cima aloha-q weighted-tdma polling splitting belief open-splitting",
     "churn": "long-turns policy-tree threshold-aloha p-persistent",
     "strangers": "census aloha-q",
+    "hidden-nodes": "rounds reservation eca idle-sense",
     "freshness": "census",
     "neighbours": "courtesy",
     SHARED / "dqsa.toml": "tdma",

@@ -12,8 +12,8 @@ from scipy.optimize import minimize
 
 from aloha_env import AlohaError, AlohaWarning, User, aloha_v0, baselines, load_scenario
 from aloha_env.baselines import protocol
+from aloha_env.baselines.names import POLICIES
 from aloha_env.benchmark import evaluate
-from aloha_env.benchmark.evaluation.names import POLICIES
 from aloha_env.errors import NotApplicableError
 from aloha_env.objectives import objective_of
 from aloha_env.policies import lower_bound, objective_bound

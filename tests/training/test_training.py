@@ -18,6 +18,7 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from aloha_env import AlohaError, aloha_v0, load_policy, load_scenario, wrappers
+from aloha_env.baselines import p_persistent
 from aloha_env.benchmark import evaluate
 from aloha_env.policies import power_only
 from aloha_env.scenarios.toml_files import scenario_to_toml
@@ -25,7 +26,7 @@ from aloha_env.training import AlohaVecEnv, export_policy, load_recipe, resume, 
 from aloha_env.training.trainers.checkpoints import load_checkpoint, save_checkpoint
 from aloha_env.training.trainers.imitation import imitate
 from aloha_env.training.trainers.models import make_env, make_model
-from aloha_env.training.trainers.run_folder import RunFolder
+from aloha_env.training.trainers.run_folder import RunConfig, RunFolder
 
 SAME, UNEQUAL = busy([THREE] * 3, 1.0), busy([TWO, FOUR, FOUR], 1.0)
 TINY = {"steps": 4000, "agents": 48, "checkpoints": 2}
@@ -229,6 +230,26 @@ def test_training_without_tensorboard_says_so_and_nothing_else(tmp_path, cli, mo
     (note,) = (line for line in told.splitlines() if line.startswith("Note"))
     assert "pip install tensorboard" in note
     assert (tmp_path / "run" / "curve.csv").exists()
+
+
+def test_a_network_copies_a_protocol_on_a_family(monkeypatch):
+    monkeypatch.setattr("aloha_env.training.trainers.imitation._SLOTS", 300)
+    family = load_scenario("strangers")
+    recipe = load_recipe("ppo", family, agents=256, episode=100)
+    model = make_model(recipe, make_env(recipe, family), 0)
+    imitate(model, p_persistent(family, False, probability=0.4), family, 0)
+    with torch.no_grad():
+        sends = model.policy.get_distribution(torch.tensor(model.get_env().reset())).distribution.probs[:, 1]
+    assert sends.numpy() == pytest.approx(0.4, abs=0.04)
+
+
+def test_a_run_folder_never_starts_the_code_of_its_teacher(tmp_path):
+    recipe = load_recipe("ppo", "noisy-10", imitate="somebody:teacher")
+    with pytest.raises(AlohaError, match="importing somebody:teacher"):
+        train(tmp_path / "run", "noisy-10", recipe)
+    RunFolder(tmp_path / "run").write_config(RunConfig(load_scenario("noisy-10"), recipe, 0, None))
+    with pytest.raises(AlohaError, match="would first run the code somebody:teacher"):
+        resume(tmp_path / "run")
 
 
 def test_a_network_copies_tdma_and_still_explores():

@@ -28,8 +28,8 @@ def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
             f"To imitate tdma a network must know whose turn it is. Set user_id=true, and clock={scenario.num_agents} "
             f"or a multiple."
         )
-    if scenario.is_family and (recipe.imitate or not recipe.episode):
-        raise AlohaError(f"To train on {scenario}, set episode above 0 and leave imitate empty.")
+    if scenario.is_family and not recipe.episode:
+        raise AlohaError(f"To train on {scenario}, set episode above 0.")
     networks = max(round(recipe.agents * 64 / typical_total(scenario, 64)), 1)
     fast = scenario.accelerated(recipe.arrival_probability)
     env = aloha_v0.vector_env(networks, fast, max_cycles=recipe.episode or 2**62, local_ratio=recipe.local_ratio)

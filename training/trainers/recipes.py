@@ -15,6 +15,7 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.training.evolution.settings import EvolutionRecipe, checked_evolution_recipe, evolution_recipe
 
+_TEACHERS_OF_VERSION_3 = ("", "channel-holding", "channel-holding-memory", "tdma")
 _SHORT_RUN = 4_000_000
 _MOST_IN_TURNS = 16
 _LONGEST_CLOCK = 240
@@ -80,8 +81,8 @@ class Recipe(BaseModel):
     local_ratio: float = Field(0.0, ge=0, le=1)
     queue_baseline: bool = False
     """Whether the critic gets the team's queue, as in `QueueBaselineBuffer`."""
-    imitate: Literal["", "channel-holding", "channel-holding-memory", "tdma"] = ""
-    """A built-in policy whose actions the network first learns to copy."""
+    imitate: str = Field("", max_length=4096)
+    """A policy whose actions the network first learns to copy: a built-in name, a file or module:factory."""
     # Nor has version 2 these.
     skip_repeats: bool = True
     episode: int = Field(0, ge=0, le=10**7)
@@ -93,6 +94,8 @@ class Recipe(BaseModel):
 
     @property
     def format_version(self) -> int:
+        if self.imitate not in _TEACHERS_OF_VERSION_3:
+            return 4
         return 3 if self.is_of_version_3 else 2
 
     def to_dict(self) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from aloha_env.agents.policy_files import load_policy, save_policy
+from aloha_env.baselines.names import policy_kind
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.policies import scale_to_budget
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
@@ -37,6 +38,10 @@ def train(
     folder = RunFolder(out)
     folder.require_unused()
     learner = _learner(config)  # bad settings fail here, before anything is written
+    if teacher := _teacher(config):
+        from aloha_env.training.trainers.imitation import teacher_for
+
+        teacher_for(teacher, loaded)
     with folder.locked():
         folder.require_unused()
         folder.write_config(config)
@@ -53,8 +58,15 @@ def resume(out: PathLike, family: Scenario | None = None) -> Any:
     if family is not None and family != config.scenario:
         raise AlohaError(f"The run in {out} is for {config.scenario}, which differs from {family}.")
     config = replace(config, scenario=family or config.scenario)
+    has_begun = folder.latest_checkpoint() or folder.policy.exists()
+    if not has_begun and _teacher(config) and policy_kind(_teacher(config)) == "factory":
+        raise AlohaError(f"The run in {out} would first run the code {_teacher(config)}. Start it again instead.")
     with folder.locked():
         return load_policy(folder.policy) if folder.policy.exists() else _finish(folder, config, _learner(config))
+
+
+def _teacher(config: RunConfig) -> str:
+    return config.recipe.imitate if isinstance(config.recipe, Recipe) else ""
 
 
 def _learner(config: RunConfig) -> Learner:

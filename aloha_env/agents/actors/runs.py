@@ -11,6 +11,7 @@ from aloha_env.agents.actors.runner import NetworkRunner
 from aloha_env.dynamics.batches import start_batch
 from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.loops.stepped import SteppedRuns
+from aloha_env.loops.traces import traced
 from aloha_env.objectives.totals import Totals, side_by_side
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array
@@ -102,3 +103,7 @@ class NetworkSimulator:
 
         run_on_threads(play, count, max(self._rows // count, 100), slots, threads, cost=8)
         return side_by_side([runs.close(slots) for _, runs in self._blocks]).of_runs(np.argsort(self._order))
+
+    def trace(self, slots: int) -> Array:
+        (block,) = self._blocks
+        return traced(lambda done: _played(block, done, 1), block.runs.stage.batch.users[0], slots)

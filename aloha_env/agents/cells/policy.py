@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,8 +71,8 @@ class CellPolicy(SavedPolicy):
 
     def __call__(self, scenario: Scenario, user: int) -> CompiledAgent:
         task = scenario.task
-        setup = self.fitted(task).setup().alone(checked_agent(task, user))
-        return CompiledAgent(decide, setup, new_states(1), task, user)
+        index = checked_agent(task, user)
+        return CompiledAgent(decide, partial(self.fitted(task).setup().copies, index), task, index)
 
 
 def cell_policy(weights: ArrayLike, scenario: ScenarioLike, layout: Layout | None = None) -> CellPolicy:

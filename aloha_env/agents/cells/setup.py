@@ -56,10 +56,11 @@ class Setup(NamedTuple):
     round_slots: int
     bands: int
 
-    def alone(self, user: int) -> "Setup":
-        own = slice(user, user + 1)
+    def copies(self, user: int, count: int) -> tuple["Setup", Array]:
+        """For a network of so many copies of this user, with their first states."""
+        own = np.full(count, user)
         limits = PowerLimits(*(table[own] for table in self.limits))
-        return self._replace(told=self.told[own], floors=self.floors[own], limits=limits)
+        return self._replace(told=self.told[own], floors=self.floors[own], limits=limits), new_states(count)
 
 
 def new_states(*shape: int) -> Array:

@@ -1,6 +1,6 @@
 """An access protocol with its settings and powers for one scenario."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -39,13 +39,15 @@ class CompiledProtocol(Playable):
     share: FloatArray
     prepared: FloatArray
     settings: Mapping[str, float] = field(default_factory=dict)
+    rebuild: Callable[[Scenario, Mapping[str, float]], "CompiledProtocol"] | None = None
+    """The same code with these settings for another scenario, at textbook powers."""
 
     @property
     def tuned_settings(self) -> dict[str, float]:
         return dict(self.settings)
 
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> ClosedLoop:
-        setup = self.setup(scenario)
+        setup = self.fitted(scenario).setup(scenario)
         fix = "Keep fewer for each user, or use fewer runs."
         limits.require("numbers in the memory of all runs", runs * setup.memory_size, limits.STATE_OF_ALL_RUNS, fix)
         memory = np.zeros((runs, setup.memory_size))
@@ -61,6 +63,9 @@ class CompiledProtocol(Playable):
         return self.content() + self.code.fingerprint.encode()
 
     def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> "CompiledProtocol":
+        """With its settings and powers as they are, even for other users."""
+        if not self._fits(scenario):
+            return self._carried_to(scenario).fitted(scenario, control)
         if control is None:
             return self
         first = scenario.first_of_kind
@@ -68,9 +73,26 @@ class CompiledProtocol(Playable):
         power = [controlled_power(own, kind, np.arange(len(each)), each) for kind, each in enumerate(self.power)]
         return replace(self, power=power, share=self.share if control.share is None else control.share[first])
 
+    def _carried_to(self, scenario: Scenario) -> "CompiledProtocol":
+        """A user takes the powers of an equal user, or else of one with its channel. A fixed packet's are known."""
+        if self.rebuild is None or scenario.packet_model != self.scenario.packet_model:
+            raise NotApplicableError(f"The protocol was tuned for {self.scenario}, and does not fit {scenario}.")
+        carried = self.rebuild(scenario.task, self.settings)
+        power = list(carried.power)
+        share = carried.share.copy()
+        known = self.scenario.kinds
+        for index, kind in enumerate(carried.scenario.kinds):
+            alike = [each for each in known if each.channel == kind.channel and not each.legacy]
+            if alike:
+                donor = known.index(kind if kind in alike else alike[0])
+                share[index] = self.share[donor]
+                power[index] = power[index] if scenario.has_fixed_packets else self.power[donor]
+            elif not scenario.has_fixed_packets:
+                raise NotApplicableError(f"The protocol was tuned for other channels than those of {scenario}.")
+        return replace(carried, power=power, share=share)
+
     def setup(self, scenario: Scenario) -> Setup:
-        if not self._fits(scenario):
-            raise NotApplicableError(f"The protocol was tuned for {self.scenario}, not for {scenario}.")
+        """For a scenario that it is `fitted` to."""
         power = np.zeros((len(self.power), max(map(len, self.power))))
         for kind, own in enumerate(self.power):
             power[kind, : len(own)] = np.minimum(own, scenario.peak_power)
@@ -97,10 +119,10 @@ class CompiledProtocol(Playable):
 
     def __call__(self, scenario: Scenario, user: int) -> CompiledAgent:
         """With its own copy of the common memory."""
-        task = self.scenario if scenario == self.scenario.told(0)[0] else scenario
+        task = self.scenario if scenario == self.scenario.told(0)[0] else scenario.task
         index = checked_agent(task, user)
-        setup = self.setup(task).alone(index)
-        return CompiledAgent(partial(_decide_or_explain, self.code), setup, np.zeros(setup.memory_size), task, index)
+        copies = partial(self.fitted(task).setup(task).copies, index)
+        return CompiledAgent(partial(_decide_or_explain, self.code), copies, task, index)
 
 
 def _decide_or_explain(code: ProtocolCode, setup: Setup, policy_state: PolicyState, users: Array) -> None:

@@ -51,6 +51,14 @@ class Setup(NamedTuple):
         member["common_start"] = 0
         return self._replace(members=member)
 
+    def copies(self, user: int, count: int) -> tuple["Setup", FloatArray]:
+        """For a network of so many copies of this user `alone`, with their first memory."""
+        members = self.alone(user).members.repeat(count)
+        members["common_start"] = members["common_end"] * np.arange(count)
+        members["common_end"] += members["common_start"]
+        setup = self._replace(members=members)
+        return setup, np.zeros(setup.memory_size)
+
 
 class InvalidAnswerError(ValueError):
     """The rule returned neither yes nor no."""

@@ -17,6 +17,7 @@ import numpy as np
 from aloha_env.agents.interface import Playable, Policy, Simulator, blamed_on_policy, make_agent
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.python.controlled import ControlledAgent, ControlledBatchedAgent
+from aloha_env.agents.python.hidden_index import WatchedIndex
 from aloha_env.agents.python.pool import AgentPool, parts_of
 from aloha_env.agents.python.simulator import PythonSimulator
 from aloha_env.dynamics.batches import start_batch
@@ -91,7 +92,9 @@ class PythonPolicy(Playable):
         return self if control is None else ControlledPolicy(self, scenario, control)
 
     def pace(self, scenario: Scenario) -> str:
-        return "batched" if hasattr(make_agent(self, *scenario.told(scenario.agents[0])), "act_batch") else "one by one"
+        told, user = scenario.told(scenario.agents[0])
+        agent = make_agent(self, told, user if scenario.is_known else WatchedIndex(user))
+        return "batched" if hasattr(agent, "act_batch") else "one by one"
 
     def knob_groups(self, scenario: Scenario) -> IntArray:
         return scenario.identities

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.agents.interface import Policy, blamed_on_policy, make_agent, reset_agent
+from aloha_env.agents.interface import Playable, Policy, blamed_on_policy, make_agent, reset_agent
 from aloha_env.dynamics.fields import action_fields
 from aloha_env.dynamics.spaces import action_error, tensor_error
 from aloha_env.dynamics.streams import derive_seed
@@ -15,7 +15,7 @@ from aloha_env.support.arrays import Array, IntArray
 
 
 class Part(NamedTuple):
-    """What one agent with `act_batch` plays: at most one user of each run."""
+    """What one agent with `act_batch` plays. Python code gets at most one user of each run."""
 
     user: int
     """One of them, or all."""
@@ -25,12 +25,16 @@ class Part(NamedTuple):
     rows: int
 
 
-def parts_of(scenario: Scenario, present: Array) -> list[Part]:
-    """Agents who must not know their index are dealt out evenly, since a part's number of rows would tell it."""
+def parts_of(scenario: Scenario, present: Array, keeps_rows_apart: bool = False) -> list[Part]:
+    """Agents who must not know their index are dealt out evenly, since a part's number of rows would tell it.
+
+    They make one part if their policy surely `keeps_rows_apart`.
+    """
     if scenario.is_known:
-        return [Part(int(user), slice(None), index, len(present)) for index, user in enumerate(scenario.agents)]
+        indices = np.flatnonzero(present[0]).tolist()
+        return [Part(int(scenario.agents[index]), slice(None), index, len(present)) for index in indices]
     runs, agents = np.nonzero(present)
-    count = scenario.num_agents
+    count = 1 if keeps_rows_apart else scenario.num_agents
     return [Part(k, runs[k::count], agents[k::count], len(runs[k::count])) for k in range(min(count, len(runs)))]
 
 
@@ -83,3 +87,23 @@ class AgentPool:
             except (TypeError, ValueError, RuntimeError) as fault:
                 raise action_error(self._scenario, user, action) or fault from None
         return answers
+
+
+class Team:
+    """The agents of any policy, a mix too, for all who are `present` in (runs, agents)."""
+
+    def __init__(self, policy: Policy, scenario: Scenario, present: Array, seed: int) -> None:
+        groups = policy.groups(scenario) if isinstance(policy, Playable) else {}
+        self._pools = [
+            _pool_of(group.policy, scenario, present & group.users[scenario.agents], derive_seed(name, seed))
+            for name, group in groups.items()
+        ] or [_pool_of(policy, scenario, present, seed)]
+
+    def act(self, observations: IntArray, actions: Array) -> None:
+        for pool in self._pools:
+            pool.act(observations, actions)
+
+
+def _pool_of(policy: Policy, scenario: Scenario, present: Array, seed: int) -> AgentPool:
+    is_ours = isinstance(policy, Playable) and policy.policy_class is not None
+    return AgentPool(policy, scenario, parts_of(scenario, present, keeps_rows_apart=is_ours), seed)

@@ -6,8 +6,8 @@ from networks import FLAT, FOUR, PAPER, THREE, assert_close, busy
 from scipy import optimize
 
 from aloha_env import AlohaError, AlohaWarning, Table, TablePolicy, aloha_v0, baselines, load_scenario, simulation
+from aloha_env.baselines.names import POLICIES
 from aloha_env.benchmark import evaluate
-from aloha_env.benchmark.evaluation.names import POLICIES
 from aloha_env.benchmark.evaluation.statistics import mean_estimate, over_budget, ratio_estimate
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import NotApplicableError

@@ -9,7 +9,7 @@ import pytest
 
 from aloha_env import AlohaError, AlohaWarning
 from aloha_env.baselines import protocol
-from aloha_env.benchmark.evaluation.names import code_of
+from aloha_env.benchmark.evaluation.code_files import code_of
 from aloha_env.benchmark.leaderboard import Board, add, fair_play, standings, verify
 from aloha_env.benchmark.leaderboard.entries import Entry, Result
 from aloha_env.benchmark.leaderboard.protocol_2 import TASKS

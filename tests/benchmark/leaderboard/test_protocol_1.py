@@ -14,8 +14,8 @@ import pytest
 from markdown_it import MarkdownIt
 
 from aloha_env import AlohaError, AlohaWarning, Table, TablePolicy, baselines, load_scenario, save_policy
+from aloha_env.baselines.names import POLICIES
 from aloha_env.benchmark import leaderboard
-from aloha_env.benchmark.evaluation.names import POLICIES
 from aloha_env.benchmark.leaderboard import TASKS, standings
 from aloha_env.benchmark.leaderboard.entries import RUNS, Entry
 from aloha_env.benchmark.leaderboard.protocol_1 import Task

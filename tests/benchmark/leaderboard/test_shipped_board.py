@@ -2,7 +2,7 @@
 
 import pytest
 
-from aloha_env.benchmark.evaluation.names import LEARNED, POLICIES
+from aloha_env.baselines.names import LEARNED, POLICIES
 from aloha_env.benchmark.leaderboard import Board, standings
 from aloha_env.errors import NotApplicableError
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from aloha_env import AlohaError
-from aloha_env.benchmark.evaluation.names import import_factory
+from aloha_env.baselines.names import import_factory
 from aloha_env.benchmark.leaderboard import Board, add, standings
 from aloha_env.benchmark.leaderboard.protocol_2 import TASKS, Protocol2
 

@@ -1,24 +1,22 @@
 """Policies by name, from a file, or from a Python factory."""
 
-import hashlib
 import importlib
 import os
 import re
 import sys
 from collections.abc import Callable, Mapping
 from functools import partial
-from importlib.machinery import PathFinder
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from aloha_env import baselines, policies
-from aloha_env.agents.interface import Playable, Policy, blamed_on_policy
+from aloha_env.agents.interface import Playable, Policy, blamed_on_policy, made_for
+from aloha_env.agents.mixing import Mix
 from aloha_env.agents.policy_files import load_policy
 from aloha_env.agents.python.policy import playable
 from aloha_env.baselines.protocols.holding import channel_holding
-from aloha_env.benchmark.evaluation.code_files import source_files
 from aloha_env.errors import AlohaError, choose
+from aloha_env.policies.shipped import closest_shipped
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import AnyPolicy
 from aloha_env.support.files import PathLike
@@ -85,12 +83,6 @@ def policy_kind(text: PathLike) -> str:
     return "name"
 
 
-def can_import(factory: str) -> bool:
-    """Whether the module of module:factory is there. This runs none of its code."""
-    top = re.split(r"[.:]", factory)[0]
-    return top in sys.modules or PathFinder.find_spec(top, [os.getcwd()]) is not None or find_spec(top) is not None
-
-
 def import_factory(text: str) -> Policy:
     """Import `module:factory`, looking in the current folder first. This runs the module's code."""
     module, _, attribute = text.partition(":")
@@ -107,15 +99,15 @@ def import_factory(text: str) -> Policy:
     return found
 
 
-def code_of(factory: str) -> bytes:
-    """What stands for module:factory in a hash: that text, and its source files."""
-    import_factory(factory)
-    module = factory.partition(":")[0]
-    file = getattr(sys.modules[module], "__file__", None)
-    own = Path(file).read_bytes() if file else b""
-    files = source_files(module)
-    others = [path.encode() + hashlib.sha256(data).digest() for path, data in sorted(files.items()) if data != own]
-    return b"".join([factory.encode(), own, *others])
+def _is_name(policy: PolicyLike) -> bool:
+    return isinstance(policy, str) and policy_kind(policy) == "name"
+
+
+def _looked_up(policy: PolicyLike) -> Playable:
+    """Anything but a built-in name."""
+    if not isinstance(policy, str | os.PathLike):
+        return playable(policy)
+    return playable(load_policy(policy) if policy_kind(policy) == "file" else import_factory(str(policy)))
 
 
 def resolve_policy(
@@ -126,11 +118,23 @@ def resolve_policy(
     files: Mapping[str, PathLike] | None = None,
 ) -> Playable:
     """Calibration applies to built-in names and to protocols. Files and other Python code run as they are."""
-    found: Any = policy
-    if isinstance(policy, str | os.PathLike):
-        kind = policy_kind(policy)
-        if kind == "name":
-            found = POLICIES[choose("policy", policy, POLICIES)](scenario, calibrate and not files, effort)
-        else:
-            found = load_policy(policy) if kind == "file" else import_factory(str(policy))
-    return (playable(found).with_files(files) if files else playable(found)).ready_for(scenario, calibrate, effort)
+    if _is_name(policy):
+        found = playable(POLICIES[choose("policy", policy, POLICIES)](scenario, calibrate and not files, effort))
+    else:
+        found = _looked_up(policy)
+    if isinstance(found, Mix):
+        found = found.with_members(lambda member: resolve_policy(member, scenario, calibrate, effort))
+    return (found.with_files(files) if files else found).ready_for(scenario, calibrate, effort)
+
+
+def is_made_anew(policy: PolicyLike) -> bool:
+    """Whether `resolve_policy` gives another for each scenario."""
+    return _is_name(policy) or _looked_up(policy).is_tuned_anew
+
+
+def home_of(policy: PolicyLike, resolved: Playable) -> Scenario | None:
+    """Where it was tuned or trained, as far as we know."""
+    home = made_for(resolved)
+    if home is not None and _is_name(policy) and (name := choose("policy", policy, POLICIES)) in LEARNED:
+        return closest_shipped(name, home).scenario
+    return home
