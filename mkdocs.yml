@@ -12,35 +12,40 @@ plugins:
           paths: [build/typed]
           options: { show_root_heading: true, show_source: false, heading_level: 2, docstring_options: { warnings: false } }
 nav:
-  - README.md
-  - docs/tutorial.md
-  - Use:
+  - Getting started:
+      - README.md
+      - docs/tutorial.md
+      - docs/glossary.md
       - docs/environment.md
+  - How to describe a network:
       - docs/scenarios.md
       - docs/shared.md
       - docs/sensing.md
       - docs/channels.md
       - docs/logs.md
+  - How to make a policy:
       - docs/policies.md
       - docs/protocols.md
-      - docs/settings.md
-      - docs/evaluation.md
-  - Learn:
-      - docs/learners.md
-      - docs/jax.md
-      - docs/wrappers.md
-      - docs/training.md
       - docs/evolution.md
+      - docs/training.md
+      - docs/learners.md
+      - docs/wrappers.md
+      - docs/jax.md
+  - How to judge it:
+      - docs/evaluation.md
+      - docs/analysis.md
       - docs/sweeps.md
-  - Compare:
       - docs/leaderboard.md
+  - Suites and results:
       - docs/standings/leaderboard.md
       - docs/paper.md
       - docs/packets.md
       - docs/unknown.md
+      - docs/dynamic.md
       - docs/bounds.md
   - Reference:
       - docs/model.md
+      - docs/settings.md
       - docs/files.md
       - docs/api.md
       - docs/speed.md

@@ -1,6 +1,6 @@
 """Several policies on one scenario, with the same fading and traffic."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,7 +21,7 @@ from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support import progress
 from aloha_env.support.files import PathLike, make_folder
 
-Policies = Sequence[PolicyLike | tuple[str, PolicyLike]] | Mapping[str, PolicyLike]
+Policies = Iterable[PolicyLike | tuple[str, PolicyLike]] | Mapping[str, PolicyLike]
 _R = TypeVar("_R")
 
 _BOUND_EFFORT = 0.1  # the comparison should not wait long for its footnote
@@ -125,7 +125,7 @@ def _usual_runs(policy: PolicyLike, family: Scenario, options: Mapping[str, Any]
 
 def by_name(policies: Policies) -> dict[str, PolicyLike]:
     """Those without a name go by their own, with a number if two share one."""
-    if isinstance(policies, str) or not isinstance(policies, Mapping | Sequence) or not policies:
+    if isinstance(policies, str) or not isinstance(policies, Iterable) or not policies:
         raise AlohaError(f"Give a list of policies, or a dict from names to policies, not {policies!r}.")
     chosen: dict[str, PolicyLike] = {}
     for each in policies.items() if isinstance(policies, Mapping) else policies:

@@ -50,7 +50,7 @@ def record(
     it, and the table gains each agent's `observation`, `action` and `reward`, in the wrapped spaces.
     """
     whole_number("seed", seed, 0)
-    env = scenario if hasattr(scenario, "step") else None
+    env = inside(scenario) if hasattr(scenario, "step") else None
     if env is not None and (snr_db, system) != (None, None):
         raise AlohaError("An environment has its own snr_db and system. Set them when you make it.")
     loaded = scenario_for(policy, scenario, snr_db, system) if env is None else Transform(env).scenario
@@ -63,7 +63,7 @@ def record(
         trace = ready.simulator(loaded, 1, stream, 1).trace(length)
         table = _table(trace[:, None], networks_of(loaded, 1, stream)).drop(columns="network")
     else:
-        table = _through_wrappers(ready, copy.deepcopy(inside(env)), length, seed)
+        table = _through_wrappers(ready, copy.deepcopy(env), length, seed)
     for name, group in ready.groups(loaded).items():
         table.loc[group.users[table["user"]], "group"] = name
     table.attrs = {"scenario": str(loaded), "settings": ready.tuned_settings, "tuned_on": made.tuned_on}
@@ -89,9 +89,10 @@ def _table(trace: Array, networks: Sequence[Scenario]) -> pd.DataFrame:
             "legacy": ~trace["is_agent"][present],
             "zone": of_users([each.zone or "" for each in users]),
             "away": has_sessions & (columns["queue"] == 0),
+            "queue": columns.pop("queue"),
             "wait": _waits(trace)[present],
-            "collided": _collided(trace, networks[0])[present],
             **columns,
+            "collided": _collided(trace, networks[0])[present],
         }
     )
 

@@ -26,4 +26,4 @@ if __name__ == "__main__":
     mine = evaluate(tabulate(KeepWhatYouWon, scenario))
     reference = evaluate("reference", scenario)
     print(f"Mine: {mine.mean_queue}, feasible: {mine.feasible}. Reference: {reference.mean_queue}.")
-    print(f"Paired difference: {mine.queue_difference(reference)}")
+    print(f"Paired difference: {mine.difference(reference)}")

@@ -7,7 +7,7 @@ from pathlib import Path
 from aloha_env.agents.policy_files import load_policy
 from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.tables.policy import TablePolicy
-from aloha_env.errors import NotApplicableError, notice
+from aloha_env.errors import AlohaError, NotApplicableError, notice
 from aloha_env.scenarios.builtin_families import FAMILIES
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
@@ -45,9 +45,20 @@ def pretrained_ppo(scenario: ScenarioLike, memory: bool = False) -> TablePolicy:
     return _pretrained("ppo-memory" if memory else "ppo", load_task(scenario))
 
 
-def evolved(scenario: ScenarioLike) -> SavedPolicy:
-    """The cell that was evolved for this scenario, or else the closest that fits it."""
-    return _pretrained("evolved", load_task(scenario))
+def evolved(scenario: ScenarioLike, seed: int | None = None) -> SavedPolicy:
+    """The cell that was evolved for this scenario, or else the closest that fits it.
+
+    By default it is the median of the task's training seeds. `seed` chooses one of them.
+    """
+    task = load_task(scenario)
+    if seed is None:
+        return _pretrained("evolved", task)
+    paths = [*FOLDER.glob("evolved.*.npz"), *FOLDER.glob("seeds/evolved.*.npz")]
+    by_seed = {each.metadata["seed"]: each for each in map(_loaded, paths) if each.scenario == task}
+    if seed not in by_seed:
+        seeds = f"the seeds {sorted(by_seed)}" if by_seed else "no seed"
+        raise AlohaError(f"evolved was trained with {seeds} on {task}. Train seed {seed!r} with `aloha-env train`.")
+    return by_seed[seed]
 
 
 def _pretrained(name: str, scenario: Scenario) -> TablePolicy:

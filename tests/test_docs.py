@@ -14,6 +14,7 @@ from aloha_env.benchmark.leaderboard import Board
 from aloha_env.channels.table_files import read_channel
 
 TUTORIAL = ROOT / "docs" / "tutorial.md"
+ANALYSIS = ROOT / "docs" / "analysis.md"
 # The -W option cannot name a class of ours, and its module field never matches a submodule.
 STRICT = "import warnings, aloha_env; warnings.simplefilter('error', UserWarning)"
 
@@ -23,7 +24,7 @@ STRICT = "import warnings, aloha_env; warnings.simplefilter('error', UserWarning
     [
         pytest.param(page, id=page.name, marks=[pytest.mark.torch] * (page.name == "learners.md"))
         for page in PAGES
-        if blocks("python", [page]) and page != TUTORIAL
+        if blocks("python", [page]) and page not in (TUTORIAL, ANALYSIS)
     ],
 )
 def test_python_blocks_run(page, python):
@@ -41,6 +42,13 @@ def test_the_tutorial_prints_what_it_shows(python, tmp_path):
         fixed = [line[2:] for line in shown[block].splitlines() if "policy.npz" not in line and "my PPO" not in line]
         assert [line for line in fixed if line not in printed[block]] == []
     assert (tmp_path / "results" / "load" / "sweep.pdf").exists()
+
+
+def test_the_analysis_prints_what_it_shows(python, tmp_path):
+    printed = python("-c", "\nprint('---')\n".join(blocks("python", [ANALYSIS]))).split("---\n")
+    assert [text for text in printed if text] == blocks("text", [ANALYSIS])
+    saved = {path.name for path in tmp_path.glob("results/*/*")}
+    assert {"episode.png", "benchmark.tex", "sweep.pdf"} <= saved
 
 
 @pytest.mark.torch

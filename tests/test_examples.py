@@ -10,6 +10,7 @@ from networks import ROOT
 EXAMPLES = {
     "step_loop": (r"Delivered (\d+) packets", lambda packets: 10 < packets < 70),
     "own_policy": (r"(?s)feasible: True.*Paired difference: (\S+)", lambda difference: difference < 0),
+    "cloning": (r"Minus the teacher's: (\S+)", lambda difference: abs(difference) < 0.02),  # of 0.33
     "own_optimiser": (r"Mean queue: (\S+)", lambda queue: queue < 1),  # backoff has 2.5
     "sb3_by_hand": (r"Mean queue: (\S+)", lambda queue: queue < 3),
     "with_supersuit": (r"Trained for (\d+)", lambda steps: steps >= 10_000),
@@ -24,7 +25,7 @@ EXAMPLES = {
 }
 FRAMEWORKS = ("with_benchmarl", "with_jax", "with_rllib", "with_skrl", "with_torchrl")
 MARKS = dict.fromkeys(FRAMEWORKS, pytest.mark.frameworks)
-MARKS |= dict.fromkeys(("mappo", "sb3_by_hand", "with_supersuit"), pytest.mark.torch)
+MARKS |= dict.fromkeys(("cloning", "mappo", "sb3_by_hand", "with_supersuit"), pytest.mark.torch)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
 from aloha_env.dynamics.backoff import count_down, update_stage, window_at_stage
 from aloha_env.dynamics.layout import ACK
+from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike
 from aloha_env.support.arrays import FloatArray
@@ -40,7 +41,11 @@ def chances_in_a_packet(scenario: Scenario) -> int:
 
 def _grid(scenario: Scenario) -> Grid:
     doublings = int(np.log2(_crowd(scenario) * scenario.turn_slots)) + 3
-    return {"window": [2, 1, 3, *(2**i for i in range(2, doublings))], "stages": [10, *range(1, max(doublings, 8))]}
+    windows = [2, 1, 3, *(2**i for i in range(2, doublings))]
+    stages = [10, *range(1, max(doublings, 8))]
+    if objective_of(scenario).keeps_waits:  # doubling makes a few waits long, and a window that stays must fit well
+        return {"window": [*windows, *(3 * 2**i for i in range(1, doublings - 1))], "stages": [*stages, 0]}
+    return {"window": windows, "stages": stages}
 
 
 def _outlasts_a_jam(scenario: Scenario, settings: Settings) -> bool:

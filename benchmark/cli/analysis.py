@@ -130,11 +130,11 @@ def benchmark(
         say(f"All played the same {document['rows'][0]['runs']:,} networks.")
     for row in document["rows"]:
         if row["settings"] or row["tuned_on"] != loaded.name:
-            say_how_tuned(row["policy"], row)
+            say_how_tuned(row, row["policy"])
     for reason in comparison.skipped.values():
         say(reason)
     if saved:
-        say(f"Saved in {out}: {', '.join(path.name for path in saved)}.")
+        say(f"Saved {', '.join(path.name for path in saved)} in {out}.")
 
 
 def evaluate(
@@ -186,8 +186,8 @@ def evaluate(
     say(f"{plan.runs} runs of {plan.slots:,} slots after {plan.warmup:,} of warm-up. Power budget: {budget:.4g}.")
     if result.ratio:
         say(f"Each run is another network. {_ratio_words(result.scenario)}")
-    for name, own in {policy: document, **document.get("groups", {})}.items():
-        say_how_tuned(name, own)
+    for name, own in {"": document, **document.get("groups", {})}.items():
+        say_how_tuned(own, name)
 
 
 def solve(

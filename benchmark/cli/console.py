@@ -64,10 +64,13 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]
     console.print(table)
 
 
-def say_how_tuned(name: str, result: Mapping[str, Any]) -> None:
-    settings = f" Its settings: {settings_text(result['settings'])}." * bool(result["settings"])
-    if result["tuned_on"]:
-        say(f"{name} was tuned on {result['tuned_on']}.{settings}")
+def say_how_tuned(result: Mapping[str, Any], name: str = "") -> None:
+    if result["settings"]:
+        say(
+            f"Settings{f' of {name}' * bool(name)}: {settings_text(result['settings'])}. Tuned on {result['tuned_on']}."
+        )
+    elif result["tuned_on"]:
+        say(f"{name or 'The policy'} was made for {result['tuned_on']}.")
 
 
 def figure_text(result: Mapping[str, Any]) -> str:

@@ -50,5 +50,5 @@ def watch(
         ],
     )
     for row in rows:
-        say_how_tuned(row["policy"], row)
+        say_how_tuned(row, row["policy"])
     say(f"Saved episode.csv, episode.png and episode.pdf in {out}.")

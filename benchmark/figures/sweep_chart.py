@@ -127,7 +127,7 @@ def _draw_row(axes: Any, headings: Mapping[str, str], curves: Curves, swept: _Ax
         values = np.concatenate([line.get_ydata() for line in axis.get_lines()])
         values = values[np.isfinite(values)]
         may_be_huge = position == 0 or key in ("delay_seconds", "mean_wait_slots")
-        if may_be_huge and len(values) and 0 < 20 * values.min() < values.max():
+        if key == "ratio" or (may_be_huge and len(values) and 0 < 20 * values.min() < values.max()):
             axis.set_yscale("log")
             ratio_ticks(axis.yaxis)
         else:

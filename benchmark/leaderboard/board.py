@@ -35,7 +35,7 @@ def _file_name(name: str) -> str:
 def shipped_files() -> dict[str, Path]:
     """The package's policy files by their stored names. Boards refer to them, so no release may drop one."""
     of_boards = {path.name: path for rules in RULES.values() for path in rules.shipped.glob("policies/*.*")}
-    return of_boards | {f"{hashlib.sha256(path.read_bytes()).hexdigest()}.npz": path for path in FOLDER.glob("*.npz")}
+    return of_boards | {f"{hashlib.sha256(path.read_bytes()).hexdigest()}.npz": path for path in FOLDER.rglob("*.npz")}
 
 
 class Board:

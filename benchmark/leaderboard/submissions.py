@@ -105,20 +105,33 @@ def _stored_jobs(board: Board, entry: Entry) -> list[Job]:
 
 
 def rebuild(board: Board) -> None:
-    """Measure every stored entry again and replace its results. Built-in policies of the shipped board are put back."""
+    """Measure every stored entry again and replace its results. Built-in policies gain what the shipped board has."""
     stored = {entry.name.casefold(): entry for entry in board.entries()}
     shipped = Board(protocol=board.protocol)
-    missing = [
-        entry for entry in shipped.entries() if entry.name in (*POLICIES, "best-classic") and entry.name not in stored
-    ]
-    with progress.task("Rebuilding the board", len(stored) + len(missing)) as advance:
-        for origin, entry in [*((shipped, e) for e in missing), *((board, e) for e in stored.values())]:
+    built_in = {entry.name: entry for entry in shipped.entries() if entry.name in (*POLICIES, "best-classic")}
+    with progress.task("Rebuilding the board", len(stored.keys() | built_in.keys())) as advance:
+        for name in {**built_in, **stored}:
+            entry = stored.get(name) or built_in[name]
+            jobs = _stored_jobs(board if name in stored else shipped, entry)
+            if name in stored and name in built_in:
+                jobs += _further_jobs(entry, built_in[name], shipped)
             if any(result.source == "factory" for result in entry.results):
                 notice(f"Kept {entry.name!r} as it is, because it needs Python code. Add it again with --replace.")
             else:
                 in_doubt = any(result.failed_fresh_check for result in entry.results)
-                Measurement(board, entry.name, _stored_jobs(origin, entry)).store("replace", checked=in_doubt)
+                Measurement(board, entry.name, jobs).store("replace", checked=in_doubt)
             advance(1)
+
+
+def _further_jobs(entry: Entry, original: Entry, shipped: Board) -> list[Job]:
+    """On the tasks that a copy of a shipped entry lacks. A user's own entry of that name gets none."""
+
+    def policies(of: Entry) -> set[str]:
+        return {result.policy if result.source == "name" else result.policy_sha256 for result in of.results}
+
+    tasks = {result.task for result in entry.results}
+    jobs = [(source, task) for source, task in _stored_jobs(shipped, original) if task not in tasks]
+    return jobs if policies(entry) <= policies(original) else []
 
 
 def migrate(old: Board, out: PathLike, factories: Sequence[str] = ()) -> Board:

@@ -1,11 +1,13 @@
 """Evolution beside PPO: in agent-steps a second, and in the time that whole commands take."""
 
 import tempfile
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from aloha_env.benchmark.leaderboard.suites import SUITES
 from aloha_env.benchmark.speed.commands import Row, timed_command
 from aloha_env.benchmark.speed.races import Work
+from aloha_env.policies.shipped import find_shipped
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario
 from aloha_env.support import progress
@@ -67,6 +69,10 @@ def _trained(task: str, algorithm: str, *options: str) -> _Training:
     return _Training(seconds, result.get("ratio", result["mean_queue"])["value"])
 
 
+def _has_evolved(tasks: Iterable[Any]) -> bool:
+    return all(find_shipped("evolved", task.scenario) for task in tasks)
+
+
 def measure_learning() -> list[dict[str, Any]]:
     """Evolution's steps are doubled until it ends at least as well as `ppo-memory`, or up to its default."""
     rows = []
@@ -82,7 +88,7 @@ def measure_learning() -> list[dict[str, Any]]:
             rows.append(
                 Row(f"train on {task}", f"evolve for {steps:,} steps, to {evolved.figure:.4g}", evolved.seconds, "s")
             )
-        for suite in SUITES:
+        for suite in (name for name, tasks in SUITES.items() if _has_evolved(tasks.values())):
             seconds, _ = _command("leaderboard", "add", "timed", "--policy", "evolved", "--suite", suite)
             rows.append(Row("adding evolved to a board", suite, seconds, "s"))
     return [row._asdict() for row in rows]

@@ -33,7 +33,7 @@ def test_the_main_job(cli, tmp_path):
 @pytest.mark.parametrize("scenario", PAPER_SCENARIOS)
 def test_every_scenario_works_with_every_command(scenario, cli):
     document = cli.json("benchmark", "--scenario", scenario, "--effort", 0.02)
-    assert len(document["rows"]) + len(document["skipped"]) == 10
+    assert len(document["rows"]) + len(document["skipped"]) == 11
     assert bool(document["skipped"].keys() - {"ppo-memory"}) == scenario.startswith("asymmetric")
     assert ("ppo-memory" in document["skipped"]) == (scenario != "symmetric-5")
     assert cli.json("bound", "--scenario", scenario)["lower_bound"] == document["lower_bound"]

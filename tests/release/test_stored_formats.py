@@ -158,3 +158,10 @@ def test_an_evolution_resumes_from_its_checkpoint(tmp_path):
     folder = shutil.copytree(SAMPLES / "v4" / "run", tmp_path / "run")
     assert resume(folder).metadata["agent_steps"] == 263_120
     assert (folder / "curve.csv").read_text().splitlines()[1].startswith("50560,")
+
+
+def test_a_board_with_a_wait_finds_its_policy_in_the_package():
+    board = Board(SAMPLES / "v4" / "board")
+    assert not (board.folder / "policies").exists()
+    assert standings(board)["come-and-go"]["rows"][0]["mean_wait_slots"] > 1
+    assert [check.outcome for check in verify(board, "sample")] == ["identical"]

@@ -15,7 +15,12 @@ _OURS = ("aloha_env.", "numpy.")
 class WatchedIndex(int):
     """It gives a notice when a user's code compares it, or takes a remainder or a quotient."""
 
-    __hash__ = int.__hash__
+    is_a_key = False
+    """Of a cache or a set, which compares it without choosing anything."""
+
+    def __hash__(self) -> int:
+        self.is_a_key = True
+        return int.__hash__(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return int, (int(self),)
@@ -23,7 +28,8 @@ class WatchedIndex(int):
 
 def _watching(operator: str) -> Any:
     def apply(index: WatchedIndex, *others: Any) -> Any:
-        if not sys._getframe(1).f_globals.get("__name__", "").startswith(_OURS):
+        is_ours = sys._getframe(1).f_globals.get("__name__", "").startswith(_OURS)
+        if not (is_ours or index.is_a_key):
             notice(_NOTICE)
         return getattr(int, operator)(index, *others)
 

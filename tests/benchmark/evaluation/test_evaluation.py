@@ -6,7 +6,7 @@ from networks import FLAT, FOUR, PAPER, THREE, assert_close, busy
 from scipy import optimize
 
 from aloha_env import AlohaError, AlohaWarning, Table, TablePolicy, aloha_v0, baselines, load_scenario, simulation
-from aloha_env.baselines.names import POLICIES
+from aloha_env.baselines.names import LEARNED, POLICIES
 from aloha_env.benchmark import evaluate
 from aloha_env.benchmark.evaluation.statistics import mean_estimate, over_budget, ratio_estimate
 from aloha_env.dynamics.streams import derive_seed
@@ -92,11 +92,12 @@ def test_tuning_never_sees_the_seeds_of_evaluation(monkeypatch):
     assert seeds.isdisjoint(derive_seed("evaluation", seed) for seed in range(2000))
 
 
+NEED_FIXED_PACKETS = ("belief", "census", "courtesy", "reservation", "rounds")
+
+
 @pytest.mark.parametrize("system", ["actual", "dominant"])
 @pytest.mark.parametrize("scenario", [SMALL, UNEQUAL], ids=["identical", "unequal"])
-@pytest.mark.parametrize(
-    "name", [name for name in POLICIES if not name.startswith(("ppo", "evolved", "belief", "census", "courtesy"))]
-)
+@pytest.mark.parametrize("name", [name for name in POLICIES if name not in (*LEARNED, *NEED_FIXED_PACKETS)])
 def test_every_policy_spends_each_users_budget_and_stays_above_the_bound(name, scenario, system):
     if scenario is UNEQUAL and name in ("binary-scheduling", "lcsihp-fixed-power", "variable-rate"):
         with pytest.raises(NotApplicableError, match="needs identical users"):

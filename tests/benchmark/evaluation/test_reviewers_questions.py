@@ -137,8 +137,8 @@ def test_it_keeps_its_powers_too_and_is_refused_where_it_cannot_run():
 
 
 def test_a_learned_name_says_where_it_was_trained():
-    crowded = load_scenario("churn").resized(20)
-    assert evaluate("evolved", crowded, tuned_on="churn", runs=2, slots=50).tuned_on == "churn"
+    crowded = load_scenario("strangers").resized(25)
+    assert evaluate("evolved", crowded, tuned_on="strangers", runs=2).tuned_on == "strangers"
     with pytest.warns(AlohaWarning, match="not trained for this network"):
         assert evaluate("ppo", snr_db=11, effort=0.01).tuned_on.startswith("symmetric-5 at 10 dB")
     with pytest.warns(AlohaWarning, match="tuned_on has no effect"):

@@ -8,6 +8,7 @@ import pytest
 from aloha_env import AlohaError, AlohaWarning
 from aloha_env.baselines import protocol
 from aloha_env.benchmark.leaderboard import Board, add, standings, verify
+from aloha_env.benchmark.leaderboard.entries import Entry
 from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
 
 
@@ -63,6 +64,31 @@ def test_the_shipped_suite_is_neither_solved_nor_hopeless():
         best = rows["best-classic"]["ratio"]
         assert 1.05 < best["ci95"][0] < best["ci95"][1] < min(2.5, 1.03 * best["value"])
         assert rows["ppo-memory"]["seeds"] == 3
+
+
+def test_the_suite_dynamic_is_frozen_and_has_narrow_intervals():
+    tasks = [TASKS[name] for name in Board().rules.suites["dynamic"]]
+    assert [(task.networks // 512, task.seed - 2019, task.slots // 2000) for task in tasks] == [
+        (size, place, 5 if place else 1) for place, size in enumerate([2, 4, 1, 4, 6, 4])
+    ]
+    tables = standings(Board())
+    for task in tasks:
+        leader = tables[task.name]["rows"][0]["ratio"]
+        assert 1.05 < leader["ci95"][0] < leader["ci95"][1] < 1.015 * leader["value"]
+    assert [check.outcome for check in verify(Board(), "dcf", tasks=["come-and-go"])] == ["identical"]
+
+
+@pytest.mark.parametrize(("task", "status"), [("wifi", "ranked"), ("churn", "below the bound")])
+def test_a_yardstick_may_be_passed_and_an_optimum_may_not(task, status):
+    (result,) = (result for result in Board().entry("dcf").results if result.task == task)
+    better = Entry(name="better", results=[result.model_copy(update={"run_ratios": [0.9, 0.91] * 8})])
+    (row,) = (row for row in standings(Board(), better)[task]["rows"] if row["name"] == "better")
+    assert (row["status"], row["below_bound"]) == (status, status != "ranked")
+
+
+def test_every_shipped_result_on_a_family_has_its_wait():
+    results = [result for entry in Board().entries() for result in entry.results if result.run_ratios]
+    assert min(result.mean_wait_slots for result in results) > 1
 
 
 def test_the_suite_is_frozen():

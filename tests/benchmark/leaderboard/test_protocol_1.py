@@ -185,6 +185,11 @@ def test_adding_listing_and_verifying_a_file(tmp_path, cli):
         for name in TASKS.keys() - {TASK}:
             patch.setitem(TASKS, name, Task(TASKS[name].scenario, 2000, 2000, 5))
         cli("leaderboard", "rebuild", *board)
+        own = Board(board[1])
+        whole = own.entry("tdma")
+        own.store(whole.model_copy(update={"results": whole.results[:2]}), {}, "replace")
+        leaderboard.rebuild(own)
+        assert own.entry("tdma") == whole
     assert path.read_text() == honest
     assert set(rows(Board(board[1]))) == {"mine", "tdma"}
     (board[1] / "policies" / f"{document['results'][0]['policy_sha256']}.npz").write_bytes(b"other")

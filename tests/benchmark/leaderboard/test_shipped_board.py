@@ -1,10 +1,18 @@
 """Who is on the shipped board."""
 
+import hashlib
+import re
+import statistics
+
 import pytest
+from networks import ROOT
 
 from aloha_env.baselines.names import LEARNED, POLICIES
 from aloha_env.benchmark.leaderboard import Board, standings
-from aloha_env.errors import NotApplicableError
+from aloha_env.benchmark.leaderboard.board import shipped_files
+from aloha_env.errors import AlohaError, NotApplicableError
+from aloha_env.policies import evolved
+from aloha_env.policies.shipped import FOLDER
 
 SHIPPED = Board()
 PROTOCOLS = [name for name in POLICIES if name not in (*LEARNED, "max-weight", "central-optimal")]
@@ -22,3 +30,37 @@ def test_no_hand_made_protocol_is_ranked_above_best_classic():
     for result in SHIPPED.entry("best-classic").results:
         ranks = {row["name"]: row["rank"] for row in tables[result.task]["rows"] if row["rank"]}
         assert ranks["best-classic"] == min(ranks[name] for name in PROTOCOLS if name in ranks), result.task
+
+
+def test_the_package_keeps_every_file_that_a_board_may_refer_to_and_each_only_once():
+    paths = [*FOLDER.rglob("*.npz"), *SHIPPED.folder.parent.glob("shipped*/policies/*")]
+    stored = sorted(f"{hashlib.sha256(path.read_bytes()).hexdigest()}.npz" for path in paths)
+    assert stored == sorted(shipped_files()) == (ROOT / "tests" / "release" / "policy-files.txt").read_text().split()
+
+
+@pytest.mark.parametrize("protocol", [1, 2])
+def test_a_new_board_copies_no_policy_and_finds_them_all(protocol, tmp_path):
+    board = Board(tmp_path, protocol)
+    board.create()
+    assert sum(path.stat().st_size for path in tmp_path.rglob("*")) < 5e6
+    files = {result.policy_sha256 for entry in board.entries() for result in entry.results if result.source == "file"}
+    assert files == {hashlib.sha256(board.policy_file(name)).hexdigest() for name in files} != set()
+
+
+def test_each_seed_of_evolved_is_the_boards():
+    on_board = {result.policy_sha256 for result in SHIPPED.entry("evolved").results if result.task == "churn"}
+    assert {hashlib.sha256(evolved("churn", seed).content()).hexdigest() for seed in range(3)} == on_board
+    with pytest.raises(AlohaError, match=r"the seeds \[0, 1, 2\]"):
+        evolved("churn", 3)
+
+
+def test_the_readme_gives_the_best_entries_of_each_suite():
+    tables = standings(SHIPPED)
+    rows = re.findall(r"(?m)^\| \[`(\w+)`\].*\| ([\d.]+) \| ([\d.]+|none yet) \|$", (ROOT / "README.md").read_text())
+
+    def best(suite, names):
+        ranked = [[row for row in tables[task]["rows"] if row["rank"]] for task in SHIPPED.rules.suites[suite]]
+        ratios = [[row["ratio"]["value"] for row in own if row["name"] in names] for own in ranked]
+        return f"{statistics.geometric_mean(map(min, ratios)):.2f}" if all(ratios) else "none yet"
+
+    assert rows == [(suite, best(suite, PROTOCOLS), best(suite, LEARNED)) for suite in SHIPPED.rules.suites]
