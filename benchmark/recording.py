@@ -151,6 +151,7 @@ def summary(table: pd.DataFrame) -> dict[str, float]:
     waits = table["wait"][table["wait"] > 0]
     return {
         "deliveries": int(table["departure"].sum()),
+        "mean_queue": float(table["queue"].mean()),
         "mean_wait_slots": float(waits.mean()) if len(waits) else 0.0,
         "longest_wait_slots": int(table["wait"].max()),
     }

@@ -51,7 +51,7 @@ def episode_chart(scenario: Scenario, tables: Mapping[str, pd.DataFrame]) -> Fig
             axis.imshow(image, aspect="auto", interpolation="none", extent=(span.start, span.stop, len(users), 0))
         whole.add_patch(Rectangle((close.start, 0), len(close), len(users), fill=False, lw=0.8))
         whole.set_yticks(np.arange(len(users)) + 0.5, _labels(shown), fontsize=7, parse_math=False)
-        whole.set_title(_title(name, table), loc="left", fontsize=10, parse_math=False)
+        whole.set_title(_title(name, table, scenario), loc="left", fontsize=10, parse_math=False)
         detail.set_title("the boxed slots", fontsize=9)
         detail.tick_params(axis="y", length=0)
     for axis in axes[-1]:
@@ -96,11 +96,16 @@ def _labels(table: pd.DataFrame) -> list[str]:
     return labels
 
 
-def _title(name: str, table: pd.DataFrame) -> str:
+def _has_arrivals(scenario: Scenario) -> bool:
+    return any(kind.traffic.has_rate for kind in scenario.kinds)
+
+
+def _title(name: str, table: pd.DataFrame, scenario: Scenario) -> str:
     figures = summary(table)
+    queue = f"a mean queue of {figures['mean_queue']:.3g}, " * _has_arrivals(scenario)
     return (
-        f"{name[-40:]}: {figures['deliveries']:,} deliveries, a mean wait of {figures['mean_wait_slots']:,.1f} slots, "
-        f"the longest {figures['longest_wait_slots']:,}"
+        f"{name[-40:]}: {figures['deliveries']:,} deliveries, {queue}a mean wait of {figures['mean_wait_slots']:,.1f} "
+        f"slots, the longest {figures['longest_wait_slots']:,}"
     )
 
 
@@ -112,7 +117,7 @@ def _legend(scenario: Scenario, table: pd.DataFrame) -> list[Patch]:
     if not scenario.has_fixed_packets:
         colours["decoded, and no packet left"] = _SERVED
     colours |= {"collision": _COLLIDED, "waiting": "#bbbbbb"}
-    if any(kind.traffic.has_rate for kind in scenario.kinds):
+    if _has_arrivals(scenario):
         colours["empty queue"] = _EMPTY
     if table["away"].any():
         colours["away"] = "white"

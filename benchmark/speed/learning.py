@@ -76,7 +76,7 @@ def _has_evolved(tasks: Iterable[Any]) -> bool:
 def measure_learning() -> list[dict[str, Any]]:
     """Evolution's steps are doubled until it ends at least as well as `ppo-memory`, or up to its default."""
     rows = []
-    with progress.task("Training with both learners", expected_seconds=2400):
+    with progress.task("Training with both learners", expected_seconds=900):
         for task in _TASKS:
             ppo = _trained(task, "ppo-memory")
             for share in _BUDGETS:

@@ -79,10 +79,14 @@ def test_the_shipped_board(task):
     for row in table.values():  # only a central scheduler can be at the bound, and then its interval must reach it
         assert row["ratio"]["ci95"][row["class"] == "centralised"] >= 1
         assert row["status"] == ("not ranked" if row["class"] == "centralised" else "ranked")
-    learned = [row for row in table.values() if row["agent_steps"]]
-    assert learned
-    assert all(row["seeds"] >= 3 and not row["few_seeds"] for row in learned)
-    assert all(row["shaped_reward"] == (task in SUITES["paper"]) for row in learned)
+    evolved = table.pop("evolved")
+    has_three_seeds = task in ("symmetric-5-fast", *SUITES["packets"]) and task != "unequal-10"  # where they are equal
+    assert (evolved["seeds"], evolved["few_seeds"]) == ((3, False) if has_three_seeds else (1, True))
+    assert evolved["shaped_reward"] is False
+    by_gradients = [row for row in table.values() if row["agent_steps"]]
+    assert by_gradients
+    assert all(row["seeds"] >= 3 and not row["few_seeds"] for row in by_gradients)
+    assert all(row["shaped_reward"] == (task in SUITES["paper"]) for row in by_gradients)
     assert table["central-optimal"]["rank"] is None
     assert (table["tdma"]["score"]["value"] is None) == (task in SUITES["packets"])
 
@@ -132,10 +136,10 @@ def test_the_price_is_well_above_what_power_buys(task):
 
 
 def test_which_shipped_results_would_gain_a_rank_by_finer_calibration(tmp_path):
-    """Spending less saves the charge, and loses what that power bought. The manual admits to these five."""
+    """Spending less saves the charge, and loses what that power bought. The manual admits to these."""
     gains = {}
     board, before = Board(tmp_path), standings(Board())
-    for entry in Board().entries():
+    for entry in (each for each in Board().entries() if any(result.charge > 1 for result in each.results)):
         pardoned = [
             result.model_copy(update={"charge": result.charge ** (LEAST_BOUGHT / TASKS[result.task].price)})
             if result.charge > 1
@@ -149,11 +153,13 @@ def test_which_shipped_results_would_gain_a_rank_by_finer_calibration(tmp_path):
                 gains[entry.name, task] = (*ranks[1], *ranks[0])
         board.store(entry, {}, "replace")
     assert gains == {
-        ("aloha-q", "symmetric-5-fast"): (9, 8),
-        ("backoff", "asymmetric-2"): (6, 4),
-        ("long-turns", "symmetric-5-20db"): (5, 4),
-        ("long-turns", "asymmetric-10"): (7, 6),
-        ("tree", "asymmetric-2"): (19, 18),
+        ("aloha-q", "symmetric-5-fast"): (10, 9),
+        ("backoff", "asymmetric-2"): (7, 5),
+        ("long-turns", "symmetric-5-20db"): (6, 5),
+        ("long-turns", "asymmetric-10"): (8, 7),
+        ("ppo", "symmetric-5"): (4, 3),
+        ("splitting", "fading-8"): (15, 14),
+        ("tree", "asymmetric-2"): (22, 21),
     }
 
 
