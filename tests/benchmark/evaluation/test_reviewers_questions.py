@@ -140,7 +140,7 @@ def test_a_learned_name_says_where_it_was_trained():
     crowded = load_scenario("strangers").resized(25)
     assert evaluate("evolved", crowded, tuned_on="strangers", runs=2).tuned_on == "strangers"
     with pytest.warns(AlohaWarning, match="not trained for this network"):
-        assert evaluate("ppo", snr_db=11, effort=0.01).tuned_on.startswith("symmetric-5 at 10 dB")
+        assert evaluate("ppo", snr_db=10.1, effort=0.01).tuned_on.startswith("symmetric-5 at 10 dB")
     with pytest.warns(AlohaWarning, match="tuned_on has no effect"):
         assert evaluate(Rarely, FEW, tuned_on=MANY, runs=8).tuned_on is None
 

@@ -188,7 +188,7 @@ def test_adding_listing_and_verifying_a_file(tmp_path, cli):
         own = Board(board[1])
         whole = own.entry("tdma")
         own.store(whole.model_copy(update={"results": whole.results[:2]}), {}, "replace")
-        leaderboard.rebuild(own)
+        cli("leaderboard", "rebuild", *board)
         assert own.entry("tdma") == whole
     assert path.read_text() == honest
     assert set(rows(Board(board[1]))) == {"mine", "tdma"}
