@@ -59,7 +59,8 @@ def _read_cell(scenario: Scenario, header: dict[str, Any], arrays: dict[str, Arr
     from aloha_env.agents.cells.layout import Layout
     from aloha_env.agents.cells.policy import CellPolicy  # it brings in Numba
 
-    layout = Layout(tuple(header["cell"]["inputs"]), tuple(header["cell"]["outputs"]))
+    cell = header["cell"]
+    layout = Layout(tuple(cell["inputs"]), tuple(cell["outputs"]), cell.get("frame", 0))
     return CellPolicy(scenario, layout, arrays["weights"].ravel(), _read_control(arrays), header["metadata"])
 
 

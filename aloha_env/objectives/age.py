@@ -12,6 +12,7 @@ class Age(Objective):
     unit = "slots"
     needs_traffic_from_all = True
     keeps_ages = True
+    wants_regular_service = True
     axis_scale = "log"  # it is huge until every user is heard from
 
     def by_run(self, totals: Totals) -> FloatArray:

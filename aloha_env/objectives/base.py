@@ -182,6 +182,8 @@ class Objective(ABC):
     """What it changes in the recipes of `aloha-env train` for fixed packets."""
     serves_every_user: ClassVar[bool] = True
     """Whether a good policy must, so that a few learners gain from a clock and an index to take turns by."""
+    wants_regular_service: ClassVar[bool] = False
+    """Whether evenly spaced deliveries are best, so that a cell gains from recalling its last frames."""
 
     def dense_reward(self, outcome: Outcome) -> Array:
         """For `wrappers.dense_reward`: a delivery should earn about 1, in a network of any size."""

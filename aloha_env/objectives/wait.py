@@ -15,6 +15,7 @@ class Wait(Objective):
     unit = "slots"
     metric = "mean_wait_slots"
     keeps_waits = True
+    wants_regular_service = True
     has_known_optimum = False
     axis_scale = "log"  # it is huge until every user is served
 

@@ -181,6 +181,11 @@ class Scenario:
         """The least time from one packet's start to the next one's, on one band."""
         return self.packet_slots + self.senses
 
+    @property
+    def common_turn(self) -> int:
+        """Users agree that a turn begins when they may start and the clock is a multiple of this."""
+        return 1 if self.senses and not self.hidden else self.turn_slots
+
     @cached_property
     def settings_in_use(self) -> tuple[tuple[str, Any], ...]:
         """Each setting of the scenario or of a user that is not at its default, with its value or its model's name.

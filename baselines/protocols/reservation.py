@@ -16,6 +16,7 @@ from aloha_env.support.records import Real, field_count, record_type
 _UNKNOWN, _FREE, _TAKEN, _HELD = range(4)  # what a user knows of each turn of the frame
 _OWN_FATE, _WHILE_BUSY, _ALWAYS = range(3)  # what it hears
 _MOST_USERS = 256  # on a band
+_FIRMEST_HOLD = 0.9  # below 1, so that two users never collide in one turn for ever
 
 
 class _State(TurnState):
@@ -40,10 +41,11 @@ def _grid(scenario: Scenario) -> Grid:
         "turn": turn_length(scenario, "reservation"),
         "hears": _OWN_FATE if scenario.feedback == "ack" else _ALWAYS if scenario.senses else _WHILE_BUSY,
         "frame": [math.ceil(share * users) for share in (0.65, 0.4, 0.55, 0.8, 1, 1.3)],
-        "first": [0.35, 0.07, 0.035],
-        "more": [0.05, 0.01, 0.0006],
+        "first": [0.35, 0.08, 0.035],
+        "more": [0.025, 0.004, 0.0004],
         "grab": [0.07, 0.015],
         "keep": [0.5, 0.0],
+        "boldest": 0.4,
     }
 
 
@@ -57,7 +59,7 @@ def _learned(state: Any, known: float, has_packet: bool, draw: float, settings: 
     if state.sent and state.heard == ACK:
         return _HELD
     if state.sent:
-        return _HELD if known == _HELD and draw < settings.keep * math.sqrt(state.worth) else _TAKEN
+        return _HELD if known == _HELD and draw < min(settings.keep * math.sqrt(state.worth), _FIRMEST_HOLD) else _TAKEN
     if not has_packet and settings.hears != _ALWAYS:
         return _UNKNOWN
     if settings.hears == _OWN_FATE:
@@ -103,7 +105,7 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
         return True
     is_free = frame[position] == _FREE or (frame[position] == _UNKNOWN and settings.hears == _OWN_FATE)
     eagerness = settings.more if state.held else settings.first
-    return slot.random < state.worth * eagerness * (1.0 if is_free else settings.grab)
+    return slot.random < min(state.worth * eagerness * (1.0 if is_free else settings.grab), settings.boldest)
 
 
 reservation = rule.tuned

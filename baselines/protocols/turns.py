@@ -25,7 +25,7 @@ def turn_length(scenario: Scenario, name: str) -> int:
     """A turn begins when the clock is a multiple of this."""
     if not scenario.has_fixed_packets:
         raise NotApplicableError(f"{name} does not apply to {scenario.name}: it needs fixed packets.")
-    return 1 if scenario.senses and not scenario.hidden else scenario.turn_slots
+    return scenario.common_turn
 
 
 @inlined

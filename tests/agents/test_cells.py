@@ -14,6 +14,7 @@ from networks import (
     busy,
     packets,
     queue_sums_in_a_step_loop,
+    shared,
     shared_scenarios,
     unslotted_scenarios,
 )
@@ -21,23 +22,24 @@ from plain import MASK, mixed, news
 
 from aloha_env import AlohaError, aloha_v0, load_policy, load_scenario, save_policy
 from aloha_env.agents.cells.arithmetic import advance
+from aloha_env.agents.cells.frames import FRAME_INPUTS
 from aloha_env.agents.cells.inputs import INPUTS, NEED_A_KNOWN_NETWORK
 from aloha_env.agents.cells.layout import UNITS
 from aloha_env.agents.policy_files import policy_from_bytes
-from aloha_env.benchmark import evaluate
+from aloha_env.benchmark import agents_for, evaluate
 from aloha_env.dynamics.streams import INCREMENT, derive_seed, start_counters
 from aloha_env.errors import NotApplicableError
-from aloha_env.policies import scale_to_budget
+from aloha_env.policies import evolved, scale_to_budget
 from aloha_env.simulation import simulator
 from aloha_env.support.archives import pack, unpack
 from aloha_env.support.compiled import generated_kernel
 from aloha_env.training import cell_layout, cell_policy
 
 
-def random_cell(scenario, seed, spread=0.5):
-    """With every input that the scenario allows."""
+def random_cell(scenario, seed, spread=0.5, frame=0):
+    """With every input that the scenario and the frame allow."""
     allowed = [name for name in INPUTS if scenario.is_known or name not in NEED_A_KNOWN_NETWORK]
-    layout = cell_layout(scenario, allowed)
+    layout = cell_layout(scenario, [name for name in allowed if frame or name not in FRAME_INPUTS], frame)
     return cell_policy(spread * np.random.default_rng(seed).normal(size=layout.size), scenario, layout)
 
 
@@ -78,6 +80,33 @@ class PlainCell:
         self.waited = 0
         self.polls = -1
         self.log = []
+        self.clock = -1
+        self.turns = []  # the outcome of each, by name
+
+    def recalled(self, outcome, queue):
+        scenario, frame, turns = self.scenario, self.layout.frame, self.turns
+        senses = scenario.feedback == "sense"
+        length = 1 if senses and not scenario.hidden else scenario.packet_slots + senses
+        if outcome != "idle":
+            turns[-1] = outcome
+        begun = 1 if length == 1 else self.clock // length + 1 - len(turns)
+        turns += ["idle" if queue else "no_packet"] * begun
+        earlier = ["idle"] * 2 * frame + turns[:-1]
+        last_frame = earlier[-frame:]
+        ahead = [turn for turn in range(1, frame) if last_frame[turn] == "succeeded"]
+        lags = {"half_a_frame_ago": frame // 2, "a_frame_ago": frame, "two_frames_ago": 2 * frame}
+        return {
+            **{
+                f"{name}_{when}": earlier[-lag] == name
+                for name in ("ack", "collision", "succeeded", "failed", "no_packet")
+                for when, lag in lags.items()
+            },
+            "mid_turn": self.clock % length != 0,
+            "holds_none": "succeeded" not in last_frame,
+            "held": math.log2(1 + last_frame.count("succeeded")) / 2,
+            "acks": math.log2(1 + last_frame.count("ack")) / 2 - 1,
+            "until_held": math.log2(1 + min(ahead, default=frame)) / 2 - 1,
+        }
 
     def against_the_mean(self, figure):
         mean = np.mean([figure(agent) for agent in self.agents])
@@ -111,11 +140,15 @@ class PlainCell:
             "load": self.against_the_mean(lambda user: user.arrival_rate),
             "strength": self.against_the_mean(lambda user: user.channel.stationary @ user.channel.gains),
         }
+        if self.layout.frame:
+            own = "succeeded" if heard == 1 else "failed"
+            known |= self.recalled(own if sent else ("idle", "ack", "collision")[heard], queue)
         self.waited += queue > 0
         return [float(known[name]) for name in self.layout.inputs]
 
     def act(self, observation, bits):
         scenario = self.scenario
+        self.clock += 1
         self.log.append((observation[1] >= observation[2], observation[3]))
         if (scenario.packet_slots > 1 and observation[-1]) or (scenario.feedback == "sense" and observation[3]):
             return [self.user.channel.num_states, 0, 0][: 2 + (scenario.bands > 1)]
@@ -146,8 +179,7 @@ class PlainCell:
         return [*action, self.band]
 
 
-def assert_plays_like_the_plain_version(scenario, seed, slots=150):
-    policy = random_cell(scenario, seed)
+def assert_plays_like_the_plain_version(policy, scenario, seed, slots=150):
     env = aloha_v0.vector_env(1, scenario, max_cycles=slots + 1)
     agents = {int(user): PlainCell(policy, user) for user in scenario.agents}
     counter = int(start_counters(derive_seed("policy", seed), 1)[0])
@@ -173,14 +205,25 @@ def assert_plays_like_the_plain_version(scenario, seed, slots=150):
 
 @pytest.mark.filterwarnings("ignore:No policy can shorten the queues")
 @settings(max_examples=36)
-@given(any_scenarios() | shared_scenarios() | unslotted_scenarios(), st.integers(0, 1000))
-def test_the_compiled_cell_plays_like_a_plain_one(scenario, seed):
-    assert_plays_like_the_plain_version(scenario, seed)
+@given(
+    any_scenarios() | shared_scenarios() | unslotted_scenarios(),
+    st.integers(0, 1000),
+    st.sampled_from([0, 0, 2, 5, 62]),
+)
+def test_the_compiled_cell_plays_like_a_plain_one(scenario, seed, frame):
+    assert_plays_like_the_plain_version(random_cell(scenario, seed, frame=frame), scenario, seed)
 
 
 @pytest.mark.parametrize("name", ["four-bands", "neighbours", "churn", "unequal-10", "fading-8"])
 def test_and_so_it_does_on_built_in_tasks(name):
-    assert sum(assert_plays_like_the_plain_version(load_scenario(name), seed) for seed in range(4)) > 0
+    task = load_scenario(name)
+    assert sum(assert_plays_like_the_plain_version(random_cell(task, seed), task, seed) for seed in range(4)) > 0
+
+
+@pytest.mark.parametrize("name", ["come-and-go", "unslotted", "hidden-nodes", "wifi-neighbours"])
+def test_the_shipped_cells_with_frames_play_like_plain_ones(name):
+    """Unlike random cells, they deliver often enough to fill their frames."""
+    assert assert_plays_like_the_plain_version(evolved(name), load_scenario(name), 0, slots=500) > 20
 
 
 def test_the_vector_instructions_agree_with_the_numpy_form():
@@ -209,6 +252,33 @@ def test_a_cell_that_sends_in_its_turn_is_tdma_in_both_loops():
     assert evaluate(in_turn, runs=2, warmup=10_000, slots=2000).mean_queue.value == expected
     compiled = simulator(in_turn, scenario, 1, 3).run(300).queue[0]
     assert queue_sums_in_a_step_loop(in_turn, scenario, 3, 300).tolist() == compiled.tolist()
+
+
+@pytest.mark.parametrize("settings", [{}, {"feedback": "sense", "packet_slots": 3}, {"packet_slots": 3}])
+def test_a_cell_that_repeats_its_successes_is_reservation_aloha_in_both_loops(settings):
+    scenario = shared(4, objective="wait", **settings)
+    aligned = {"mid_turn": -30} if scenario.common_turn > 1 else {}
+    keeps = with_weights(scenario, bias=-7, holds_none=5, succeeded_a_frame_ago=14, ack_a_frame_ago=-7, **aligned)
+    assert keeps.layout.frame == 4
+    settled = evaluate(keeps, runs=4, warmup=20_000, slots=2400)
+    assert settled.mean_wait_slots.value == pytest.approx((4 * scenario.turn_slots + 1) / 2)
+    env = aloha_v0.parallel_env(scenario, max_cycles=3000)
+    observations, _ = env.reset(seed=0)
+    agents = agents_for(keeps, env)
+    departures = []
+    while env.agents:
+        observations, _, _, _, infos = env.step({name: agents[name].act(observations[name]) for name in env.agents})
+        departures.append(sum(info["departure"] for info in infos.values()))
+    assert sum(departures[-120:]) == 120 / scenario.turn_slots
+
+
+def test_a_frame_brings_its_inputs_and_follows_the_objective_and_the_crowd():
+    assert [cell_layout(name).frame for name in ("churn", "come-and-go", "freshness")] == [0, 16, 50]
+    assert cell_layout("come-and-go", ["bias", "failed"]).frame == 0
+    assert cell_layout("come-and-go", ["bias", "held"]).inputs == ("bias", "held")
+    recalling = cell_layout("strangers", ["bias"], frame=8).inputs
+    assert "succeeded_a_frame_ago" in recalling
+    assert "ack_a_frame_ago" not in recalling  # it hears only its own fate
 
 
 def test_an_agent_of_a_family_is_made_from_its_outline_and_its_seed_fixes_its_actions():
@@ -248,6 +318,9 @@ def test_a_cell_runs_with_other_users_but_not_without_what_it_needs():
     ("cell", "arrays", "cause"),
     [
         ({"inputs": ["bias", "neighbours_queue"]}, {}, "neighbours_queue"),
+        ({"inputs": ["bias", "held"]}, {}, "needs a frame"),
+        ({"frame": 63}, {}, "frame"),
+        ({"frame": 2.5}, {}, "frame"),
         ({"inputs": ["bias", "bias"]}, {}, "once"),
         ({"inputs": ["bias"]}, {}, "a vector of 91 numbers"),
         ({}, {"weights": np.full(299, np.nan)}, "diverged"),

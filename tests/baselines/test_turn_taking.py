@@ -39,6 +39,13 @@ def test_reservations_settle_on_a_frame_without_collisions(scenario):
     assert_close(result.mean_wait_slots, ((USERS + 2) * scenario.turn_slots + 1) / 2, slack=0.01)
 
 
+def test_reservations_outlive_a_crowd_that_has_waited_for_long():
+    """With more users than turns, all come to value every turn highly. They must still not all send."""
+    crowded = shared(3, objective="wait", feedback="ack")
+    eager = reservation(crowded, calibrate=False, frame=2, first=10.0, grab=1.0)
+    assert evaluate(eager, crowded, **LENGTHS).success_share.low > 0.1
+
+
 def test_a_lone_user_comes_to_hold_the_whole_frame():
     alone = shared(1, objective="wait")
     assert evaluate(reservation(alone, calibrate=False, frame=4), alone, **LENGTHS).mean_wait_slots.value == 1

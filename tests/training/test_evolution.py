@@ -122,12 +122,27 @@ def test_a_sweep_evolves_a_policy_for_each_seed(tmp_path):
 
 @pytest.mark.parametrize(
     ("changes", "cause"),
-    [({"gamma": 0.9}, "gamma"), ({"population": 1}, "population"), ({"inputs": ["bias", "own_turn"]}, "own_turn")],
+    [
+        ({"frame": 1}, "frame of 2"),
+        ({"gamma": 0.9}, "gamma"),
+        ({"population": 1}, "population"),
+        ({"inputs": ["bias", "own_turn"]}, "own_turn"),
+    ],
 )
 def test_a_bad_setting_is_refused_before_anything_is_written(changes, cause, tmp_path):
     with pytest.raises(AlohaError, match=cause):
         train(tmp_path / "run", "strangers", load_recipe("evolve", "strangers", **changes))
     assert not (tmp_path / "run").exists()
+
+
+def test_the_defaults_leave_enough_generations_for_few_steps_long_packets_and_crowds():
+    usual = load_recipe("evolve", "any-load")
+    brief = load_recipe("evolve", "any-load", steps=usual.steps // 4)
+    assert (brief.networks, brief.slots) == (usual.networks / 2, usual.slots / 2)
+    assert load_recipe("evolve", "any-load", steps=1000, slots=777).slots == 777
+    assert load_recipe("evolve", shared(5, feedback="sense", packet_slots=35)).slots > 1000 * 35
+    crowd = load_recipe("evolve", shared(5000))
+    assert crowd.steps > 20 * crowd.population * 5000 * crowd.slots
 
 
 def test_weights_of_another_shape_are_refused():

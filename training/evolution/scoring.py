@@ -34,9 +34,9 @@ class Scores(NamedTuple):
     """Of all candidates together."""
 
 
-def cell_layout(scenario: ScenarioLike, inputs: Sequence[str] | None = None) -> Layout:
+def cell_layout(scenario: ScenarioLike, inputs: Sequence[str] | None = None, frame: int | None = None) -> Layout:
     """What a cell for this scenario sees and decides. It has the `size` of a candidate, and `first_weights()`."""
-    return layout_for(load_task(scenario), inputs)
+    return layout_for(load_task(scenario), inputs, frame)
 
 
 def score_weights(
@@ -71,11 +71,11 @@ def score_weights(
         counter=start_counters(derive_seed("policy", stream), networks),
         now=np.zeros(networks, np.int64),
     )
-    setup = setup_of(task, layout.rows(layout.first_weights()), PowerControl(np.ones(task.num_users)))
+    setup = setup_of(task, layout, layout.first_weights(), PowerControl(np.ones(task.num_users)))
     play = entry_point(play_networks, setup, first_states, start, new_sums(start), span)
 
     def loss_of(candidate: Array) -> float:
-        own = setup._replace(table=table_of(task, layout.rows(candidate)))
+        own = setup._replace(table=table_of(task, layout, candidate))
         sums = new_sums(start)
         play(own, PolicyState(*map(apart, first_states)), start.part(slice(None), apart), sums, span)
         totals = totals_of(sums, start, span.slots)

@@ -1,5 +1,6 @@
 """The settings of a search."""
 
+import math
 from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -11,6 +12,9 @@ from aloha_env.scenarios.scenario import Scenario
 
 _AGENTS_IN_A_SCORE = 50
 _CROWD = 50  # agents
+_LONG_PACKETS_IN_A_RUN = 1200
+_FEWEST_GENERATIONS = 50
+_MOST_SHORTENING = 0.35
 
 
 class EvolutionRecipe(BaseModel):
@@ -23,6 +27,8 @@ class EvolutionRecipe(BaseModel):
     """Agent-steps in all."""
     inputs: list[str] | None = None
     """Of the cell. By default, all that tell a user something."""
+    frame: int = Field(default=0, ge=0)
+    """With so many turns in a frame, the cell also recalls its last two frames. 0 leaves that out."""
     population: int = Field(default=48, ge=4, le=4096)
     step_size: float = Field(default=0.5, gt=0, le=100)
     """The first spread of the candidates' weights."""
@@ -65,20 +71,41 @@ def checked_evolution_recipe(values: object) -> EvolutionRecipe:
         raise invalid("Bad training setting", error) from error
 
 
-def evolution_recipe(scenario: Scenario | None) -> EvolutionRecipe:
-    """The defaults follow from the scenario's size and kind, and never from its name."""
-    recipe = EvolutionRecipe()
-    if scenario is None:
-        return recipe
+def evolution_recipe(scenario: Scenario | None, **changes: Any) -> EvolutionRecipe:
+    """The defaults follow from the scenario's size and kind, and never from its name.
+
+    Fewer `steps` also make the runs fewer and shorter, so that enough generations are left.
+    """
+    usual = EvolutionRecipe() if scenario is None else _for_its_size(scenario)
+    share = usual.changed(**changes).steps / usual.steps
+    factor = min(max(math.sqrt(share), _MOST_SHORTENING), 1.0)
+    shortened = {"networks": math.ceil(factor * usual.networks), "slots": max(round(factor * usual.slots), 16)}
+    return usual.changed(**shortened | changes)
+
+
+def _for_its_size(scenario: Scenario) -> EvolutionRecipe:
+    recipe = _for_its_kind(scenario)
+    if scenario.packet_slots > 1:
+        slots = max(_LONG_PACKETS_IN_A_RUN * scenario.packet_slots, EvolutionRecipe().slots)
+        recipe = recipe.changed(slots=slots if scenario.is_known else min(slots, recipe.slots))
+    mean_slots = recipe.slots // 2
+    generation = recipe.population * recipe.networks * scenario.num_agents * mean_slots
+    return recipe.changed(steps=max(recipe.steps, _FEWEST_GENERATIONS * generation))
+
+
+def _for_its_kind(scenario: Scenario) -> EvolutionRecipe:
     agents = _AGENTS_IN_A_SCORE if scenario.has_fixed_packets else _AGENTS_IN_A_SCORE // 2
     networks = min(max(round(agents / scenario.num_agents), 1), 8)
-    recipe = recipe.changed(inputs=layout_for(scenario).inputs, networks=networks)
+    recipe = EvolutionRecipe(inputs=list(layout_for(scenario, frame=0).inputs), networks=networks)
     if not scenario.is_known:
         recipe = recipe.changed(networks=4, slots=max(scenario.episode_slots, 16))
     if not scenario.has_fixed_packets:  # its queues move seldom, so a short run would say little
         return recipe.changed(steps=6_000_000_000, slots=15_000, population=96, narrowing=4.0)
+    if frame := layout_for(scenario).frame:  # twice the weights need more generations, and have more local optima
+        recipe = recipe.changed(frame=frame, steps=4_000_000_000, step_size=0.3, starts=3, race=0.2)
+        recipe = recipe if scenario.is_known else recipe.changed(networks=2)
     if not has_arrivals(scenario):
-        return recipe.changed(population=96, narrowing=4.0)
+        return recipe if frame else recipe.changed(population=96, narrowing=4.0)
     if scenario.is_known and scenario.num_agents < _CROWD:
         return recipe.changed(full_queues=0.2)
     # A family's light networks drain at once or never, and that would drown all else in the loss.

@@ -158,7 +158,7 @@ def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **
     name = choose("algorithm", algorithm, [*_MODEL_SETTINGS, "ppo-memory", "evolve"])
     loaded = None if scenario is None else load_scenario(scenario)
     if name == "evolve":
-        return evolution_recipe(loaded).changed(**changes)
+        return evolution_recipe(loaded, **changes)
     require_stable_baselines()
     tuned = tomllib.loads((Path(__file__).parent / "recipes.toml").read_text(encoding="utf-8"))
     recipe = checked_recipe(

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from aloha_env.agents.cells.arithmetic import advance, probability
-from aloha_env.agents.cells.inputs import FAILED, LONGEST_QUEUE, LONGEST_WAIT, Counts
+from aloha_env.agents.cells.frames import FAILED, FrameCounts, recall
+from aloha_env.agents.cells.inputs import LONGEST_QUEUE, LONGEST_WAIT, Counts
 from aloha_env.agents.cells.setup import CellState, Setup
 from aloha_env.agents.compiled_control import controlled_power, is_admitted
 from aloha_env.dynamics.airtime import since_last_chance
@@ -60,6 +61,19 @@ def _table_rows(first: Counts, counts: Counts) -> tuple[int, ...]:
 
 
 @inlined
+def _frame_rows(first: FrameCounts, counts: FrameCounts) -> tuple[int, ...]:
+    return (
+        first.is_mid_turn + counts.is_mid_turn,
+        first.half_a_frame_ago + counts.half_a_frame_ago,
+        first.a_frame_ago + counts.a_frame_ago,
+        first.two_frames_ago + counts.two_frames_ago,
+        first.held + counts.held,
+        first.acks + counts.acks,
+        first.until_held + counts.until_held,
+    )
+
+
+@inlined
 def _power(setup: Setup, k: int, state: int, level: float, draw: float) -> float:
     """Of an attempt, or 0 if the budget withholds it."""
     power = setup.floors[k, state]
@@ -78,10 +92,16 @@ def _start(setup: Setup, k: int, user: UserState, state: CellState, bits: np.uin
 
 
 @inlined
-def _think(setup: Setup, user: UserState, state: CellState, bits: np.uint64) -> None:
-    rows = _table_rows(setup.first_rows, _counts(setup, user, state))
+def _think(setup: Setup, user: UserState, state: CellState, clock: int, bits: np.uint64) -> None:
+    counts = _counts(setup, user, state)
+    rows = _table_rows(setup.first_rows, counts)
     noise = 2 * uniform(low_half(bits)) - 1
-    state.send, state.level, state.hop = advance(setup.table, state.units, rows, noise)
+    if setup.frame:
+        recalled = recall(state, counts.outcome, user.queue > 0, clock, setup.frame, setup.common_turn)
+        outputs = advance(setup.table, state.units, rows + _frame_rows(setup.first_frame_rows, recalled), noise)
+    else:
+        outputs = advance(setup.table, state.units, rows, noise)
+    state.send, state.level, state.hop = outputs
     state.bits = bits
 
 
@@ -114,7 +134,7 @@ def decide(setup: Setup, policy_state: PolicyState, users: Array) -> None:
                 _start(setup, k, users[k], states[k], scramble(~scramble(counter + k * INCREMENT)))
     for k in range(unsigned(len(users))):
         if _is_asked(users[k]):
-            _think(setup, users[k], states[k], scramble(counter + k * INCREMENT))
+            _think(setup, users[k], states[k], policy_state.now[0], scramble(counter + k * INCREMENT))
     for k in range(unsigned(len(users))):
         if _is_asked(users[k]):
             _act(setup, k, users[k], states[k])

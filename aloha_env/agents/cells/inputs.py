@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aloha_env.agents.cells.frames import FAILED, FRAME_INPUTS, SUCCEEDED
 from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.user import User
 from aloha_env.support.arrays import FloatArray
 
-SUCCEEDED, FAILED = COLLISION + 1, COLLISION + 2
 LONGEST_QUEUE = 63
 LONGEST_WAIT = 255
 
@@ -32,13 +32,14 @@ class Counts(NamedTuple):
     """Its channel state, after the states of all earlier kinds of user."""
 
 
+NEED_A_KNOWN_NETWORK = ("own_turn", "until_turn", "own_poll", "until_poll", "load", "strength")
 INPUTS = (
     "bias",
     *("heard_idle", "heard_ack", "heard_collision", "succeeded", "failed"),
     *("has_packet", "queue", "waited", "noise", "channel"),
-    *("own_turn", "until_turn", "own_poll", "until_poll", "load", "strength"),
+    *NEED_A_KNOWN_NETWORK,
+    *FRAME_INPUTS,
 )
-NEED_A_KNOWN_NETWORK = INPUTS[INPUTS.index("own_turn") :]
 
 
 def round_slots(scenario: Scenario) -> int:
@@ -105,6 +106,7 @@ def telling_inputs(scenario: Scenario) -> tuple[str, ...]:
         "waited": scenario.has_fixed_packets,  # it would not carry over from an accelerated scenario
         "noise": not (hears_others or scenario.is_known),  # it would blur what users agree on
         "channel": any(kind.channel.num_states > 1 for kind in agents),
+        "mid_turn": scenario.common_turn > 1,
         "own_turn": takes_turns,
         "until_turn": takes_turns,
         "own_poll": can_poll,
@@ -112,4 +114,6 @@ def telling_inputs(scenario: Scenario) -> tuple[str, ...]:
         "load": scenario.is_known and len({kind.arrival_rate for kind in agents}) > 1,
         "strength": scenario.is_known and len({kind.channel for kind in agents}) > 1,
     }
+    is_telling |= {name: hears_others for name in FRAME_INPUTS if name.startswith(("ack", "collision"))}
+    is_telling |= {name: is_telling["has_packet"] for name in FRAME_INPUTS if name.startswith("no_packet")}
     return tuple(name for name in INPUTS if is_telling.get(name, True))

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aloha_env.agents.cells.frames import FRAME_INPUTS, LONGEST_FRAME, usual_frame
 from aloha_env.agents.cells.inputs import INPUTS, NEED_A_KNOWN_NETWORK, telling_inputs
 from aloha_env.dynamics.streams import derive_seed
-from aloha_env.errors import AlohaError, NotApplicableError, choose
+from aloha_env.errors import AlohaError, NotApplicableError, choose, whole_number
+from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray
 
@@ -17,6 +19,7 @@ COLUMNS = 16
 """A gate and a target for each unit, and then the outputs. So many single floats fill one vector register."""
 _GATE_BIASES = np.linspace(1.0, -4.5, UNITS)  # the units remember from one slot to hundreds
 _RARELY = -2.4  # as a probability, about 0.08
+_DECISIVE = ("waited", "own_poll", "mid_turn", "succeeded_a_frame_ago")  # inputs that may settle a decision alone
 
 
 class Outputs(NamedTuple):
@@ -37,6 +40,8 @@ class Layout:
 
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+    frame: int = 0
+    """The turns in a frame, for the inputs that recall earlier frames. 0 without them."""
 
     def __post_init__(self) -> None:
         for kind, names, known in (("input", self.inputs, INPUTS), ("output", self.outputs, Outputs._fields)):
@@ -45,6 +50,12 @@ class Layout:
                     raise AlohaError(f"Name the cell {kind} {name!r} once, and in lower case.")
         if "bias" not in self.inputs:
             raise AlohaError("A cell needs the input bias. Add it.")
+        recalled = [name for name in self.inputs if name in FRAME_INPUTS]
+        whole_number("frame", self.frame, 0, LONGEST_FRAME)
+        if self.frame == 1 or (recalled and not self.frame):
+            raise AlohaError(
+                f"To recall earlier frames, a cell needs a frame of 2 to {LONGEST_FRAME} turns. Set frame."
+            )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -74,7 +85,7 @@ class Layout:
         scales = np.ones(self.shape)
         send = scales[:, 2 * UNITS + self.outputs.index("send")]
         send[:] = 2.0
-        send[UNITS:][np.isin(self.inputs, ("waited", "own_poll"))] = 6.0
+        send[UNITS:][np.isin(self.inputs, _DECISIVE)] = 6.0
         return scales.ravel()
 
     def rows(self, weights: Array) -> dict[str, Array]:
@@ -91,9 +102,20 @@ class Layout:
             raise NotApplicableError(f"{scenario.name} needs a cell with the output {missing[0]}. Evolve one for it.")
 
 
-def layout_for(scenario: Scenario, inputs: Sequence[str] | None = None) -> Layout:
-    """By default with every input that can tell a user something in this scenario."""
-    layout = Layout(telling_inputs(scenario) if inputs is None else tuple(inputs), _outputs_for(scenario))
+def layout_for(scenario: Scenario, inputs: Sequence[str] | None = None, frame: int | None = None) -> Layout:
+    """By default with every input that can tell a user something, and a frame if the objective wants regular service.
+
+    A frame brings its own inputs along, unless `inputs` names some of them.
+    """
+    telling = telling_inputs(scenario)
+    chosen = [name for name in telling if name not in FRAME_INPUTS] if inputs is None else list(inputs)
+    recalls = any(name in FRAME_INPUTS for name in chosen)
+    if frame is None:
+        wants_a_frame = objective_of(scenario).wants_regular_service if inputs is None else recalls
+        frame = usual_frame(scenario) if wants_a_frame else 0
+    if frame and not recalls:
+        chosen += [name for name in telling if name in FRAME_INPUTS]
+    layout = Layout(tuple(chosen), _outputs_for(scenario), frame)
     layout.check(scenario)
     return layout
 

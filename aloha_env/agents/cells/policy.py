@@ -56,7 +56,7 @@ class CellPolicy(SavedPolicy):
         return replace(self, scenario=scenario, control=own.then(control))
 
     def setup(self) -> Setup:
-        return setup_of(self.scenario, self.layout.rows(self.weights), self.control)
+        return setup_of(self.scenario, self.layout, self.weights, self.control)
 
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> ClosedLoop:
         self.check(scenario)
@@ -65,7 +65,9 @@ class CellPolicy(SavedPolicy):
         )
 
     def _file_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        cell = {"inputs": self.layout.inputs, "outputs": self.layout.outputs}
+        cell: dict[str, Any] = {"inputs": self.layout.inputs, "outputs": self.layout.outputs}
+        if self.layout.frame:
+            cell["frame"] = self.layout.frame
         arrays = {"weights": self.weights.reshape(self.layout.shape), **self.control.file_arrays()}
         return {"format_version": 4, "cell": cell}, arrays
 

@@ -5,15 +5,16 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from aloha_env.agents.cells.frames import FrameCounts, FrameState, frame_tables
 from aloha_env.agents.cells.inputs import Counts, input_tables, round_slots
-from aloha_env.agents.cells.layout import COLUMNS, UNITS
+from aloha_env.agents.cells.layout import COLUMNS, UNITS, Layout
 from aloha_env.agents.power_control import PowerControl, PowerLimits
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray, aligned
 from aloha_env.support.records import Bits, Int, Long, Single, record_type
 
 
-class CellState:
+class CellState(FrameState):
     """What one user keeps."""
 
     units: Annotated[Array, (np.float32, UNITS)]
@@ -45,6 +46,7 @@ class Setup(NamedTuple):
     """As `table_of` gives it."""
     first_rows: Counts
     """Where each count's rows begin in that table."""
+    first_frame_rows: FrameCounts
     told: Array
     """(K,) of `Told`."""
     floors: FloatArray
@@ -55,6 +57,8 @@ class Setup(NamedTuple):
     usual_level: float
     round_slots: int
     bands: int
+    frame: int
+    common_turn: int
 
     def copies(self, user: int, count: int) -> tuple["Setup", Array]:
         """For a network of so many copies of this user, with their first states."""
@@ -67,17 +71,19 @@ def new_states(*shape: int) -> Array:
     return np.zeros(shape, _CELL_STATE)
 
 
-def setup_of(scenario: Scenario, weights: Mapping[str, Array], control: PowerControl) -> Setup:
-    """`weights` are as `Layout.rows` gives them. Only `table` depends on them."""
+def setup_of(scenario: Scenario, layout: Layout, weights: Array, control: PowerControl) -> Setup:
+    """Only `table` depends on the weights."""
     limits = control.limits(scenario, np.arange(scenario.num_users))
     floors = np.zeros(limits.highest.shape)
     for index, kind in enumerate(scenario.kinds):
         own = (scenario.kind_of_user == index, slice(kind.channel.num_states))
         floors[own] = scenario.delivering_power(kind) if scenario.has_fixed_packets else 1 / kind.channel.gains
-    lengths = [_length(inputs) for inputs in input_tables(scenario)]
+    lengths = [_length(inputs) for inputs in (*input_tables(scenario), *frame_tables())]
+    first_rows = np.cumsum([UNITS + 1, *lengths[:-1]]).tolist()
     return Setup(
-        table=table_of(scenario, weights),
-        first_rows=Counts(*np.cumsum([UNITS + 1, *lengths[:-1]]).tolist()),
+        table=table_of(scenario, layout, weights),
+        first_rows=Counts(*first_rows[: len(Counts._fields)]),
+        first_frame_rows=FrameCounts(*first_rows[len(Counts._fields) :]),
         told=_told(scenario),
         floors=floors,
         limits=limits,
@@ -86,14 +92,17 @@ def setup_of(scenario: Scenario, weights: Mapping[str, Array], control: PowerCon
         usual_level=scenario.num_agents * scenario.power_budget,
         round_slots=round_slots(scenario),
         bands=scenario.bands,
+        frame=layout.frame,
+        common_turn=scenario.common_turn,
     )
 
 
-def table_of(scenario: Scenario, weights: Mapping[str, Array]) -> Array:
+def table_of(scenario: Scenario, layout: Layout, weights: Array) -> Array:
     """The rows of the units and the noise. Then a row for each value of each count: its inputs times their weights."""
-    parts = [weights["units"], weights.get("noise", np.zeros(COLUMNS))]
-    for inputs in input_tables(scenario):
-        weighted = (values[:, None] * weights[name] for name, values in inputs.items() if name in weights)
+    rows = layout.rows(weights)
+    parts = [rows["units"], rows.get("noise", np.zeros(COLUMNS))]
+    for inputs in (*input_tables(scenario), *(frame_tables() if layout.frame else ())):
+        weighted = (values[:, None] * rows[name] for name, values in inputs.items() if name in rows)
         parts.append(sum(weighted, np.zeros((_length(inputs), COLUMNS))))
     return aligned(np.vstack(parts, dtype=np.float32))
 
