@@ -1,11 +1,13 @@
 """First-come first-served splitting for users who know neither their index nor the load."""
 
+import math
 from typing import Any
 
 from aloha_env.agents.protocols.views import Broadcast, Slot
-from aloha_env.baselines.protocols.definition import protocol
+from aloha_env.baselines.protocols.definition import Grid, protocol
 from aloha_env.baselines.protocols.splitting import narrow
 from aloha_env.dynamics.layout import ACK
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray
 from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
@@ -33,6 +35,14 @@ _COMMON = record_type(_Common)
 _OWN = record_type(_Own)
 
 
+def _grid(scenario: Scenario) -> Grid:
+    if scenario.is_slotted:
+        return {"contenders": [1.2, 0.9], "left": 0.47, "hold": [0.6, 0.45, 0.8, 1.2], "lag": [100, 30, 300]}
+    # Under carrier sense an idle window costs far less than a collision, so narrow ones pay.
+    contenders = [round(each / math.sqrt(scenario.turn_slots), 2) for each in (0.85, 0.6, 1.2)]
+    return {"contenders": contenders, "left": [0.3, 0.4], "hold": [0.3, 0.15, 0.45], "lag": [80, 30]}
+
+
 def _listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
     shared = records(common, _COMMON)[0]
     was_ack = broadcast.heard == ACK
@@ -55,7 +65,7 @@ def _listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
 @protocol(
     name="open-splitting",
     memory=field_count(_OWN),
-    settings={"contenders": [1.2, 0.9], "left": 0.47, "hold": [0.6, 0.45, 0.8, 1.2], "lag": [100, 30, 300]},
+    settings=_grid,
     feedback="exact",
     listen=_listen,
     common=field_count(_COMMON),

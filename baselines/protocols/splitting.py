@@ -3,8 +3,9 @@
 from typing import Any
 
 from aloha_env.agents.protocols.views import Broadcast, Slot
-from aloha_env.baselines.protocols.definition import protocol
+from aloha_env.baselines.protocols.definition import Grid, protocol
 from aloha_env.dynamics.layout import COLLISION, IDLE
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray
 from aloha_env.support.compiled import records
 from aloha_env.support.records import Real, field_count, record_type
@@ -44,10 +45,17 @@ def _listen(broadcast: Broadcast, common: FloatArray, settings: Any) -> None:
         window.end = window.parent_end = min(window.start + settings.window, broadcast.now)
 
 
+def _grid(scenario: Scenario) -> Grid:
+    if scenario.is_slotted:
+        return {"window": [2.6, 1.5, 2.0, 3.2, 4.0, 6.0], "left": [0.5, 0.4, 0.45]}
+    # Under carrier sense an idle window costs far less than a collision, so narrow ones pay.
+    return {"window": [1.0, 0.25, 0.5, 1.5, 2.6, 4.0], "left": [0.3, 0.2, 0.4, 0.5]}
+
+
 @protocol(
     name="splitting",
     memory=lambda scenario: 1 + scenario.buffer_size,
-    settings={"window": [2.6, 1.5, 2.0, 3.2, 4.0, 6.0], "left": [0.5, 0.4, 0.45]},
+    settings=_grid,
     feedback="exact",
     listen=_listen,
     common=field_count(_WINDOW),

@@ -191,7 +191,17 @@ def _packet_layers(
     else:
         layers += [] if objective.is_the_papers else [tuned["shared"], _for_known_neighbours(scenario)]
         layers += [tuned["packets-memory"], of_task] if has_memory else []
+    layers += [] if scenario.is_slotted else [_for_long_turns(scenario, layers, has_memory)]
     return [{key: value for key, value in layer.items() if key in base.settings()} for layer in layers]
+
+
+def _for_long_turns(scenario: Scenario, layers: list[dict[str, Any]], has_memory: bool) -> dict[str, Any]:
+    """The horizon spans as many packets as with short ones. A clock lets users line their packets up."""
+    so_far = {key: value for layer in layers for key, value in layer.items()}
+    changes = {key: so_far[key] ** (1 / scenario.turn_slots) for key in ("gamma", "gae_lambda")}
+    if has_memory and not so_far.get("clock") and 1 < scenario.common_turn <= _LONGEST_CLOCK:
+        changes["clock"] = scenario.common_turn
+    return changes
 
 
 def _for_known_neighbours(scenario: Scenario) -> dict[str, Any]:

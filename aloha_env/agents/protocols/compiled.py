@@ -42,6 +42,9 @@ class CompiledProtocol(Playable):
     rebuild: Callable[[Scenario, Mapping[str, float]], "CompiledProtocol"] | None = None
     """The same code with these settings for another scenario, at textbook powers."""
 
+    def __repr__(self) -> str:
+        return f"CompiledProtocol({self.scenario.name}, settings={self.tuned_settings})"
+
     @property
     def tuned_settings(self) -> dict[str, float]:
         return dict(self.settings)
