@@ -45,6 +45,8 @@ def run_locally(
     if min(workers, len(jobs)) <= 1:
         yield from enumerate(map(work, jobs))
         return
+    # loky replaces a worker between two jobs once it has grown by 300 MB, which loading onnxruntime and Numba can do.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs", UserWarning, r"joblib\.")
     with parallel_config("loky", inner_max_num_threads=1, initializer=end_with, initargs=(os.getpid(),)):
         pool = Parallel(min(workers, len(jobs)), return_as="generator_unordered", batch_size=1)
         cores = _cores_of(jobs, shares, workers)

@@ -16,6 +16,7 @@ from aloha_env.support.records import Real, field_count, record_type
 _UNKNOWN, _FREE, _TAKEN, _HELD = range(4)  # what a user knows of each turn of the frame
 _OWN_FATE, _WHILE_BUSY, _ALWAYS = range(3)  # what it hears
 _MOST_USERS = 256  # on a band
+_CROWD = 64  # so many users, who all get bolder as they wait, could jam a band for good
 _FIRMEST_HOLD = 0.9  # below 1, so that two users never collide in one turn for ever
 
 
@@ -45,7 +46,7 @@ def _grid(scenario: Scenario) -> Grid:
         "more": [0.025, 0.004, 0.0004],
         "grab": [0.07, 0.015],
         "keep": [0.5, 0.0],
-        "boldest": 0.4,
+        "boldest": 0.4 if users <= _CROWD else 1 / users,
     }
 
 

@@ -151,6 +151,12 @@ def test_a_cell_plays_as_it_did():
     assert totals.departures.tolist() == [[14, 23, 20, 22, 14, 13, 17, 28, 25, 15]]
 
 
+def test_a_cell_with_a_frame_plays_as_it_did():
+    policy = load_policy(SAMPLES / "v4" / "cell-with-frame.npz")
+    totals = simulator(policy, load_scenario("hidden-nodes"), 1, 0).run(2000)
+    assert totals.departures[0, :9].tolist() == [35, 49, 25, 57, 3, 6, 20, 11, 21]
+
+
 @pytest.mark.filterwarnings("ignore:Every policy that the search found")  # it has hardly begun
 def test_an_evolution_resumes_from_its_checkpoint(tmp_path):
     from aloha_env.training import resume

@@ -56,11 +56,11 @@ def test_each_seed_of_evolved_is_the_boards():
 
 def test_the_readme_gives_the_best_entries_of_each_suite():
     tables = standings(SHIPPED)
-    rows = re.findall(r"(?m)^\| \[`(\w+)`\].*\| ([\d.]+) \| ([\d.]+|none yet) \|$", (ROOT / "README.md").read_text())
+    rows = re.findall(r"(?m)^\| \[`(\w+)`\].*\| ([\d.]+) \| ([\d.]+) \|$", (ROOT / "README.md").read_text())
 
     def best(suite, names):
         ranked = [[row for row in tables[task]["rows"] if row["rank"]] for task in SHIPPED.rules.suites[suite]]
         ratios = [[row["ratio"]["value"] for row in own if row["name"] in names] for own in ranked]
-        return f"{statistics.geometric_mean(map(min, ratios)):.2f}" if all(ratios) else "none yet"
+        return f"{statistics.geometric_mean(map(min, ratios)):.2f}"
 
     assert rows == [(suite, best(suite, PROTOCOLS), best(suite, LEARNED)) for suite in SHIPPED.rules.suites]
