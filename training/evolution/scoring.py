@@ -1,7 +1,8 @@
 """Score many candidates on the same networks, with the same luck."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from aloha_env.agents.cells.decisions import play_networks
 from aloha_env.agents.cells.layout import Layout, layout_for
 from aloha_env.agents.cells.policy import checked_weights
-from aloha_env.agents.cells.setup import new_states, setup_of, table_of
+from aloha_env.agents.cells.setup import Setup, new_states, setup_of, table_of
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.dynamics.batches import start_batch
 from aloha_env.dynamics.state import ARRIVALS, NO_REWARD, Batch
@@ -22,9 +23,12 @@ from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
-from aloha_env.support.arrays import Array, FloatArray, apart
+from aloha_env.support.arrays import Array, FloatArray, aligned, apart
 from aloha_env.support.compiled import entry_point
 from aloha_env.support.threads import thread_count
+
+_CALLS_FOR_A_CORE = 2  # so that all cores end at about the same time
+_USERS_IN_A_CALL = 10_000  # about, to limit the memory
 
 
 class Scores(NamedTuple):
@@ -61,29 +65,47 @@ def score_weights(
     layout.check(task)
     candidates = checked_weights(weights, layout, dimensions=2)
     span = Span(whole_number("warmup", warmup, 0), whole_number("slots", slots, 1), objective_of(task).keeps_waits)
-    stream = derive_seed("candidates", seed)
-    start = start_batch(task, whole_number("networks", networks, 1), stream, rewarded=True)
-    start = start._replace(parameters=start.parameters._replace(objective=NO_REWARD))  # it still keeps any ages
+    start, first_states = _start(task, whole_number("networks", networks, 1), derive_seed("candidates", seed))
     if full_queues:
         _fill_queues(start)
-    first_states = PolicyState(
+    setup, play = _player(task, layout)
+
+    def losses_of(some: Array) -> list[float]:
+        """One call plays them all. Python holds the GIL, so a call for each would keep other threads waiting."""
+        copies = np.tile(np.arange(networks), len(some))
+        batch = start.part(copies, apart)
+        states = PolicyState(*(apart(each[copies]) for each in first_states))
+        sums = new_sums(batch)
+        play(setup._replace(table=aligned(setup.table)), table_of(task, layout, some), states, batch, sums, span)
+        totals = [totals_of(own, start, span.slots) for own in sums.reshape(len(some), networks, -1)]
+        return [task.loss(own) + _power_charge(task, own) for own in totals]
+
+    cores = thread_count(threads)
+    calls = max(_CALLS_FOR_A_CORE * cores, len(candidates) * start.users.size // _USERS_IN_A_CALL)
+    shares = [share for share in np.array_split(candidates, calls) if len(share)]
+    with ThreadPoolExecutor(cores) as pool:
+        losses = np.array([loss for some in pool.map(losses_of, shares) for loss in some])
+    return Scores(losses, len(candidates) * int(start.agents_present.sum()) * (span.warmup + span.slots))
+
+
+def _start(task: Scenario, networks: int, stream: int) -> tuple[Batch, PolicyState]:
+    batch = start_batch(task, networks, stream, rewarded=True)
+    batch = batch._replace(parameters=batch.parameters._replace(objective=NO_REWARD))  # it still keeps any ages
+    states = PolicyState(
         memory=new_states(networks, task.num_users),
         counter=start_counters(derive_seed("policy", stream), networks),
         now=np.zeros(networks, np.int64),
     )
+    return batch, states
+
+
+@lru_cache(maxsize=8)
+def _player(task: Scenario, layout: Layout) -> tuple[Setup, Callable[..., None]]:
+    """Finding the compiled kernel takes as long as a short generation, so it is kept."""
     setup = setup_of(task, layout, layout.first_weights(), PowerControl(np.ones(task.num_users)))
-    play = entry_point(play_networks, setup, first_states, start, new_sums(start), span)
-
-    def loss_of(candidate: Array) -> float:
-        own = setup._replace(table=table_of(task, layout, candidate))
-        sums = new_sums(start)
-        play(own, PolicyState(*map(apart, first_states)), start.part(slice(None), apart), sums, span)
-        totals = totals_of(sums, start, span.slots)
-        return task.loss(totals) + _power_charge(task, totals)
-
-    with ThreadPoolExecutor(thread_count(threads)) as pool:
-        losses = np.array(list(pool.map(loss_of, candidates)))
-    return Scores(losses, len(candidates) * int(start.agents_present.sum()) * (span.warmup + span.slots))
+    batch, states = _start(task, 1, 0)
+    example = (setup, setup.table[None], states, batch, new_sums(batch), Span(0, 1, False))
+    return setup, entry_point(play_networks, *example)
 
 
 def _fill_queues(batch: Batch) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from aloha_env.agents.cells.arithmetic import advance, probability
 from aloha_env.agents.cells.frames import FAILED, FrameCounts, recall
 from aloha_env.agents.cells.inputs import LONGEST_QUEUE, LONGEST_WAIT, Counts
+from aloha_env.agents.cells.layout import COLUMNS
 from aloha_env.agents.cells.setup import CellState, Setup
 from aloha_env.agents.compiled_control import controlled_power, is_admitted
 from aloha_env.dynamics.airtime import since_last_chance
@@ -147,9 +148,18 @@ def play(setup: Setup, policy_state: PolicyState, batch: Batch, counts: Counters
 
 
 @kernel
-def play_networks(setup: Setup, policy_states: PolicyState, batch: Batch, sums: Array, span: Span) -> None:
-    """For a search, whose runs are too short for a call each. The states and sums are those of all networks."""
+def play_networks(
+    setup: Setup, tables: Array, policy_states: PolicyState, batch: Batch, sums: Array, span: Span
+) -> None:
+    """For a search, whose runs are too short for a call each. The states and sums are those of all networks.
+
+    Each of `tables` plays an equal share of the networks, and for that overwrites the table of `setup`.
+    """
     for index in range(len(batch.users)):
+        table = tables[index * len(tables) // len(batch.users)]
+        for row in range(len(table)):
+            for column in range(COLUMNS):
+                setup.table[row, column] = table[row, column]
         own = slice(index, index + 1)
         policy_state = PolicyState(policy_states.memory[index], policy_states.counter[own], policy_states.now[own])
         for slot in range(span.warmup + span.slots):

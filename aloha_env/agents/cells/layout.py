@@ -89,11 +89,16 @@ class Layout:
         return scales.ravel()
 
     def rows(self, weights: Array) -> dict[str, Array]:
-        """Each input's weights, and as "units" those of all units. A row has all `COLUMNS`, and the unused are 0."""
+        """Each input's weights, and as "units" those of all units. A row has all `COLUMNS`, and the unused are 0.
+
+        Each is (..., rows, `COLUMNS`), for `weights` of the shape (..., size).
+        """
         columns = [*range(2 * UNITS), *(2 * UNITS + Outputs._fields.index(name) for name in self.outputs)]
-        matrix = np.zeros((self.shape[0], COLUMNS))
-        matrix[:, columns] = weights.reshape(self.shape)
-        return {"units": matrix[:UNITS], **dict(zip(self.inputs, matrix[UNITS:], strict=True))}
+        cells = weights.shape[:-1]
+        matrix = np.zeros((*cells, self.shape[0], COLUMNS))
+        matrix[..., columns] = weights.reshape(*cells, *self.shape)
+        of_inputs = {name: matrix[..., row : row + 1, :] for row, name in enumerate(self.inputs, UNITS)}
+        return {"units": matrix[..., :UNITS, :], **of_inputs}
 
     def check(self, scenario: Scenario) -> None:
         if told := [name for name in self.inputs if name in NEED_A_KNOWN_NETWORK]:

@@ -98,13 +98,17 @@ def setup_of(scenario: Scenario, layout: Layout, weights: Array, control: PowerC
 
 
 def table_of(scenario: Scenario, layout: Layout, weights: Array) -> Array:
-    """The rows of the units and the noise. Then a row for each value of each count: its inputs times their weights."""
+    """The rows of the units and the noise. Then a row for each value of each count: its inputs times their weights.
+
+    A matrix of `weights` gives a table for each of its rows.
+    """
     rows = layout.rows(weights)
-    parts = [rows["units"], rows.get("noise", np.zeros(COLUMNS))]
+    cells = weights.shape[:-1]
+    parts = [rows["units"], rows.get("noise", np.zeros((*cells, 1, COLUMNS)))]
     for inputs in (*input_tables(scenario), *(frame_tables() if layout.frame else ())):
         weighted = (values[:, None] * rows[name] for name, values in inputs.items() if name in rows)
-        parts.append(sum(weighted, np.zeros((_length(inputs), COLUMNS))))
-    return aligned(np.vstack(parts, dtype=np.float32))
+        parts.append(sum(weighted, np.zeros((*cells, _length(inputs), COLUMNS))))
+    return aligned(np.concatenate(parts, axis=-2, dtype=np.float32))
 
 
 def _length(inputs: Mapping[str, Array]) -> int:
