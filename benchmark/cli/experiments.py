@@ -235,7 +235,7 @@ def speed(
     repeats: Annotated[int, Option(help="Interleaved repeats behind each median.")] = 9,
     scaling: Annotated[bool, Option(help="Also measure scaling, memory, start-up and a short training.")] = True,
     learning: Annotated[
-        bool, Option("--learning", help="Also time whole trainings of evolve and ppo-memory. It takes 15 minutes.")
+        bool, Option("--learning", help="Also time whole trainings of evolve and ppo-memory. It takes 10 minutes.")
     ] = False,
     as_json: options.Json = False,
 ) -> None:
