@@ -117,10 +117,7 @@ def test_a_scheduler_on_two_bands_reaches_the_pooled_queue():
 
 
 @pytest.mark.parametrize("name", POLICIES)
-def test_every_policy_uses_several_bands_or_says_why_not(name, request):
-    if name == "reservation":
-        reason = "two users who have both waited for several frames send with certainty, and collide for good"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+def test_every_policy_uses_several_bands_or_says_why_not(name):
     saturated = name in ("census", "policy-tree", "long-turns")
     scenario = (
         shared(6, bands=3, feedback="ack" if name == "census" else "ternary")
