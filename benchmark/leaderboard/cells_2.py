@@ -20,6 +20,11 @@ def _number(value: float | None, style: str, suffix: str = "") -> tuple[str, flo
     return ("", 1e300) if value is None else (format(value, style).rstrip(".") + suffix, value)
 
 
+def _millions(count: float | None) -> Cell:
+    millions = None if count is None else count / 1e6
+    return _number(millions, ",.0f" if millions and millions >= 100 else ".3g", "M")
+
+
 def cells_of(row: Mapping[str, Any]) -> list[Cell]:
     low, high = row["ratio"]["ci95"]
     ratio = _number(row["ratio"]["value"], "#.4g", "†" * row["below_bound"])
@@ -42,7 +47,7 @@ def cells_of(row: Mapping[str, Any]) -> list[Cell]:
         "Fairness": _number(row["fairness"], ".3f"),
         "Class": (row["class"], row["class"]),
         "Seeds": (str(row["seeds"]) + ("*" if row["few_seeds"] else ""), row["seeds"]),
-        "Agent-steps": _number(None if steps is None else steps / 1e6, ".3g", "M"),
+        "Agent-steps": _millions(steps),
         "Reward": (reward, reward),
     }
     return [cells[column] for column in (FAMILY_COLUMNS if "objective" in row else NETWORK_COLUMNS)]

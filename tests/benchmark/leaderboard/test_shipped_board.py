@@ -64,3 +64,7 @@ def test_the_readme_gives_the_best_entries_of_each_suite():
         return f"{statistics.geometric_mean(map(min, ratios)):.2f}"
 
     assert rows == [(suite, best(suite, PROTOCOLS), best(suite, LEARNED)) for suite in SHIPPED.rules.suites]
+
+
+def test_billions_of_agent_steps_are_printed_in_full(cli):
+    assert re.search(r"evolved .* 4,\d\d\dM", cli("leaderboard", "list", "--task", "come-and-go").stdout)
