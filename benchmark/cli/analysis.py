@@ -16,6 +16,7 @@ from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario, scenario_to_dict, scenario_to_toml
 from aloha_env.support.files import make_folder
+from aloha_env.support.terminal import three_digits
 
 _HEADINGS = {
     "mean_queue": "mean queue",
@@ -122,7 +123,7 @@ def benchmark(
     _metric_table(str(loaded), "policy", {row["policy"]: row for row in document["rows"]}, loaded)
     limit = comparison.objective_bound
     method = comparison.bound_method
-    about = method if limit is None else f"{_bound_words(loaded)}: {limit:#.3g} ({method})."
+    about = method if limit is None else f"{_bound_words(loaded)}: {three_digits(limit)} ({method})."
     has_ratios = any(result.adaptation for result in comparison.results.values())
     about = _ratio_words(loaded) if has_ratios else about
     say(f"{about} Power budget: {loaded.power_budget:.4g}.")

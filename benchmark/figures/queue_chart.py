@@ -6,6 +6,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from aloha_env.support.plotting import new_figure, styles_of
+from aloha_env.support.terminal import three_digits
 
 
 class Bar(NamedTuple):
@@ -39,7 +40,7 @@ def queue_bars(
             hatch=None if bar.ranked else "//",
             ec="white",
         )
-        axis.text(bar.interval[1] + 0.015 * longest, position, f"{bar.value:#.3g}", va="center", fontsize=9)
+        axis.text(bar.interval[1] + 0.015 * longest, position, three_digits(bar.value), va="center", fontsize=9)
     if lower_bound is not None:
         label = f"{bound_label}{f' ({method})' * bool(method)}, {lower_bound:.3g}"
         axis.axvline(lower_bound, color="black", ls="--", lw=1.2, label=label)

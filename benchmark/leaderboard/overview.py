@@ -8,6 +8,7 @@ from matplotlib.ticker import NullLocator
 
 from aloha_env.benchmark.leaderboard.rules import overall_name
 from aloha_env.support.plotting import style_of
+from aloha_env.support.terminal import three_digits
 
 _TICKS = ((1, 1.5, 2), (1, 2, 4, 8), (1, 3, 10, 30), (1, 10, 100), (1, 30, 1000))
 
@@ -48,7 +49,7 @@ def _draw_task(axis: Any, rows: Sequence[Mapping[str, Any]], names: list[str]) -
         axis.plot(
             ratio, place, style["marker"], color=style["color"], mfc=style["color"] if row["rank"] else "white", ms=6
         )
-        text = f"{ratio:#.3g}" + "†" * row["below_bound"] if ratio < 99.95 else f"{ratio:.0f}"
+        text = three_digits(ratio) + "†" * row["below_bound"]
         weight = "bold" if row["rank"] == 1 else "normal"
         axis.annotate(text, (ratio, place), (6, 0), textcoords="offset points", va="center", fontsize=8, weight=weight)
     axis.axvline(1, color="black", lw=1, ls="--")

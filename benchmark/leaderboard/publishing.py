@@ -18,6 +18,7 @@ from aloha_env.benchmark.leaderboard.rules import overall_name
 from aloha_env.errors import choose
 from aloha_env.support.files import PathLike, make_folder, write_atomically, write_csv, write_json
 from aloha_env.support.latex import latex_table, latex_text
+from aloha_env.support.terminal import three_digits
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
 
 
@@ -89,7 +90,7 @@ def markdown(document: Mapping[str, Any], with_overview: bool = False) -> str:
 
 def _latex_figure(row: Mapping[str, Any], key: str) -> str:
     mark = r"$^\dagger$" * row.get("below_bound", False)
-    return f"{row[key]['value']:#.3g}".rstrip(".") + mark + (f" ({row['rank']})" if row["rank"] else "")
+    return three_digits(row[key]["value"]) + mark + (f" ({row['rank']})" if row["rank"] else "")
 
 
 def latex(document: Mapping[str, Any]) -> str:
