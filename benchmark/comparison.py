@@ -11,7 +11,7 @@ from aloha_env.benchmark.evaluation import Evaluation, checked_against, evaluate
 from aloha_env.benchmark.evaluation.entrants import entrant
 from aloha_env.benchmark.evaluation.records import provenance
 from aloha_env.benchmark.evaluation.scoring import scoring_of
-from aloha_env.errors import AlohaError, NotApplicableError
+from aloha_env.errors import AlohaError, MissingExtraError, NotApplicableError
 from aloha_env.objectives import objective_of
 from aloha_env.policies.bounds.selection import bound_or_reason
 from aloha_env.policies.shipped import find_shipped
@@ -138,7 +138,7 @@ def by_name(policies: Policies) -> dict[str, PolicyLike]:
 
 
 def compare(policies: Policies | None = None, scenario: ScenarioLike = DEFAULT_SCENARIO, **options: Any) -> Comparison:
-    """Evaluate each policy with `evaluate`'s options. Of the default ones, those that do not apply are skipped.
+    """Evaluate each policy with `evaluate`'s options. Of the default ones, those that cannot run are skipped.
 
     `policies` is a list, or a dict from names of your choice. On a family all play the same networks: by default as
     many as the slowest policy would by itself.
@@ -155,7 +155,7 @@ def compare(policies: Policies | None = None, scenario: ScenarioLike = DEFAULT_S
                     if not policies:
                         _require_trained(name, load_scenario(options.get("tuned_on") or loaded))
                     found[name] = work(policy)
-                except NotApplicableError as error:
+                except (NotApplicableError, MissingExtraError) as error:
                     if policies:
                         raise
                     skipped[name] = str(error)

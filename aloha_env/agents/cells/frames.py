@@ -68,10 +68,10 @@ FRAME_INPUTS = tuple(name for inputs in frame_tables() for name in inputs)
 
 
 def usual_frame(scenario: Scenario) -> int:
-    """An even number of turns: one for each user on a band, of as many as are seldom there at once."""
-    shares = np.array([user.traffic.share_on for user in scenario.users]) / scenario.bands
-    mean = shares.sum()
-    deviation = math.sqrt((shares * (1 - shares * scenario.bands)).sum())
+    """An even number of turns. Seldom are more users than that on a band at once."""
+    shares = np.array([user.traffic.share_on for user in scenario.users])
+    mean = shares.sum() / scenario.bands
+    deviation = math.sqrt((shares * (1 - shares)).sum() / scenario.bands)
     return min(2 * math.ceil((mean + 1.5 * deviation) / 2), LONGEST_FRAME)
 
 

@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 from networks import ANY_OBJECTIVE, TWO, assert_close, busy, shared
 
-from aloha_env import AlohaError, AlohaWarning, Family, Table, TablePolicy, load_scenario
+from aloha_env import AlohaError, AlohaWarning, Family, Table, TablePolicy, load_policy, load_scenario
 from aloha_env.baselines import backoff, p_persistent, polling
 from aloha_env.benchmark import LearningCurve, compare, draw_curves, evaluate, grid, sweep
 from aloha_env.benchmark.figures.sweep_chart import sweep_chart
 from aloha_env.benchmark.leaderboard import Board, add
-from aloha_env.errors import NotApplicableError
+from aloha_env.errors import MissingExtraError, NotApplicableError
 from aloha_env.policies import mixed
 from aloha_env.support.plotting import styles_of
 
@@ -222,3 +222,17 @@ def test_choosing_by_the_index_in_a_family_gets_a_notice():
 def test_a_bad_mix(make, cause):
     with pytest.raises(AlohaError, match=cause):
         make()
+
+
+def test_a_plain_install_compares_the_default_policies_that_need_no_extra(monkeypatch):
+    def without_onnx(*more):
+        raise MissingExtraError("A graph", "onnx")
+
+    monkeypatch.setattr("aloha_env.agents.actors.graphs.require_onnx", without_onnx)
+    monkeypatch.setattr("aloha_env.policies.shipped._loaded", load_policy)  # past its cache
+    monkeypatch.setattr("aloha_env.benchmark.comparison.DYNAMIC_POLICIES", ("ppo-memory", "evolved"))
+    comparison = compare(scenario="come-and-go", effort=0.01)
+    assert list(comparison.results) == ["evolved"]
+    assert "onnx" in comparison.skipped["ppo-memory"]
+    with pytest.raises(MissingExtraError):
+        compare(["ppo-memory"], "come-and-go", effort=0.01)
