@@ -10,7 +10,7 @@ from networks import RELEASES, ROOT, SAMPLES
 
 DOCUMENTED = {release: tomllib.loads((SAMPLES / release / "programs.toml").read_text()) for release in RELEASES}
 FRAMEWORKS = ("with_benchmarl.py", "with_rllib.py", "with_torchrl.py", "with_jax.py", "with_skrl.py")
-NEED_TORCH = ("0.1.0 training.md", "0.1.0 sb3_by_hand.py", "0.2.0 README.md", "0.2.0 mappo.py")
+NEED_TORCH = ("0.1.0 training.md", "0.1.0 sb3_by_hand.py", "0.2.0 README.md", "0.2.0 learners.md", "0.2.0 mappo.py")
 
 
 def distinct_programs():

@@ -30,10 +30,14 @@ def test_a_networks_results_do_not_depend_on_where_they_ran(cli, python, tmp_pat
 
 def test_workers_store_the_shipped_entrys_numbers_in_the_order_of_the_tasks(tmp_path):
     tasks = ["unequal-10", "noisy-10"]
-    entry = add(Board(tmp_path), "turns", ["tdma"], tasks, workers=2)
+    alone = add(Board(tmp_path / "alone"), "turns", ["tdma"], tasks, workers=1)
+    pooled = add(Board(tmp_path / "pooled"), "turns", ["tdma"], tasks, workers=2)
+    assert [result.task for result in pooled.results] == tasks
+    assert [result.run_queues for result in pooled.results] == [result.run_queues for result in alone.results]
     shipped = {result.task: result.run_queues for result in Board().entry("tdma").results}
-    assert [(result.task, result.run_queues) for result in entry.results] == [(t, shipped[t]) for t in tasks]
-    assert not (tmp_path / "unfinished").exists()
+    for result in pooled.results:  # the last bit of a least-squares fit depends on NumPy's build
+        assert result.run_queues == pytest.approx(shipped[result.task], rel=1e-14, abs=0)
+    assert not (tmp_path / "pooled" / "unfinished").exists()
 
 
 def test_a_job_gets_cores_by_its_size_and_its_notices_and_refusals_come_back():
