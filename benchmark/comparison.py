@@ -158,7 +158,7 @@ def compare(policies: Policies | None = None, scenario: ScenarioLike = DEFAULT_S
                 except (NotApplicableError, MissingExtraError) as error:
                     if policies:
                         raise
-                    skipped[name] = str(error)
+                    skipped[name] = f"Skipped {name}. {error}" if isinstance(error, MissingExtraError) else str(error)
                 advance(1)
         return found
 

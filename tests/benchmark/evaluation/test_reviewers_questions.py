@@ -233,6 +233,6 @@ def test_a_plain_install_compares_the_default_policies_that_need_no_extra(monkey
     monkeypatch.setattr("aloha_env.benchmark.comparison.DYNAMIC_POLICIES", ("ppo-memory", "evolved"))
     comparison = compare(scenario="come-and-go", effort=0.01)
     assert list(comparison.results) == ["evolved"]
-    assert "onnx" in comparison.skipped["ppo-memory"]
+    assert comparison.skipped["ppo-memory"].startswith("Skipped ppo-memory. A graph needs the `onnx` extra")
     with pytest.raises(MissingExtraError):
         compare(["ppo-memory"], "come-and-go", effort=0.01)
