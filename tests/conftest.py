@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -19,6 +20,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 gc.set_threshold(50_000)  # Numba and torch make millions of objects as they load and compile
 
+STARTUP = str(Path(__file__).parent / "startup")
 HAS_TORCH = importlib.util.find_spec("torch") is not None
 IMPORT_TORCH = [
     "frameworks",
@@ -35,6 +37,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["ALOHA_ENV_CACHE"] = folder.name
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [STARTUP, os.environ.get("PYTHONPATH")]))
         os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112  # or its workers wait for all other tests
     else:  # the other cores have tests of their own
         os.environ["ALOHA_ENV_THREADS"] = str(max(thread_count() // config.workerinput["workercount"], 1))
