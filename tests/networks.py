@@ -15,7 +15,7 @@ ROOT = Path(__file__).parent.parent
 # For tests of the dynamics and of protocols, in which saturated users may stay on the default objective.
 ANY_OBJECTIVE = pytest.mark.filterwarnings("ignore:.*No policy can shorten")
 SAMPLES = ROOT / "tests" / "samples"
-RELEASES = ("0.1.0", "0.2.0", "0.3.0")
+RELEASES = ("0.1.0", "0.2.0", "0.3.0", "0.4.0")
 PAPER = named_channel("paper-1")
 FLAT = Channel([1.0], [[1.0]])
 TWO = Channel([0.3, 2.0], [[0.7, 0.3], [0.4, 0.6]])

@@ -11,16 +11,19 @@ import typer
 from networks import SAMPLES
 
 from aloha_env import Table, TablePolicy, aloha_v0, load_scenario, wrappers
-from aloha_env.benchmark import evaluate
+from aloha_env.benchmark import evaluate, record
 from aloha_env.benchmark.cli import app
 from aloha_env.benchmark.names import resolve_policy
 from aloha_env.errors import NotApplicableError
 from aloha_env.simulation import simulator
+from aloha_env.training import cell_layout, cell_policy, score_weights
 
 SHORT = ["--runs", "2", "--slots", "40", "--warmup", "0", "--no-calibrate"]
 FAST = "symmetric-5-fast"
 BANDS = str(SAMPLES / "0.3.0" / "fair-bands.toml")
 TINY = ["--steps", "2000", "--set", "checkpoints=1", "--set", "calibration_effort=0.01", "--set", "n_steps=4"]
+HIDDEN = str(SAMPLES / "0.4.0" / "hidden-legacy.toml")
+BRIEF_SEARCH = ["--steps", "400000", "--set", "population=4", "--set", "slots=64", *TINY[2:6]]
 # Commands that print JSON. They run in this order, in one empty folder.
 COMMANDS = {
     "benchmark": ["benchmark", "--policy", "reference", "--policy", "tdma", *SHORT],
@@ -45,12 +48,18 @@ COMMANDS = {
     "sweep of a family": ["sweep", "--out", "drawn", "--scenario", "churn", "--policy", "tree", "--effort", "0.01"],
     "leaderboard preview": ["leaderboard", "add", "early", "--policy", "ppo", "--task", "churn", "--preview"],
     "leaderboard verify on a family": ["leaderboard", "verify", "ppo", "--task", "strangers"],
+    "watch": ["watch", "--out", "episode", "--scenario", "wifi", "--policy", "dcf", "--slots", "60", "--no-calibrate"],
+    "evolve": ["train", "--out", "evolved", "--scenario", "churn", "--algorithm", "evolve", *BRIEF_SEARCH],
+    "benchmark on a dynamic family": ["benchmark", "--scenario", "wifi-neighbours", "--policy", "evolved", *SHORT],
+    "evaluate with hidden users": ["evaluate", "--scenario", HIDDEN, "--policy", "dcf", *SHORT],
+    "scenario with hidden users": ["scenario", HIDDEN],
 }
 PROTOCOLS = ("backoff", "pseudo-bayesian", "tree", "cima", "aloha-q")
 LATER_PROTOCOLS = (
     *("weighted-tdma", "polling", "splitting", "belief", "census", "courtesy", "long-turns", "open-splitting"),
     *("policy-tree", "threshold-aloha"),
 )
+SENSING_PROTOCOLS = ("dcf", "eca", "idle-sense", "reservation", "rounds")
 
 
 def parameters(name):
@@ -142,8 +151,8 @@ def packet_trajectories(name, system):
 
 
 def _case(name):
-    """A built-in name, or a scenario file among the samples of 0.3.0."""
-    return load_scenario(SAMPLES / "0.3.0" / name if name.endswith(".toml") else name)
+    """A built-in name, or a scenario file among the samples of a release."""
+    return load_scenario(next(SAMPLES.glob(f"0.*/{name}")) if name.endswith(".toml") else name)
 
 
 def _uniform(*shape):
@@ -191,6 +200,26 @@ def shared_trajectories(name):
         with suppress(NotApplicableError):
             runs = simulator(resolve_policy(policy, scenario, calibrate=False), scenario, 32, seed=5)
             found[policy] = _totals_digest(runs.run(400) + runs.run(1100))
+    return found
+
+
+def waits_and_cells(name):
+    """What 0.4.0 added: the newer totals under its protocols, recorded episodes, and cells with their scores."""
+    scenario, found = _case(name), {}
+    layout = cell_layout(scenario)
+    weights = _uniform(2, layout.size) - 0.5
+    policies = {"cell": cell_policy(weights[0], scenario)}
+    for policy in (*SENSING_PROTOCOLS, "evolved"):
+        with suppress(NotApplicableError):
+            policies[policy] = resolve_policy(policy, scenario, calibrate=False)
+    for key, policy in policies.items():
+        runs = simulator(policy, scenario, 32, seed=5)
+        totals = runs.run(400) + runs.run(1100)
+        more = [totals.wait, totals.backlogged, totals.busy, totals.lone, totals.airtime]
+        found[key] = _totals_digest(totals) + _digest(more)
+    table = record(policies["cell"], scenario, slots=300, seed=2)
+    found["recording"] = _digest(table[["user", "queue", "wait", "attempt", "heard", "departure"]].to_numpy(float))
+    found["scores"] = _digest(score_weights(weights, scenario, 3, networks=2, slots=300, warmup=50).losses)
     return found
 
 

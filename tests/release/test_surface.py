@@ -88,6 +88,11 @@ def test_seeded_trajectories_of_shared_networks_and_families(release, case):
     assert surface.shared_trajectories(case) == PINNED[release]["shared trajectories"][case]
 
 
+@pytest.mark.parametrize(("release", "case"), each("waits and cells"))
+def test_seeded_waits_recordings_and_cells(release, case):
+    assert surface.waits_and_cells(case) == PINNED[release]["waits and cells"][case]
+
+
 @pytest.mark.frameworks
 @pytest.mark.parametrize(("release", "case"), each("jax trajectories"))
 def test_seeded_trajectories_of_the_jax_form(release, case):
