@@ -4,7 +4,7 @@ import io
 import json
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +46,7 @@ def read_columns(
     done = 0
     numbers = [to_number(str(each)) for each in missing if is_number(str(each))]
     texts = {str(each).strip().lower() for each in missing}
-    for chunk in _chunks(data, layout, column, where, clock):
+    for chunk in chunks(data, layout, column, where, clock):
         span = slice(done, done + len(chunk))
         done = done + len(chunk)
         values[span], status[span] = _readings(chunk[column], texts, layout.names[column])
@@ -74,7 +74,8 @@ def _is_dense(data: bytes) -> bool:
     return re.search(rb'\n[ \t,;|"]*\n', data) is None
 
 
-def _chunks(data: bytes, layout: Layout, column: int, where: Mapping[int, Any], clock: int | None) -> Iterator[Any]:
+def chunks(data: bytes, layout: Layout, column: int, texts: Collection[int], clock: int | None = None) -> Iterator[Any]:
+    """Tables of the signal's `column`, of the `clock`, and of other columns as `texts`."""
     width = len(layout.names)
     spaced = layout.delimiter == " "
     commas = any("," in cell_of(row, column) for row in layout.sheet.rows)
@@ -83,22 +84,16 @@ def _chunks(data: bytes, layout: Layout, column: int, where: Mapping[int, Any], 
     options: dict[str, Any] = {
         "sep": r"\s+" if spaced else layout.delimiter,
         "names": range(width),
-        "usecols": sorted({column, *where, *([] if clock is None else [clock])}),
-        "dtype": dict.fromkeys(where.keys() - {column}, "category"),
+        "usecols": sorted({column, *texts, *([] if clock is None else [clock])}),
+        "dtype": dict.fromkeys({*texts} - {column}, str),
         "decimal": "," if commas and layout.delimiter != "," else ".",
         "chunksize": max(_CELLS_AT_ONCE // width, 1000),
     }
-    plain = {
-        "header": 0,
-        "index_col": False,
-        "skip_blank_lines": False,
-        "skipinitialspace": not spaced,
-        "low_memory": False,
-    }
+    plain = {"header": 0, "index_col": False, "skip_blank_lines": False, "low_memory": False}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pandas.errors.ParserWarning)
-            yield from pandas.read_csv(source, na_filter=False, **plain, **options)
+            yield from pandas.read_csv(source, na_filter=False, skipinitialspace=not spaced, **plain, **options)
     except pandas.errors.ParserError as error:
         raise AlohaError(f"{layout.sheet.path} cannot be split into cells: {error} Check its quotes.") from error
 
@@ -111,9 +106,8 @@ def _distinct(cells: Any) -> tuple[Array, list[str]]:
 def _readings(cells: Any, declared: set[str], name: str) -> tuple[Any, Any]:
     if cells.dtype.kind in "iuf":
         values = cells.to_numpy(np.float64)
-        return values, np.where(
-            np.isfinite(values), READING, DECLARED_GAP if declared & {"inf", "-inf", "nan"} else GAP
-        )
+        otherwise = DECLARED_GAP if declared & {"inf", "-inf", "nan"} else GAP
+        return values, np.where(np.isfinite(values), READING, otherwise)
     codes, uniques = _distinct(cells)
     values = np.full(len(uniques), np.nan)
     status = np.zeros(len(uniques), np.uint8)
@@ -138,18 +132,20 @@ def _matches(cells: Any, wanted: Sequence[Any]) -> Array:
     uniques = [cell.removesuffix(":") for cell in uniques]
     texts = {str(each).strip().lower().removesuffix(":") for each in wanted}
     numbers = {float(each) for each in wanted if isinstance(each, int | float)}
-    return np.array([cell.lower() in texts or (is_number(cell) and to_number(cell) in numbers) for cell in uniques])[
-        codes
-    ]
+    is_wanted = [cell.lower() in texts or (is_number(cell) and to_number(cell) in numbers) for cell in uniques]
+    return np.array(is_wanted)[codes]
 
 
-def json_lines_as_csv(text: str, path: object) -> str:
-    """One object a line becomes one row, under a header of the keys. Nested keys are joined by dots.
+def json_as_csv(text: str, path: object) -> str:
+    """Each object becomes one row, under a header of the keys. Nested keys are joined by dots.
 
     Where the signal lies in a list, as with an item for each gateway, each item becomes a row.
     """
     try:
-        table = pandas.json_normalize([json.loads(line) for line in text.split("\n") if line.strip()])
+        has_lines = re.search(r"}[ \t]*\n\s*{", text) is not None
+        document = [json.loads(line) for line in text.split("\n") if line.strip()] if has_lines else json.loads(text)
+        arrays = [each for each in document.values() if isinstance(each, list)] if isinstance(document, dict) else []
+        table = pandas.json_normalize(max(arrays, key=len, default=document))
         for key in table.columns[table.dtypes == "object"]:
             if any(map(_lists_signals, table[key])):
                 table = table.explode(key, ignore_index=True)
@@ -157,7 +153,7 @@ def json_lines_as_csv(text: str, path: object) -> str:
                 table = pandas.concat([table, items.add_prefix(f"{key}.")], axis=1)
                 break
     except (ValueError, TypeError, RecursionError) as error:
-        raise AlohaError(f"{path} must hold one JSON object on each line: {error}.") from error
+        raise AlohaError(f"{path} must hold JSON objects, in an array or one on each line: {error}.") from error
     return str(table.to_csv(index=False, lineterminator="\n"))
 
 

@@ -135,13 +135,8 @@ def find_layout(path: PathLike, raw_lines: list[Row], decimal: str | None) -> La
     start = _first_sample(rows, numeric)
     header = rows[start - 1] if start else Row(rows[0].line, [])
     if start > 1 and all(map(labels.UNIT.fullmatch, header.cells)) and len(rows[start - 2].cells) == len(header.cells):
-        header = Row(
-            header.line,
-            [
-                f"{name} ({unit})" if unit else name
-                for name, unit in zip(rows[start - 2].cells, header.cells, strict=True)
-            ],
-        )
+        named = zip(rows[start - 2].cells, header.cells, strict=True)
+        header = Row(header.line, [f"{name} ({unit})" if unit else name for name, unit in named])
     width = max(Counter(len(row.cells) for row in rows[start:]).most_common(1)[0][0], numeric[-1] + 1)
     commented = len(header.cells) <= numeric[-1]
     too_few_names = len(header.cells) * commented

@@ -28,7 +28,6 @@ from aloha_env.support.spreadsheet import (
     check_decimal_marks,
     split_lines,
     tidy_text,
-    to_number,
     without_comments,
 )
 
@@ -80,12 +79,13 @@ def load_trace(
     Gaps are the markers in `missing`, and the readings outside the range `valid`.
     """
     from aloha_env.channels import log_columns as cells  # it brings in pandas
+    from aloha_env.channels.log_links import check_links
 
     missing = _listed("missing", missing)
     if not isinstance(where or {}, Mapping):
         raise AlohaError(f'where must be a table, such as {{ device = "A" }}, not {where!r}.')
     text = tidy_text(path)
-    text = one_line_each(cells.json_lines_as_csv(text, path) if re.match(r'\s*{\s*"', text) else text)
+    text = one_line_each(cells.json_as_csv(text, path) if re.match(r'\s*\[?\s*{\s*"', text) else text)
     layout = find_layout(path, edge_lines(text), decimal)
     position = layout.signal_column(column)
     first = layout.sheet.rows[0].line
@@ -109,11 +109,8 @@ def load_trace(
     def line_of(mask: Array) -> Row:
         line = first + int(mask.argmax())
         content = next(itertools.islice(io.BytesIO(data), line - first, None)).decode()[:-1]
-        return (
-            split_lines(path, [Row(line, [content])], layout.delimiter)[0]
-            if content.strip(' \t,;|"')
-            else Row(line, [])
-        )
+        is_empty = not content.strip(' \t,;|"')
+        return Row(line, []) if is_empty else split_lines(path, [Row(line, [content])], layout.delimiter)[0]
 
     if (status == cells.UNREADABLE).any():
         row = line_of(status == cells.UNREADABLE)
@@ -136,8 +133,7 @@ def load_trace(
         row = line_of(status == cells.GAP)
         notice(
             f"{path}: {counts[cells.GAP]:,} reading(s) are missing, the first on line {row.line}. No transition is "
-            f"counted "
-            f'across them. Confirm that with missing = ["{cell_of(row, position)[:40]}"].'
+            f'counted across them. Confirm that with missing = ["{cell_of(row, position)[:40]}"].'
         )
     if len(layout.filled) == 1 and 0 < 4 * counts[cells.EMPTY_LINE] < len(values) and b"\n\n" in data:
         line = first + int((status == cells.EMPTY_LINE).argmax())
@@ -150,7 +146,7 @@ def load_trace(
             f"{path}: left out the {len(footer)} line(s) from line {footer[0].line} on, which look like a footer. "
             f"Remove them to be sure."
         )
-    _check_senders(layout, body, position, filters)
+    check_links(data, layout, position, values, {position, timed_by, *filters})
     if counts[cells.OTHER_SENDER] or counts[cells.EMPTY_LINE]:
         kept = status < cells.OTHER_SENDER
         values = values[kept]
@@ -234,9 +230,8 @@ def _footer(layout: Layout, position: int, missing: Sequence[Any]) -> list[Row]:
         cell = cell_of(row, position)
         label = next(filter(None, row.cells))
         is_gap = len(row.cells) > position and (labels.GAP.fullmatch(cell) or cell.lower() in declared)
-        if not (labels.SUMMARY.match(label) and not labels.SUMMARY.match(rows[0].cells[0])) and (
-            is_reading(cell) or is_gap or is_reading(label)
-        ):
+        is_a_summary = labels.SUMMARY.match(label) and not labels.SUMMARY.match(rows[0].cells[0])
+        if not is_a_summary and (is_reading(cell) or is_gap or is_reading(label)):
             break
         count += 1
     return rows[len(rows) - count :]
@@ -246,9 +241,8 @@ def _check_rows(layout: Layout, body: list[Row], position: int, decimal: str | N
     own = [Row(row.line, [without_unit(cell_of(row, position))]) for row in body]
     check_decimal_marks(Sheet(layout.sheet.path, own), layout.delimiter, decimal)
     for row in body:  # a note may hold the delimiter, but a further number means that the cells have shifted
-        if any(map(is_reading, row.cells[len(layout.names) :])) and all(
-            map(is_reading, filter(None, row.cells[position:]))
-        ):
+        has_a_further_number = any(map(is_reading, row.cells[len(layout.names) :]))
+        if has_a_further_number and all(map(is_reading, filter(None, row.cells[position:]))):
             raise layout.sheet.error(row, "this row has more cells than the others. Check its separators.")
 
 
@@ -260,76 +254,31 @@ def _check_values(layout: Layout, values: FloatArray, unit: str, first: int) -> 
 
     if unit == "linear":
         if (low := float(np.nanmin(values))) < 0:
-            raise layout.sheet.error(
-                row_of(low),
-                f'a linear gain is negative. Is the unit "db"? If it marks a gap, set missing = [{low:.12g}].',
-            )
+            cause = f'a linear gain is negative. Is the unit "db"? If it marks a gap, set missing = [{low:.12g}].'
+            raise layout.sheet.error(row_of(low), cause)
         return
     markers: list[float] = []
     for sign, extreme in ((1, np.fmax), (-1, np.fmin)):
         ends = [float(extreme.reduce(values))]
         for _ in range(4):
-            ends.append(
-                float(
-                    extreme.reduce(values, where=values < ends[-1] if sign > 0 else values > ends[-1], initial=np.nan)
-                )
-            )
+            further_in = sign * values < sign * ends[-1]
+            ends.append(float(extreme.reduce(values, where=further_in, initial=np.nan)))
         far = [i for i in range(3) if abs(ends[i] - ends[i + 1]) > _MARKER_DISTANCE_DB and np.isfinite(ends[i + 2])]
         markers += [end for end in ends[: far[-1] + 1] if end == round(end) or abs(end) > 300] if far else []
     if markers:
         listed = ", ".join(f"{marker:.12g}" for marker in markers)
-        advice = (
-            f'{markers[0]:.12g} lies far from the other readings. If it means "no signal", set missing = [{listed}].'
-        )
+        advice = f'lies far from the other readings. If it means "no signal", set missing = [{listed}].'
+        doubt = layout.sheet.error(row_of(markers[0]), f"{markers[0]:.12g} {advice}")
         if max(map(abs, markers)) > 300:
-            raise layout.sheet.error(row_of(markers[0]), advice)
-        notice(str(layout.sheet.error(row_of(markers[0]), advice)))
+            raise doubt
+        notice(str(doubt))
     strong = np.flatnonzero(values > 0) if unit == "dbm" else np.empty(0, int)
-    if 0 < 20 * len(strong) < len(values) and not np.isin(values[strong], markers).all():
+    if not np.isin(values[strong], markers).all():
         listed = ", ".join(f"{values[index]:g} on line {first + index}" for index in strong[:8])
         notice(
             f"{layout.sheet.path}: {len(strong):,} reading(s) lie above 0 dBm, which a receiver hardly ever sees: "
             f"{listed}{', ...' * (len(strong) > 8)}. If they are glitches, set valid = [-200, 0]."
         )
-
-
-def _check_senders(layout: Layout, body: list[Row], position: int, filters: Mapping[int, Sequence[Any]]) -> None:
-    """Look for a column with a few values that is named like a sender, or whose text explains much of the readings."""
-    wanted = {column: {str(value).lower() for value in values} for column, values in filters.items()}
-    rows = [
-        row
-        for row in body
-        if is_reading(cell_of(row, position)) and all(cell_of(row, i).lower() in v for i, v in wanted.items())
-    ]
-    readings = np.array([to_number(without_unit(row.cells[position])) for row in rows])
-    for column in layout.filled if rows else ():
-        cells = [cell_of(row, column) for row in rows]
-        name = layout.names[column]
-        senders, groups = np.unique(cells, return_inverse=True)
-        if (
-            column == position
-            or column in filters
-            or "" in senders
-            or not 1 < len(senders) <= len(rows) / 5
-            or labels.TIME.search(name)
-        ):
-            continue
-        means = np.bincount(groups, readings) / np.bincount(groups)
-        explains = (
-            not any(map(is_reading, senders))
-            and means[groups].var() > (0.25 + len(senders) / len(rows)) * readings.var()
-        )
-        are_labels = all(sender.endswith(":") for sender in senders)
-        take_turns = not any(map(is_reading, senders)) and np.mean(groups[1:] != groups[:-1]) > 0.9
-        if labels.SENDER.search(name) or explains or are_labels or take_turns:
-            listed = ", ".join(repr(str(sender)[:40]) for sender in senders[:5]) + ", ..." * (len(senders) > 5)
-            key = name if re.fullmatch(r"[\w-]+", name, re.ASCII) else f'"{name or column + 1}"'
-            notice(
-                f"{layout.sheet.path}: {layout.describe(column)} has {len(senders)} values, so this may be several "
-                f"links fitted as one: {listed}. "
-                f'To keep one, set where = {{ {key} = "{senders[0]}" }}.'
-            )
-            return
 
 
 def _in_order_of_time(values: FloatArray, seconds: FloatArray | None) -> tuple[FloatArray, FloatArray | None]:
@@ -361,12 +310,14 @@ def _cut_at_pauses(values: FloatArray, seconds: FloatArray | None) -> tuple[Floa
     steps = np.diff(seconds) if seconds is not None else np.empty(0)
     if not (steps > 0).any():
         return values, None, 0
-    beat = _beat(steps[steps > 0][:1_000_000])
-    pauses = (steps > 1.5 * (beat or np.median(steps[steps > 0][:1_000_000]))) | (steps < 0)
-    if (
-        not beat and np.median(steps[:1_000_000]) > 0
-    ):  # a time that is a little early makes one step short and the next long
+    usual = np.median(steps[:1_000_000])
+    is_a_repeat = (steps > 0) & (steps < np.nanmedian(steps[:1_000_000]) / 50)  # of a packet, which is no further beat
+    forward = steps[(steps > 0) & ~is_a_repeat][:1_000_000]
+    beat = _beat(forward)
+    pauses = (steps > 1.5 * (beat or np.median(forward))) | (steps < 0)
+    if not beat and usual > 0:  # a time that is a little early makes one step short and the next long
         shorter = np.fmin(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))
-        pauses &= (steps < 0) | (shorter < 0) | (steps + shorter > 2.5 * np.median(steps[:1_000_000]))
-    period = float(f"{beat or np.nanmean(steps[~pauses]):.4g}")  # a coarse clock stands still for several samples
+        pauses &= (steps < 0) | (shorter < 0) | (steps + shorter > 2.5 * usual)
+    is_a_beat = ~pauses & ~is_a_repeat & (steps >= 0)  # a coarse clock stands still for several samples
+    period = float(f"{beat or np.nansum(steps[~pauses]) / is_a_beat.sum():.4g}")
     return np.insert(values, np.flatnonzero(pauses) + 1, np.nan) if pauses.any() else values, period, int(pauses.sum())

@@ -1,17 +1,18 @@
 """Reading text as people save it, and writing files atomically with a format version."""
 
-import codecs
 import csv
 import gzip
 import io
 import json
+import math
 import os
-import re
 import uuid
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import charset_normalizer
 
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.support import limits
@@ -21,18 +22,7 @@ PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
 NEWEST_VERSION = 4
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NOT_UTF_8 = re.compile("[\udc80-\udcff]")
-
-
-def _western(byte: re.Match[str]) -> str:
-    sign = bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", errors="replace")
-    return "\ufffd" if sign in "¹²³¼½¾…" else sign
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -57,23 +47,16 @@ def _unpacked(data: bytes, path: PathLike) -> bytes:
 
 
 def read_text(path: PathLike) -> str:
-    """The file's text with Unix line ends, unpacked if it is gzip.
-
-    Bytes that are not UTF-8 are read as Windows' western code page. That can garble a label in another code page, but
-    its bytes never turn into a number.
-    """
+    """The file's text with Unix line ends, unpacked if it is gzip."""
     data = read_bytes(path, limits.TEXT_FILE_BYTES)
     if data.startswith(b"\x1f\x8b"):
         data = _unpacked(data, path)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise AlohaError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:200]:  # UTF-16 without its mark
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    text = data.decode(encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
-    text = text if text.isascii() else _NOT_UTF_8.sub(_western, text)
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    if "\0" in text:
+    # Without that threshold, a table with many signs would pass for noise.
+    match = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf).best()
+    text = str(match).lstrip("\ufeff").rstrip("\x1a")
+    if match is None or "\0" in text:
         raise AlohaError(f"{path} is not a text file. Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 

@@ -12,6 +12,7 @@ from aloha_env.support.files import PathLike, read_text
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?( ?%)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _COMMENT = re.compile(r"""\n[ \t]*"?(?:(?:# |##|#[a-z]).*|#|sep=."?[ \t]*)(?=\n|$)""")
+_NO_DIGIT_SIGNS = re.compile("[^¹²³¼½¾…]+")  # which would turn into numbers that nobody wrote
 _SAMPLED_LINES = 300
 
 
@@ -66,7 +67,10 @@ def read_sheet(path: PathLike, decimal: str | None = None) -> Sheet:
 def tidy_text(path: PathLike) -> str:
     """The file's text, with typographic minus signs and spaces made plain."""
     text = read_text(path)
-    return text if text.isascii() else unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u200b", "")
+    if text.isascii():
+        return text
+    plain = _NO_DIGIT_SIGNS.sub(lambda part: unicodedata.normalize("NFKC", part[0]), text)
+    return plain.replace("\u2212", "-").replace("\u200b", "")
 
 
 def without_comments(text: str) -> str:

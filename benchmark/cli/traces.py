@@ -99,13 +99,8 @@ def trace(
         return print_json("trace", {"traces": reports})
     for spec, report in zip(specs, reports, strict=True):
         skipped = ", ".join(f"{count:,} {reason}" for reason, count in report["samples_skipped"].items() if count)
-        say(
-            f"{report['trace']}: {report['column']}, in the unit {report['unit']}, one sample every "
-            f"{report['sample_seconds']:g} s."
-        )
+        say(f"{report['trace']}: {report['assumed']}")
         say(f"Used {report['samples_used']:,} samples with {report['gaps']:,} gap(s). Skipped: {skipped or 'none'}.")
-        if report["clock"]:
-            say(f"The time is in {report['clock']}, and moves by {report['logged_seconds']:g} s.")
         rows = [
             [
                 str(state),

@@ -38,6 +38,17 @@ def autocorrelations(fit: TraceFit) -> tuple[IntArray, FloatArray, FloatArray]:
     return np.array(lags), np.array(measured), np.array(fitted)
 
 
+def _assumed(fit: TraceFit) -> str:
+    trace = fit.trace
+    clock = "No clock was found, so the rows are taken as evenly spaced"
+    if trace.clock:
+        clock = f"The clock is {trace.clock}, and moves by {trace.logged_seconds:g} s"
+    return (
+        f"The signal is {trace.column}, in the unit {trace.unit}. {clock}. The fit takes one sample every "
+        f"{fit.sample_seconds:g} s, and all rows that it uses as one link."
+    )
+
+
 def trace_report(name: str, fit: TraceFit) -> tuple[dict[str, Any], Figure]:
     trace = fit.trace
     (lags, measured, fitted) = autocorrelations(fit)
@@ -51,6 +62,7 @@ def trace_report(name: str, fit: TraceFit) -> tuple[dict[str, Any], Figure]:
         )
     document = {
         "trace": name,
+        "assumed": _assumed(fit),
         "column": trace.column,
         "unit": trace.unit,
         "samples_used": used,

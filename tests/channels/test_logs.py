@@ -3,6 +3,7 @@
 import gzip
 import itertools
 import json
+import re
 
 import numpy as np
 import pandas
@@ -295,3 +296,45 @@ def test_a_header_is_found_above_rows_without_a_reading(empty, tmp_path):
     with pytest.warns(AlohaWarning, match=f"{empty} reading.s. are missing, the first on line 2"):
         trace = loaded(tmp_path, "sensor,rssi_dbm\n" + "door,\n" * empty + lines("door,{x}"))
     assert (trace.unit, trace.skipped["missing"], trace.samples[empty:].tolist()) == ("dbm", empty, RSSI)
+
+
+def test_every_column_that_tells_links_apart_is_named_with_its_true_count(tmp_path):
+    """The log's ends, which give its layout, hold only some of the radios."""
+    random = np.random.default_rng(0)
+    radios = np.repeat(np.arange(12), 300)
+    masts, coins = random.integers(3, size=(2, len(radios)))
+    table = {"a": radios, "b": masts, "c": coins, "d": np.arange(len(radios)) % 5}
+    text = pandas.DataFrame(table | {"rssi": random.normal(-80 - 4 * masts, 3).round()}).to_csv(index=False)
+    with pytest.warns(AlohaWarning) as said:
+        loaded(tmp_path, text)
+    named = [re.search(r"'(.)' has (\d+) values", str(each.message)).groups() for each in said]
+    assert named == [("a", "12"), ("b", "3"), ("d", "5")]
+
+
+def test_a_device_whose_name_looks_like_a_number_is_found(tmp_path):
+    text = "device,rssi\n" + lines("007,{x}\n7,-50")
+    assert loaded(tmp_path, text, where={"device": "007"}).samples.tolist() == RSSI
+
+
+def test_many_impossible_readings_get_the_notice_too(tmp_path):
+    with pytest.warns(AlohaWarning, match=r"40 reading.*valid"):
+        loaded(tmp_path, "rssi_dbm\n" + lines("{x}", [*RSSI, *range(-70, 41)]))
+
+
+def test_a_packet_that_is_sent_twice_does_not_shorten_the_period(tmp_path):
+    times = sorted([*range(0, 600 * 90, 600), *range(3, 600 * 90, 1800)])
+    text = "seconds,rssi\n" + "".join(f"{time},{x}\n" for time, x in zip(times, RSSI, strict=True))
+    assert loaded(tmp_path, text).logged_seconds == pytest.approx(600, rel=0.01)
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+def test_a_json_array_opens_alone_or_under_a_key(indent, tmp_path):
+    rows = [{"time": i, "rx": {"rssi": x}} for i, x in enumerate(RSSI)]
+    for document in (rows, {"tags": ["a"], "data": rows}):
+        assert loaded(tmp_path, json.dumps(document, indent=indent)).samples.tolist() == RSSI
+
+
+def test_the_report_states_what_it_assumed_also_without_a_clock(tmp_path, cli):
+    (tmp_path / "log.csv").write_text("rssi_dbm\n" + lines("{x}"))
+    printed = " ".join(cli("trace", tmp_path / "log.csv", "--mean-gain", 1, "--out", tmp_path).stdout.split())
+    assert re.search(r"rssi_dbm.*dbm.*No clock.*0\.001 s.*one link", printed)
