@@ -19,7 +19,7 @@ EXAMPLES = {
     "mappo": (r"with a mean queue of (\S+)\.", lambda queue: queue < 2.5),
     "with_benchmarl": (r"(?s)mappo: mean queue (\S+).*qmix: mean queue", lambda queue: queue < 3),
     "with_jax": (r"with a mean queue of (\S+)\.", lambda queue: queue < 2.5),  # the reference has 3.18
-    "with_rllib": (r"Finished (\d+) episodes of 100 slots", lambda episodes: episodes == 3),
+    "with_rllib": (r"(?s)lasted 100 slots.*optimum: (\S+)", lambda ratio: ratio < 4),  # a fair coin has 6.7
     "with_skrl": (r"Mean queue: (\S+)", lambda queue: queue < 4),  # p-persistent has 4.4
     "with_torchrl": (r"Finished (\d+) episodes of 100 slots", lambda episodes: episodes == 3),
 }

@@ -24,7 +24,7 @@ from aloha_env.version import ENVIRONMENT_VERSION
 Infos = dict[str, dict[str, Any]]
 Step = tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]
 
-_UNEVENTFUL = named_infos(False, False, False, False, False, 0.0, 0.0)  # a copy is quicker than a new one
+UNEVENTFUL = named_infos(False, False, False, False, False, 0.0, 0.0)  # a copy is quicker than a new one
 
 
 class _Buffers(NamedTuple):
@@ -155,7 +155,7 @@ class AlohaParallelEnv(Networks, ParallelEnv):
                     attempt[user], decoded[user], arrival[user], drop[user], departure[user], power[user], service[user]
                 )
             else:
-                infos[name] = _UNEVENTFUL.copy()
+                infos[name] = UNEVENTFUL.copy()
         truncations = terminations.copy()
         if self._cycles >= self._max_cycles:
             self.agents = []

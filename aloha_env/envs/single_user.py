@@ -10,6 +10,7 @@ from aloha_env.agents.interface import Policy, reset_agent
 from aloha_env.agents.sharing import checked_agent
 from aloha_env.dynamics.spaces import action_error
 from aloha_env.envs.gymnasium_view import GymnasiumView
+from aloha_env.envs.parallel import UNEVENTFUL
 from aloha_env.errors import AlohaError
 from aloha_env.support.arrays import Array
 
@@ -48,7 +49,8 @@ class SingleUserEnv(GymnasiumView):
             self.np_random = np.random.default_rng()
         for agent in self._others.values():
             reset_agent(agent, int(self.np_random.integers(2**32)))
-        return observations[self._name], infos[self._name]
+        # Recorders such as Minari's need the same keys as in a step.
+        return observations[self._name], UNEVENTFUL | infos[self._name]
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         base = self.network.unwrapped

@@ -12,6 +12,15 @@ from aloha_env.errors import AlohaError
 from aloha_env.support.arrays import Array
 
 _COUNTED = {"mean_power": "power_spent", "departures_per_slot": "departure", "drops_per_slot": "drop"}
+_MEANS = ("mean_queue", *_COUNTED)
+
+
+class _Rewards(list[float]):
+    """A list that tells its shape, which Minari asks for when it stores one."""
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (len(self),)
 
 
 class TeamEnv(GymnasiumView):
@@ -39,7 +48,7 @@ class TeamEnv(GymnasiumView):
         super().reset(seed=seed)
         self._sums = np.zeros_like(self._sums)
         self._slots = 0
-        return self._of_all(observations), {}
+        return self._of_all(observations), {**dict.fromkeys(_MEANS, 0.0), "episode_limit": False}
 
     def get_avail_actions(self) -> list[list[int]]:
         """For each agent and action: 1 if it has an effect, or is to wait."""
@@ -56,11 +65,11 @@ class TeamEnv(GymnasiumView):
         observations, rewards, _, _, infos = self.network.step(dict(zip(self.network.agents, actions, strict=False)))
         self._sums += [queue, *(sum(info[key] for info in infos.values()) for key in _COUNTED.values())]
         self._slots += 1
-        means = dict(zip(["mean_queue", *_COUNTED], (self._sums / (self._slots * len(infos))).tolist(), strict=True))
+        means = dict(zip(_MEANS, (self._sums / (self._slots * len(infos))).tolist(), strict=True))
         truncated = not self.network.agents or self._slots >= self._time_limit
         return (
             self._of_all(observations),
-            [*rewards.values(), *[0.0] * (self.n_agents - len(rewards))],
+            _Rewards([*rewards.values(), *[0.0] * (self.n_agents - len(rewards))]),
             False,
             truncated,
             {**means, "episode_limit": truncated},

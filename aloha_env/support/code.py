@@ -41,14 +41,14 @@ def _from_a_library(module_name: object) -> bool:
     return str(module_name).partition(".")[0] in _LIBRARIES
 
 
-def _plain_function(value: Any) -> FunctionType | None:
+def plain_function(value: Any) -> FunctionType | None:
     """The Python function behind a helper, with or without `numba.njit`. None for a library's, and all else."""
     if type(value).__module__.startswith("numba."):
         value = getattr(value, "py_func", value)
     return value if isinstance(value, FunctionType) and not _from_a_library(value.__module__) else None
 
 
-def _is_namespace(value: Any) -> bool:
+def is_namespace(value: Any) -> bool:
     """Whether it is a module, class or object whose attributes a user may edit, as in `config.limit`."""
     if isinstance(value, ModuleType):
         return not _from_a_library(value.__name__)
@@ -109,13 +109,13 @@ def frozen_copy(root: FunctionType, decorate: Callable[[FunctionType], Any] = la
         return module
 
     def copy(value: Any, names: frozenset[str]) -> Any:
-        if function := _plain_function(value):
+        if function := plain_function(value):
             return copies.get(function) or copy_function(function)
         if isinstance(value, np.ndarray):
             return frozen(value.copy())
         if isinstance(value, tuple):
             return getattr(type(value), "_make", tuple)(copy(item, names) for item in value)
-        if _is_namespace(value):
+        if is_namespace(value):
             return copies.get((id(value), names)) or copy_namespace(value, names)
         return value
 
@@ -132,7 +132,7 @@ def fingerprint(*parts: Any) -> str:
 
 def _pieces(value: Any, names: frozenset[str], seen: dict[Any, Any]) -> Iterator[bytes]:
     """`names` are those of the function that refers to the value. `seen` ends circles."""
-    function = _plain_function(value)
+    function = plain_function(value)
     key = (id(function or value), None if function else names)
     if key in seen:
         yield b"again"
@@ -160,7 +160,7 @@ def _names_for_parts(value: Any, names: frozenset[str]) -> frozenset[str]:
 
 def _parts(value: Any, names: frozenset[str]) -> list[Any] | None:
     """What it is made of, or None for a plain value."""
-    if _plain_function(value):
+    if plain_function(value):
         outer = [*_globals_of(value).values(), *_closure_of(value).values()]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, *outer]
     if isinstance(value, CodeType):
@@ -173,9 +173,9 @@ def _parts(value: Any, names: frozenset[str]) -> list[Any] | None:
         return [value.__func__, value.__self__]
     if isinstance(value, partial):
         return [value.func, *value.args, value.keywords]
-    if callable(value) and _plain_function(type(value).__call__):
+    if callable(value) and plain_function(type(value).__call__):
         return [type(value).__call__, getattr(value, "__dict__", None)]
-    if _is_namespace(value):
+    if is_namespace(value):
         shown = getattr(value, "__name__", "") if isinstance(value, type | ModuleType) else repr(value)
         return [shown, _attributes(value, names)]
     return None

@@ -17,6 +17,7 @@ from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.wrappers.base import Transform, wrap
+from aloha_env.wrappers.specs import in_spec
 
 
 def power_levels(scenario: Scenario, powers: ArrayLike | None = None) -> FloatArray:
@@ -137,6 +138,7 @@ class _SendOrWait(_ActionTransform):
         return self._joined(np.where(power > 0, 0, self._silent), power, *band)
 
 
+@in_spec
 def discrete_actions(env: Any, powers: ArrayLike | None = None) -> Any:
     """Action 0 stays silent, and action i attempts at `powers[i - 1]` whatever the channel state.
 
@@ -145,19 +147,23 @@ def discrete_actions(env: Any, powers: ArrayLike | None = None) -> Any:
     return wrap(env, _Discrete(env, powers))
 
 
+@in_spec
 def multi_discrete_actions(env: Any, powers: ArrayLike | None = None) -> Any:
     """(threshold, power level), where level 0 is no power and level i is `powers[i - 1]`; then any band."""
     return wrap(env, _MultiDiscrete(env, powers))
 
 
+@in_spec
 def normalized_actions(env: Any) -> Any:
     """Actions in [-1, 1]. The thresholds get equal shares of it; power follows a curve through K·P0 at 0."""
     return wrap(env, _Normalized(env))
 
 
+@in_spec
 def send_or_wait(env: Any) -> Any:
     """For fixed packets: 0 waits, and 1 sends at the least power that delivers, if the peak allows that.
 
-    With several bands, i sends on band i − 1, and a user who waits stays on its band.
+    With several bands, i sends on band i − 1, and a user who waits stays on its band. Under carrier sense, i only
+    moves a user who is on another band there to listen.
     """
     return wrap(env, _SendOrWait(env))

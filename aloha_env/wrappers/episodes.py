@@ -8,6 +8,7 @@ import numpy as np
 from aloha_env.dynamics.layout import QUEUE
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.wrappers.base import Transform, wrap
+from aloha_env.wrappers.specs import in_spec
 
 
 class _EpisodeStatistics(Transform):
@@ -29,6 +30,7 @@ class _EpisodeStatistics(Transform):
         return {"episode": {"r": returns, "l": np.full(returns.shape, self._slots), **means}}
 
 
+@in_spec
 def episode_statistics(env: Any) -> Any:
     """Add `episode` to the infos of an episode's last step.
 

@@ -13,6 +13,7 @@ from aloha_env.errors import AlohaError, whole_number
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.wrappers.base import Transform, transforms_of, wrap
+from aloha_env.wrappers.specs import in_spec
 
 
 def _set_ones(features: Array, offsets: IntArray, values: IntArray) -> None:
@@ -179,6 +180,7 @@ class _EncodedState(Transform):
         return self._latest.copy()
 
 
+@in_spec
 def one_hot_observations(env: Any, previous_threshold: bool = True, previous_state: bool = True) -> Any:
     """Each value one-hot, then the bit H_prev ≥ γ_prev, then the user's kind if users differ.
 
@@ -189,6 +191,7 @@ def one_hot_observations(env: Any, previous_threshold: bool = True, previous_sta
     return wrap(env, _OneHot(env, [column for column, keep in kept.items() if not keep]))
 
 
+@in_spec
 def user_id(env: Any) -> Any:
     """Add the user's index, so that one shared network can give users different parts."""
     scenario = Transform(env).scenario
@@ -196,6 +199,7 @@ def user_id(env: Any) -> Any:
     return wrap(env, _UserId(env, 1, scenario.num_agents))
 
 
+@in_spec
 def history(env: Any, slots: int, skip_repeats: bool = False) -> Any:
     """Add the outcomes of the `slots` slots before the last one, newest first. An episode starts with idle ones.
 
@@ -205,11 +209,13 @@ def history(env: Any, slots: int, skip_repeats: bool = False) -> Any:
     return wrap(env, History(env, slots, skip_repeats))
 
 
+@in_spec
 def clock(env: Any, period: int) -> Any:
     """Add the number of slots since the reset, modulo `period`. With `user_id`, users can then learn to take turns."""
     return wrap(env, Clock(env, 1, whole_number("period", period, 2, limits.USERS)))
 
 
+@in_spec
 def encoded_state(env: Any) -> Any:
     """Make `state()` all users' observations end to end, as the wrappers inside show them, for a central critic."""
     return wrap(env, _EncodedState(env))

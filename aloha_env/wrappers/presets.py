@@ -9,6 +9,7 @@ from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.wrappers import actions, observations, rewards
 from aloha_env.wrappers.base import Transform
+from aloha_env.wrappers.specs import in_spec
 
 
 def dense_price(scenario: Scenario) -> float:
@@ -61,13 +62,18 @@ class Stack:
             base.power_price = dense_price(base.scenario)
 
 
+@in_spec
 def ready_to_learn(
     env: Any, reward: str | None = None, history: int = 0, user_id: bool = False, adaptive_price: bool = True
 ) -> Any:
     """Discrete actions, one-hot observations and state, and a power price that steers to the budget.
 
     `reward` is "dense" or "raw". The default is raw for fixed packets and otherwise dense, with the weights of
-    `aloha-env train`. A `history` above 0 and `user_id` add those wrappers.
+    `aloha-env train`. On fixed packets that command takes the dense reward for fair throughput, the age and the
+    wait, so pass `reward="dense"` to match it. A `history` above 0 and `user_id` add those wrappers.
+
+    `state()` gives a critic all agents' observations end to end, as they are encoded here. It holds nothing of
+    legacy users, and nothing that no agent sees.
     """
     base = Transform(env).base
     scenario = base.scenario

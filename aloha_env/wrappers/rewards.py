@@ -12,6 +12,7 @@ from aloha_env.objectives import objective_of
 from aloha_env.objectives.base import Outcome
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.wrappers.base import Transform, wrap
+from aloha_env.wrappers.specs import in_spec
 
 
 class _DenseReward(Transform):
@@ -77,6 +78,7 @@ class _AdaptivePrice(Transform):
         return rewards
 
 
+@in_spec
 def dense_reward(env: Any, queue_exponent: float = 0.0, room_exponent: float = 0.0) -> Any:
     """Reward the team's mean of w(Q) · rate − ξ·P, where rate is log2(1 + P·H) if a packet is decoded, else 0.
 
@@ -92,6 +94,7 @@ def dense_reward(env: Any, queue_exponent: float = 0.0, room_exponent: float = 0
     return wrap(env, _DenseReward(env, queue_exponent, room_exponent))
 
 
+@in_spec
 def adaptive_power_price(env: Any, step_size: float = 0.05, interval: int = 4096, pool_identical: bool = False) -> Any:
     """Take dual steps on each user's price ξ, which the raw and the dense reward both use.
 

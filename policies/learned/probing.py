@@ -17,8 +17,10 @@ from aloha_env.dynamics.spaces import observation_sizes
 from aloha_env.envs.base import Networks
 from aloha_env.envs.gymnasium_view import view_inside
 from aloha_env.errors import AlohaError
+from aloha_env.policies.learned.hidden_state import changing_input, inputs_of
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.wrappers.base import ParallelWrapper, VectorWrapper, transforms_of, user_spaces
+from aloha_env.wrappers.masks import MaskedObservations
 from aloha_env.wrappers.observations import Clock, History, Memory
 
 _VALUES_AT_ONCE = 2**21
@@ -26,7 +28,8 @@ _MOST_SAMPLES = 40_000
 _TRIAL_NETWORKS = 8
 _STATEFUL = (
     "A transform keeps a state, is random, or mixes users or networks, so it cannot be part of a policy. Make it a "
-    "function of one user's observation. For memory, use wrappers.history or clock, or an actor with a state_size."
+    "function of one user's observation. For memory, use wrappers.history or clock, a recurrent actor with a "
+    "state_size, or a Python policy."
 )
 
 
@@ -54,11 +57,14 @@ class Probe:
         """`given_env` is what the caller passed, which may be a framework's own view of `env`."""
         view = view_inside(env, harmless=("Monitor", "RecordEpisodeStatistics", "RecordVideo"))
         env = getattr(env, "numpy_env", env) if view is None else view.network
+        env = env.env if isinstance(env, MaskedObservations) else env  # it hides only actions that have no effect
         _check_wrappers(env)
         self.given_env = given_env
         self._env = copy.deepcopy(env)
         self._random = np.random.default_rng(0)
         self._transforms = list(transforms_of(self._env))
+        if cause := changing_input(self._transforms):
+            raise AlohaError(f"{cause}. {_STATEFUL}")
         self.scenario = scenario = env.unwrapped.scenario
         self._width = len(observation_fields(scenario))
         observed, acted = user_spaces(env)
@@ -227,6 +233,7 @@ class Probe:
         env.max_cycles = 100
         env.render_mode = None
         shown = env.reset(seed=0)[0]
+        first_inputs = inputs_of(self._transforms)
         names = None if hasattr(env, "num_envs") else env.agents
         acting = env.unwrapped.agents if names else None
         record = np.zeros((1 if names else env.num_envs, users, len(encoder.memory_sizes)), np.int64)
@@ -266,3 +273,5 @@ class Probe:
                 )
             shown = env.step(dict(zip(names, actions[0], strict=False)) if names else actions)[0]
             record = encoder.next_memory(record, seen)
+        if inputs_of(self._transforms) != first_inputs:
+            raise AlohaError(_STATEFUL)
