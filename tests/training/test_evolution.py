@@ -2,12 +2,13 @@
 
 import re
 import shutil
+import warnings
 
 import numpy as np
 import pytest
-from networks import TWO, busy, packets, shared
+from networks import FLAT, SAMPLES, TWO, busy, packets, shared
 
-from aloha_env import AlohaError, AlohaWarning, load_policy
+from aloha_env import AlohaError, AlohaWarning, User, load_policy
 from aloha_env.benchmark import evaluate, grid, sweep
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.scenarios.toml_files import load_scenario
@@ -71,7 +72,7 @@ def test_a_search_that_finds_only_policies_that_jam_says_so(tmp_path, monkeypatc
     monkeypatch.setattr(Search, "choose", lambda self, finalists: Choice(0, jams=True))
     scenario = packets([0.1] * 2)
     with pytest.warns(AlohaWarning, match="from full queues"):
-        train(tmp_path, scenario, load_recipe("evolve", scenario, steps=1, **BRIEF))
+        train(tmp_path, scenario, load_recipe("evolve", scenario, steps=100_000, **BRIEF))
 
 
 def test_it_learns_to_fill_the_slots_that_a_neighbour_leaves(tmp_path):
@@ -115,7 +116,8 @@ main()
 
 def test_a_sweep_evolves_a_policy_for_each_seed(tmp_path):
     cells = grid([packets([0.1] * 2)], ["train:evolve"], training_seeds=[0, 1], steps=1, effort=0.01)
-    first, second = sweep(cells, tmp_path, workers=1)
+    with pytest.warns(AlohaWarning, match="needs at least"):
+        first, second = sweep(cells, tmp_path, workers=1)
     assert first["mean_queue"] != second["mean_queue"]
     assert first["curve"]
 
@@ -148,3 +150,44 @@ def test_the_defaults_leave_enough_generations_for_few_steps_long_packets_and_cr
 def test_weights_of_another_shape_are_refused():
     with pytest.raises(AlohaError, match=f"a matrix with rows of {cell_layout('churn').size} numbers"):
         score_weights(cell_layout("churn").first_weights(), "churn", 0)
+
+
+@pytest.mark.parametrize(("name", "starts"), [("noisy-10", 1), ("strangers", 3)])
+def test_a_search_keeps_to_its_budget_or_says_how_many_steps_it_needs(name, starts, tmp_path):
+    settings = BRIEF | {"starts": starts, "race": 0.9, "checkpoints": 2}
+    with pytest.warns(AlohaWarning, match="needs at least") as said:
+        train(tmp_path / "few", name, load_recipe("evolve", name, steps=1000, **settings))
+    least = int(re.search(r"least ([\d,]+)", str(said[0].message))[1].replace(",", ""))
+    for steps in (least, 9 * least):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Every policy that the search found")
+            policy = train(tmp_path / f"{steps}", name, load_recipe("evolve", name, steps=steps, **settings))
+        assert policy.metadata["agent_steps"] == pytest.approx(steps, rel=0.1)
+
+
+def test_the_largest_population_keeps_its_variances_positive():
+    scenario = shared(2)
+    search = Search(scenario, load_recipe("evolve", scenario, population=4096, networks=1, slots=16), seed=0)
+    for _ in range(3):
+        search.step()
+        assert search.state()["0/_C"].min() > 0
+
+
+def test_the_loss_counts_saturated_users_by_their_deliveries():
+    scenario = packets([0.1]).replace(users=[User(FLAT, 0.1), User(FLAT, None, "saturated")])
+    weights = sending(scenario, bias=-0.5)
+    (totals,) = measure(cell_policy(weights, scenario), scenario, 1, derive_seed("candidates"), 0, 2000)
+    expected = np.log(totals.queue[0, 0] / 2000) - np.log(totals.departures[0, 1])
+    assert score_weights([weights], scenario, 0, networks=1, slots=2000).losses == pytest.approx([expected], abs=0.02)
+
+
+def test_a_run_that_could_never_end_is_refused():
+    with pytest.raises(AlohaError, match="slots"):
+        score_weights([cell_layout("churn").first_weights()], "churn", 0, slots=10**30)
+
+
+def test_a_file_with_transposed_weights_is_refused(tmp_path):
+    arrays = dict(np.load(SAMPLES / "v4" / "cell.npz"))
+    np.savez(tmp_path / "turned.npz", **arrays | {"weights": np.ascontiguousarray(arrays["weights"].T)})
+    with pytest.raises(AlohaError, match="shape"):
+        load_policy(tmp_path / "turned.npz")

@@ -35,15 +35,20 @@ class Evolution:
         recipe = self._recipe
         if checkpoint := folder.latest_checkpoint():
             self._load(checkpoint)
+        if recipe.steps < search.fewest_steps:
+            notice(
+                f"This search needs at least {search.fewest_steps:,} steps to keep within 10% of its budget, and has "
+                f"{recipe.steps:,}. Raise steps, or lower the settings population, networks or slots."
+            )
         files = CurveFiles(folder.path, self._scenario, "evolved", self._effort)
         interval = recipe.steps / recipe.checkpoints
         with progress.task("Evolving", recipe.steps) as advance:
             advance(search.steps)
-            while search.steps < recipe.steps:
+            while not search.is_over:
                 before = search.steps
                 search.step()
                 advance(search.steps - before)
-                if search.steps // interval > before // interval or search.steps >= recipe.steps:
+                if search.steps // interval > before // interval or search.is_over:
                     self._record(folder)
                     files.write(self._curve)
         files.write(self._curve, is_final=True)

@@ -13,7 +13,7 @@ from aloha_env.agents.cells.layout import Layout, layout_for
 from aloha_env.agents.cells.policy import checked_weights
 from aloha_env.agents.cells.setup import Setup, new_states, setup_of, table_of
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.dynamics.batches import start_batch
+from aloha_env.dynamics.batches import networks_of, start_batch
 from aloha_env.dynamics.state import ARRIVALS, NO_REWARD, Batch
 from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.errors import whole_number
@@ -28,14 +28,42 @@ from aloha_env.support.compiled import entry_point
 from aloha_env.support.threads import thread_count
 
 _CALLS_FOR_A_CORE = 2  # so that all cores end at about the same time
+_MOST_SLOTS = 10**9  # so that no sum of waits overflows
 _USERS_IN_A_CALL = 10_000  # about, to limit the memory
 
 
 class Scores(NamedTuple):
     losses: FloatArray
-    """For each candidate: the logarithm of its figure, signed so that less is better, plus a charge for its power."""
+    """For each candidate: the logarithm of its figure, signed so that less is better, plus a charge for its power.
+
+    Under the objective `queue`, saturated users count by their throughput, since nothing moves their queues.
+    """
     agent_steps: int
     """Of all candidates together."""
+
+
+class Runs(NamedTuple):
+    """What each candidate plays. The fields are those of `score_weights`."""
+
+    scenario: Scenario
+    seed: int
+    networks: int
+    warmup: int
+    slots: int
+    full_queues: bool = False
+
+    @property
+    def stream(self) -> int:
+        return derive_seed("candidates", self.seed)
+
+    def agent_steps(self) -> int:
+        networks = networks_of(self.scenario, self.networks, self.stream)
+        return sum(network.num_agents for network in networks) * (self.warmup + self.slots)
+
+    @property
+    def most_agent_steps(self) -> int:
+        """Whatever a family draws."""
+        return self.networks * self.scenario.num_agents * (self.warmup + self.slots)
 
 
 def cell_layout(scenario: ScenarioLike, inputs: Sequence[str] | None = None, frame: int | None = None) -> Layout:
@@ -63,10 +91,19 @@ def score_weights(
     task = load_task(scenario)
     layout = layout or layout_for(task)
     layout.check(task)
+    task.check_objective()
+    lengths = (whole_number("warmup", warmup, 0, _MOST_SLOTS), whole_number("slots", slots, 1, _MOST_SLOTS))
+    runs = Runs(task, seed, whole_number("networks", networks, 1), *lengths, full_queues)
+    return scores_on(runs, weights, layout, threads)
+
+
+def scores_on(runs: Runs, weights: ArrayLike, layout: Layout, threads: int | None = None) -> Scores:
+    task = runs.scenario
+    networks = runs.networks
     candidates = checked_weights(weights, layout, dimensions=2)
-    span = Span(whole_number("warmup", warmup, 0), whole_number("slots", slots, 1), objective_of(task).keeps_waits)
-    start, first_states = _start(task, whole_number("networks", networks, 1), derive_seed("candidates", seed))
-    if full_queues:
+    span = Span(runs.warmup, runs.slots, objective_of(task).keeps_waits)
+    start, first_states = _start(task, networks, runs.stream)
+    if runs.full_queues:
         _fill_queues(start)
     setup, play = _player(task, layout)
 
@@ -85,7 +122,7 @@ def score_weights(
     shares = [share for share in np.array_split(candidates, calls) if len(share)]
     with ThreadPoolExecutor(cores) as pool:
         losses = np.array([loss for some in pool.map(losses_of, shares) for loss in some])
-    return Scores(losses, len(candidates) * int(start.agents_present.sum()) * (span.warmup + span.slots))
+    return Scores(losses, len(candidates) * runs.agent_steps())
 
 
 def _start(task: Scenario, networks: int, stream: int) -> tuple[Batch, PolicyState]:

@@ -12,17 +12,22 @@ from aloha_env.dynamics.streams import derive_seed
 from aloha_env.scenarios.family import GROUP
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray
-from aloha_env.training.evolution.scoring import score_weights
+from aloha_env.training.evolution.scoring import Runs, scores_on
 from aloha_env.training.evolution.settings import EvolutionRecipe
 
 _JAMMED = math.log(2)  # a loss that rises by this much is a figure that is twice as bad
 _FIRST_LENGTH = 1 / 4  # of a run, as a share of the last
+_MOST_LEARNING = 0.9
 _STAGES = 4  # of acceleration
 _LAST_STAGE = 1 / 3  # its arrivals, as a share of the first stage's
 _AGENTS_IN_A_TRIAL = 400
 _SLOTS_TO_DRAIN_A_PACKET = 20
 _LONGEST_DRAINING = 100_000  # slots
 _RACE_MEMORY = 10  # generations
+# As shares of the budget. So a search ends between 0.9 and 1.1 of it.
+_LARGEST_GENERATION = 0.15
+_END_OF_SEARCH = 1.05
+_END_OF_TRIAL = 1.1
 
 
 class Choice(NamedTuple):
@@ -44,24 +49,45 @@ class Search:
         ]
         self._origin = self.layout.first_weights(seed)
         self._scales = self.layout.scales()
-        self._optimisers = [
-            SepCMA(np.zeros(self.layout.size), recipe.step_size, population_size=recipe.population)
-            for _ in range(recipe.starts)
-        ]
+        self._optimisers = [_new_optimiser(self.layout.size, recipe) for _ in range(recipe.starts)]
         self._recent_losses = np.zeros(recipe.starts)
         """Each start's median loss in its last generations. All play the same runs, so these compare."""
+
+    @property
+    def fewest_steps(self) -> int:
+        """The least budget that generations of this size are sure to meet within a tenth."""
+        recipe = self._recipe
+        last_of_the_race = min(recipe.race + _LARGEST_GENERATION, 1.0)
+        costs = [
+            starts * recipe.population * sum(runs.most_agent_steps for runs in self._runs_at(progress))
+            for starts, progress in ((recipe.starts, last_of_the_race), (1, 1.0))
+        ]
+        return math.ceil(max(costs) / _LARGEST_GENERATION)
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the steps are spent, or another generation would take too many. There is always a first one."""
+        recipe = self._recipe
+        candidates = len(self._optimisers) * recipe.population
+        more = candidates * sum(runs.agent_steps() for runs in self._runs_at(self._progress))
+        return self.steps > 0 and (self.steps >= recipe.steps or self.steps + more > _END_OF_SEARCH * recipe.steps)
+
+    @property
+    def _progress(self) -> float:
+        return min(self.steps / self._recipe.steps, 1.0)
 
     def step(self) -> None:
         """One generation of each start that is still in the race."""
         recipe = self._recipe
-        progress = min(self.steps / recipe.steps, 1.0)
+        progress = self._progress
+        all_runs = self._runs_at(progress)
         generation = self._optimisers[0].generation
         for start, optimiser in enumerate(self._optimisers):
             optimiser.reseed_rng(derive_seed(f"start {start} in generation {generation}", self._seed) % 2**32)
             _set_spread(optimiser, recipe.step_size / recipe.narrowing**progress)
             moves = np.array([optimiser.ask() for _ in range(optimiser.population_size)])
             candidates = self._origin + self._scales * moves
-            losses = self._losses(candidates, derive_seed(f"generation {generation}", self._seed), progress)
+            losses = self._losses(candidates, all_runs)
             decay = recipe.weight_decay * np.square(moves).mean(axis=1)
             optimiser.tell(list(zip(moves, (losses + decay).tolist(), strict=True)))
             self._recent_losses[start] += (np.median(losses) - self._recent_losses[start]) / _RACE_MEMORY
@@ -75,7 +101,10 @@ class Search:
         return self._origin + self._scales * self._optimisers[self._recent_losses.argmin()].mean
 
     def choose(self, finalists: Sequence[Array]) -> Choice:
-        """The best on fresh runs, of those that do not jam late in long runs from full queues. If all do, the least."""
+        """The best on fresh runs, of those that do not jam late in long runs from full queues. If all do, the least.
+
+        The trial gets the steps that are left. If they are too few for it, the last finalist wins.
+        """
         scenario = self._stages[-1]
         networks = min(math.ceil(_AGENTS_IN_A_TRIAL / scenario.num_agents), GROUP) if scenario.is_known else GROUP
         networks = math.ceil(networks * min(self._recipe.calibration_effort, 1.0))
@@ -83,8 +112,14 @@ class Search:
         backlog = scenario.num_agents * scenario.buffer_size
         draining = max(4 * self._recipe.slots, min(_SLOTS_TO_DRAIN_A_PACKET * backlog, _LONGEST_DRAINING))
         seed = derive_seed("finalists", self._seed)
-        usual = self._scores(np.array(finalists), scenario, seed, networks, self._warmup(slots), slots)
-        stressed = self._scores(np.array(finalists), scenario, seed, networks, draining, slots, full_queues=True)
+        trial = [Runs(scenario, seed, networks, self._warmup(slots), slots)]
+        trial.append(trial[0]._replace(warmup=draining, full_queues=True))
+        for_each = (_END_OF_TRIAL * self._recipe.steps - self.steps) / len(finalists)
+        while sum(runs.agent_steps() for runs in trial) > for_each:
+            if trial[0].networks == 1:
+                return Choice(len(finalists) - 1, jams=False)
+            trial = [runs._replace(networks=runs.networks - 1) for runs in trial]
+        usual, stressed = (self._scores(np.array(finalists), runs) for runs in trial)
         jams = stressed > usual + _JAMMED
         best = int(np.argmin(stressed if jams.all() else np.where(jams, np.inf, usual)))
         return Choice(best, bool(jams[best]))
@@ -111,38 +146,24 @@ class Search:
         """A family's runs count from their first slot."""
         return min(self._stages[-1].warmup_slots, slots // 4)
 
-    def _losses(self, candidates: Array, seed: int, progress: float) -> FloatArray:
+    def _runs_at(self, progress: float) -> list[Runs]:
+        """What each candidate of the next generation plays: the usual runs, and perhaps some from full queues."""
         recipe = self._recipe
         scenario = self._stages[min(int(progress * _STAGES), _STAGES - 1)]
+        seed = derive_seed(f"generation {self._optimisers[0].generation}", self._seed)
         slots = round(recipe.slots * _FIRST_LENGTH ** (1 - progress))
         warmup = self._warmup(slots)
-        usual = self._scores(candidates, scenario, seed, recipe.networks, warmup, slots - warmup)
-        if not recipe.full_queues:
-            return usual
-        networks = math.ceil(recipe.networks / 4)
-        stressed = self._scores(candidates, scenario, seed, networks, slots // 2, slots // 2, full_queues=True)
-        return (1 - recipe.full_queues) * usual + recipe.full_queues * stressed
+        usual = Runs(scenario, seed, recipe.networks, warmup, slots - warmup)
+        stressed = Runs(scenario, seed, math.ceil(recipe.networks / 4), slots // 2, slots // 2, full_queues=True)
+        return [usual, stressed] if recipe.full_queues else [usual]
 
-    def _scores(
-        self,
-        candidates: Array,
-        scenario: Scenario,
-        seed: int,
-        networks: int,
-        warmup: int,
-        slots: int,
-        full_queues: bool = False,
-    ) -> FloatArray:
-        scores = score_weights(
-            candidates,
-            scenario,
-            seed,
-            networks=networks,
-            slots=slots,
-            warmup=warmup,
-            full_queues=full_queues,
-            layout=self.layout,
-        )
+    def _losses(self, candidates: Array, all_runs: Sequence[Runs]) -> FloatArray:
+        usual, *stressed = (self._scores(candidates, runs) for runs in all_runs)
+        weight = self._recipe.full_queues
+        return (1 - weight) * usual + weight * stressed[0] if stressed else usual
+
+    def _scores(self, candidates: Array, runs: Runs) -> FloatArray:
+        scores = scores_on(runs, candidates, self.layout)
         self.steps += scores.agent_steps
         return scores.losses
 
@@ -151,6 +172,13 @@ def _accelerated(scenario: Scenario, arrivals_per_slot: float) -> Scenario:
     """`accelerated` wants the arrivals of the busiest user."""
     arrivals = scenario.arrivals
     return scenario.accelerated(arrivals_per_slot * arrivals.max() / arrivals.sum()) if arrivals.any() else scenario
+
+
+def _new_optimiser(size: int, recipe: EvolutionRecipe) -> SepCMA:
+    """The library lets its learning rate grow with the population. Beyond 1, the variances would turn negative."""
+    optimiser = SepCMA(np.zeros(size), recipe.step_size, population_size=recipe.population)
+    optimiser._cmu = min(optimiser._cmu, _MOST_LEARNING * (1 - optimiser._c1))
+    return optimiser
 
 
 def _set_spread(optimiser: Any, spread: float) -> None:
