@@ -7,14 +7,16 @@ import sys
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from aloha_env import baselines, policies
 from aloha_env.agents.interface import Playable, Policy, blamed_on_policy, made_for
 from aloha_env.agents.mixing import Mix
 from aloha_env.agents.policy_files import load_policy
 from aloha_env.agents.python.policy import playable
+from aloha_env.baselines import purposes
 from aloha_env.baselines.protocols.holding import channel_holding
+from aloha_env.baselines.purposes import Purpose
 from aloha_env.errors import AlohaError, choose
 from aloha_env.policies.shipped import closest_shipped
 from aloha_env.scenarios.scenario import Scenario
@@ -23,44 +25,55 @@ from aloha_env.support.files import PathLike
 
 PolicyLike = AnyPolicy | PathLike
 
-# Each builder takes (scenario, calibrate, effort).
-POLICIES: dict[str, Callable[[Scenario, bool, float], Any]] = {
-    "reference": policies.reference_policy,
-    "binary-scheduling": baselines.binary_scheduling,
-    "lcsihp-fixed-power": baselines.lcsihp_fixed_power,
-    "variable-rate": baselines.variable_rate,
-    "bsp": baselines.bsp,
-    "p-persistent": baselines.p_persistent,
-    "tdma": baselines.tdma,
-    "ppo": lambda scenario, calibrate, effort: policies.pretrained_ppo(scenario),
-    "channel-holding": channel_holding,
-    "channel-holding-memory": partial(channel_holding, memory=True),
-    "max-weight": policies.max_weight,
-    "ppo-memory": lambda scenario, calibrate, effort: policies.pretrained_ppo(scenario, memory=True),
-    "central-optimal": policies.central_optimal,
-    "backoff": baselines.backoff,
-    "pseudo-bayesian": baselines.pseudo_bayesian,
-    "tree": baselines.tree,
-    "cima": baselines.cima,
-    "aloha-q": baselines.aloha_q,
-    "weighted-tdma": baselines.weighted_tdma,
-    "polling": baselines.polling,
-    "splitting": baselines.splitting,
-    "belief": baselines.belief,
-    "census": baselines.census,
-    "courtesy": baselines.courtesy,
-    "long-turns": baselines.long_turns,
-    "open-splitting": baselines.open_splitting,
-    "policy-tree": baselines.policy_tree,
-    "threshold-aloha": baselines.threshold_aloha,
-    "dcf": baselines.dcf,
-    "eca": baselines.eca,
-    "idle-sense": baselines.idle_sense,
-    "reservation": baselines.reservation,
-    "rounds": baselines.rounds,
-    "evolved": lambda scenario, calibrate, effort: policies.evolved(scenario),
+
+class BuiltIn(NamedTuple):
+    """Calling it with (scenario, calibrate, effort) makes the policy."""
+
+    make: Callable[..., Any]
+    purpose: Purpose
+    is_learned: bool = False
+
+    def __call__(self, scenario: Scenario, calibrate: bool, effort: float, **settings: float) -> Any:
+        return self.make(scenario) if self.is_learned else self.make(scenario, calibrate, effort, **settings)
+
+
+POLICIES = {
+    "reference": BuiltIn(policies.reference_policy, purposes.SHORT_QUEUES),
+    "binary-scheduling": BuiltIn(baselines.binary_scheduling, purposes.EXPONENTIAL_PACKETS),
+    "lcsihp-fixed-power": BuiltIn(baselines.lcsihp_fixed_power, purposes.EXPONENTIAL_PACKETS),
+    "variable-rate": BuiltIn(baselines.variable_rate, purposes.EXPONENTIAL_PACKETS),
+    "bsp": BuiltIn(baselines.bsp, purposes.EXPONENTIAL_PACKETS),
+    "p-persistent": BuiltIn(baselines.p_persistent, purposes.ANY_NETWORK),
+    "tdma": BuiltIn(baselines.tdma, purposes.ANY_NETWORK),
+    "ppo": BuiltIn(policies.pretrained_ppo, purposes.ANY_NETWORK, is_learned=True),
+    "channel-holding": BuiltIn(channel_holding, purposes.EXPONENTIAL_PACKETS),
+    "channel-holding-memory": BuiltIn(partial(channel_holding, memory=True), purposes.LONG_SEARCH),
+    "max-weight": BuiltIn(policies.max_weight, purposes.CENTRAL_CONTROL),
+    "ppo-memory": BuiltIn(partial(policies.pretrained_ppo, memory=True), purposes.ANY_NETWORK, is_learned=True),
+    "central-optimal": BuiltIn(policies.central_optimal, purposes.CENTRAL_CONTROL),
+    "backoff": BuiltIn(baselines.backoff, purposes.FIXED_PACKETS),
+    "pseudo-bayesian": BuiltIn(baselines.pseudo_bayesian, purposes.FIXED_PACKETS),
+    "tree": BuiltIn(baselines.tree, purposes.FIXED_PACKETS),
+    "cima": BuiltIn(baselines.cima, purposes.QUEUES_OF_FIXED_PACKETS),
+    "aloha-q": BuiltIn(baselines.aloha_q, purposes.FIXED_PACKETS),
+    "weighted-tdma": BuiltIn(baselines.weighted_tdma, purposes.QUEUES_OF_FIXED_PACKETS),
+    "polling": BuiltIn(baselines.polling, purposes.QUEUES_OF_FIXED_PACKETS),
+    "splitting": BuiltIn(baselines.splitting, purposes.QUEUES_OF_FIXED_PACKETS),
+    "belief": BuiltIn(baselines.belief, purposes.QUEUES_OF_FIXED_PACKETS),
+    "census": BuiltIn(baselines.census, purposes.SHARING),
+    "courtesy": BuiltIn(baselines.courtesy, purposes.SHARING),
+    "long-turns": BuiltIn(baselines.long_turns, purposes.SHARING),
+    "open-splitting": BuiltIn(baselines.open_splitting, purposes.FIXED_PACKETS),
+    "policy-tree": BuiltIn(baselines.policy_tree, purposes.SHARING),
+    "threshold-aloha": BuiltIn(baselines.threshold_aloha, purposes.SHARING),
+    "dcf": BuiltIn(baselines.dcf, purposes.PROMPT_SERVICE),
+    "eca": BuiltIn(baselines.eca, purposes.PROMPT_SERVICE),
+    "idle-sense": BuiltIn(baselines.idle_sense, purposes.PROMPT_SERVICE),
+    "reservation": BuiltIn(baselines.reservation, purposes.SHARING),
+    "rounds": BuiltIn(baselines.rounds, purposes.PROMPT_SERVICE),
+    "evolved": BuiltIn(policies.evolved, purposes.ANY_NETWORK, is_learned=True),
 }
-LEARNED = ("ppo", "ppo-memory", "evolved")
+LEARNED = tuple(name for name, policy in POLICIES.items() if policy.is_learned)
 
 _FACTORY = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
 
@@ -103,7 +116,7 @@ def _is_name(policy: PolicyLike) -> bool:
     return isinstance(policy, str) and policy_kind(policy) == "name"
 
 
-def _looked_up(policy: PolicyLike) -> Playable:
+def looked_up(policy: PolicyLike) -> Playable:
     """Anything but a built-in name."""
     if not isinstance(policy, str | os.PathLike):
         return playable(policy)
@@ -121,7 +134,7 @@ def resolve_policy(
     if _is_name(policy):
         found = playable(POLICIES[choose("policy", policy, POLICIES)](scenario, calibrate and not files, effort))
     else:
-        found = _looked_up(policy)
+        found = looked_up(policy)
     if isinstance(found, Mix):
         found = found.with_members(lambda member: resolve_policy(member, scenario, calibrate, effort))
     return (found.with_files(files) if files else found).ready_for(scenario, calibrate, effort)
@@ -129,7 +142,7 @@ def resolve_policy(
 
 def is_made_anew(policy: PolicyLike) -> bool:
     """Whether `resolve_policy` gives another for each scenario."""
-    return _is_name(policy) or _looked_up(policy).is_tuned_anew
+    return _is_name(policy) or looked_up(policy).is_tuned_anew
 
 
 def home_of(policy: PolicyLike, resolved: Playable) -> Scenario | None:

@@ -1,12 +1,12 @@
 """Several policies on one scenario, with the same fading and traffic."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 from aloha_env.agents.interface import name_of
-from aloha_env.baselines.names import LEARNED, PolicyLike, policy_kind
+from aloha_env.baselines.names import LEARNED, POLICIES, PolicyLike, policy_kind
 from aloha_env.benchmark.evaluation import Evaluation, checked_against, evaluate
 from aloha_env.benchmark.evaluation.entrants import entrant
 from aloha_env.benchmark.evaluation.records import provenance
@@ -25,46 +25,6 @@ Policies = Iterable[PolicyLike | tuple[str, PolicyLike]] | Mapping[str, PolicyLi
 _R = TypeVar("_R")
 
 _BOUND_EFFORT = 0.1  # the comparison should not wait long for its footnote
-DEFAULT_POLICIES = (
-    "reference",
-    "binary-scheduling",
-    "lcsihp-fixed-power",
-    "variable-rate",
-    "bsp",
-    "p-persistent",
-    "tdma",
-    "ppo",
-    "channel-holding",
-    "ppo-memory",
-    "evolved",
-)
-PACKET_POLICIES = (
-    "reference",
-    "p-persistent",
-    "tdma",
-    "backoff",
-    "pseudo-bayesian",
-    "tree",
-    "cima",
-    "aloha-q",
-    "weighted-tdma",
-    "polling",
-    "splitting",
-    "belief",
-    "ppo-memory",
-    "evolved",
-)
-# For other objectives than the queue, and for families.
-SHARED_POLICIES = (
-    *("p-persistent", "tdma", "backoff", "pseudo-bayesian", "tree", "aloha-q", "threshold-aloha", "policy-tree"),
-    *("census", "courtesy", "long-turns"),
-)
-FAMILY_POLICIES = (*SHARED_POLICIES, "open-splitting", "ppo", "ppo-memory", "evolved")
-# For long packets, carrier sense and the wait.
-DYNAMIC_POLICIES = (
-    *("p-persistent", "tdma", "dcf", "backoff", "eca", "idle-sense", "pseudo-bayesian", "tree", "policy-tree"),
-    *("open-splitting", "reservation", "rounds", "ppo-memory", "evolved"),
-)
 
 
 @dataclass(frozen=True)
@@ -73,12 +33,14 @@ class Comparison:
     results: dict[str, Evaluation]
     """By policy, best first. Those without a steady state come last."""
     skipped: dict[str, str]
-    """Why each policy that does not apply was left out."""
+    """Why each of the other built-in policies did not run, if none was named."""
     lower_bound: float | None
     """On the mean queue. None where no valid bound is known, or where the objective is another."""
     bound_method: str = ""
     """How the bound was found, or why there is none."""
     objective_bound: float | None = None
+    left_out: tuple[str, ...] = ()
+    """Those of `skipped` that are meant for other networks, and were not tried."""
 
     def to_dict(self) -> dict[str, Any]:
         rows = [{"policy": name, **result.to_dict()} for name, result in self.results.items()]
@@ -103,14 +65,13 @@ class Comparison:
         return save_comparison(self, make_folder(out))
 
 
-def _defaults(scenario: Scenario) -> Sequence[str]:
-    if not scenario.is_slotted or objective_of(scenario).keeps_waits:
-        return DYNAMIC_POLICIES
-    if not scenario.is_known:
-        return FAMILY_POLICIES
-    if not objective_of(scenario).is_the_papers:
-        return SHARED_POLICIES
-    return PACKET_POLICIES if scenario.has_fixed_packets else DEFAULT_POLICIES
+def default_policies(scenario: Scenario) -> list[str]:
+    """Those that are meant for it. Some of them may still not apply."""
+    return [name for name, policy in POLICIES.items() if policy.purpose.fits(scenario)]
+
+
+def _left_out(name: str) -> str:
+    return f"{name} is left out, as it is meant for {POLICIES[name].purpose.words}. Name it with --policy to run it."
 
 
 def _require_trained(name: str, scenario: Scenario) -> None:
@@ -138,14 +99,15 @@ def by_name(policies: Policies) -> dict[str, PolicyLike]:
 
 
 def compare(policies: Policies | None = None, scenario: ScenarioLike = DEFAULT_SCENARIO, **options: Any) -> Comparison:
-    """Evaluate each policy with `evaluate`'s options. Of the default ones, those that cannot run are skipped.
+    """Evaluate each policy with `evaluate`'s options. The default ones are those that are meant for the scenario.
 
     `policies` is a list, or a dict from names of your choice. On a family all play the same networks: by default as
     many as the slowest policy would by itself.
     """
     loaded = load_scenario(scenario, snr_db=options.pop("snr_db", None), system=options.pop("system", None))
-    chosen = by_name(policies or _defaults(loaded))
-    skipped: dict[str, str] = {}
+    chosen = by_name(policies or default_policies(loaded))
+    left_out = () if policies else tuple(name for name in POLICIES if name not in chosen)
+    skipped = {name: _left_out(name) for name in left_out}
 
     def for_each(work: Callable[[PolicyLike], _R], doing: str) -> dict[str, _R]:
         found = {}
@@ -172,4 +134,4 @@ def compare(policies: Policies | None = None, scenario: ScenarioLike = DEFAULT_S
         sorted(results.items(), key=lambda item: (not item[1].settled or item[1].contradicts_bound, item[1].cost))
     )
     on_queue = bound if objective_of(loaded).metric == "mean_queue" else None
-    return Comparison(loaded, ordered, skipped, on_queue, about, bound)
+    return Comparison(loaded, ordered, skipped, on_queue, about, bound, left_out)

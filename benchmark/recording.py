@@ -58,12 +58,14 @@ def record(
     length = whole_number("slots", usual_slots if slots is None else slots, 1)
     made = entrant(policy, loaded, tuned_on, calibrate, effort)
     ready = carried_over(made.policy, loaded)
+    played = length + loaded.packet_slots - 1  # so that the last packets' fate is known
     if env is None:
         stream = derive_seed("evaluation", seed)
-        trace = ready.simulator(loaded, 1, stream, 1).trace(length)
+        trace = ready.simulator(loaded, 1, stream, 1).trace(played)
         table = _table(trace[:, None], networks_of(loaded, 1, stream)).drop(columns="network")
     else:
-        table = _through_wrappers(ready, copy.deepcopy(env), length, seed)
+        table = _through_wrappers(ready, copy.deepcopy(env), played, seed)
+    table = table[table["slot"] < length].copy()
     for name, group in ready.groups(loaded).items():
         table.loc[group.users[table["user"]], "group"] = name
     table.attrs = {"scenario": str(loaded), "settings": ready.tuned_settings, "tuned_on": made.tuned_on}
@@ -110,10 +112,10 @@ def _waits(trace: Array) -> Array:
 
 
 def _collided(trace: Array, network: Scenario) -> Array:
-    """Whether a slot belongs to an attempt that failed. A long packet's fate shows in its last slot."""
+    """Whether a slot belongs to an attempt that failed. A long packet's fate shows when it leaves the air."""
     if network.is_slotted:
         return trace["attempt"] & ~trace["decoded"]
-    has_failed = ~trace["is_intact"]
+    has_failed = ~trace["is_intact"] | ((trace["on_air"] == 0) & ~trace["decoded"])
     for slot in reversed(range(len(trace) - 1)):
         has_failed[slot] |= has_failed[slot + 1] & (trace["on_air"][slot] > 0)
     return trace["attempt"] & has_failed

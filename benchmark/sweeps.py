@@ -19,7 +19,7 @@ from aloha_env.baselines.names import LEARNED, is_made_anew, policy_kind
 from aloha_env.benchmark import executors
 from aloha_env.benchmark.curves import run_points
 from aloha_env.benchmark.evaluation import evaluate
-from aloha_env.benchmark.evaluation.code_files import code_of
+from aloha_env.benchmark.evaluation.behaviour import behaviour_hash
 from aloha_env.benchmark.evaluation.records import flat_row, provenance
 from aloha_env.errors import AlohaError, NotApplicableError, notice, positive_number, real_number, whole_number
 from aloha_env.scenarios.scenario import Scenario
@@ -101,8 +101,9 @@ def grid(
         "seed": whole_number("seed", seed, 0),
         "effort": positive_number("effort", effort, 1e4),
     }
-    settings = itertools.product(map(load_scenario, scenarios), users, loads, feedback_errors, snrs_db, systems)
-    variants = [(_variant(policy, scale_to_budget), _is_made_anew(policy)) for policy in policies]
+    bases = [load_scenario(scenario) for scenario in scenarios]
+    settings = itertools.product(bases, users, loads, feedback_errors, snrs_db, systems)
+    variants = [(_variant(policy, scale_to_budget, bases), _is_made_anew(policy)) for policy in policies]
     seeds = [whole_number("training seed", each, 0) for each in training_seeds]
     chosen_home = None if tuned_on is None else load_scenario(tuned_on)
     if chosen_home is not None and not any(is_anew for _, is_anew in variants):
@@ -135,7 +136,7 @@ def _is_made_anew(policy: Any) -> bool:
     return (isinstance(policy, str) and policy.startswith(_TRAIN)) or is_made_anew(policy)
 
 
-def _variant(policy: Any, scale_to_budget: bool) -> dict[str, Any]:
+def _variant(policy: Any, scale_to_budget: bool, scenarios: Sequence[Scenario]) -> dict[str, Any]:
     """The fields of a `Cell` that describe a policy."""
     if isinstance(policy, str) and (policy.startswith(_TRAIN) or policy_kind(policy) == "name"):
         name = policy.strip().lower()
@@ -143,11 +144,11 @@ def _variant(policy: Any, scale_to_budget: bool) -> dict[str, Any]:
     named = isinstance(policy, str | os.PathLike)
     own = {"policy": name_of(policy), "scale_to_budget": scale_to_budget}
     if named and policy_kind(policy) == "factory":
-        return {**own, "factory": os.getcwd(), "code_sha256": hashlib.sha256(code_of(policy)).hexdigest()}
+        return {**own, "factory": os.getcwd(), "code_sha256": behaviour_hash(policy, scenarios)}
     found = load_policy(policy) if named else playable(policy)
     if found.is_data:
         return {**own, "policy_file": found.content()}
-    return {**own, "factory": policy, "code_sha256": hashlib.sha256(found.identity()).hexdigest()}
+    return {**own, "factory": policy, "code_sha256": behaviour_hash(policy, scenarios)}
 
 
 def run_cell(cell: Cell) -> tuple[dict[str, Any], bytes | None]:

@@ -175,8 +175,10 @@ class PlainNetwork:
                 thresholds.append(0 if k in self.flights else len(scenario.users[k].channel.gains))
                 continue
             self.logs[k] = []
+            listened_on, self.bands[k] = self.bands[k], min(math.floor(band[0]), scenario.bands - 1) if band else 0
+            if scenario.feedback == "sense" and self.now and self.bands[k] != listened_on:
+                threshold = len(scenario.users[k].channel.gains)
             thresholds.append(math.ceil(threshold))
-            self.bands[k] = min(math.floor(band[0]), scenario.bands - 1) if band else 0
             if state >= math.ceil(threshold) and (scenario.system == "dominant" or (queue > 0 and power > 0)):
                 self.flights[k] = {"power": float(power), "last": self.now + scenario.packet_slots - 1, "slots": []}
         sent = {k: flight["power"] for k, flight in sorted(self.flights.items())}

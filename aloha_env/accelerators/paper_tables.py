@@ -16,7 +16,7 @@ from aloha_env.dynamics.layout import ACK, COLLISION
 from aloha_env.dynamics.state import Catalogue, Kind, Parameters
 from aloha_env.dynamics.streams import INCREMENT, derive_seed, draw_limit, high_half, low_half, scramble, start_counters
 from aloha_env.loops.closed_loop import ClosedLoop
-from aloha_env.loops.statistics import Counters, Statistics, count_band, count_queue
+from aloha_env.loops.statistics import Counters, Statistics, count_band, count_queue, pooling_of
 from aloha_env.loops.table_loop import Automaton, play_tables
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
@@ -69,7 +69,7 @@ class TableSimulator:
         self._tables = tables
         self._one_slot = partial(ClosedLoop, play_tables, tables, last_entries[:1], scenario, seed, 1)
         self._start = batch = start_batch(scenario, runs, seed)
-        self._statistics = Statistics(batch)
+        self._statistics = Statistics(batch, pooling_of(scenario, len(batch.users)))
         self._kinds = batch.catalogue.kinds[scenario.kind_of_user]
         self._counters = np.stack([batch.counters, start_counters(derive_seed("policy", seed), runs)], axis=1)
         entries = np.zeros(len(tables.entries), record_type(_Entry))

@@ -57,6 +57,8 @@ class Playable(ABC):
     """Whether `content` is a policy file, which runs without anybody's code."""
     is_tuned_anew = False
     """Whether `ready_for` makes another policy for each scenario."""
+    powers_follow_the_budget = False
+    """Whether its powers are in proportion to the budget of the scenario that it plays."""
 
     @abstractmethod
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:

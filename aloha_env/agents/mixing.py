@@ -56,6 +56,13 @@ class Mix(Playable):
     counts: Mapping[str, int]
     is_tuned_anew = True
 
+    def __post_init__(self) -> None:
+        for name, policy in self.policies.items():
+            if isinstance(policy, Mix):
+                raise AlohaError(
+                    f"The group {name!r} is a mix itself. Put its policies into the one mix, and size them with shares."
+                )
+
     @property
     def __name__(self) -> str:
         return " + ".join(self.policies)

@@ -61,6 +61,8 @@ def _read_cell(scenario: Scenario, header: dict[str, Any], arrays: dict[str, Arr
 
     cell = header["cell"]
     layout = Layout(tuple(cell["inputs"]), tuple(cell["outputs"]), cell.get("frame", 0))
+    if (shape := arrays["weights"].shape) != layout.shape:
+        raise AlohaError(f"its inputs and outputs need weights of the shape {layout.shape}, not {shape}.")
     return CellPolicy(scenario, layout, arrays["weights"].ravel(), _read_control(arrays), header["metadata"])
 
 

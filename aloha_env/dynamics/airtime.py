@@ -9,6 +9,10 @@ from aloha_env.support.compiled import inlined
 def start_or_go_on(user: UserState, held: Held, kind: Kind, parameters: Parameters) -> None:
     """2. The action of a user who may not start is replaced by what it is doing already."""
     if user.may_start:
+        if moves_to_listen(user, held.band, parameters.senses):
+            user.attempt = False
+            user.threshold = kind.states
+            user.power = 0.0
         user.on_air = parameters.packet_slots * user.attempt
         user.is_intact = True
         held.power = user.power
@@ -18,6 +22,12 @@ def start_or_go_on(user: UserState, held: Held, kind: Kind, parameters: Paramete
         user.threshold = 0 if user.attempt else kind.states
         user.power = held.power * user.attempt
         user.band = held.band
+
+
+@inlined
+def moves_to_listen(user: UserState, last_band: int, senses: bool) -> bool:
+    """Whether it has chosen a band that it has not heard to be idle. At a reset all bands are."""
+    return senses and user.band != last_band and user.chances > 0
 
 
 @inlined

@@ -9,6 +9,7 @@ from aloha_env.dynamics.arrivals import first_state, offered
 from aloha_env.dynamics.fading import fading_tables, next_row
 from aloha_env.dynamics.fields import action_fields, observation_fields
 from aloha_env.dynamics.layout import IDLE
+from aloha_env.dynamics.rewards import COMPILED_OBJECTIVES
 from aloha_env.dynamics.state import (
     ALOHA,
     BACKOFF,
@@ -26,6 +27,7 @@ from aloha_env.dynamics.state import (
     Parameters,
 )
 from aloha_env.dynamics.streams import INCREMENT, draw_limit, high_half, low_half, scramble, start_counters
+from aloha_env.errors import AlohaError
 from aloha_env.objectives import OBJECTIVES, objective_of
 from aloha_env.scenarios.legacy import Aloha, Backoff, Legacy, Tdma
 from aloha_env.scenarios.link import DELIVERY_ROUNDING, needed_signal
@@ -126,6 +128,8 @@ def batch_of(scenario: Scenario, networks: Sequence[Scenario], counters: Array, 
 
 def _parameters_of(scenario: Scenario, rewarded: bool) -> Parameters:
     objective = objective_of(scenario)
+    if rewarded and objective not in COMPILED_OBJECTIVES:
+        raise AlohaError(f"The objective {objective.name} came too late for the rewards. List it in the package.")
     signal = needed_signal(scenario.service_scale) * (1 - DELIVERY_ROUNDING)
     return Parameters(
         buffer_size=scenario.buffer_size,

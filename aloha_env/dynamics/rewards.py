@@ -26,7 +26,8 @@ def _switch(objectives: Sequence[Objective]) -> Callable[[int, Array, Array], No
     return inlined(set_costs)
 
 
-_set_costs = _switch(list(OBJECTIVES.values()))
+COMPILED_OBJECTIVES = tuple(OBJECTIVES.values())
+_set_costs = _switch(COMPILED_OBJECTIVES)
 
 
 @inlined

@@ -11,7 +11,7 @@ from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import observation_shape, observations_of
 from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.errors import AlohaError
-from aloha_env.loops.statistics import Counters, Statistics, count_slot
+from aloha_env.loops.statistics import Counters, Statistics, count_slot, pooling_of
 from aloha_env.loops.traces import traced
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
@@ -73,7 +73,7 @@ class ClosedLoop:
         self._threads = thread_count(threads)
         self._batch = start_batch(scenario, len(memory), seed)
         self._shape = observation_shape(scenario, len(memory))
-        self._statistics = Statistics(self._batch)
+        self._statistics = Statistics(self._batch, pooling_of(scenario, len(memory)))
         self._memory = memory
         self._counters = start_counters(derive_seed("policy", seed), len(memory))
 

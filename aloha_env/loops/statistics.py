@@ -12,8 +12,9 @@ from aloha_env.dynamics.rings import add_newest, take_oldest
 from aloha_env.dynamics.slot import band_outcome
 from aloha_env.dynamics.state import ARRIVALS, FRESH, Batch, UserState
 from aloha_env.objectives.totals import Totals
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import limits
-from aloha_env.support.arrays import Array, apart
+from aloha_env.support.arrays import Array, IntArray, apart
 from aloha_env.support.compiled import inlined, kernel
 from aloha_env.support.records import Int, Long, Real, Short, record_type
 
@@ -69,10 +70,33 @@ class Counters(NamedTuple):
     """(1,) of `_AirCounters`."""
 
 
+class Pooling(NamedTuple):
+    """Which runs add their delays to the same histogram."""
+
+    histograms: int
+    histogram_of_run: IntArray
+
+
+def pooling_of(scenario: Scenario, runs: int, chosen: IntArray | None = None) -> Pooling:
+    """For the `chosen` ones of so many runs, or for all.
+
+    Where runs depend on each other, histogram h holds only runs of the independent group h modulo the number of
+    groups. That stays true when the histograms of several choices are put end to end.
+    """
+    own = np.arange(runs) if chosen is None else chosen
+    most = max(_MOST_HISTOGRAMS // scenario.num_users, 4)
+    groups = scenario.independent_groups(runs)
+    if groups == runs:
+        histograms = min(len(own), most)
+        return Pooling(histograms, np.arange(len(own)) % histograms)
+    for_each_group = max(min(most, len(own)) // groups, 1)  # so that threads seldom wait for one
+    return Pooling(groups * for_each_group, own * groups // runs + groups * (own % for_each_group))
+
+
 class Statistics:
     """Packets that are there at the start, and each user's newest delivered one, count as arriving in slot -1."""
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: Batch, pooling: Pooling) -> None:
         runs, users = batch.users.shape
         places = batch.users.size * batch.parameters.buffer_size
         limits.require("places in all buffers", places, 4 * limits.STATE_OF_ALL_RUNS, "Use fewer runs.")
@@ -86,9 +110,9 @@ class Statistics:
         self._users["supply"] = batch.catalogue.kinds["supply"][batch.users["kind"]]
         self._users["packet_slots"] = batch.parameters.packet_slots
         self._rings[batch.users["queue"] > 0] = 2**32 - 1
-        groups = min(runs, max(_MOST_HISTOGRAMS // users, 4))
-        self._delays = np.zeros((groups, users, _BINS), np.uint32)
-        self._locks = [threading.Lock() for _ in range(groups)]
+        self.histogram_of_run = pooling.histogram_of_run
+        self._delays = np.zeros((pooling.histograms, users, _BINS), np.uint32)
+        self._locks = [threading.Lock() for _ in range(pooling.histograms)]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_locks": None}
@@ -99,7 +123,7 @@ class Statistics:
     @contextmanager
     def of_run(self, run: int) -> Iterator[Counters]:
         """For a thread that plays this run."""
-        group = run % len(self._locks)
+        group = self.histogram_of_run[run]
         counters = apart(self._users[run])
         air = apart(self._air[run : run + 1])
         with self._locks[group]:
@@ -109,7 +133,7 @@ class Statistics:
 
     @property
     def of_all_runs(self) -> Counters:
-        """Valid until the next `close`. Run i has the delays of group i modulo their number."""
+        """Valid until the next `close`. A run has the delays of its `histogram_of_run`."""
         return Counters(self._users, self._rings, self._delays, self._air)
 
     def close(self, slots: int) -> Totals:

@@ -8,7 +8,7 @@ from aloha_env.dynamics.fields import action_fields
 from aloha_env.dynamics.spaces import batch_error
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import Results, new_results, observation_shape, observations_of, step_batch
-from aloha_env.loops.statistics import Counters, Statistics, count_slot
+from aloha_env.loops.statistics import Counters, Pooling, Statistics, count_slot, pooling_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
@@ -23,19 +23,22 @@ class Stage(NamedTuple):
     results: Results
     counts: Counters
     """Of all runs."""
+    histogram_of_run: Array
 
 
 class SteppedRuns:
     """Like the batched environment, but it keeps statistics in place of returning infos. Fill `actions`, then step."""
 
-    def __init__(self, scenario: Scenario, batch: Batch) -> None:
+    def __init__(self, scenario: Scenario, batch: Batch, pooling: Pooling | None = None) -> None:
         self.observations = observations_of(batch, observation_shape(scenario, len(batch.users)))
         self.present = batch.agents_present
         self.actions = np.zeros((*self.present.shape, len(action_fields(scenario))))
-        self._statistics = Statistics(batch)
+        self._statistics = Statistics(batch, pooling or pooling_of(scenario, len(batch.users)))
         self._scenario = scenario
         results = new_results(*self.present.shape)._replace(observations=self.observations)
-        self.stage = Stage(batch, self.actions, results, self._statistics.of_all_runs)
+        self.stage = Stage(
+            batch, self.actions, results, self._statistics.of_all_runs, self._statistics.histogram_of_run
+        )
         self._step: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -65,6 +68,6 @@ def step_and_count(stage: Stage, now: int) -> int:
         return bad
     users, rings, delays, air = stage.counts
     for run in range(len(users)):
-        counts = Counters(users[run], rings[run], delays[run % len(delays)], air[run : run + 1])
+        counts = Counters(users[run], rings[run], delays[stage.histogram_of_run[run]], air[run : run + 1])
         count_slot(counts, stage.batch, run, now)
     return bad

@@ -63,10 +63,9 @@ class Totals:
         )
 
     def among(self, users: Array) -> "Totals":
-        """As if only the users of a (K,) mask were there, in the runs that have one of them."""
+        """As if only the users of a (K,) mask were there."""
         own = {name: sums * users for name, sums in vars(self).items() if np.ndim(sums) == 2}
-        totals = replace(self, **own, delays=self.delays * users[:, None])
-        return totals.of_runs(np.flatnonzero(totals.present.any(axis=1)))
+        return replace(self, **own, delays=self.delays * users[:, None])
 
     def __add__(self, other: "Totals") -> "Totals":
         return Totals(**{name: mine + getattr(other, name) for name, mine in vars(self).items()})

@@ -12,8 +12,9 @@ from aloha_env.errors import AlohaError, NotApplicableError, real_number, whole_
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.legacy import Aloha
-from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.scenario import Scenario, copy_of
 from aloha_env.scenarios.user import User
+from aloha_env.scenarios.zones import check_zones, zones_unchecked
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.support.code import fingerprint
@@ -23,6 +24,7 @@ RUN_SLOTS = 4000
 GROUP = 32
 """So many networks in a row spread evenly over a family. Groups are independent, and their networks are not."""
 _LATTICE = (1, 13, 7)
+_FEWEST_GROUPS = 8
 _TRIAL_DRAWS = 32
 
 
@@ -55,9 +57,12 @@ class Family(Scenario):
         places += [replace(agent, legacy=Aloha(0))] * whole_number("most_legacy", most_legacy, 0, limits.USERS)
         first.require_fixed_packets("A family")
         name = name or getattr(draw, "__name__", "family").strip("<>")
-        super().__init__(places, name=name, **first.settings())
+        with zones_unchecked():
+            super().__init__(places, name=name, **first.settings())
         vars(self).update(draw=draw, slots=whole_number("slots", slots, 4, 10**7))
-        trials = [[_marks(user) for user in self.network(seed).users] for seed in range(_TRIAL_DRAWS)]
+        networks = [self.network(seed) for seed in range(_TRIAL_DRAWS)]
+        check_zones(name, self.hidden, (kind.zone for network in networks for kind in network.kinds))
+        trials = [[_marks(user) for user in network.users] for network in networks]
         if trials[:4] != [[_marks(user) for user in self.network(seed).users] for seed in range(4)]:
             raise AlohaError("A family's draw must take all its randomness from the generator that it is given.")
         vars(self)["digest"] = hashlib.sha256(repr(trials).encode()).hexdigest()[:16]
@@ -75,7 +80,7 @@ class Family(Scenario):
     @cached_property
     def outline(self) -> Scenario:
         """All that an agent is told: one user, with the family's spaces and settings."""
-        outline = Scenario(self.users[:1], name=self.name, **self._common_settings)
+        outline = copy_of(self.users[:1], self.name, self._common_settings)
         vars(outline)["_family"] = self
         return outline
 
@@ -98,7 +103,7 @@ class Family(Scenario):
                 f"In a family, the objective {self.objective} needs arrival rates. Give {self.name} another."
             )
         users = sorted(drawn.users, key=lambda user: user.legacy is not None)
-        return Scenario(users, name=self.name, **self._common_settings)
+        return copy_of(users, self.name, self._common_settings)
 
     def networks(self, seeds: Array) -> Sequence[Scenario]:
         """Each follows the family's distribution.
@@ -143,6 +148,11 @@ class Family(Scenario):
     def draws_alike(self, first: int, second: int) -> bool:
         return min(first, second) % GROUP == 0 or first // GROUP == second // GROUP
 
+    @staticmethod
+    def independent_groups(runs: int) -> int:
+        """Without enough whole groups each network counts by itself, which only widens an interval."""
+        return runs // GROUP if runs % GROUP == 0 and runs >= _FEWEST_GROUPS * GROUP else runs
+
     @cached_property
     def _drawn_settings(self) -> dict[str, Any]:
         return _drawn(self.draw, 0).settings()
@@ -182,7 +192,7 @@ class Family(Scenario):
         return Family(draw, count, self.num_users - self.num_agents, slots=self.slots, name=name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        places = Scenario(self.users, name=self.name, **self.settings())
+        places = copy_of(self.users, self.name, self.settings())
         return stored_family, (places, self.slots, self.digest, self.draw, self.draw_code)
 
     def __str__(self) -> str:
@@ -256,7 +266,8 @@ def _code_of(draw: Draw) -> str:
 
 
 def _drawn(draw: Draw, seed: int | np.random.Generator) -> Scenario:
-    drawn = draw(np.random.default_rng(seed)) if callable(draw) else draw
+    with zones_unchecked():
+        drawn = draw(np.random.default_rng(seed)) if callable(draw) else draw
     if not callable(draw) or type(drawn) is not Scenario:
         raise AlohaError(f"A family's draw is a function from a NumPy generator to a Scenario, and {drawn!r} came.")
     return drawn

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar
@@ -28,7 +29,7 @@ from aloha_env.scenarios.link import needed_signal
 from aloha_env.scenarios.settings import PAPER_SETTINGS, PAPERS_MODEL, SETTINGS, SYSTEMS
 from aloha_env.scenarios.traffic import BERNOULLI, Fresh, Sessions, Traffic
 from aloha_env.scenarios.user import User
-from aloha_env.scenarios.zones import Pairs, checked_pairs, empty_zones
+from aloha_env.scenarios.zones import Pairs, check_zones, checked_pairs, zones_unchecked
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, FloatArray, IntArray, frozen
 
@@ -128,6 +129,7 @@ class Scenario:
         check_airtime(self)
         check_sharing(self)
         check_rates(self)
+        check_zones(name, self.hidden, (kind.zone for kind in self.kinds))
 
     def __hash__(self) -> int:
         """Of a few fields, since every cache asks for it and there may be thousands of users."""
@@ -240,6 +242,11 @@ class Scenario:
         """Whether the smaller of two batches of these sizes has the first networks of the larger."""
         return True
 
+    @staticmethod
+    def independent_groups(runs: int) -> int:
+        """Into how many equal groups of neighbours so many runs fall, so that the groups are independent."""
+        return runs
+
     def told(self, user: int) -> tuple["Scenario", int]:
         """The arguments from which a policy makes this user's agent."""
         return self, int(user)
@@ -258,8 +265,6 @@ class Scenario:
 
     def check_objective(self) -> None:
         """For those who are about to learn or to compare."""
-        if self.is_known and (empty := empty_zones(self)):
-            notice(f"hidden names the zone {empty[0]!r}, and no user of {self.name} is in it. Check its spelling.")
         if objective_of(self).needs_arrival_rates and not any(kind.traffic.has_rate for kind in self.kinds):
             packets = ', with packet_model = "fixed"' * (not self.has_fixed_packets)
             notice(
@@ -362,7 +367,8 @@ class Scenario:
         arguments = {"users": self.users, "name": self.name, **self.settings()}
         for key in changes.keys() - arguments.keys():
             raise unknown("scenario setting", key, arguments)
-        return Scenario(**{**arguments, **changes})
+        with nullcontext() if {"users", "hidden"} & changes.keys() else zones_unchecked():
+            return Scenario(**{**arguments, **changes})
 
     def accelerated(self, arrival_probability: float = 0.005) -> "Scenario":
         """The same network with a longer slot, so that its queues move more often per slot.
@@ -394,7 +400,7 @@ class Scenario:
         return variants.resized(self, users, load)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self.users, self.name, self.settings())  # so that a copy is read-only too
+        return copy_of, (self.users, self.name, self.settings())  # so that a copy is read-only too
 
     def __str__(self) -> str:
         return f"{self.name} at {self.snr_db:g} dB, {self.system} system"
@@ -414,5 +420,10 @@ def _not_at_default(owner: Scenario | User) -> Iterator[tuple[str, Any]]:
 _DEFAULTS = {name: each.default for name, each in inspect.signature(Scenario).parameters.items()}
 
 
-def _rebuild(users: tuple[User, ...], name: str, settings: dict[str, Any]) -> Scenario:
-    return Scenario(users, name=name, **settings)
+def copy_of(users: Iterable[User], name: str, settings: dict[str, Any]) -> Scenario:
+    """From the parts of a scenario that has been checked."""
+    with zones_unchecked():
+        return Scenario(users, name=name, **settings)
+
+
+_rebuild = copy_of  # as pickles of 0.4.0 and before name it

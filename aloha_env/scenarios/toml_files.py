@@ -21,11 +21,11 @@ from aloha_env.scenarios.builtin_families import FAMILIES, named_family
 from aloha_env.scenarios.checks import check_all_states, check_users
 from aloha_env.scenarios.family import Family, stored_family
 from aloha_env.scenarios.models import model_to_spec
-from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.scenario import Scenario, copy_of
 from aloha_env.scenarios.settings import PAPER_SETTINGS, SETTINGS
 from aloha_env.scenarios.traffic import BERNOULLI, traffic_to_spec
 from aloha_env.scenarios.user import User
-from aloha_env.scenarios.zones import empty_zones
+from aloha_env.scenarios.zones import check_zones, empty_zones
 from aloha_env.support.files import FORMAT_VERSION, PathLike, check_version, read_text
 from aloha_env.support.terminal import is_one_line
 
@@ -125,9 +125,11 @@ def scenario_from_dict(document: object, folder: Path | None = None, name: str =
             users += [user] * count
         except AlohaError as error:
             raise AlohaError(f"[[users]] table {position}: {error}") from error
-    scenario = Scenario(users, name=name, **values)
-    if folder is not None and (empty := empty_zones(scenario)):  # a stored copy may have lost users by resizing
-        raise AlohaError(f"hidden names the zone {empty[0]!r}, and no user is in it. Give a group that zone.")
+    scenario = copy_of(users, name, values)
+    if folder is not None:  # or else it is a stored copy, which may have lost users by resizing
+        if empty := empty_zones(scenario):
+            raise AlohaError(f"hidden names the zone {empty[0]!r}, and no user is in it. Give a group that zone.")
+        check_zones(name, scenario.hidden, (kind.zone for kind in scenario.kinds))
     return scenario if family is None else _family(scenario, family)
 
 

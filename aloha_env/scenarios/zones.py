@@ -1,13 +1,16 @@
 """Who can hear whom, when users listen before they talk."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
-from aloha_env.errors import AlohaError
+from aloha_env.errors import AlohaError, notice
 from aloha_env.support import limits
 from aloha_env.support.terminal import is_one_line
 
 Pairs = tuple[tuple[str, str], ...]
+_is_checking = ContextVar("is_checking_zones", default=True)
 
 
 def checked_zone(zone: object, key: str = "zone") -> str:
@@ -42,3 +45,26 @@ def empty_zones(scenario: Any) -> list[str]:
     """Those in `hidden` that hold no user."""
     inhabited = {kind.zone for kind in scenario.kinds}
     return [zone for zone in zones_in(scenario.hidden) if zone not in inhabited]
+
+
+@contextmanager
+def zones_unchecked() -> Iterator[None]:
+    """For copies, parts and draws of a scenario. Their zones are checked in the whole, and may well be empty."""
+    token = _is_checking.set(False)
+    try:
+        yield
+    finally:
+        _is_checking.reset(token)
+
+
+def check_zones(name: str, hidden: Pairs, zones_of_users: Iterable[str | None]) -> None:
+    """A misspelt zone would let users hear each other."""
+    if not hidden or not _is_checking.get():
+        return
+    inhabited = sorted({zone for zone in zones_of_users if zone})
+    for zone in zones_in(hidden):
+        twins = [other for other in inhabited if other != zone and other.strip().lower() == zone.strip().lower()]
+        if twins:
+            notice(f"hidden names the zone {zone!r}, and users of {name} are in {twins[0]!r}. Spell both the same.")
+        elif zone not in inhabited:
+            notice(f"hidden names the zone {zone!r}, and no user of {name} is in it. Check its spelling.")

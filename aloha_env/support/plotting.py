@@ -20,7 +20,7 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7
 _PALETTE = (*COLOURS, "#332288", "#882255", "#999933", "#000000", "#44aa99", "#aa4499", "#6b4400")
 _FOR_USERS = ("#e60000", "#d400ff", "#00a800", "#0033ff", "#ff7f00")  # brighter than any of those
 _FADED = 0.4  # the share of white in a built-in policy's colour, beside a user's
-# A policy's place in the palette, and its marker. No pair comes twice, and no colour twice in a default comparison.
+# A policy's place in the palette, and its marker. No pair comes twice.
 _STYLES = {
     **{"ppo-memory": (0, "o"), "ppo": (4, "o"), "tdma": (3, "s"), "p-persistent": (6, "v"), "best-classic": (10, "*")},
     **{"reference": (1, "D"), "channel-holding": (2, "^"), "channel-holding-memory": (11, "v"), "bsp": (9, "P")},
@@ -44,10 +44,16 @@ def style_of(policy: str) -> dict[str, Any]:
 
 
 def styles_of(policies: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """For one figure. A user's own policies get bright colours in their order, and the built-in ones then fade."""
+    """For one figure. A colour that comes again is dotted.
+
+    A user's own policies get bright colours in their order, and the built-in ones then fade.
+    """
     styles = {name: style_of(name) for name in policies}
     own = [name for name in styles if name not in _STYLES]
-    for name, style in styles.items():
+    colours = [style["color"] for style in styles.values()]
+    for place, (name, style) in enumerate(styles.items()):
+        if style["color"] in colours[:place]:
+            style["linestyle"] = ":"
         if name in own:
             style.update(color=_FOR_USERS[own.index(name) % len(_FOR_USERS)], linestyle="-", linewidth=2.4, zorder=3)
         elif own:

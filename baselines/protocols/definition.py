@@ -79,7 +79,7 @@ def protocol(
         worth_trying: `worth_trying(scenario, settings)` keeps tuning off some combinations, unless it rejects all.
         bands: how it uses several. With "split" the agents are dealt out to them in turn, and each band runs its own
             copy, as a network of those agents. With "random" each attempt takes any. Or `bands(slot, memory, settings)`
-            returns the band, after the rule.
+            returns the band, after the rule. Under carrier sense, a user who changes its band listens there first.
     """
     if (listen is None) != (common == 0):
         raise AlohaError("listen and common go together: the function, and how many numbers it keeps.")

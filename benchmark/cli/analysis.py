@@ -132,8 +132,11 @@ def benchmark(
     for row in document["rows"]:
         if row["settings"] or row["tuned_on"] != loaded.name:
             say_how_tuned(row, row["policy"])
-    for reason in comparison.skipped.values():
-        say(reason)
+    for name, reason in comparison.skipped.items():
+        if name not in comparison.left_out:
+            say(reason)
+    if comparison.left_out:
+        say(f"Left out, unless --policy names them: {', '.join(comparison.left_out)}.")
     if saved:
         say(f"Saved {', '.join(path.name for path in saved)} in {out}.")
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aloha_env.benchmark.evaluation.statistics import Estimate, mean_estimate
+from aloha_env.benchmark.evaluation.statistics import Estimate, Runs, mean_estimate
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.policies.bounds.cold_start import ratios_to_yardsticks
-from aloha_env.scenarios.family import GROUP
+from aloha_env.scenarios.family import GROUP, Family
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import AnyPolicy, simulator
 from aloha_env.support import progress
@@ -44,9 +44,7 @@ class Adaptation:
 
 
 def _independent(logs: FloatArray) -> FloatArray:
-    """The groups' means. Without enough whole groups each network counts, which only widens an interval."""
-    has_whole_groups = len(logs) % GROUP == 0 and len(logs) >= 8 * GROUP
-    return logs.reshape(-1, GROUP).mean(axis=1) if has_whole_groups else logs
+    return Runs(len(logs), Family.independent_groups(len(logs))).by_group(logs)
 
 
 def _moved_by_each(logs: FloatArray) -> FloatArray:

@@ -55,10 +55,23 @@ def entrant(
 
 
 def _named(home: Scenario | None, scenario: Scenario) -> str | None:
-    """Its name, unless only its budget or its system would show that it is another."""
+    """Its name, with whatever else it takes to tell it from `scenario`."""
     if home is None:
         return None
-    return home.name if (home.snr_db, home.system) == (scenario.snr_db, scenario.system) else str(home)
+    label = home.name if (home.snr_db, home.system) == (scenario.snr_db, scenario.system) else str(home)
+    differences = _differences(home, scenario) if home.name == scenario.name else []
+    return f"{label} with {', '.join(differences)}" if differences else label
+
+
+def _differences(home: Scenario, scenario: Scenario) -> list[str]:
+    """In the words of `home`. A default that follows from other settings is left out."""
+    given = home.settings()
+    others = scenario.settings()
+    changed = [key for key in given if getattr(home, key) != getattr(scenario, key) and given[key] != others[key]]
+    found = [f"{key} = {getattr(home, key)}" for key in changed if key not in ("snr_db", "system")]
+    if home.users != scenario.users or not (changed or home == scenario):
+        found.append("other users")
+    return found
 
 
 def carried_over(policy: Playable, scenario: Scenario) -> Playable:
@@ -70,8 +83,11 @@ def carried_over(policy: Playable, scenario: Scenario) -> Playable:
         return policy
     fitted = policy.fitted(scenario)
     if own.snr_db != scenario.snr_db and not scenario.has_fixed_packets:
+        factor = scenario.power_budget / own.power_budget
+        powers = f"multiplies its water level, which sets its powers, by {factor:.3g}"
         notice(
-            f"The policy was made for a budget of {own.snr_db:g} dB, and keeps its powers at "
-            f"{scenario.snr_db:g} dB. Use scale_to_budget, or --scale-to-budget, to spend the new budget."
+            f"The policy was made for a budget of {own.snr_db:g} dB, and "
+            f"{powers if policy.powers_follow_the_budget else 'keeps its powers'} at {scenario.snr_db:g} dB. "
+            "Use scale_to_budget, or --scale-to-budget, to spend the new budget."
         )
     return fitted

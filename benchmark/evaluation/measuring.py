@@ -61,7 +61,10 @@ def evaluate(
     name = name_of(policy)
     result = scoring.evaluate(resolved, plan, seed, threads, "this policy" if name == type(policy).__name__ else name)
     is_tuned_by_us = resolved.tuned_settings or (isinstance(policy, str) and policy_kind(policy) == "name")
-    if is_tuned_by_us and result.adaptation is None:
+    is_moved = made_for(made.policy) not in (None, loaded)
+    if is_moved and result.totals.energy.any() and not result.totals.departures.any():
+        notice(f"{name} was made for {made.tuned_on}. On {loaded} it spends power, and delivers no packet.")
+    elif is_tuned_by_us and result.adaptation is None:
         is_calibrated_here = calibrate and made_for(made.policy) == loaded
         finding = poor_delivery(loaded, result.totals) or (is_calibrated_here and missed_budget(loaded, result.totals))
         if finding:
@@ -79,5 +82,10 @@ def _of_groups(result: Evaluation, policy: Playable, tuned_on: Mapping[str, str 
     for name in (name for name, metrics in found.items() if metrics is None):
         notice(f"The networks were too small to have agents of the group {name}, so it has no figures.")
     if found and scenario.has_legacy_users:
-        found.setdefault("legacy", group_metrics(scenario, result.totals, ~scenario.is_agent, {}, None))
+        key = "legacy"
+        while key in found:
+            key += " users"
+        if key != "legacy":
+            notice(f"A group of the mix is named 'legacy', so the scenario's own legacy users go by {key!r}.")
+        found[key] = group_metrics(scenario, result.totals, ~scenario.is_agent, {}, None)
     return {name: metrics for name, metrics in found.items() if metrics is not None}

@@ -6,14 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.benchmark.evaluation.statistics import (
-    UNDEFINED,
-    Estimate,
-    jain_estimate,
-    mean_estimate,
-    quantile_estimate,
-    ratio_estimate,
-)
+from aloha_env.benchmark.evaluation.statistics import UNDEFINED, Estimate, Runs, jain_estimate
 from aloha_env.loops.statistics import DELAY_EDGES
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
@@ -73,12 +66,13 @@ def group_metrics(
 ) -> GroupMetrics | None:
     """`users` is a (K,) mask. None if under two runs have one of them."""
     own = totals.among(users)
-    if len(own.present) < 2:
+    has_one = own.present.any(axis=1)
+    if has_one.sum() < 2:
         return None
     return GroupMetrics(
         **vars(metrics_of(scenario, own, users)),
-        objective=mean_estimate(objective_of(scenario).by_run(own)),
-        num_users=float(own.present.sum(axis=1).mean()),
+        objective=Runs.of(scenario, len(has_one)).mean(objective_of(scenario).by_run(own), has_one),
+        num_users=float(own.present[has_one].sum(axis=1).mean()),
         settings=settings,
         tuned_on=tuned_on,
     )
@@ -98,11 +92,12 @@ def air_use(scenario: Scenario, totals: Totals) -> AirUse:
     slots = totals.slots * scenario.bands
     deliveries = totals.departures.sum(axis=1)
     successes = totals.lone if scenario.is_slotted else np.minimum(deliveries * scenario.packet_slots, totals.busy)
+    runs = Runs.of(scenario, len(deliveries))
     return AirUse(
-        idle_share=mean_estimate(1 - totals.busy / slots),
-        success_share=mean_estimate(successes / slots),
-        collision_share=mean_estimate((totals.busy - successes) / slots),
-        attempts_per_delivery=ratio_estimate(totals.airtime / scenario.packet_slots, deliveries)
+        idle_share=runs.mean(1 - totals.busy / slots),
+        success_share=runs.mean(successes / slots),
+        collision_share=runs.mean((totals.busy - successes) / slots),
+        attempts_per_delivery=runs.ratio(totals.airtime / scenario.packet_slots, deliveries)
         if deliveries.any()
         else UNDEFINED,
     )
@@ -119,34 +114,31 @@ def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:
     busy = np.array([kind.has_traffic for kind in scenario.kinds])[scenario.kind_of_user[users]]
     counted = np.arange(scenario.num_users)[users][busy]
     heard_from = totals.departures[:, counted].any(axis=0) | scenario.is_family
-    return Metrics(
-        mean_queue=mean_estimate(queue / totals.slots),
-        delay_seconds=ratio_estimate(queue * seconds, arrivals - drops),
-        throughput=mean_estimate(departures / (totals.slots * seconds)),
-        drop_probability=ratio_estimate(drops, arrivals),
-        mean_power=mean_estimate(energy / totals.slots),
-        delay_p50_seconds=quantile_estimate(delays, DELAY_EDGES, 0.5) * seconds,
-        delay_p99_seconds=quantile_estimate(delays, DELAY_EDGES, 0.99) * seconds,
-        age_seconds=mean_estimate(totals.mean(totals.age, counted) / totals.slots) * seconds
-        if busy.any() and heard_from.all()
-        else UNDEFINED,
-        mean_wait_slots=_mean_wait(totals, users),
-    )
-
-
-def _mean_wait(totals: Totals, users: Any) -> Estimate:
-    """Over the runs in which one of the users had a packet."""
+    runs = Runs.of(scenario, len(queue))
+    has_one = totals.present[:, users].any(axis=1)
     wait = totals.wait[:, users].sum(axis=1)
     backlogged = totals.backlogged[:, users].sum(axis=1)
-    counted = backlogged > 0
-    return mean_estimate(wait[counted] / backlogged[counted]) if counted.sum() > 1 else UNDEFINED
+    return Metrics(
+        mean_queue=runs.mean(queue / totals.slots, has_one),
+        delay_seconds=runs.ratio(queue * seconds, arrivals - drops),
+        throughput=runs.mean(departures / (totals.slots * seconds), has_one),
+        drop_probability=runs.ratio(drops, arrivals),
+        mean_power=runs.mean(energy / totals.slots, has_one),
+        delay_p50_seconds=runs.quantile(delays, DELAY_EDGES, 0.5) * seconds,
+        delay_p99_seconds=runs.quantile(delays, DELAY_EDGES, 0.99) * seconds,
+        age_seconds=runs.mean(totals.mean(totals.age, counted) / totals.slots, has_one) * seconds
+        if busy.any() and heard_from.all()
+        else UNDEFINED,
+        mean_wait_slots=runs.mean(wait / np.maximum(backlogged, 1), backlogged > 0),
+    )
 
 
 def fairness_of(scenario: Scenario, totals: Totals) -> Estimate:
     """Jain's index of the users' delivered shares of their arrivals, or of their throughputs if any is saturated."""
     if scenario.is_family:  # an index stands for another user in each run, so each network has its own index
         shares = totals.departures / (1 if scenario.has_saturated_users else np.maximum(totals.arrivals, 1))
-        return mean_estimate(totals.mean(shares) ** 2 / np.maximum(totals.mean(shares**2), 1e-300))
+        indices = totals.mean(shares) ** 2 / np.maximum(totals.mean(shares**2), 1e-300)
+        return Runs.of(scenario, len(indices)).mean(indices)
     if scenario.has_saturated_users:
         busy = np.array([user.has_traffic for user in scenario.users])
         return jain_estimate(totals.departures, np.broadcast_to(busy * totals.slots, totals.departures.shape))

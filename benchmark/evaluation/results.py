@@ -22,6 +22,7 @@ from aloha_env.benchmark.evaluation.plans import Plan
 from aloha_env.benchmark.evaluation.statistics import (
     UNDEFINED,
     Estimate,
+    Runs,
     difference_estimate,
     mean_estimate,
     over_budget,
@@ -67,7 +68,7 @@ class Evaluation(Metrics):
     @cached_property
     def objective(self) -> Estimate:
         """The figure that the scenario's `objective` names."""
-        figure = mean_estimate(objective_of(self.scenario).by_run(self.totals))
+        figure = Runs.of(self.scenario, len(self.totals.queue)).mean(objective_of(self.scenario).by_run(self.totals))
         return replace(figure, high=figure.high * (1 + self.shortfall))
 
     @property
@@ -162,7 +163,7 @@ class Evaluation(Metrics):
             notice(f"The objective of {self.scenario.name} is the {objective.label}. To compare that, use difference.")
         if not runs:
             return difference_estimate(self.run_queues, other.run_queues)
-        return mean_estimate(self.run_queues[:runs] - other.run_queues[:runs])
+        return Runs.of(self.scenario, runs).mean(self.run_queues[:runs] - other.run_queues[:runs])
 
     def _shared_runs(self, other: "Evaluation") -> int:
         if (self.scenario, self.seed) != (other.scenario, other.seed):

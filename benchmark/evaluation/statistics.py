@@ -1,12 +1,13 @@
-"""Confidence intervals and tests. The independent unit is always the run."""
+"""Confidence intervals and tests. The independent unit is the run, or in a family a group of runs."""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
 from aloha_env.support.terminal import showable
 
@@ -60,6 +61,37 @@ def ratio_estimate(numerators: Array, denominators: Array) -> Estimate:
         return Estimate(value, value, value, 0.0)
     ratio = float(numerators.sum() / denominators.sum())
     return _around(ratio, (numerators - ratio * denominators) / denominators.mean())
+
+
+class Runs(NamedTuple):
+    """Estimates from (runs,) figures. The runs fall into `groups` equal groups of neighbours, which are independent."""
+
+    size: int
+    groups: int
+
+    @classmethod
+    def of(cls, scenario: Scenario, count: int) -> "Runs":
+        return cls(count, scenario.independent_groups(count))
+
+    def by_group(self, figures: Array) -> Array:
+        return figures.reshape(self.groups, -1).mean(axis=1)
+
+    def mean(self, figures: Array, counted: Array | None = None) -> Estimate:
+        """Over the runs that are `counted`, or over all."""
+        if counted is None:
+            return mean_estimate(self.by_group(figures))
+        if counted.sum() < 2:
+            return UNDEFINED
+        return mean_estimate(figures[counted]) if self.groups == self.size else self.ratio(figures * counted, counted)
+
+    def ratio(self, numerators: Array, denominators: Array) -> Estimate:
+        return ratio_estimate(self.by_group(numerators), self.by_group(denominators))
+
+    def quantile(self, histograms: Array, edges: Array, share: float) -> Estimate:
+        """From histograms that are laid out as `pooling_of` says."""
+        if self.groups < self.size:
+            histograms = histograms.reshape(-1, self.groups, histograms.shape[1]).sum(axis=0)
+        return quantile_estimate(histograms, edges, share)
 
 
 def quantile_estimate(histograms: Array, edges: Array, share: float) -> Estimate:

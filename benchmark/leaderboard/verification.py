@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from aloha_env.agents.actors.policy import NetworkPolicy
 from aloha_env.benchmark.leaderboard.board import Board
 from aloha_env.benchmark.leaderboard.entries import Entry, Result
 from aloha_env.benchmark.leaderboard.sources import Source, announce_duration, factory_text
 from aloha_env.errors import AlohaError, choose, notice
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import progress
 
 
@@ -71,9 +73,10 @@ def verify(
         for result, (source, task) in zip(results, jobs, strict=True):
             for each in seeds:
                 measured = source.measure(board, task, each)
-                check = _compare(
-                    result, measured, each is None, board.rules.tolerances(len(results), len(result.run_figures))
-                )
+                errors = board.rules.tolerances(len(results), len(result.run_figures))
+                check = _compare(result, measured, each is None, errors)
+                if check.outcome == "different" and each is None and _has_a_graph(source, board.tasks[task].scenario):
+                    check = _allowing_for_rounding(result, measured, errors)
                 if check.outcome == "different":
                     own_board = board.exists and board.folder != board.rules.shipped
                     if each is not None and check.same_hash and own_board and is_worse(board, result, measured):
@@ -83,6 +86,23 @@ def verify(
                     break
             checks.append(replace(check, figure=board.tasks[task].figure_label))
     return checks
+
+
+def _has_a_graph(source: Source, scenario: Scenario) -> bool:
+    with source.loaded(scenario) as (policy, _):
+        return isinstance(policy, NetworkPolicy)
+
+
+def _allowing_for_rounding(recorded: Result, measured: Result, errors: tuple[float, float]) -> Check:
+    """onnxruntime promises no equal bits: its outputs may differ by about 1e-5 between processors.
+
+    That tips a rare decision, and its run then goes another way. So the file must be the same, and the runs may
+    differ by chance, but not in one direction.
+    """
+    check = _compare(recorded, measured, False, errors)
+    changes = np.subtract(measured.run_figures, recorded.run_figures)
+    is_unbiased = abs(changes.mean()) <= errors[0] * changes.std(ddof=1) / len(changes) ** 0.5
+    return check if check.same_hash and is_unbiased else replace(check, outcome="different")
 
 
 def is_worse(board: Board, recorded: Result, fresh: Result) -> bool:

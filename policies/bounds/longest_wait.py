@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from aloha_env.dynamics.airtime import is_free
+from aloha_env.dynamics.layout import COLLISION
 from aloha_env.dynamics.legacy_users import least_power
 from aloha_env.dynamics.state import Batch
 from aloha_env.loops.closed_loop import SILENT, ClosedLoop, PolicyState, play_slots
@@ -65,7 +66,14 @@ def _serve(band: int, waits: Array, users: Array, batch: Batch) -> None:
         if waits[k] > longest and is_left and least_power(user, batch.catalogue) <= batch.parameters.peak_power:
             chosen = k
             longest = waits[k]
-    if chosen >= 0 and is_free(0, users[chosen].heard, batch.parameters.senses):
-        users[chosen].threshold = 0
-        users[chosen].power = least_power(users[chosen], batch.catalogue)
-        users[chosen].band = band
+    if chosen < 0:
+        return
+    user = users[chosen]
+    heard = user.heard if user.band == band else min(batch.bands[0, band].attempts, COLLISION)
+    if is_free(0, heard, batch.parameters.senses):
+        # It is as if the scheduler had told the user in time where to listen.
+        user.may_start = True
+        user.band = band
+        batch.held[0, chosen].band = band
+        user.threshold = 0
+        user.power = least_power(user, batch.catalogue)

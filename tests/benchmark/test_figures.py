@@ -3,17 +3,12 @@
 import numpy as np
 from networks import packets
 
+from aloha_env import load_scenario
 from aloha_env.baselines.names import POLICIES
 from aloha_env.benchmark import grid, sweep
-from aloha_env.benchmark.comparison import (
-    DEFAULT_POLICIES,
-    DYNAMIC_POLICIES,
-    FAMILY_POLICIES,
-    PACKET_POLICIES,
-    SHARED_POLICIES,
-)
+from aloha_env.benchmark.comparison import default_policies
 from aloha_env.benchmark.figures.sweep_chart import sweep_chart
-from aloha_env.support.plotting import style_of
+from aloha_env.support.plotting import style_of, styles_of
 
 
 def test_a_sweep_is_drawn_against_what_it_varied(tmp_path):
@@ -34,6 +29,6 @@ def test_a_sweep_is_drawn_against_what_it_varied(tmp_path):
 
 def test_policies_can_be_told_apart():
     assert len({(style_of(name)["color"], style_of(name)["marker"]) for name in POLICIES}) == len(POLICIES)
-    on_packets, in_families = set(PACKET_POLICIES) - {"reference"}, set(FAMILY_POLICIES) - {"tdma"}
-    for names in (DEFAULT_POLICIES, on_packets, SHARED_POLICIES, in_families, set(DYNAMIC_POLICIES) - {"tdma"}):
-        assert len({style_of(name)["color"] for name in names}) == len(names)
+    for scenario in ("symmetric-5", "bursty-20", "churn", "any-load", "wifi"):
+        styles = styles_of(default_policies(load_scenario(scenario))).values()
+        assert len({(style["color"], style["linestyle"]) for style in styles}) == len(styles)

@@ -1,13 +1,14 @@
 """Long packets, carrier sense and hidden users, against closed forms and published figures."""
 
+import pickle
 from itertools import pairwise
 
 import numpy as np
 import pytest
 from networks import FLAT, ROOT, assert_close, packets, shared
 
-from aloha_env import AlohaError, AlohaWarning, Scenario, User, aloha_v0, baselines, load_scenario
-from aloha_env.benchmark import evaluate
+from aloha_env import AlohaError, AlohaWarning, Family, Scenario, User, aloha_v0, baselines, load_scenario
+from aloha_env.benchmark import evaluate, record
 from aloha_env.errors import NotApplicableError
 from aloha_env.policies import max_weight, objective_bound
 from aloha_env.policies.bounds.longest_wait import scheduled_totals
@@ -180,3 +181,34 @@ def test_the_limits_can_be_used():
     seen = env.step([[[1, 0]] * 63 + [[0, 1]]])[0][0]
     assert seen[:, 3].tolist() == [2] * 62 + [0, 0]
     assert seen[63, 5] == 9999
+
+
+def _two_zones(east):
+    users = [User(FLAT, None, "saturated", zone=zone) for zone in ("east", east, "west")]
+    return Scenario(users, 1, **FIXED, objective="throughput", hidden=[("east", "west")])
+
+
+def test_zones_are_checked_once_where_a_scenario_or_a_family_is_made():
+    with pytest.warns(AlohaWarning, match="'east'.*'East'"):
+        misspelt = _two_zones("East")
+    with pytest.warns(AlohaWarning, match="'east'.*'East'"):
+        Family(lambda random: _two_zones("East"), 3)
+    with pytest.warns(AlohaWarning, match="'west'"):
+        Family(lambda random: _two_zones("east").resized(1), 3)
+    assert pickle.loads(pickle.dumps(misspelt.replace(snr_db=3))).hidden == misspelt.hidden
+    Family(lambda random: _two_zones("east").resized(1 + 2 * (random.random() < 0.5)), 3)  # some draws lack a zone
+
+
+@pytest.mark.parametrize("name", ["dcf", "p-persistent"])
+def test_a_user_who_senses_starts_only_where_it_has_listened_and_more_bands_carry_more(name):
+    carried = []
+    for bands in (1, 4):
+        users = [User(FLAT, None, "saturated")] * 12
+        network = Scenario(users, 1, **FIXED, objective="throughput", packet_slots=20, bands=bands)
+        table = record(name, network, slots=4000, calibrate=False)
+        before = table.groupby("user")[["attempt", "band", "heard"]].shift()
+        starts = table["attempt"] & before["attempt"].eq(False)
+        assert (before["band"] == table["band"])[starts].all()
+        assert (before["heard"][starts] == 0).all()
+        carried.append(table["departure"].sum())
+    assert carried[1] > 2.5 * carried[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,10 @@ class NetworkPolicy(SavedPolicy):
         return {"format_version": version, "network": network, "wrappers": wrappers}, arrays
 
     def __call__(self, scenario: Scenario, user: int) -> "NetworkAgent":
-        return NetworkAgent(self if scenario is self.scenario else self.fitted(scenario), user)
+        return NetworkAgent(self if scenario is self.scenario else _shared_fit(self, scenario), user)
+
+
+_shared_fit = lru_cache(maxsize=8)(NetworkPolicy.fitted)  # it grows with the users, so their agents hold the same one
 
 
 def _largest_sizes(scenario: Scenario) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ from aloha_env.agents.actors.graphs import Graph
 from aloha_env.agents.actors.runner import NetworkRunner
 from aloha_env.dynamics.batches import start_batch
 from aloha_env.dynamics.streams import derive_seed, start_counters
+from aloha_env.loops.statistics import pooling_of
 from aloha_env.loops.stepped import SteppedRuns
 from aloha_env.loops.traces import traced
 from aloha_env.objectives.totals import Totals, side_by_side
@@ -86,7 +87,8 @@ class NetworkSimulator:
             users = scenario.agents[: agents[block[0]]]
             for own in _pieces(policy, users, block, math.ceil(self._threads / len(blocks))):
                 runner = NetworkRunner(policy, users, counters[own])
-                self._blocks.append(_Block(runner, SteppedRuns(scenario, batch.part(own))))
+                stepped = SteppedRuns(scenario, batch.part(own), pooling_of(scenario, runs, own))
+                self._blocks.append(_Block(runner, stepped))
         self._rows = int(agents.sum())
         self.most_cores = max(len(blocks), self._rows // len(policy.actors) // _FEWEST_ROWS) if all_graphs else 1
 

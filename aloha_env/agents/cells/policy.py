@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class CellPolicy(SavedPolicy):
     weights: Array
     control: PowerControl
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    powers_follow_the_budget = True
 
     def __post_init__(self) -> None:
         vars(self)["weights"] = frozen(checked_weights(self.weights, self.layout, dimensions=1))
@@ -53,6 +54,8 @@ class CellPolicy(SavedPolicy):
 
     def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> "CellPolicy":
         own = self.control.of_users(donors(self.scenario, scenario, self.behaviour))
+        if scenario.packet_model != self.scenario.packet_model:  # a factor on a water level would lose fixed packets
+            own = PowerControl(np.ones(scenario.num_users))
         return replace(self, scenario=scenario, control=own.then(control))
 
     def setup(self) -> Setup:
@@ -74,7 +77,13 @@ class CellPolicy(SavedPolicy):
     def __call__(self, scenario: Scenario, user: int) -> CompiledAgent:
         task = scenario.task
         index = checked_agent(task, user)
-        return CompiledAgent(decide, partial(self.fitted(task).setup().copies, index), task, index)
+        return CompiledAgent(decide, partial(_shared_setup(self, task).copies, index), task, index)
+
+
+@lru_cache(maxsize=8)
+def _shared_setup(policy: CellPolicy, task: Scenario) -> Setup:
+    """It grows with the users, so all their agents hold the same one."""
+    return policy.fitted(task).setup()
 
 
 def cell_policy(weights: ArrayLike, scenario: ScenarioLike, layout: Layout | None = None) -> CellPolicy:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.zones import zones_unchecked
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.records import Flag, Long, Short, record_type
 
@@ -58,7 +59,8 @@ def _split(scenario: Scenario, mode: int) -> list[BandGroup]:
     count = min(scenario.bands, scenario.num_agents) if mode == DEALT else 1
     settings = {"bands": 1 if mode == DEALT else scenario.bands, "peak_power": scenario.peak_power}
     groups = [scenario.agents[band::count] for band in range(count)]
-    return [BandGroup(own, scenario.replace(users=[scenario.users[k] for k in own], **settings)) for own in groups]
+    with zones_unchecked():
+        return [BandGroup(own, scenario.replace(users=[scenario.users[k] for k in own], **settings)) for own in groups]
 
 
 def members_of(scenario: Scenario, mode: int, common_sizes: Sequence[int], prepared: Sequence[FloatArray]) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -111,6 +111,7 @@ class CompiledProtocol(Playable):
             bands=scenario.bands,
             band_mode=self.band_mode,
             is_slotted=scenario.is_slotted,
+            senses=scenario.senses,
         )
 
     def _fits(self, scenario: Scenario) -> bool:
@@ -124,8 +125,14 @@ class CompiledProtocol(Playable):
         """With its own copy of the common memory."""
         task = self.scenario if scenario == self.scenario.told(0)[0] else scenario.task
         index = checked_agent(task, user)
-        copies = partial(self.fitted(task).setup(task).copies, index)
+        copies = partial(_shared_setup(self, task).copies, index)
         return CompiledAgent(partial(_decide_or_explain, self.code), copies, task, index)
+
+
+@lru_cache(maxsize=8)
+def _shared_setup(protocol: CompiledProtocol, task: Scenario) -> Setup:
+    """It grows with the users, so all their agents hold the same one."""
+    return protocol.fitted(task).setup(task)
 
 
 def _decide_or_explain(code: ProtocolCode, setup: Setup, policy_state: PolicyState, users: Array) -> None:

@@ -30,6 +30,7 @@ class Setup(NamedTuple):
     bands: int
     band_mode: int
     is_slotted: bool
+    senses: bool
 
     @property
     def memory_size(self) -> int:
@@ -86,6 +87,12 @@ def _checked_band(band: Any, bands: int) -> int:
     return int(band)
 
 
+@inlined
+def _draws_a_band(sends: bool, has_sent: bool, senses: bool) -> bool:
+    """For each attempt. One who must listen first draws after its last attempt, unless it sends again at once."""
+    return has_sent and not sends if senses else sends
+
+
 def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[Setup, PolicyState, Array], None]:
     """The function that sets every agent's action. `named` turns the settings' values into a named tuple."""
 
@@ -135,7 +142,7 @@ def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[
                 user.band = member.band
             elif setup.band_mode == CHOSEN:
                 user.band = _checked_band(choose_band(slot, memory, settings), setup.bands)
-            elif now == 0 or (sends and setup.band_mode == DRAWN_EACH_TIME):
+            elif now == 0 or (setup.band_mode == DRAWN_EACH_TIME and _draws_a_band(sends, sent, setup.senses)):
                 user.band = int(uniform(high_half(scramble(bits))) * setup.bands)
         policy_state.counter[0] = counter
 

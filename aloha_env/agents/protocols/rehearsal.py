@@ -10,6 +10,7 @@ from aloha_env.agents.protocols.code import ProtocolCode
 from aloha_env.agents.protocols.compiled import CompiledProtocol
 from aloha_env.agents.protocols.decisions import Setup
 from aloha_env.agents.protocols.in_python import Lines, advice, decide_in_python, unseeded_line
+from aloha_env.dynamics.airtime import moves_to_listen
 from aloha_env.dynamics.streams import INCREMENT, derive_seed
 from aloha_env.loops.closed_loop import PolicyState, Snapshot
 from aloha_env.support.arrays import Array, FloatArray
@@ -69,7 +70,9 @@ def _compare(code: ProtocolCode, setup: Setup, before: Snapshot, after: Snapshot
     def decided(state: Snapshot) -> _Decision:
         with blamed_on_policy(f"deciding slot {before.policy_state.now[0]} in plain Python"):
             decide_in_python(code, alone, *state)
-        return _Decision(state.users[0].threshold == 0, state.users[0].band, state.policy_state.memory)
+        chosen = state.users[0]
+        sends = chosen.threshold == 0 and not moves_to_listen(chosen, before.users[user].band, setup.senses)
+        return _Decision(sends, chosen.band, state.policy_state.memory)
 
     memory = np.append(after.policy_state.memory[own], after.policy_state.memory[common])
     compiled = _Decision(after.users[user].previous_threshold == 0, after.users[user].band, memory)

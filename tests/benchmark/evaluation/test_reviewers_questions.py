@@ -230,7 +230,7 @@ def test_a_plain_install_compares_the_default_policies_that_need_no_extra(monkey
 
     monkeypatch.setattr("aloha_env.agents.actors.graphs.require_onnx", without_onnx)
     monkeypatch.setattr("aloha_env.policies.shipped._loaded", load_policy)  # past its cache
-    monkeypatch.setattr("aloha_env.benchmark.comparison.DYNAMIC_POLICIES", ("ppo-memory", "evolved"))
+    monkeypatch.setattr("aloha_env.benchmark.comparison.default_policies", lambda _: ["ppo-memory", "evolved"])
     comparison = compare(scenario="come-and-go", effort=0.01)
     assert list(comparison.results) == ["evolved"]
     assert comparison.skipped["ppo-memory"].startswith("Skipped ppo-memory. A graph needs the `onnx` extra")

@@ -1,0 +1,36 @@
+"""What a built-in policy is meant for. A comparison runs it there by default, and elsewhere if it is named."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from aloha_env.objectives import objective_of
+from aloha_env.scenarios.scenario import Scenario
+
+
+class Purpose(NamedTuple):
+    words: str
+    """They follow "It is meant for"."""
+    fits: Callable[[Scenario], bool]
+
+
+def _is_about_queues(scenario: Scenario) -> bool:
+    """Those of a known, slotted network."""
+    return objective_of(scenario).is_the_papers and scenario.is_known and scenario.is_slotted
+
+
+def _needs_prompt_service(scenario: Scenario) -> bool:
+    return not scenario.is_slotted or objective_of(scenario).keeps_waits
+
+
+ANY_NETWORK = Purpose("any network", lambda scenario: True)
+EXPONENTIAL_PACKETS = Purpose("the paper's packets", lambda scenario: not scenario.has_fixed_packets)
+FIXED_PACKETS = Purpose("fixed packets", lambda scenario: scenario.has_fixed_packets)
+SHORT_QUEUES = Purpose("short queues in a known, slotted network", _is_about_queues)
+QUEUES_OF_FIXED_PACKETS = Purpose(
+    "short queues of fixed packets in a known network",
+    lambda scenario: scenario.has_fixed_packets and objective_of(scenario).is_the_papers and scenario.is_known,
+)
+SHARING = Purpose("unknown networks, and other objectives than the queue", lambda each: not _is_about_queues(each))
+PROMPT_SERVICE = Purpose("long packets, carrier sense and short waits", _needs_prompt_service)
+CENTRAL_CONTROL = Purpose("a scheduler that sees all users", lambda scenario: False)
+LONG_SEARCH = Purpose("those who can wait for its long tuning", lambda scenario: False)

@@ -1,0 +1,41 @@
+"""Another processor may round a graph's outputs differently. That is no reason to fail an entry, and no loophole."""
+
+import shutil
+
+import numpy as np
+import pytest
+from networks import SAMPLES
+
+from aloha_env.agents.actors.runner import NetworkRunner
+from aloha_env.benchmark.leaderboard import Board, verify
+from aloha_env.benchmark.leaderboard.entries import Entry
+
+
+@pytest.fixture
+def board(tmp_path):
+    return Board(shutil.copytree(SAMPLES / "v3" / "family-board", tmp_path / "board"))
+
+
+def disturb(monkeypatch, change):
+    plain = NetworkRunner._call_actors
+
+    def call_actors(runner):
+        plain(runner)
+        runner._outputs[:, 1] += change(len(runner._outputs))
+
+    monkeypatch.setattr(NetworkRunner, "_call_actors", call_actors)
+    monkeypatch.setenv("ALOHA_ENV_THREADS", "1")
+
+
+def test_outputs_that_tip_a_rare_decision_pass(board, monkeypatch):
+    """These runs are so short that it takes more than the runtime's 1e-5 to tip one."""
+    random = np.random.default_rng(0)
+    disturb(monkeypatch, lambda rows: random.uniform(-5e-4, 5e-4, rows))
+    assert [check.outcome for check in verify(board, "sample")] == ["consistent"]
+
+
+def test_figures_that_were_shaved_within_sampling_error_do_not(board):
+    (result,) = board.entry("sample").results
+    shaved = result.model_copy(update={"run_ratios": [0.999 * each for each in result.run_figures]})
+    board.store(Entry(name="sample", results=[shaved]), {}, "append")
+    assert [check.outcome for check in verify(board, "sample")] == ["different"]
