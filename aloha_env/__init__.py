@@ -25,6 +25,7 @@ from aloha_env.version import __version__
 
 if TYPE_CHECKING:
     from aloha_env import aloha_v0
+    from aloha_env.dynamics.own_code import register
 
 __all__ = [
     "AlohaError",
@@ -40,6 +41,7 @@ __all__ = [
     "aloha_v0",
     "load_policy",
     "load_scenario",
+    "register",
     "save_policy",
     "tabulate",
 ]
@@ -51,4 +53,6 @@ register_environments()
 def __getattr__(name: str) -> Any:
     if name in ("aloha_v0", "wrappers", *MOVED):  # loaded on first use, because they bring in Numba
         return importlib.import_module(f"{__name__}.{name}")
+    if name == "register":
+        return importlib.import_module("aloha_env.dynamics.own_code").register
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

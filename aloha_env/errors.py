@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import re
 import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -49,6 +50,22 @@ def choose(what: str, name: object, choices: Collection[str]) -> str:
     if isinstance(name, str) and name.strip().lower() in choices:
         return name.strip().lower()
     raise unknown(what, name, choices)
+
+
+def registered(what: str, name: object, choices: Collection[str]) -> str:
+    """As `choose`, for things of which users can add their own."""
+    try:
+        return choose(what, name, choices)
+    except AlohaError as error:
+        raise AlohaError(f"{error} One of your own must be registered first, with aloha_env.register.") from None
+
+
+def own_name(own: type, built_in: Iterable[Any]) -> str:
+    """The name of a class that a user registers."""
+    name = getattr(own, "name", None)
+    if not isinstance(name, str) or not re.fullmatch(r"[a-z][a-z0-9_-]*", name) or name in (b.name for b in built_in):
+        raise AlohaError(f'{own.__name__} needs a `name` of its own in lower case, such as "mine", not {name!r}.')
+    return name
 
 
 def invalid(what: str, error: Any) -> AlohaError:

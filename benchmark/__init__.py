@@ -6,12 +6,13 @@ from aloha_env.support.exports import lazily
 
 if TYPE_CHECKING:
     from aloha_env.benchmark.comparison import Comparison, compare
-    from aloha_env.benchmark.curves import LearningCurve, draw_curves
+    from aloha_env.benchmark.episodes.recording import record
+    from aloha_env.benchmark.episodes.step_loops import agents_for
+    from aloha_env.benchmark.episodes.watching import watch
     from aloha_env.benchmark.evaluation import Evaluation, evaluate
-    from aloha_env.benchmark.recording import record
-    from aloha_env.benchmark.step_loops import agents_for
-    from aloha_env.benchmark.sweeps import grid, sweep
-    from aloha_env.benchmark.watching import watch
+    from aloha_env.benchmark.sweeps.cells import grid
+    from aloha_env.benchmark.sweeps.curves import LearningCurve, draw_curves
+    from aloha_env.benchmark.sweeps.running import sweep
 
 __all__ = [
     "Comparison",
@@ -33,10 +34,11 @@ __getattr__ = lazily(
     {
         ".comparison": "Comparison compare",
         ".evaluation": "Evaluation evaluate",
-        ".curves": "LearningCurve draw_curves",
-        ".recording": "record",
-        ".step_loops": "agents_for",
-        ".sweeps": "grid sweep",
-        ".watching": "watch",
+        ".sweeps.curves": "LearningCurve draw_curves",
+        ".episodes.recording": "record",
+        ".episodes.step_loops": "agents_for",
+        ".sweeps.cells": "grid",
+        ".sweeps.running": "sweep",
+        ".episodes.watching": "watch",
     },
 )

@@ -124,7 +124,7 @@ def compare(policies: Policies | None = None, scenario: ScenarioLike = DEFAULT_S
                 advance(1)
         return found
 
-    if loaded.is_family and options.get("runs") is None:
+    if not loaded.has_fixed_users and options.get("runs") is None:
         runs = for_each(lambda policy: _usual_runs(policy, loaded, options), "Tuning policies")
         options["runs"] = min(runs.values())
     results = for_each(lambda policy: evaluate(policy, loaded, **options), "Comparing policies")

@@ -12,6 +12,7 @@ from unittest import mock
 from joblib import Parallel, delayed, parallel_config
 
 from aloha_env.errors import AlohaWarning, MissingExtraError
+from aloha_env.scenarios.own_classes import add_classes, own_classes
 from aloha_env.support.workers import end_with
 
 _J = TypeVar("_J")
@@ -28,7 +29,8 @@ def collected_notices() -> Iterator[list[str]]:
     notices += dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, AlohaWarning))
 
 
-def _in_worker(work: Callable[[_J], _R], index: int, job: _J, cores: int) -> tuple[int, _R]:
+def _in_worker(work: Callable[[_J], _R], index: int, job: _J, cores: int, own: list[type]) -> tuple[int, _R]:
+    add_classes(own)
     os.environ["ALOHA_ENV_THREADS"] = str(cores)  # the other cores have jobs of their own
     os.environ["ALOHA_ENV_PROGRESS"] = "0"
     return index, work(job)
@@ -50,7 +52,9 @@ def run_locally(
     with parallel_config("loky", inner_max_num_threads=1, initializer=end_with, initargs=(os.getpid(),)):
         pool = Parallel(min(workers, len(jobs)), return_as="generator_unordered", batch_size=1)
         cores = _cores_of(jobs, shares, workers)
-        yield from pool(delayed(_in_worker)(work, index, job, cores[index]) for index, job in enumerate(jobs))
+        yield from pool(
+            delayed(_in_worker)(work, index, job, cores[index], own_classes()) for index, job in enumerate(jobs)
+        )
 
 
 def require_ray() -> None:
@@ -103,7 +107,7 @@ def run_on_ray(
         cores = [min(count, max(*machines, 1)) for count in _cores_of(jobs, shares, sum(machines))]
         remote = ray.remote(_in_worker)
         waiting = [
-            remote.options(num_cpus=cores[index]).remote(work, index, job, cores[index])
+            remote.options(num_cpus=cores[index]).remote(work, index, job, cores[index], own_classes())
             for index, job in enumerate(jobs)
         ]
         try:

@@ -1,5 +1,6 @@
 """What `gymnasium.make` calls. It lives here because the other users can be named policies."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from aloha_env import aloha_v0
@@ -32,10 +33,14 @@ def single_user_env(
 
 
 def team_env(
-    scenario: ScenarioLike = DEFAULT_SCENARIO, reward: str | None = None, history: int = 0, **arguments: Any
+    scenario: ScenarioLike = DEFAULT_SCENARIO,
+    reward: str | None = None,
+    history: int = 0,
+    features: bool | Sequence[str] = False,
+    **arguments: Any,
 ) -> TeamEnv:
     """`aloha_env/Team-v0`, behind `wrappers.ready_to_learn`. Other arguments go to `parallel_env`."""
-    team = TeamEnv(ready_to_learn(aloha_v0.parallel_env(scenario, **arguments), reward, history))
+    team = TeamEnv(ready_to_learn(aloha_v0.parallel_env(scenario, **arguments), reward, history, features=features))
     team.length_is_default = "max_cycles" not in arguments
     return team
 

@@ -17,7 +17,7 @@ with ray_session():  # on 127.0.0.1, with no dashboard and no usage statistics
     from ray.rllib.env.wrappers.pettingzoo_env import ParallelPettingZooEnv
     from ray.tune import register_env
 
-    register_env("aloha", lambda config: ParallelPettingZooEnv(make_env()))
+    register_env("aloha", lambda config: ParallelPettingZooEnv(wrappers.keep_absent_agents(make_env())))
     config = (
         PPOConfig()
         .environment("aloha")

@@ -23,7 +23,7 @@ def _loaded(path: Path) -> TablePolicy:
 def _paths(name: str, scenario: Scenario) -> list[Path]:
     """A family's serves that family alone. Some are networks, which need an extra even to be read."""
     paths = sorted(FOLDER.glob(f"{name}.*.npz"))
-    if scenario.is_family:
+    if not scenario.is_known:
         return [path for path in paths if path.stem.partition(".")[2] == scenario.name]
     return [path for path in paths if path.stem.partition(".")[2] not in FAMILIES]
 

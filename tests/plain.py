@@ -29,7 +29,7 @@ def mixed(z):
     return z ^ (z >> 31)
 
 
-def news(log):
+def outcome_of(log):
     """From (whether it sent, what it heard) in each slot since a user last could start: the same for all of them."""
     own = [heard for sent, heard in log if sent]
     if own:
@@ -112,7 +112,7 @@ class PlainNetwork:
         elif not self.may_start(k):
             sends = False
         else:
-            has_sent, heard = news(self.logs[k])
+            has_sent, heard = outcome_of(self.logs[k])
             if has_sent:
                 own["stage"] = 0 if heard == 1 else min(own["stage"] + 1, rule.stages)
             if ready and own["wait"] is None:

@@ -18,8 +18,8 @@ from aloha_env.support.old_paths import MOVED
 
 LAYERS = ["aloha_env", "policies", "baselines", "training", "benchmark"]
 ROOMS = [
-    *("support", "channels", "objectives", "scenarios", "dynamics", "loops", "accelerators", "agents", "simulation"),
-    *("envs", "wrappers"),
+    *("support", "channels", "objectives", "scenarios", "dynamics", "features", "loops", "accelerators", "agents"),
+    *("simulation", "envs", "wrappers"),
     *(f"policies.{room}" for room in ("shipped", "budget", "paper", "bounds", "learned")),
     *LAYERS[2:],
 ]

@@ -13,10 +13,11 @@ from aloha_env.dynamics import slot
 from aloha_env.dynamics.batches import start_batch
 from aloha_env.dynamics.fading import UNDECIDED, decided_row, guided_row
 from aloha_env.dynamics.layout import ACK, COLLISION
+from aloha_env.dynamics.records import record_packets
 from aloha_env.dynamics.state import Catalogue, Kind, Parameters
 from aloha_env.dynamics.streams import INCREMENT, derive_seed, draw_limit, high_half, low_half, scramble, start_counters
 from aloha_env.loops.closed_loop import ClosedLoop
-from aloha_env.loops.statistics import Counters, Statistics, count_band, count_queue, pooling_of
+from aloha_env.loops.statistics import Counters, Statistics, count_band, count_delay, pooling_of
 from aloha_env.loops.table_loop import Automaton, play_tables
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
@@ -58,6 +59,14 @@ class _Model(NamedTuple):
     catalogue: Catalogue
 
 
+class _Counts(NamedTuple):
+    """Of one run."""
+
+    records: Array
+    rings: Array
+    counters: Counters
+
+
 def takes(scenario: Scenario) -> bool:
     return PAPERS_MODEL.takes(scenario)
 
@@ -93,11 +102,14 @@ class TableSimulator:
         def play(run: int, done: int, count: int) -> None:
             own = apart(self._users[run])
             draws = np.empty((2, max(_DRAWS_PER_BLOCK, users)), np.uint64)
-            with self._statistics.of_run(run) as counts:
+            records = apart(self._start.records[run])
+            with self._statistics.of_run(run) as counters:
                 now = self._statistics.now + done
-                own["energy"] = counts.users["energy"]
+                counts = _Counts(records, self._start.arrival_slots[run], counters)
+                own["energy"] = records["energy"]
                 _play(own, counts, self._counters[run], now, now + count, draws[0], draws[1], self._model)
-                counts.users["energy"] = own["energy"]
+                records["energy"] = own["energy"]
+            self._start.records[run] = records
             self._users[run] = own
 
         run_on_threads(play, runs, users, slots, self._threads)
@@ -177,7 +189,7 @@ def _decide(
 
 
 @inlined
-def _move_queues(own: Array, counts: Counters, heard: int, now: int, draws: Array, model: _Model) -> None:
+def _move_queues(own: Array, counts: _Counts, heard: int, now: int, draws: Array, model: _Model) -> None:
     """The rare part of a slot: some user's draw may be an arrival or a departure."""
     parameters = model.parameters
     all_received = 0.0
@@ -208,12 +220,13 @@ def _move_queues(own: Array, counts: Counters, heard: int, now: int, draws: Arra
             drop = arrival & (user.queue == parameters.buffer_size)
             user.queue += arrival - drop - departure
             user.offset = np.uint64(user.queue * kind.states - kind.first_row)
-            count_queue(counts, k, now, arrival, drop, bool(departure))
+            delay = record_packets(counts.records[k], counts.rings[k], now, arrival, drop, bool(departure))
+            count_delay(counts.counters, k, delay)
 
 
 @kernel
 def _play(
-    own: Array, counts: Counters, counters: Array, now: int, end: int, draws: Array, choice_draws: Array, model: _Model
+    own: Array, counts: _Counts, counters: Array, now: int, end: int, draws: Array, choice_draws: Array, model: _Model
 ) -> None:
     world = counters[0]
     choices = counters[1]
@@ -230,7 +243,7 @@ def _play(
             else:
                 attempts, may_move = _decide(own, heard, first, draws, choice_draws, False, model)
             heard = min(attempts, COLLISION)
-            count_band(counts, attempts, heard == ACK)
+            count_band(counts.counters, attempts, heard == ACK)
             if may_move:
                 _move_queues(own, counts, heard, now, draws[first:], model)
             now += 1

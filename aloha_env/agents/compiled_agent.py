@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aloha_env.dynamics.airtime import take_note
+from aloha_env.dynamics.airtime import update_chance
 from aloha_env.dynamics.fields import action_fields, observation_fields
 from aloha_env.dynamics.layout import STATE
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
@@ -61,7 +61,7 @@ class CompiledAgent:
         for name, values in zip(self._observed, rows.T, strict=True):
             users[name] = values
         if not self._is_slotted and self._policy_state.now[0]:
-            _take_notes(users, self._senses)
+            _update_chances(users, self._senses)
         users["threshold"] = SILENT  # unless it is asked
         users["power"] = 0.0
         self._decide(self._rule, self._policy_state, users)
@@ -73,6 +73,6 @@ class CompiledAgent:
 
 
 @kernel
-def _take_notes(users: Array, listens: bool) -> None:
+def _update_chances(users: Array, listens: bool) -> None:
     for user in users:
-        take_note(user, listens)
+        update_chance(user, listens)

@@ -1,5 +1,6 @@
 """The policy file: tables, networks or a cell in a versioned `.npz` archive without pickle."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -87,6 +88,10 @@ def _read_network(scenario: Scenario, header: dict[str, Any], arrays: dict[str, 
         bool(wrappers["skip_repeats"]),
         **layout_of(scenario),
     )
+    if named := wrappers.get("named"):
+        from aloha_env.features.tracker import FeatureSet  # it brings in Numba
+
+        encoder = replace(encoder, named=FeatureSet(tuple(named["names"]), named["frame"]))
     graphs = [Graph(arrays[f"graph_{i}"].tobytes()) for i in range(whole_number("graphs", network["graphs"], 1))]
     control = _read_control(arrays)
     users = (arrays["actor_of_user"], arrays["role_of_user"])

@@ -56,18 +56,18 @@ def sensed(band: Band, kind: Kind) -> int:
 
 
 @inlined
-def take_note(user: UserState, listens: bool) -> None:
+def update_chance(user: UserState, listens: bool) -> None:
     """From its new observation alone: whether it may start, and what has happened since it last could."""
     if user.may_start:
         user.chances += 1
         user.has_sent = False
-        user.news = IDLE
+        user.outcome = IDLE
     if user.previous_state >= user.previous_threshold:
-        if not (user.has_sent and user.news == COLLISION):
-            user.news = user.heard
+        if not (user.has_sent and user.outcome == COLLISION):
+            user.outcome = user.heard
         user.has_sent = True
-    elif not user.has_sent and user.news != ACK and user.heard != IDLE:
-        user.news = user.heard
+    elif not user.has_sent and user.outcome != ACK and user.heard != IDLE:
+        user.outcome = user.heard
     user.may_start = is_free(user.on_air, user.heard, listens)
 
 
@@ -82,4 +82,4 @@ def since_last_chance(user: UserState, is_slotted: bool) -> tuple[bool, int]:
     """Whether it sent, and what it heard. In a slotted network its last chance was the last slot."""
     if is_slotted:
         return user.previous_state >= user.previous_threshold, user.heard
-    return user.has_sent, user.news
+    return user.has_sent, user.outcome

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from aloha_env.dynamics.own_code import call_own_code
 from aloha_env.dynamics.state import FRESH, FULL, Kind, UserState
 from aloha_env.dynamics.streams import side_draws
 from aloha_env.scenarios import traffic
@@ -41,7 +42,10 @@ def _parameters(kind: Kind) -> traffic.Parameters:
 
 @inlined
 def first_state(kind: Kind, bits: np.uint64) -> float:
-    return _start(kind.traffic, _parameters(kind), side_draws(bits).traffic)
+    draw = side_draws(bits).traffic
+    if kind.own_start:
+        return call_own_code(kind.own_start, kind, kind, draw)
+    return _start(kind.traffic, _parameters(kind), draw)
 
 
 @inlined
@@ -50,6 +54,8 @@ def advance_traffic(user: UserState, kind: Kind, bits: np.uint64) -> float:
     if kind.traffic == _BERNOULLI:  # which needs no draw, and is worth the short cut
         return kind.traffic_parameters[0]
     draw = side_draws(bits).traffic
+    if kind.own_advance:
+        return call_own_code(kind.own_advance, kind, user, draw)
     user.traffic_state, chance = _advance(kind.traffic, _parameters(kind), user.traffic_state, draw)
     return chance
 

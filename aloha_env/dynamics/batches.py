@@ -9,7 +9,8 @@ from aloha_env.dynamics.arrivals import first_state, offered
 from aloha_env.dynamics.fading import fading_tables, next_row
 from aloha_env.dynamics.fields import action_fields, observation_fields
 from aloha_env.dynamics.layout import IDLE
-from aloha_env.dynamics.rewards import COMPILED_OBJECTIVES
+from aloha_env.dynamics.own_code import costs_address, traffic_addresses
+from aloha_env.dynamics.records import open_records
 from aloha_env.dynamics.state import (
     ALOHA,
     BACKOFF,
@@ -18,7 +19,7 @@ from aloha_env.dynamics.state import (
     KIND,
     LEGACY_STATE,
     NO_REWARD,
-    REWARD_STATE,
+    RECORD,
     TDMA,
     USER,
     Batch,
@@ -27,8 +28,7 @@ from aloha_env.dynamics.state import (
     Parameters,
 )
 from aloha_env.dynamics.streams import INCREMENT, draw_limit, high_half, low_half, scramble, start_counters
-from aloha_env.errors import AlohaError
-from aloha_env.objectives import OBJECTIVES, objective_of
+from aloha_env.objectives import BUILT_IN, objective_of
 from aloha_env.scenarios.legacy import Aloha, Backoff, Legacy, Tdma
 from aloha_env.scenarios.link import DELIVERY_ROUNDING, needed_signal
 from aloha_env.scenarios.scenario import Scenario
@@ -52,7 +52,11 @@ def catalogue_of(scenario: Scenario, users: tuple[User, ...]) -> Catalogue:
         rate = user.arrival_rate * scenario.slot_seconds
         kind.states = user.channel.num_states
         kind.first_row = first_row[user.channel]
-        kind.traffic = MODELS.index(type(user.traffic))
+        if type(user.traffic) in MODELS:
+            kind.traffic = MODELS.index(type(user.traffic))
+        else:
+            kind.traffic = len(MODELS)
+            kind.own_start, kind.own_advance = traffic_addresses(type(user.traffic))
         kind.supply = SUPPLIES.index(user.traffic.supply)
         kind.traffic_parameters = user.traffic.parameters(rate, scenario.slot_seconds)
         kind.arrival_limit = draw_limit(rate)
@@ -108,8 +112,9 @@ def batch_of(scenario: Scenario, networks: Sequence[Scenario], counters: Array, 
     """These networks of the scenario, at the start of an episode."""
     parameters = _parameters_of(scenario, rewarded)
     users, kinds = _users_of(scenario, networks)
-    ring = scenario.buffer_size if parameters.keeps_ages else 0
-    limits.require("waiting packets whose age is kept", users.size * ring, 2**28, "Use fewer networks.")
+    needs_rings = not rewarded or parameters.own_costs or objective_of(scenario).keeps_ages
+    ring = scenario.buffer_size if needs_rings else 0
+    limits.require("places in all buffers", users.size * ring, 4 * limits.STATE_OF_ALL_RUNS, "Use fewer runs.")
     batch = Batch(
         parameters=parameters,
         catalogue=catalogue_of(scenario, kinds),
@@ -119,8 +124,8 @@ def batch_of(scenario: Scenario, networks: Sequence[Scenario], counters: Array, 
         bands=np.zeros((len(users), scenario.bands), BAND),
         held=np.zeros(users.shape, HELD),
         legacy_states=np.zeros(users.shape, LEGACY_STATE),
-        reward_states=np.zeros(users.shape, REWARD_STATE),
-        arrival_slots=np.zeros((*users.shape, ring), np.int64),
+        records=np.zeros(users.shape, RECORD),
+        arrival_slots=np.zeros((*users.shape, ring), np.uint32),
     )
     restart(batch)
     return batch
@@ -128,8 +133,7 @@ def batch_of(scenario: Scenario, networks: Sequence[Scenario], counters: Array, 
 
 def _parameters_of(scenario: Scenario, rewarded: bool) -> Parameters:
     objective = objective_of(scenario)
-    if rewarded and objective not in COMPILED_OBJECTIVES:
-        raise AlohaError(f"The objective {objective.name} came too late for the rewards. List it in the package.")
+    is_own = objective not in BUILT_IN
     signal = needed_signal(scenario.service_scale) * (1 - DELIVERY_ROUNDING)
     return Parameters(
         buffer_size=scenario.buffer_size,
@@ -149,9 +153,10 @@ def _parameters_of(scenario: Scenario, rewarded: bool) -> Parameters:
         observed_on_air=observation_fields(scenario).column("on_air"),
         observed_band=observation_fields(scenario).column("previous_band"),
         chosen_band=action_fields(scenario).column("band"),
-        objective=list(OBJECTIVES).index(objective.name) if rewarded else NO_REWARD,
+        objective=(0 if is_own else BUILT_IN.index(objective)) if rewarded else NO_REWARD,
         costs_add_up=objective.adds_up,
-        keeps_ages=rewarded and objective.keeps_ages,
+        keeps_records=is_own or objective.keeps_ages or objective.keeps_waits,
+        own_costs=costs_address(type(objective)) if is_own and rewarded else 0,
     )
 
 
@@ -174,20 +179,21 @@ def _users_of(scenario: Scenario, networks: Sequence[Scenario]) -> tuple[Array, 
     return users, tuple(index_of_kind)
 
 
-@kernel
 def restart(batch: Batch) -> None:
     """Queues are empty, the previous channel state is stationary, and the random streams go on."""
-    batch.arrival_slots[:] = -1
+    _restart_users(batch)
+    open_records(batch)
+
+
+@kernel
+def _restart_users(batch: Batch) -> None:
     for index in range(len(batch.users)):
         for legacy_state in batch.legacy_states[index]:
             legacy_state.timer = legacy_state.stage = 0
-        for state in batch.reward_states[index]:
-            state.tally = state.slots = state.head = state.wait = state.waited = 0
-            state.age = 1
         for user in batch.users[index]:
             kind = batch.catalogue.kinds[user.kind]
             user.previous_threshold = kind.states
-            user.heard = user.news = IDLE
+            user.heard = user.outcome = IDLE
             user.on_air = user.chances = 0
             user.may_start = True
             user.has_sent = False

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 
-from aloha_env.dynamics.rings import add_newest, take_oldest
-from aloha_env.dynamics.state import FRESH, Batch
-from aloha_env.objectives import OBJECTIVES
+from aloha_env.dynamics.own_code import call_own_code
+from aloha_env.dynamics.records import age_of, record_slot, wait_of
+from aloha_env.dynamics.state import Batch
+from aloha_env.objectives import BUILT_IN
 from aloha_env.objectives.base import Objective
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined, kernel, unsigned
@@ -14,20 +15,19 @@ def _switch(objectives: Sequence[Objective]) -> Callable[[int, Array, Array], No
     """`set_costs`, with an objective's position as its first argument."""
     own = inlined(objectives[0].set_costs)
     if len(objectives) == 1:
-        return inlined(lambda position, users, states: own(users, states))
+        return inlined(lambda position, users, records: own(users, records))
     later = _switch(objectives[1:])
 
-    def set_costs(position: int, users: Array, states: Array) -> None:
+    def set_costs(position: int, users: Array, records: Array) -> None:
         if position == 0:
-            own(users, states)
+            own(users, records)
         else:
-            later(position - 1, users, states)
+            later(position - 1, users, records)
 
     return inlined(set_costs)
 
 
-COMPILED_OBJECTIVES = tuple(OBJECTIVES.values())
-_set_costs = _switch(COMPILED_OBJECTIVES)
+_set_costs = _switch(BUILT_IN)
 
 
 @inlined
@@ -35,8 +35,13 @@ def reward(batch: Batch, index: int) -> None:
     """A reward is minus the team's cost, blended with the share `local_ratio` of the user's own."""
     parameters = batch.parameters
     users = batch.users[index]
-    states = batch.reward_states[index]
-    _set_costs(parameters.objective, users, states)
+    records = batch.records[index]
+    if parameters.keeps_records:
+        _update_records(users, records, batch.arrival_slots[index], batch.catalogue.kinds, parameters.packet_slots)
+    if parameters.own_costs:
+        call_own_code(parameters.own_costs, users[0], records[0], len(users))
+    else:
+        _set_costs(parameters.objective, users, records)
 
     present = 0
     all_costs = 0.0
@@ -50,27 +55,12 @@ def reward(batch: Batch, index: int) -> None:
     for user in users:
         user.reward = 0.0 - team_cost - parameters.local_ratio * user.cost if user.present else 0.0
 
-    if parameters.keeps_ages:
-        grow_older(batch, index)
-
-
-@inlined
-def grow_older(batch: Batch, index: int) -> None:
-    own = (batch.users[index], batch.reward_states[index], batch.arrival_slots[index])
-    _grow_older(*own, batch.catalogue.kinds, batch.parameters.packet_slots)
-
 
 @kernel
-def _grow_older(users: Array, states: Array, rings: Array, kinds: Array, packet_slots: int) -> None:
-    for k, user in enumerate(users):
-        if not user.present:
-            continue
-        state = states[k]
-        remaining = user.queue_before - user.departure
-        if user.departure:
-            arrival = take_oldest(rings[k], state, remaining)
-            state.age = packet_slots - 1 if kinds[user.kind].supply == FRESH else state.slots - arrival
-        for waiting in range(remaining, user.queue):
-            add_newest(rings[k], state, waiting, state.slots)
-        state.age += 1
-        state.slots += 1
+def _update_records(users: Array, records: Array, rings: Array, kinds: Array, packet_slots: int) -> None:
+    for k in range(unsigned(len(users))):
+        if users[k].present:
+            record = records[k]
+            record.wait = wait_of(record)
+            record.age = age_of(record)
+            record_slot(record, rings[k], users[k], kinds[unsigned(users[k].kind)].supply, packet_slots)

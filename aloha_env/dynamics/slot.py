@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from aloha_env.dynamics.airtime import carry, has_arrived, sensed, start_or_go_on, take_note
+from aloha_env.dynamics.airtime import carry, has_arrived, sensed, start_or_go_on, update_chance
 from aloha_env.dynamics.arrivals import advance_traffic, offered
 from aloha_env.dynamics.fading import next_row
 from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
@@ -107,7 +107,7 @@ def finish_slot(user: UserState, band: Band, bits: np.uint64, catalogue: Catalog
     fade(user, fading_draw, kind, catalogue)
     if not parameters.is_slotted:
         user.on_air *= user.queue > 0  # a session that ends cuts its packet off
-        take_note(user, parameters.senses & (kind.rule != TDMA))
+        update_chance(user, parameters.senses & (kind.rule != TDMA))
 
 
 @inlined

@@ -32,7 +32,7 @@ class UserState:
     may_start: Flag
     chances: Long  # the earlier slots in which it could
     has_sent: Flag  # since the last of those
-    news: Short  # what it has heard since then
+    outcome: Short  # what it has heard since then
     # What it has decided.
     threshold: Short
     power: Real  # the slot leaves here what was spent
@@ -64,15 +64,28 @@ class LegacyState:
     stage: Short  # of a backoff
 
 
-class RewardState:
-    """What the rewards remember of a user."""
+class UserRecord:
+    """What has happened to a user's packets. `records.py` keeps it, if somebody reads it."""
 
-    tally: Real  # of its recent deliveries
-    age: Long
-    wait: Long  # in the last slot
-    waited: Long  # the same, or 0 if that delivered a packet
-    slots: Long  # since the reset
-    head: Short  # of its ring in `Batch.arrival_slots`
+    clock: Long  # the slots so far
+    queue: Short
+    head: Short  # where the oldest packet lies in its ring of `Batch.arrival_slots`
+    waiting_since: Long  # the first slot of its present wait
+    newest: Long  # the arrival slot of the last packet delivered
+    # For an objective's `set_costs`.
+    wait: Long  # in the slot that was just played
+    age: Long  # at the start of that slot
+    tally: Real  # the objective's own to use
+    # As in `Totals`. The first four cover the slots before `summed_until`.
+    queue_sum: Long
+    age_sum: Real
+    wait_sum: Real
+    backlogged: Long
+    summed_until: Long
+    energy: Real
+    arrivals: Long
+    drops: Long
+    departures: Long
 
 
 class Band:
@@ -108,9 +121,10 @@ class Parameters(NamedTuple):
     observed_on_air: int
     chosen_band: int
     # For the rewards.
-    objective: int  # its place in `OBJECTIVES`, or `NO_REWARD`
+    objective: int  # its place among the built-in ones, or `NO_REWARD`
     costs_add_up: bool
-    keeps_ages: bool
+    keeps_records: bool
+    own_costs: int  # the address of a registered objective's code, or 0
     local_ratio: float = 0.0
 
 
@@ -120,6 +134,8 @@ class Kind:
     states: Long
     first_row: Long  # of its channel, in the catalogue
     traffic: Int  # its model's place in `traffic.MODELS`
+    own_start: Long  # or else the addresses of a registered model's code
+    own_advance: Long
     traffic_parameters: Annotated[Array, (np.float64, 3)]
     supply: Short
     arrival_limit: Bits  # for accelerators: a draw below it is a Bernoulli arrival
@@ -135,7 +151,7 @@ class Kind:
     stages: Short
 
 
-USER, HELD, LEGACY_STATE, REWARD_STATE = map(record_type, (UserState, Held, LegacyState, RewardState))
+USER, HELD, LEGACY_STATE, RECORD = map(record_type, (UserState, Held, LegacyState, UserRecord))
 BAND, KIND = map(record_type, (Band, Kind))
 
 
@@ -173,18 +189,18 @@ class Batch(NamedTuple):
     """(networks, K) of `Held`."""
     legacy_states: Array
     """(networks, K) of `LegacyState`."""
-    reward_states: Array
-    """(networks, K) of `RewardState`."""
+    records: Array
+    """(networks, K) of `UserRecord`."""
     arrival_slots: Array
-    """(networks, K, N): a ring of when each user's waiting packets came. It is empty unless ages are kept."""
+    """(networks, K, N): a ring of when each user's waiting packets came. It is empty where nobody asks."""
 
     def part(self, networks: Any, copied: Callable[[Array], Array] = np.asarray) -> "Batch":
-        """Some of its networks, by a slice or by their indices."""
+        """Some of its networks, by a slice or by their indices. The rings can be large, so they are not `copied`."""
         own: dict[str, Any] = {name: copied(getattr(self, name)[networks]) for name in _OF_EACH_NETWORK}
-        return self._replace(**own)
+        return self._replace(**own, arrival_slots=self.arrival_slots[networks])
 
     def put_back(self, networks: Any, part: "Batch") -> None:
-        """The inverse of `part`, for one that was copied."""
+        """The inverse of `part`, for a slice that was copied."""
         for name in _OF_EACH_NETWORK:
             getattr(self, name)[networks] = getattr(part, name)
 
@@ -194,4 +210,4 @@ class Batch(NamedTuple):
         return self.users["present"][:, self.users["is_agent"][0]]
 
 
-_OF_EACH_NETWORK = ("users", "counters", "bands", "held", "legacy_states", "reward_states", "arrival_slots")
+_OF_EACH_NETWORK = ("users", "counters", "bands", "held", "legacy_states", "records")

@@ -10,6 +10,7 @@ from aloha_env.accelerators import paper_batches
 from aloha_env.dynamics import spaces
 from aloha_env.dynamics.batches import batch_of, check_batch, restart
 from aloha_env.dynamics.fields import observation_fields
+from aloha_env.dynamics.records import age_of
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import Results, observation_shape, observations_of, step_batch
 from aloha_env.dynamics.streams import derive_seed, start_counters
@@ -26,9 +27,16 @@ DEFAULT_MAX_CYCLES = Default(10_000)
 
 
 def _fields(batch: Batch) -> dict[str, Array]:
-    all_records = (batch.users, batch.legacy_states, batch.reward_states)
-    fields = {name: records[name] for records in all_records for name in records.dtype.names or ()}
-    return fields | {f"held_{name}": batch.held[name] for name in batch.held.dtype.names or ()}
+    parts = [("", batch.users), ("", batch.legacy_states), ("held_", batch.held), ("record_", batch.records)]
+    return {prefix + name: part[name] for prefix, part in parts for name in part.dtype.names or ()}
+
+
+def _from_before_records(fields: dict[str, Any], slots: int) -> dict[str, Any]:
+    """What pickles of 0.4.0 and before hold, in today's terms."""
+    record = {name: fields.get(name, 0) for name in ("queue", "head", "wait", "tally")}
+    record |= {"clock": slots, "summed_until": slots}
+    record |= {"waiting_since": slots - fields.get("waited", 0), "newest": slots - fields.get("age", 1)}
+    return fields | {"outcome": fields.get("news", 0)} | {f"record_{name}": value for name, value in record.items()}
 
 
 class Networks:
@@ -98,6 +106,7 @@ class Networks:
             batch = self._running()
             batch.counters[:] = own.pop("_counters")
             batch.arrival_slots[:] = own.pop("_stamps", 0)
+            fields = fields if "record_clock" in fields else _from_before_records(fields, self._cycles)
             for name, values in _fields(batch).items():
                 values[:] = fields.get(name, values)
 
@@ -119,7 +128,7 @@ class Networks:
 
     def ages(self) -> IntArray:
         """(networks, K), with legacy users, and 0 for absent ones. They are kept only if the objective is the age."""
-        return self.batch.reward_states["age"] * self.batch.users["present"]
+        return age_of(self.batch.records.view(np.recarray)) * self.batch.users["present"]
 
     @property
     def present(self) -> Array:
@@ -135,7 +144,7 @@ class Networks:
 
     def waits(self) -> tuple[Array, Array]:
         """(networks, K): each user's wait in the last slot, and whether it delivered. Only under that objective."""
-        return self.batch.reward_states["wait"].copy(), self.batch.users["departure"].copy()
+        return self.batch.records["wait"].copy(), self.batch.users["departure"].copy()
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -156,9 +165,15 @@ class Networks:
     @local_ratio.setter
     def local_ratio(self, ratio: float) -> None:
         self._local_ratio = real_number("local_ratio", ratio, 0, 1)
+        self._set_parameters(local_ratio=self._local_ratio)
+
+    def keep_records(self) -> None:
+        """Call it after a reset, to keep the users' records in this episode even if no reward reads them."""
+        self._set_parameters(keeps_records=True)
+
+    def _set_parameters(self, **values: Any) -> None:
         if self._batch is not None:
-            parameters = self._batch.parameters._replace(local_ratio=self._local_ratio)
-            self._batch = self._batch._replace(parameters=parameters)
+            self._batch = self._batch._replace(parameters=self._batch.parameters._replace(**values))
             self._steppers = {}
 
     @property
@@ -202,7 +217,7 @@ class Networks:
             self._draw(start_counters(seed, self._shape[0]))
             self._seeded = seed is not None
             self._np_random = None if seed is None else np.random.default_rng(derive_seed("wrappers", seed))
-        elif self.scenario.is_family:  # a fixed network has one draw, so its records can stay
+        elif not self.scenario.has_fixed_users:  # a fixed network has one draw, so its records can stay
             self._draw(self._running().counters)
         else:
             restart(self._running())
@@ -217,7 +232,7 @@ class Networks:
         if (dtype := actions.dtype.type) not in self._steppers:
             kernel: Any = step_batch
             more: tuple[Any, ...] = ()
-            if paper_batches.takes(self.scenario, len(actions)):
+            if paper_batches.takes(self.scenario, len(actions)) and not self.batch.parameters.keeps_records:
                 kernel = paper_batches.step_in_blocks
                 more = (paper_batches.working_space(self._running()),)
             self._steppers[dtype] = entry_point(kernel, self._running(), actions, results, *more), more

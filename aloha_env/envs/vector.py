@@ -119,7 +119,7 @@ class AlohaVectorEnv(Networks, BatchedSpaces):
         terminations = np.zeros(self._shape, np.bool_)
         truncations = np.zeros(self._shape, np.bool_)
         if self._cycles >= self._max_cycles:
-            if self.batch.parameters.keeps_ages:
+            if objective_of(self.scenario).keeps_ages:
                 infos["final_ages"] = self.ages()
             if objective_of(self.scenario).keeps_waits:
                 infos["final_waits"] = self.waits()
@@ -131,7 +131,7 @@ class AlohaVectorEnv(Networks, BatchedSpaces):
 
     def _presence(self, key: str) -> dict[str, Array]:
         """The infos of a fixed network leave it out, since all are always there."""
-        return {key: self.present} if self._scenario.is_family else {}
+        return {} if self._scenario.has_fixed_users else {key: self.present}
 
     def _adopt(self, batch: Batch) -> None:
         super()._adopt(batch)

@@ -46,7 +46,7 @@ def play_slots(decide: Any, rule: Any, policy_state: PolicyState, batch: Batch, 
     for _ in range(slots):
         decide(rule, policy_state, batch.users[0])
         play_slot(batch, 0)
-        count_slot(counts, batch, 0, policy_state.now[0])
+        count_slot(counts, batch, 0)
         policy_state.now[0] += 1
 
 
@@ -83,7 +83,7 @@ class ClosedLoop:
         return self._statistics.close(slots)
 
     def trace(self, slots: int) -> Array:
-        return traced(lambda done: self._play_run(0, done, 1), self._batch.users[0], slots)
+        return traced(lambda done: self._play_run(0, done, 1), self._batch, slots)[:, 0]
 
     def compile(self) -> None:
         """Play nothing, so that later calls take only their own time."""

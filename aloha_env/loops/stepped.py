@@ -8,7 +8,7 @@ from aloha_env.dynamics.fields import action_fields
 from aloha_env.dynamics.spaces import batch_error
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import Results, new_results, observation_shape, observations_of, step_batch
-from aloha_env.loops.statistics import Counters, Pooling, Statistics, count_slot, pooling_of
+from aloha_env.loops.statistics import Counters, Pooling, Statistics, count_slot, counters_of_run, pooling_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
@@ -44,14 +44,9 @@ class SteppedRuns:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_step": None}
 
-    @property
-    def closed_at(self) -> int:
-        return self._statistics.now
-
-    def step(self, done: int) -> None:
-        """Play the slot that comes `done` after the last `close`."""
-        self._step = self._step or entry_point(step_and_count, self.stage, 0)
-        if (bad := self._step(self.stage, self._statistics.now + done)) >= 0:
+    def step(self) -> None:
+        self._step = self._step or entry_point(step_and_count, self.stage)
+        if (bad := self._step(self.stage)) >= 0:
             raise batch_error(self._scenario, self.actions, bad)
 
     def close(self, slots: int) -> Totals:
@@ -61,13 +56,11 @@ class SteppedRuns:
 
 
 @kernel
-def step_and_count(stage: Stage, now: int) -> int:
+def step_and_count(stage: Stage) -> int:
     """Returns what `step_batch` does."""
     bad = step_batch(stage.batch, stage.actions, stage.results)
     if bad >= 0:
         return bad
-    users, rings, delays, air = stage.counts
-    for run in range(len(users)):
-        counts = Counters(users[run], rings[run], delays[stage.histogram_of_run[run]], air[run : run + 1])
-        count_slot(counts, stage.batch, run, now)
+    for run in range(len(stage.batch.users)):
+        count_slot(counters_of_run(stage.counts, stage.histogram_of_run, run), stage.batch, run)
     return bad

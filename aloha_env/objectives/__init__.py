@@ -1,16 +1,22 @@
-"""What a scenario's `objective` can be. Each is one class, listed here."""
+"""What a scenario's `objective` can be. Each is one class, listed here or registered by a user."""
 
 from typing import Any
 
+from aloha_env.errors import AlohaError, own_name
 from aloha_env.objectives.age import Age
 from aloha_env.objectives.base import Objective
 from aloha_env.objectives.queue import Queue
 from aloha_env.objectives.throughput import FairThroughput, Throughput
 from aloha_env.objectives.wait import Wait
 
-OBJECTIVES: dict[str, Objective] = {
-    each.name: each for each in (Queue(), Throughput(), FairThroughput(), Age(), Wait())
-}
+BUILT_IN = (Queue(), Throughput(), FairThroughput(), Age(), Wait())
+OBJECTIVES: dict[str, Objective] = {each.name: each for each in BUILT_IN}
+
+
+def add_objective(own: type[Objective]) -> None:
+    if missing := [key for key in ("label", "unit") if not hasattr(own, key)] + sorted(own.__abstractmethods__):
+        raise AlohaError(f"The objective {own.__name__} needs `{missing[0]}`. Define it.")
+    OBJECTIVES[own_name(own, BUILT_IN)] = own()
 
 
 def objective_of(scenario: Any) -> Objective:

@@ -10,6 +10,7 @@ class Age(Objective):
     name = "age"
     label = "mean age"
     unit = "slots"
+    has_known_optimum = True
     needs_traffic_from_all = True
     keeps_ages = True
     wants_regular_service = True

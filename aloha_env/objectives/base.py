@@ -150,7 +150,7 @@ class Objective(ABC):
     def set_costs(users: Array, states: Array) -> None:
         """After a slot of one network, set each present user's `cost`. The price of its power is added later.
 
-        Numba compiles this. `users` are `UserState` records and `states` are `RewardState` records.
+        Numba compiles this. `users` holds a `UserState` for each, and `states` a `UserRecord`.
         """
 
     def default_price(self, power_budget: float) -> float:
@@ -163,12 +163,12 @@ class Objective(ABC):
         """A figure that no policy can beat."""
         raise NotApplicableError(f"No bound is known on the {self.label}.")
 
-    has_known_optimum: ClassVar[bool] = True
-    """Whether no policy can beat the `yardstick`."""
+    has_known_optimum: ClassVar[bool] = False
+    """Whether no policy can beat the `yardstick`, which is then the `bound` by default."""
 
     def yardstick(self, networks: ColdStarts) -> FloatArray:
         """What a slotted family's ratios are taken against."""
-        return networks.bounds()
+        return networks.bounds() if self.has_known_optimum else networks.scheduled()
 
     @property
     def bound_label(self) -> str:

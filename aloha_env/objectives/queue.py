@@ -14,6 +14,7 @@ class Queue(Objective):
     name = "queue"
     label = "mean queue"
     unit = "packets"
+    has_known_optimum = True
     metric = "mean_queue"
     is_the_papers = True
     needs_arrival_rates = True

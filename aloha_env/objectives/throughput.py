@@ -19,6 +19,7 @@ class Throughput(Objective):
     name = "throughput"
     label = "throughput"
     unit = "packets a slot"
+    has_known_optimum = True
     is_a_cost = False
     adds_up = True
     recipe: ClassVar[dict[str, Any]] = {"reward": "raw"}
@@ -42,6 +43,7 @@ class FairThroughput(Objective):
     name = "fair-throughput"
     label = "fair throughput"
     unit = "packets a slot and user"
+    has_known_optimum = True
     is_a_cost = False
     needs_traffic_from_all = True
 
@@ -83,9 +85,9 @@ class FairThroughput(Objective):
         geometric_mean = math.exp((logarithms + math.log(product)) / present)
         for k, user in enumerate(users):
             if user.present:
-                state = states[k]
-                user.cost = -geometric_mean * user.departure / (1.0 + state.tally)
-                state.tally += user.departure - state.tally / (_REMEMBERED_ROUNDS * present)
+                record = states[k]
+                user.cost = -geometric_mean * user.departure / (1.0 + record.tally)
+                record.tally += user.departure - record.tally / (_REMEMBERED_ROUNDS * present)
 
     def bound(self, limits: Limits) -> Bound:
         rates = limits.fairest_rates()

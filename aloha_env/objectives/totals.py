@@ -62,6 +62,11 @@ class Totals:
             self, **{name: sums[order] for name, sums in vars(self).items() if name not in ("slots", "delays")}
         )
 
+    def split(self, count: int) -> list["Totals"]:
+        """The inverse of `side_by_side`, into equal parts."""
+        parts = {name: sums.reshape(count, -1, *sums.shape[1:]) for name, sums in vars(self).items() if name != "slots"}
+        return [Totals(self.slots, **{name: sums[index] for name, sums in parts.items()}) for index in range(count)]
+
     def among(self, users: Array) -> "Totals":
         """As if only the users of a (K,) mask were there."""
         own = {name: sums * users for name, sums in vars(self).items() if np.ndim(sums) == 2}

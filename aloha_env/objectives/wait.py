@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aloha_env.objectives.base import ColdStarts, Objective, Outcome
+from aloha_env.objectives.base import Objective, Outcome
 from aloha_env.objectives.totals import Totals
 from aloha_env.support.arrays import Array, FloatArray
 
@@ -16,7 +16,6 @@ class Wait(Objective):
     metric = "mean_wait_slots"
     keeps_waits = True
     wants_regular_service = True
-    has_known_optimum = False
     axis_scale = "log"  # it is huge until every user is served
 
     def by_run(self, totals: Totals) -> FloatArray:
@@ -26,13 +25,7 @@ class Wait(Objective):
     @staticmethod
     def set_costs(users: Array, states: Array) -> None:
         for k, user in enumerate(users):
-            state = states[k]
-            state.wait = (state.waited + 1) * (user.queue_before > 0)
-            state.waited = state.wait * (not user.departure)
-            user.cost = state.wait
-
-    def yardstick(self, networks: ColdStarts) -> FloatArray:
-        return networks.scheduled()
+            user.cost = states[k].wait
 
     def dense_reward(self, outcome: Outcome) -> Array:
         """A delivery earns the wait that it ends, over the mean wait."""

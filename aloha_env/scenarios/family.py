@@ -43,6 +43,8 @@ class Family(Scenario):
 
     is_family = True
     is_known = False
+    has_fixed_users = False
+    starts_cold = True
     slots: int
     digest: str
     """Of a few draws. It tells families apart where a file holds one, without its code."""

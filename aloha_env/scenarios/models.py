@@ -1,6 +1,6 @@
 """A value of a scenario file that names a model, and may give its settings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import MISSING, asdict, fields
 from typing import Any
 
@@ -8,7 +8,7 @@ from aloha_env.channels.specs import checked_keys
 from aloha_env.errors import AlohaError, choose
 
 
-def model_from_spec(key: str, spec: object, models: Sequence[Any]) -> Any:
+def model_from_spec(key: str, spec: object, models: Sequence[Any], pick: Callable[..., str] = choose) -> Any:
     """One of the dataclasses in `models`, from its name, or from a table that holds `model` and its fields."""
     if isinstance(spec, tuple(models)):
         return spec
@@ -17,7 +17,7 @@ def model_from_spec(key: str, spec: object, models: Sequence[Any]) -> Any:
     named = [value for inner, value in table.items() if str(inner).lower() == "model"]
     if not named:
         raise AlohaError(f"{key} needs the key 'model', one of: {', '.join(names)}.")
-    model = names[choose(f"{key} model", named[0], names)]
+    model = names[pick(f"{key} model", named[0], names)]
     required = [field.name for field in fields(model) if field.default is MISSING]
     try:
         values = checked_keys(table, ["model", *required], [field.name for field in fields(model)])

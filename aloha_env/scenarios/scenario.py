@@ -17,10 +17,12 @@ from aloha_env.errors import (
     notice,
     positive_number,
     real_number,
+    registered,
     unknown,
     whole_number,
 )
-from aloha_env.objectives import OBJECTIVES, objective_of
+from aloha_env.objectives import BUILT_IN, OBJECTIVES, add_objective, objective_of
+from aloha_env.objectives.base import Objective
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios import variants
 from aloha_env.scenarios.checks import check_airtime, check_all_states, check_rates, check_sharing, check_users
@@ -32,6 +34,7 @@ from aloha_env.scenarios.user import User
 from aloha_env.scenarios.zones import Pairs, check_zones, checked_pairs, zones_unchecked
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, FloatArray, IntArray, frozen
+from aloha_env.support.code import class_fingerprint
 
 
 class _Default(float):
@@ -65,6 +68,7 @@ class Scenario:
     objective: str
     packet_slots: int
     hidden: Pairs
+    _objective_code: str  # so that nothing cached outlives an edit of a registered objective
     name: str = field(compare=False)
     _bandwidth_is_default: bool = field(compare=False)
     _peak_is_default: bool = field(compare=False)
@@ -72,6 +76,10 @@ class Scenario:
     is_family: ClassVar[bool] = False
     is_known: ClassVar[bool] = True
     """Whether agents are told the network, and their index in it."""
+    has_fixed_users: ClassVar[bool] = True
+    """Whether every episode has all of its `users`, and the same ones."""
+    starts_cold: ClassVar[bool] = False
+    """Whether a run counts from its first slot, and is judged by its ratio to a yardstick."""
     draw_code: ClassVar[str] = ""
     """For a family: a hash of the code that draws."""
 
@@ -117,7 +125,7 @@ class Scenario:
             feedback=choose("feedback", feedback, ("ternary", "ack", "sense")),
             feedback_error=real_number("feedback_error", feedback_error, 0, 1),
             bands=whole_number("bands", bands, 1, limits.BANDS),
-            objective=choose("objective", objective, OBJECTIVES),
+            objective=registered("objective", objective, OBJECTIVES),
             packet_slots=whole_number("packet_slots", packet_slots, 1, limits.PACKET_SLOTS),
             hidden=checked_pairs(hidden),
             name=name,
@@ -126,6 +134,8 @@ class Scenario:
         )
         if self.has_fixed_packets and self._bandwidth_is_default:
             vars(self)["bandwidth_hz"] = self.packet_bits / (self.packet_slots * self.slot_seconds)
+        own = self.own_objective
+        vars(self)["_objective_code"] = class_fingerprint(own) if own else ""
         check_airtime(self)
         check_sharing(self)
         check_rates(self)
@@ -134,6 +144,11 @@ class Scenario:
     def __hash__(self) -> int:
         """Of a few fields, since every cache asks for it and there may be thousands of users."""
         return hash((len(self.users), self.users[0], self.buffer_size, self.snr_db))
+
+    @property
+    def own_objective(self) -> type[Objective] | None:
+        """Its class, if a user registered it."""
+        return None if objective_of(self) in BUILT_IN else type(objective_of(self))
 
     @property
     def num_users(self) -> int:
@@ -400,7 +415,7 @@ class Scenario:
         return variants.resized(self, users, load)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return copy_of, (self.users, self.name, self.settings())  # so that a copy is read-only too
+        return _rebuild, (self.users, self.name, self.settings(), self.own_objective)  # so a copy is read-only too
 
     def __str__(self) -> str:
         return f"{self.name} at {self.snr_db:g} dB, {self.system} system"
@@ -413,7 +428,7 @@ def _not_at_default(owner: Scenario | User) -> Iterator[tuple[str, Any]]:
     for setting in fields(owner):
         value = getattr(owner, setting.name)
         default = _DEFAULTS.get(setting.name, setting.default)
-        if setting.compare and setting.name != "users" and value != default:
+        if setting.compare and setting.name not in ("users", "_objective_code") and value != default:
             yield setting.name, value.name if isinstance(value, Traffic | Legacy) else value
 
 
@@ -426,4 +441,7 @@ def copy_of(users: Iterable[User], name: str, settings: dict[str, Any]) -> Scena
         return Scenario(users, name=name, **settings)
 
 
-_rebuild = copy_of  # as pickles of 0.4.0 and before name it
+def _rebuild(users: tuple[User, ...], name: str, settings: dict[str, Any], own: type | None = None) -> Scenario:
+    if own is not None and own is not type(OBJECTIVES.get(settings["objective"])):  # as in a worker process
+        add_objective(own)
+    return copy_of(users, name, settings)

@@ -21,11 +21,13 @@ from aloha_env.scenarios.builtin_families import FAMILIES, named_family
 from aloha_env.scenarios.checks import check_all_states, check_users
 from aloha_env.scenarios.family import Family, stored_family
 from aloha_env.scenarios.models import model_to_spec
+from aloha_env.scenarios.own_classes import own_classes
 from aloha_env.scenarios.scenario import Scenario, copy_of
 from aloha_env.scenarios.settings import PAPER_SETTINGS, SETTINGS
 from aloha_env.scenarios.traffic import BERNOULLI, traffic_to_spec
 from aloha_env.scenarios.user import User
 from aloha_env.scenarios.zones import check_zones, empty_zones
+from aloha_env.support.code import class_fingerprint
 from aloha_env.support.files import FORMAT_VERSION, PathLike, check_version, read_text
 from aloha_env.support.terminal import is_one_line
 
@@ -186,6 +188,11 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     if isinstance(scenario, Family):
         written["family"] = {"slots": scenario.slots, "digest": scenario.digest}
     return {"format_version": version, "name": scenario.name, **written, "users": groups}
+
+
+def scenario_key(scenario: Scenario) -> list[Any]:
+    """For results that are kept: all that they rest on, with the code that a file only names."""
+    return [scenario_to_dict(scenario), scenario.draw_code, class_fingerprint(*own_classes())]
 
 
 def scenario_to_toml(scenario: Scenario) -> str:

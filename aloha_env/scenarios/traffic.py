@@ -1,9 +1,9 @@
-"""How packets arrive. A model is one class here, listed in `MODELS`; its fields are its keys in a scenario file."""
+"""How packets arrive. A model is one class here, and its fields are its keys in a scenario file."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from aloha_env.errors import AlohaError, positive_number
+from aloha_env.errors import AlohaError, own_name, positive_number, registered
 from aloha_env.scenarios.models import model_from_spec, model_to_spec
 
 Parameters = tuple[float, float, float]
@@ -190,11 +190,20 @@ class Fresh(Traffic):
 
 MODELS: tuple[type[Traffic], ...] = (Bernoulli, Bursty, Periodic, Saturated, Sessions, Fresh)
 BERNOULLI = Bernoulli()
+REGISTERED: dict[str, type[Traffic]] = {}
+
+
+def add_traffic(own: type[Traffic]) -> None:
+    if "__dataclass_fields__" not in vars(own) and own.__annotations__.keys() - {"name", "supply"}:
+        raise AlohaError(f"{own.__name__} has settings, so it needs @dataclass(frozen=True). Add that.")
+    REGISTERED[own_name(own, MODELS)] = own
 
 
 def traffic_from_spec(spec: object) -> Traffic:
     """A model from its name, or from a table that holds `model` and its settings."""
-    return model_from_spec("traffic", spec, MODELS)
+    if isinstance(spec, Traffic) and type(spec) not in (*MODELS, *REGISTERED.values()):  # as in a worker process
+        add_traffic(type(spec))
+    return model_from_spec("traffic", spec, (*MODELS, *REGISTERED.values()), registered)
 
 
 def traffic_to_spec(traffic: Traffic) -> str | dict[str, Any]:

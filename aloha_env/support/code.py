@@ -130,6 +130,12 @@ def fingerprint(*parts: Any) -> str:
     return digest.hexdigest()
 
 
+def class_fingerprint(*classes: type) -> str:
+    """Of all that they and their bases define."""
+    members = [item for own in classes for base in own.__mro__[:-1] for item in sorted(vars(base).items())]
+    return fingerprint([getattr(value, "__func__", value) for name, value in members if not name.startswith("_")])
+
+
 def _pieces(value: Any, names: frozenset[str], seen: dict[Any, Any]) -> Iterator[bytes]:
     """`names` are those of the function that refers to the value. `seen` ends circles."""
     function = plain_function(value)

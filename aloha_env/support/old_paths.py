@@ -12,6 +12,8 @@ _PACKAGE = "aloha_env."
 # Each old module, and the modules that hold its contents now.
 MOVED = {
     "aec": "envs.aec",
+    "agents.cells.frames": "features.frames",
+    "agents.cells.inputs": "features.tables features.experience",
     "agents.coding": "agents.actors.encoder",
     "agents.graph_checks": "agents.actors.graph_checks",
     "agents.graph_rows": "agents.actors.graph_rows",
@@ -29,6 +31,8 @@ MOVED = {
     "automaton": "agents.tables.runs loops.table_loop",
     "baselines.tuning": "baselines.protocols.tuning",
     "benchmark.bars": "benchmark.figures.queue_chart",
+    **{f"benchmark.{name}": f"benchmark.sweeps.{name}" for name in ("curves", "marl_eval", "reproduction")},
+    **{f"benchmark.{name}": f"benchmark.episodes.{name}" for name in ("recording", "step_loops", "watching")},
     "benchmark.delay_chart": "benchmark.figures.delay_chart",
     "benchmark.evaluation.names": "baselines.names benchmark.evaluation.code_files",
     "benchmark.leaderboard.protocol": "benchmark.leaderboard.protocol_1 benchmark.leaderboard.rules",

@@ -27,8 +27,3 @@ def showable(text: str, stream: TextIO | None = None) -> str:
 def is_one_line(text: str) -> bool:
     """Whether it is printable, give or take the spaces and joiners that word processors and keyboards put in."""
     return all(sign.isprintable() or unicodedata.category(sign) == "Zs" or sign in _JOINERS for sign in text)
-
-
-def three_digits(value: float) -> str:
-    """A large number gets all its digits, and no exponent."""
-    return f"{value:#.3g}" if abs(value) < 99.95 else f"{value:.0f}"

@@ -5,6 +5,7 @@ from aloha_env.wrappers.actions import discrete_actions, multi_discrete_actions,
 from aloha_env.wrappers.base import Transform, feature_names, sealed, wrap
 from aloha_env.wrappers.episodes import episode_statistics
 from aloha_env.wrappers.masks import masked_observations
+from aloha_env.wrappers.named_features import features
 from aloha_env.wrappers.observations import clock, encoded_state, history, one_hot_observations, user_id
 from aloha_env.wrappers.presets import ready_to_learn
 from aloha_env.wrappers.rewards import adaptive_power_price, dense_reward
@@ -18,6 +19,7 @@ __all__ = [
     "encoded_state",
     "episode_statistics",
     "feature_names",
+    "features",
     "history",
     "keep_absent_agents",
     "masked_observations",

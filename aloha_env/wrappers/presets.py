@@ -1,13 +1,14 @@
 """The wrappers that most learners need, in the right order."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from aloha_env.errors import choose
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.wrappers import actions, observations, rewards
+from aloha_env.wrappers import actions, named_features, observations, rewards
 from aloha_env.wrappers.base import Transform
 from aloha_env.wrappers.specs import in_spec
 
@@ -24,6 +25,7 @@ class Stack:
     reward: str
     queue_exponent: float = 0.6
     room_exponent: float = 0.9
+    features: bool | Sequence[str] = False
     previous_threshold: bool = False
     history: int = 0
     skip_repeats: bool = True
@@ -39,7 +41,10 @@ class Stack:
         base = Transform(env).base
         scenario = base.scenario
         env = actions.send_or_wait(env) if scenario.has_fixed_packets else actions.discrete_actions(env)
-        env = observations.one_hot_observations(env, self.previous_threshold, previous_state=not self.history)
+        if self.features is False:
+            env = observations.one_hot_observations(env, self.previous_threshold, previous_state=not self.history)
+        else:
+            env = named_features.features(env, None if self.features is True else self.features)
         if self.history:
             env = observations.history(env, self.history, self.skip_repeats)
         if self.clock:
@@ -64,13 +69,20 @@ class Stack:
 
 @in_spec
 def ready_to_learn(
-    env: Any, reward: str | None = None, history: int = 0, user_id: bool = False, adaptive_price: bool = True
+    env: Any,
+    reward: str | None = None,
+    history: int = 0,
+    user_id: bool = False,
+    adaptive_price: bool = True,
+    features: bool | Sequence[str] = False,
 ) -> Any:
     """Discrete actions, one-hot observations and state, and a power price that steers to the budget.
 
     `reward` is "dense" or "raw". The default is raw for fixed packets and otherwise dense, with the weights of
     `aloha-env train`. On fixed packets that command takes the dense reward for fair throughput, the age and the
     wait, so pass `reward="dense"` to match it. A `history` above 0 and `user_id` add those wrappers.
+
+    With `features`, true or a list of names, `wrappers.features` takes the place of the one-hot observations.
 
     `state()` gives a critic all agents' observations end to end, as they are encoded here. It holds nothing of
     legacy users, and nothing that no agent sees.
@@ -80,6 +92,7 @@ def ready_to_learn(
     default_reward = "raw" if scenario.has_fixed_packets else "dense"
     stack = Stack(
         reward=choose("reward", reward or default_reward, ("dense", "raw")),
+        features=features,
         history=history,
         user_id=user_id,
         prices_power=scenario.budget_can_bind,

@@ -12,6 +12,7 @@ from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import CalibrationWarning, positive_number
 from aloha_env.objectives.totals import Totals, group_means
 from aloha_env.policies.budget.calibration import calibrated
+from aloha_env.policies.budget.penalty import PowerPenalty, room_to_gain
 from aloha_env.policies.budget.remembering import remembered
 from aloha_env.policies.shipped import find_shipped
 from aloha_env.scenarios.scenario import Scenario
@@ -111,9 +112,7 @@ def _loss(policy: TablePolicy, scenario: Scenario, slots: int, seed: int) -> flo
     Unspent power counts only as far as the peak allows it to be spent. Otherwise the search would use it up by jamming.
     """
     totals = _played(policy, scenario, slots, seed)
-    queue = totals.queue.mean() / slots
     excess = np.log(group_means(totals.energy, scenario.kind_of_user)[0] / (slots * scenario.power_budget) + 0.01)
-    excess = np.maximum(excess, -_log_headroom(policy))
+    penalties = PowerPenalty(0.4, pull=2).of(excess, least=-_log_headroom(policy))
     weights = np.bincount(scenario.kind_of_user) * [kind.has_traffic for kind in scenario.kinds] / scenario.num_users
-    room = 1 - queue / (scenario.buffer_size + 1)  # power buys little where buffers are nearly full
-    return float(scenario.loss(totals) + room * weights @ (0.4 * excess + 2 * excess**2))
+    return float(scenario.loss(totals) + room_to_gain(scenario, totals) * weights @ penalties)

@@ -13,11 +13,11 @@ import numpy as np
 from aloha_env.agents.protocols.compiled import CompiledProtocol
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import CalibrationWarning
-from aloha_env.objectives import objective_of
 from aloha_env.policies.budget.calibration import calibrated, throttled
+from aloha_env.policies.budget.penalty import PowerPenalty, room_to_gain
 from aloha_env.policies.budget.water_filling import water_filling
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.scenarios.toml_files import scenario_to_dict
+from aloha_env.scenarios.toml_files import scenario_key
 from aloha_env.simulation import measure, settling_slots
 from aloha_env.support import progress
 from aloha_env.support.arrays import FloatArray
@@ -61,7 +61,7 @@ class Search:
             found = self.best(candidates)
             return Tuning(found.settings, [each.tolist() for each in found.power], found.share.tolist())
 
-        key = (about, scenario_to_dict(self.scenario), self.scenario.draw_code)
+        key = (about, scenario_key(self.scenario))
         return cached(key, search, lambda found: json.dumps(found).encode(), lambda data: Tuning(*json.loads(data)))
 
     def protocol_of(self, tuning: Tuning) -> CompiledProtocol:
@@ -101,22 +101,19 @@ class Search:
         seed = derive_seed("protocol tuning", round_)
         slots = max(_USER_SLOTS_PER_ROUND / (len(rivals) * scenario.num_users), settling_slots(scenario) / 4)
         slots = int(self.effort * slots)
-        slope = 2.0 if scenario.has_fixed_packets else 0.4
+        penalty = PowerPenalty(2.0 if scenario.has_fixed_packets else 0.4)
         warmup = min(settling_slots(scenario), slots)
         runs, length = scenario.split_into_runs(_FAMILY_EFFORT, slots, fewest_draws=8)
         if scenario.is_known:  # one long run will do where there is one network
             runs = 1
             length = slots + 100
-        objective = objective_of(scenario)
 
         def loss(protocol: CompiledProtocol) -> float:
             (totals,) = measure(protocol, scenario, runs, seed, warmup, length, threads=1)
             power = totals.mean(totals.energy, scenario.agents).mean() / totals.slots
             excess = math.log(power / scenario.power_budget + 1e-9)
             binds = not scenario.has_fixed_packets or protocol.share.min() < 1
-            fullness = totals.queue.mean() / totals.slots / (objective.worst_figure(scenario.buffer_size) + 1)
-            room = 1 - fullness  # power buys little where the figure is nearly at its worst
-            return scenario.loss(totals) + slope * room * max(excess, -0.5 if binds else 0.0)
+            return scenario.loss(totals) + room_to_gain(scenario, totals) * penalty.of(excess, -0.5 if binds else 0.0)
 
         with ThreadPoolExecutor(thread_count()) as pool:
             return list(pool.map(loss, rivals))

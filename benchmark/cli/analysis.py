@@ -16,7 +16,7 @@ from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario, scenario_to_dict, scenario_to_toml
 from aloha_env.support.files import make_folder
-from aloha_env.support.terminal import three_digits
+from aloha_env.support.numbers import three_digits
 
 _HEADINGS = {
     "mean_queue": "mean queue",

@@ -23,7 +23,7 @@ def watch(
 ) -> None:
     """Play one episode of each policy on the same traffic. Save it as CSV, and draw every user."""
     with working():
-        from aloha_env.benchmark import recording, watching
+        from aloha_env.benchmark.episodes import recording, watching
 
         where = {"snr_db": snr_db, "system": system, "tuned_on": tuned_on}
         policies = options.named_policies(policy or ["reference"])

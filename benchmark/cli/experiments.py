@@ -211,7 +211,7 @@ def curves(
 ) -> None:
     """Draw the objective against agent-steps over seeds, and write the same data for marl-eval."""
     with working():
-        from aloha_env.benchmark.curves import draw_curves
+        from aloha_env.benchmark.sweeps.curves import draw_curves
 
         paths = draw_curves(sources, out)
     say("Saved " + ", ".join(map(str, paths)))
@@ -225,7 +225,7 @@ def reproduce(
 ) -> None:
     """Redraw the paper's result figures from 0 to 30 dB, with their data. Run it again to resume."""
     with working():
-        from aloha_env.benchmark import reproduction
+        from aloha_env.benchmark.sweeps import reproduction
 
         names = reproduction.reproduce(out, quick, seed, ray)
     say(f"Saved in {out}, each with a CSV file: {', '.join(names)}.")

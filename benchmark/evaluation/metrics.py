@@ -113,7 +113,7 @@ def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:
     # The age of a user who is never heard from only measures the length of the run.
     busy = np.array([kind.has_traffic for kind in scenario.kinds])[scenario.kind_of_user[users]]
     counted = np.arange(scenario.num_users)[users][busy]
-    heard_from = totals.departures[:, counted].any(axis=0) | scenario.is_family
+    heard_from = totals.departures[:, counted].any(axis=0) | scenario.starts_cold
     runs = Runs.of(scenario, len(queue))
     has_one = totals.present[:, users].any(axis=1)
     wait = totals.wait[:, users].sum(axis=1)
@@ -135,7 +135,7 @@ def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:
 
 def fairness_of(scenario: Scenario, totals: Totals) -> Estimate:
     """Jain's index of the users' delivered shares of their arrivals, or of their throughputs if any is saturated."""
-    if scenario.is_family:  # an index stands for another user in each run, so each network has its own index
+    if not scenario.has_fixed_users:  # an index stands for another user in each run, so each network has its own index
         shares = totals.departures / (1 if scenario.has_saturated_users else np.maximum(totals.arrivals, 1))
         indices = totals.mean(shares) ** 2 / np.maximum(totals.mean(shares**2), 1e-300)
         return Runs.of(scenario, len(indices)).mean(indices)

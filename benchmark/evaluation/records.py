@@ -5,6 +5,7 @@ from typing import Any
 
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import scenario_to_dict
+from aloha_env.support.numbers import with_interval
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
 
 
@@ -22,12 +23,7 @@ def settings_text(settings: Mapping[str, float]) -> str:
 
 
 def plus_minus(estimate: Mapping[str, Any]) -> str:
-    """A value and half its 95% interval, to the digits that the interval supports."""
-    if estimate["value"] is None:
-        return "none"
-    half = (estimate["ci95"][1] - estimate["ci95"][0]) / 2
-    digits = next((places for places in range(6) if half * 10**places >= 3), 6 if half > 1e-9 else 3)
-    return f"{estimate['value']:.{digits}f} ± {half:.{digits}f}"
+    return "none" if estimate["value"] is None else with_interval(estimate["value"], *estimate["ci95"])
 
 
 def flat_row(record: Mapping[str, Any]) -> dict[str, Any]:

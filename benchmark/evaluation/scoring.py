@@ -101,4 +101,4 @@ class ColdStart(Scoring):
 
 
 def scoring_of(scenario: Scenario) -> Scoring:
-    return ColdStart(scenario) if scenario.is_family else SteadyState(scenario)
+    return ColdStart(scenario) if scenario.starts_cold else SteadyState(scenario)

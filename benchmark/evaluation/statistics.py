@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
+from aloha_env.support.numbers import with_interval
 from aloha_env.support.terminal import showable
 
 POWER_TOLERANCE = 0.01
@@ -35,7 +36,7 @@ class Estimate:
     def __str__(self) -> str:
         if not math.isfinite(self.value):
             return "none"
-        return showable(f"{self.value:.4g} ± {(self.high - self.low) / 2:.2g}")
+        return showable(with_interval(self.value, self.low, self.high))
 
 
 UNDEFINED = Estimate(math.inf, math.inf, math.inf, 0.0)

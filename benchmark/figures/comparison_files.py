@@ -37,7 +37,7 @@ def save_comparison(comparison: Any, folder: Path) -> list[Path]:
         "benchmark": (_bars(comparison), [flat_row(row) for row in document["rows"]]),
         "delays": (delay_tails(scenario, results), delay_rows(scenario, results)),
     }
-    if scenario.is_family:
+    if scenario.starts_cold:
         figures["adaptation"] = (adaptation_chart(scenario, results), adaptation_rows(results))
     for name, (figure, rows) in figures.items():
         write_csv(folder / f"{name}.csv", rows)
@@ -58,7 +58,7 @@ def _bars(comparison: Any) -> Figure:
         label = f"{_caveat(result)}: {name}" if _caveat(result) else name
         bars.append(Bar(label, figure.value, (figure.low, figure.high), result.feasible and label == name))
     about = (comparison.objective_bound, comparison.bound_method, objective.heading, objective.bound_label)
-    if scenario.is_family:
+    if scenario.starts_cold:
         about = (1.0, "", scoring_of(scenario).label, yardstick_name(scenario))
     return queue_bars(str(scenario), bars, *about)
 
@@ -66,7 +66,7 @@ def _bars(comparison: Any) -> Figure:
 def _latex(comparison: Any, rows: list[dict[str, Any]]) -> str:
     scenario = comparison.scenario
     objective = objective_of(scenario)
-    columns = {"ratio": "Ratio"} if scenario.is_family else {}
+    columns = {"ratio": "Ratio"} if scenario.starts_cold else {}
     columns["objective"] = objective.heading.capitalize()
     columns |= {key: heading for key, heading in _TABLE_COLUMNS.items() if key != objective.metric}
     body = []

@@ -11,7 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
-from aloha_env.benchmark.recording import summary
+from aloha_env.benchmark.episodes.recording import summary
 from aloha_env.errors import notice
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from aloha_env.support.numbers import three_digits
 from aloha_env.support.plotting import new_figure, styles_of
-from aloha_env.support.terminal import three_digits
 
 
 class Bar(NamedTuple):

@@ -83,12 +83,12 @@ def _played_apart(groups: dict[Any, list[Part]], playing: SteppedRuns, slots: in
     for pipe, parts in groups.items():
         for part in parts:
             masks[pipe][part.runs, part.agents] = True
-    for done in range(slots):
+    for _ in range(slots):
         for pipe, mask in masks.items():
             pipe.send((playing.observations * mask).astype(np.int16))
         for pipe, mask in masks.items():
             np.copyto(playing.actions, _answer(pipe), where=mask)
-        playing.step(done)
+        playing.step()
     return playing.close(slots)
 
 

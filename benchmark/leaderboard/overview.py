@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from aloha_env.benchmark.leaderboard.rules import overall_name
+from aloha_env.support.numbers import three_digits
 from aloha_env.support.plotting import style_of
-from aloha_env.support.terminal import three_digits
 
 _TICKS = ((1, 1.5, 2), (1, 2, 4, 8), (1, 3, 10, 30), (1, 10, 100), (1, 30, 1000))
 

@@ -18,7 +18,7 @@ from aloha_env.benchmark.leaderboard.rules import overall_name
 from aloha_env.errors import choose
 from aloha_env.support.files import PathLike, make_folder, write_atomically, write_csv, write_json
 from aloha_env.support.latex import latex_table, latex_text
-from aloha_env.support.terminal import three_digits
+from aloha_env.support.numbers import three_digits
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
 
 

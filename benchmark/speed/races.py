@@ -16,7 +16,7 @@ from unittest import mock
 import gymnasium
 import numpy as np
 
-from aloha_env import aloha_v0
+from aloha_env import aloha_v0, wrappers
 from aloha_env.accelerators import paper_batches, paper_tables
 from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.baselines.names import resolve_policy
@@ -116,6 +116,14 @@ def _parallel_work(policy: TablePolicy, units_per_step: int) -> Work:
     env.reset(seed=0)
     actions = [dict(zip(env.agents, joint[0], strict=True)) for joint in _reference_actions(policy, 1)[1]]
     return _replay(env, actions, 200, units_per_step)
+
+
+def _wrapped(**settings: Any) -> Work:
+    """Batched steps as a learner gets them."""
+    env = wrappers.ready_to_learn(aloha_v0.vector_env(64, "come-and-go", max_cycles=_ENDLESS), **settings)
+    present = env.reset(seed=0)[1]["present"]
+    actions = np.random.default_rng(0).random((_RECORDED_STEPS, *present.shape)) < 0.1
+    return _replay(env, list(actions.astype(int)), 4, present.sum())
 
 
 def _first_loop_works(policy: TablePolicy) -> tuple[Work, Work]:
@@ -229,6 +237,7 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
         ),
         _Race("vector_env", "vectorised CartPole", "agent-steps", 5, lambda: (batch(), _vector_cartpole_work())),
         _Race("vector_env", "the one slot", "agent-steps", 2, partial(accelerated, paper_batches, batch)),
+        _Race("features", "history=4", "agent-steps", 0.5, lambda: (_wrapped(features=True), _wrapped(history=4))),
         _Race(
             "tables, 1 thread",
             "the one slot",

@@ -15,6 +15,7 @@ from aloha_env.policies.bounds.max_weight import weighted_scheduler
 from aloha_env.policies.bounds.optimum import solve_optimum, why_not_solvable
 from aloha_env.policies.bounds.selection import seen_centrally
 from aloha_env.policies.budget.calibration import calibrated
+from aloha_env.policies.budget.penalty import PowerPenalty
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.simulation import measure, settling_slots
@@ -60,7 +61,7 @@ def _best_weighted(scenario: Scenario, calibrate: bool, effort: float) -> Schedu
                     rival, fast, 4, derive_seed("scheduler tuning"), min(settling_slots(fast), slots), slots
                 )
                 excess = math.log(totals.energy.mean() / (slots * scenario.power_budget) + 1e-9)
-                losses.append(fast.loss(totals) + (2.0 if scenario.has_fixed_packets else 0.3) * excess)
+                losses.append(fast.loss(totals) + PowerPenalty(2.0 if scenario.has_fixed_packets else 0.3).of(excess))
                 advance(1)
         exponents = [exponents[int(np.argmin(losses))]]
     return weighted_scheduler(scenario, _weight(scenario, *exponents[0]), calibrate, effort / 2)

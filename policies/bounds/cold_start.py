@@ -15,13 +15,15 @@ from aloha_env.objectives import objective_of
 from aloha_env.policies.bounds.longest_wait import scheduled_totals
 from aloha_env.policies.bounds.selection import objective_bound
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.scenarios.settings import ONE_SLOT_PACKETS
+from aloha_env.scenarios.settings import ANY, ONE_SLOT_PACKETS, Support
 from aloha_env.support import progress
 from aloha_env.support.arrays import Array, FloatArray, frozen
 from aloha_env.support.compiled import inlined, kernel
 
 OPTIMUM = "optimum"
 _POOLED, _SUM = range(2)
+_ANY_ARRIVALS = ONE_SLOT_PACKETS.plus(traffic=ANY)  # they are played, or do not matter
+_SCHEDULED = _ANY_ARRIVALS.plus(feedback=("ack", "sense"), packet_slots=ANY, hidden=ANY, zone=ANY)
 
 
 @lru_cache(maxsize=32)
@@ -68,16 +70,20 @@ class _ColdStarts:
         return _pooled_queues(self.family, self.runs, self.seed, self.ends) / users
 
     def scheduled(self) -> FloatArray:
+        self._networks(_SCHEDULED, "The scheduler that is the yardstick")
         totals = scheduled_totals(self.family, self.runs, self.seed, self.ends)
         return np.array([objective_of(self.family).by_run(each) for each in totals])
 
     def _of_each_network(self, figures: Callable[[Scenario], Any]) -> FloatArray:
-        networks = networks_of(self.family, self.runs, self.seed)
-        found = {}
-        for network in set(networks):
-            ONE_SLOT_PACKETS.require(network, "The optimum from a cold start")
-            found[network] = figures(network)
+        networks = self._networks(_ANY_ARRIVALS, "The optimum from a cold start")
+        found = {network: figures(network) for network in set(networks)}
         return np.array([found[network] for network in networks], float).T
+
+    def _networks(self, support: Support, wanted_by: str) -> Sequence[Scenario]:
+        networks = networks_of(self.family, self.runs, self.seed)
+        for network in set(networks):
+            support.require(network, wanted_by)
+        return networks
 
 
 def _taking_turns(network: Scenario, ends: Sequence[int]) -> FloatArray:

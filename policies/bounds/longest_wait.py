@@ -7,6 +7,7 @@ import numpy as np
 from aloha_env.dynamics.airtime import is_free
 from aloha_env.dynamics.layout import COLLISION
 from aloha_env.dynamics.legacy_users import least_power
+from aloha_env.dynamics.records import wait_of
 from aloha_env.dynamics.state import Batch
 from aloha_env.loops.closed_loop import SILENT, ClosedLoop, PolicyState, play_slots
 from aloha_env.loops.statistics import Counters
@@ -18,7 +19,7 @@ from aloha_env.support.compiled import inlined, kernel
 
 def scheduled_totals(scenario: Scenario, runs: int, seed: int, ends: Sequence[int]) -> Iterator[Totals]:
     """Over the first so many slots, for the networks, sessions and arrivals that `simulator` has on this seed."""
-    loop = ClosedLoop(_commanding_all, None, np.zeros((runs, scenario.num_users), np.int64), scenario, seed, None)
+    loop = ClosedLoop(_commanding_all, None, np.zeros((runs, 1)), scenario, seed, None)
     totals = loop.run(ends[0])
     yield totals
     for end in ends[1:]:
@@ -39,13 +40,11 @@ def _play(policy_state: PolicyState, batch: Batch, counts: Counters, slots: int)
 
 @inlined
 def _decide(batch: Batch, policy_state: PolicyState, users: Array) -> None:
-    waits = policy_state.memory
-    for k, user in enumerate(users):
-        waits[k] = (waits[k] * (not user.departure) + 1) * (user.queue > 0)
+    for user in users:
         user.threshold = SILENT
     for band in range(batch.parameters.bands):
         if not _is_taken(band, users):
-            _serve(band, waits, users, batch)
+            _serve(band, users, batch)
 
 
 @inlined
@@ -57,15 +56,16 @@ def _is_taken(band: int, users: Array) -> bool:
 
 
 @inlined
-def _serve(band: int, waits: Array, users: Array, batch: Batch) -> None:
+def _serve(band: int, users: Array, batch: Batch) -> None:
     """Of those whose packet would get through, it starts the one who has waited longest, once the rules allow."""
     chosen = -1
     longest = 0
     for k, user in enumerate(users):
         is_left = user.present and user.on_air == 0 and user.threshold > 0
-        if waits[k] > longest and is_left and least_power(user, batch.catalogue) <= batch.parameters.peak_power:
+        wait = wait_of(batch.records[0, k])
+        if wait > longest and is_left and least_power(user, batch.catalogue) <= batch.parameters.peak_power:
             chosen = k
-            longest = waits[k]
+            longest = wait
     if chosen < 0:
         return
     user = users[chosen]

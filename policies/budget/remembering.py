@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, cast
 from aloha_env.agents.policy_files import policy_from_bytes, policy_to_bytes
 from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.errors import check_calibrate
-from aloha_env.scenarios.toml_files import load_task, scenario_to_dict
+from aloha_env.scenarios.toml_files import load_task, scenario_key
 from aloha_env.support.cache import cached
 
 _P = ParamSpec("_P")
@@ -23,7 +23,7 @@ def remembered(build: Callable[_P, TablePolicy]) -> Callable[_P, TablePolicy]:
         call.apply_defaults()
         check_calibrate(call.arguments.get("calibrate"))
         scenario = call.arguments["scenario"] = load_task(call.arguments["scenario"])
-        key = (build.__name__, scenario_to_dict(scenario), call.args[1:])
+        key = (build.__name__, scenario_key(scenario), call.args[1:])
         return cached(key, lambda: cast(Any, build)(*call.args), policy_to_bytes, cast(Any, policy_from_bytes))
 
     return look_up

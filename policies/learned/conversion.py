@@ -45,8 +45,9 @@ def as_policy(
         scenario: what the policy is for, if not the environment's, as after training on `scenario.accelerated()`.
 
     Returns:
-        A `TablePolicy` if the actor has no hidden state, there is one band and the table is not too large. Otherwise a
-        `NetworkPolicy`. Every agent uses the actor, also if it was trained on `SingleUser-v0`.
+        A `TablePolicy` if the actor has no hidden state and no named features, there is one band and the table is
+        not too large. Otherwise a `NetworkPolicy`. Every agent uses the actor, also if it was trained on
+        `SingleUser-v0`.
     """
     given = list(actor) if isinstance(actor, list | tuple) else [actor]
     output = choose("output", output, OUTPUTS)
@@ -89,8 +90,7 @@ def _converted(probe: Probe, actors: list[Actor], actor_of_user: IntArray) -> Ta
             else 'Use output="actions", or add the action wrapper that the actor was trained with.'
         )
         raise AlohaError(f"The actions of env are {probe.action_space}, which have no {output} output. {fix}")
-    sizes = encoder.features.sizes
-    samples = encoder.features(np.random.default_rng(0).integers(sizes, size=(_SAMPLE_ROWS, len(sizes))))
+    samples = encoder.examples(_SAMPLE_ROWS)
     for each in actors:
         check_pure(each, samples, encoder)
     if output == "logits":
@@ -100,7 +100,7 @@ def _converted(probe: Probe, actors: list[Actor], actor_of_user: IntArray) -> Ta
     first = scenario.agents[np.unique(table_of_user[scenario.agents], return_index=True)[1]]
     entries = (table_entries(encoder, output, roles[k], scenario, scenario.users[k]) for k in first)
     most = _MOST_ENTRIES_WITH_MEMORY if encoder.memory_sizes != [1] else limits.TABLE_ENTRIES
-    if not state_size and can_be_a_table(scenario) and sum(entries) <= most:
+    if not (state_size or encoder.named) and can_be_a_table(scenario) and sum(entries) <= most:
         tables = [actor_table(actors[actor_of_user[k]], encoder, roles[k], scenario, scenario.users[k]) for k in first]
         rehearse(tabled := TablePolicy(scenario, tables, table_of_user), of_tables, actors, actor_of_user, probe)
         return tabled

@@ -26,7 +26,7 @@ def curve_point(policy: AnyPolicy, scenario: Scenario, effort: float = 1.0) -> d
     point = {key: float(values.mean() / slots) for key, values in sums.items()}
     if objective_of(scenario).metric not in point:
         point["objective"] = float(figures.mean())
-    if scenario.is_family:
+    if scenario.starts_cold:
         ratios = ratios_to_yardsticks(scenario, figures[None], totals.present, seed, (slots,))
         point["ratio"] = float(np.exp(np.log(ratios).mean()))
     return point

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,13 @@ from aloha_env.dynamics.spaces import observation_sizes
 from aloha_env.envs.base import Networks
 from aloha_env.envs.gymnasium_view import view_inside
 from aloha_env.errors import AlohaError
+from aloha_env.features.tables import all_tables
+from aloha_env.features.tracker import FeatureSet, Tracker
 from aloha_env.policies.learned.hidden_state import changing_input, inputs_of
 from aloha_env.support.arrays import Array, FloatArray, IntArray
-from aloha_env.wrappers.base import ParallelWrapper, VectorWrapper, transforms_of, user_spaces
+from aloha_env.wrappers.base import ParallelWrapper, Transform, VectorWrapper, transforms_of, user_spaces
 from aloha_env.wrappers.masks import MaskedObservations
+from aloha_env.wrappers.named_features import Features
 from aloha_env.wrappers.observations import Clock, History, Memory
 
 _VALUES_AT_ONCE = 2**21
@@ -50,6 +53,16 @@ def _check_wrappers(env: Any) -> None:
         )
 
 
+def _named_features(transforms: Sequence[Transform]) -> FeatureSet | None:
+    """`transforms` come outermost first. A policy counts the features itself, so nothing may change them."""
+    for place, transform in enumerate(transforms):
+        if isinstance(transform, Features):
+            if not all(type(outer).observations.__module__.startswith("aloha_env.") for outer in transforms[:place]):
+                raise AlohaError("A transform of your own changes the features. Put that step into the actor.")
+            return transform.chosen
+    return None
+
+
 class Probe:
     """A private copy of a wrapped environment. Its memory is bounded, however many users there are."""
 
@@ -72,6 +85,7 @@ class Probe:
         self.action_space = acted[0]
         if not isinstance(self.action_space, Box | Discrete | MultiDiscrete):
             raise AlohaError(f"Actions must be Discrete, MultiDiscrete or a Box, not {self.action_space}.")
+        self._named = _named_features(self._transforms)
         self._history = next((t for t in self._transforms if isinstance(t, History)), None)
         period = next((t.sizes for t in self._transforms if isinstance(t, Clock)), [1])
         memory = period + (self._history.sizes if self._history else [])
@@ -85,6 +99,12 @@ class Probe:
         self._episode: list[IntArray] = []
         self.encoder, self.roles = self._describe()
 
+    def shown_values(self) -> Array:
+        """Every number that the wrappers can show."""
+        tables = [table for _, table in self.encoder.features.parts]
+        tables += [values for own in all_tables(self.scenario) for values in own.values()] if self._named else []
+        return np.unique(np.concatenate(tables, axis=None))
+
     def trial_episode(self) -> Iterator[tuple[IntArray, Array]]:
         """For each slot, the (networks, agents, columns) rows, and what the real wrappers show of them.
 
@@ -93,6 +113,8 @@ class Probe:
         shape = (min(self._networks, _TRIAL_NETWORKS), self.scenario.num_agents)
         played = [np.resize(seen, (*shape, self._width)) for seen in self._episode]
         record = np.zeros((*shape, len(self.encoder.memory_sizes)), np.int64)
+        seeds = np.zeros((shape[0], 1), np.uint64)
+        tracker = self._named and Tracker(self._named, self.scenario, self.scenario.agents, seeds)
         for slot in range(2 * len(played)):
             seen = (
                 played[slot]
@@ -100,7 +122,10 @@ class Probe:
                 else self._random.integers(self._user_sizes[:, : self._width], size=(*shape, self._width))
             )
             batch = np.dstack([seen, record])
-            yield np.dstack([np.broadcast_to(self.roles, shape), batch]), self._features(batch)
+            shown = self._features(batch)
+            if tracker:
+                tracker.fill(seen.astype(np.int64), shown.reshape(-1, shown.shape[2]))
+            yield np.dstack([np.broadcast_to(self.roles, shape), batch]), shown
             record = self.encoder.next_memory(record, seen)
 
     def _describe(self) -> tuple[Encoder, IntArray]:
@@ -118,6 +143,7 @@ class Probe:
                 self.scenario.peak_power,
                 skip_repeats,
                 **layout_of(self.scenario),
+                named=self._named,
             )
             self._check(encoder)
         except AlohaError:
@@ -135,9 +161,12 @@ class Probe:
                 if isinstance(transform, Clock)
                 else batch[..., self._width + 1 :]
             )
-            values = (
-                transform.appended(values, memory) if isinstance(transform, Memory) else transform.observations(values)
-            )
+            if isinstance(transform, Features):
+                values = np.zeros((*batch.shape[:2], len(transform.chosen.names)), np.float32)
+            elif isinstance(transform, Memory):
+                values = transform.appended(values, memory)
+            else:
+                values = transform.observations(values)
         return values.reshape(*batch.shape[:2], -1)
 
     def _decoded(self, actions: Array, batch: IntArray) -> Array:
@@ -246,7 +275,8 @@ class Probe:
             flat = rows.reshape(-1, rows.shape[2])
             present = env.unwrapped.present[some]
             features = np.array([shown[name] for name in acting]) if acting else shown[some][present]
-            if _differ(encoder.features(rows[present]), features.reshape(len(features), -1)).any():
+            differences = _differ(encoder.features(rows[present]), features.reshape(len(features), -1))
+            if differences[:, encoder.named_width :].any():
                 raise AlohaError(_STATEFUL)
             unit = self._random.random((*seen.shape[:2], *space.shape))
             choices = encoder.choices(flat).reshape(len(flat), -1, encoder.action_width)

@@ -26,8 +26,7 @@ def adapt(module: Any, probe: Any, output: str, state_size: int) -> list[Actor]:
     actor = from_module(own, output, state_size)
     if probe.observation_space.dtype.kind not in "iu":
         return [actor]
-    sizes = probe.encoder.features.sizes
-    samples = probe.encoder.features(np.random.default_rng(0).integers(sizes, size=(64, len(sizes))))
+    samples = probe.encoder.examples(64)
     return [_for_whole_numbers(actor, from_module(own, output, state_size, whole_numbers=True), samples)]
 
 

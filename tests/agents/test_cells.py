@@ -18,17 +18,17 @@ from networks import (
     shared_scenarios,
     unslotted_scenarios,
 )
-from plain import MASK, mixed, news
+from plain import MASK, mixed, outcome_of
 
 from aloha_env import AlohaError, aloha_v0, load_policy, load_scenario, save_policy
 from aloha_env.agents.cells.arithmetic import advance
-from aloha_env.agents.cells.frames import FRAME_INPUTS
-from aloha_env.agents.cells.inputs import INPUTS, NEED_A_KNOWN_NETWORK
 from aloha_env.agents.cells.layout import UNITS
 from aloha_env.agents.policy_files import policy_from_bytes
 from aloha_env.benchmark import agents_for, evaluate
 from aloha_env.dynamics.streams import INCREMENT, derive_seed, start_counters
 from aloha_env.errors import NotApplicableError
+from aloha_env.features.frames import FRAME_INPUTS
+from aloha_env.features.tables import INPUTS, NEED_A_KNOWN_NETWORK
 from aloha_env.policies import evolved, scale_to_budget
 from aloha_env.simulation import simulator
 from aloha_env.support.archives import pack, unpack
@@ -114,7 +114,7 @@ class PlainCell:
 
     def inputs(self, observation, noise):
         queue, state = observation[0], observation[4]
-        sent, heard = news(self.log)
+        sent, heard = outcome_of(self.log)
         self.log = []
         if queue == 0 or (sent and heard == 1):
             self.waited = 0
@@ -322,8 +322,8 @@ def test_a_cell_runs_with_other_users_but_not_without_what_it_needs():
         ({"frame": 63}, {}, "frame"),
         ({"frame": 2.5}, {}, "frame"),
         ({"inputs": ["bias", "bias"]}, {}, "once"),
-        ({"inputs": ["bias"]}, {}, "a vector of 91 numbers"),
-        ({}, {"weights": np.full(299, np.nan)}, "diverged"),
+        ({"inputs": ["bias"]}, {}, r"shape \(7, 13\)"),
+        ({}, {"weights": np.full((23, 13), np.nan)}, "diverged"),
         ({}, {"power_scale": np.ones(5)}, "power scale"),
     ],
 )

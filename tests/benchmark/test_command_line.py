@@ -7,7 +7,10 @@ import time
 import pytest
 from expected import SYMMETRIC_5
 
+from aloha_env import load_scenario
+from aloha_env.baselines.names import POLICIES
 from aloha_env.benchmark.cli.console import working
+from aloha_env.benchmark.comparison import default_policies
 from aloha_env.benchmark.evaluation import METRICS
 from aloha_env.scenarios.builtin import PACKET_SCENARIOS, PAPER_SCENARIOS
 from aloha_env.support import progress
@@ -33,8 +36,9 @@ def test_the_main_job(cli, tmp_path):
 @pytest.mark.parametrize("scenario", PAPER_SCENARIOS)
 def test_every_scenario_works_with_every_command(scenario, cli):
     document = cli.json("benchmark", "--scenario", scenario, "--effort", 0.02)
-    assert len(document["rows"]) + len(document["skipped"]) == 11
-    assert bool(document["skipped"].keys() - {"ppo-memory"}) == scenario.startswith("asymmetric")
+    assert len(document["rows"]) + len(document["skipped"]) == len(POLICIES)
+    tried = document["skipped"].keys() & default_policies(load_scenario(scenario))
+    assert bool(tried - {"ppo-memory"}) == scenario.startswith("asymmetric")
     assert ("ppo-memory" in document["skipped"]) == (scenario != "symmetric-5")
     assert cli.json("bound", "--scenario", scenario)["lower_bound"] == document["lower_bound"]
     assert len(cli.json("solve", "--scenario", scenario)["users"]) == len(document["rows"][0]["users"])

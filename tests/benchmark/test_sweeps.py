@@ -9,7 +9,9 @@ import pytest
 from networks import FOUR, PAPER, SAMPLES, THREE, busy
 
 from aloha_env import AlohaError, Table, TablePolicy, baselines, load_policy, save_policy
-from aloha_env.benchmark import LearningCurve, evaluate, grid, reproduction, sweep, sweeps
+from aloha_env.benchmark import LearningCurve, evaluate, grid, sweep
+from aloha_env.benchmark.sweeps import reproduction
+from aloha_env.benchmark.sweeps import running as sweeps
 from aloha_env.scenarios.toml_files import scenario_to_toml
 
 SAME, UNEQUAL = busy([THREE] * 2, 1.0), busy([THREE, FOUR], 1.0)
@@ -48,7 +50,8 @@ def test_a_sweep_joins_a_running_ray_and_survives_a_killed_worker(tmp_path, pyth
     fatal = f"""
 class Fatal(Fixed):
     def __init__(self, scenario, user):
-        if scenario.snr_db == 10 and not os.path.exists({str(tmp_path / "killed")!r}):
+        is_a_worker = "RAY_JOB_ID" in os.environ
+        if is_a_worker and scenario.snr_db == 10 and not os.path.exists({str(tmp_path / "killed")!r}):
             open({str(tmp_path / "killed")!r}, "w").close()
             os.kill(os.getpid(), 9)
 """

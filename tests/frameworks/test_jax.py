@@ -223,3 +223,18 @@ weights = gru.init(key, observations["user_0"][None], jnp.zeros((1, 32)))
 
 def test_loading_the_peer_leaves_standard_output_to_the_results(python):
     assert python("-c", "from aloha_env.benchmark.speed.jax_form import scan_works; scan_works(); print(1)") == "1\n"
+
+
+@pytest.mark.parametrize("name", ["noisy-10", "wifi-neighbours"])
+def test_features_are_those_of_the_batched_form_from_any_earlier_state(name):
+    env = make(name, 50, features=["default", "noise"])
+    plain = wrappers.ready_to_learn(aloha_v0.vector_env(1, name), features=["default", "noise"])
+    expected = plain.reset(seed=7)[0]
+    seen, state = env.start(np.random.PCG64(7).random_raw(1).view(np.uint32))
+    for slot in range(40):
+        assert np.stack(list(seen.values())).tolist() == expected[0].tolist()
+        assert env.observation_space("user_0").contains(seen["user_0"])
+        actions = (np.arange(env.num_agents) + slot) % 7 // 6
+        env.step(jax.random.key(0), state, dict(zip(env.agents, 1 - actions, strict=True)))  # a branch that is dropped
+        seen, state, *_ = env.step(jax.random.key(0), state, dict(zip(env.agents, actions, strict=True)))
+        expected = plain.step([actions])[0]

@@ -126,3 +126,13 @@ def test_benchmarl_learns_on_a_family_and_absent_agents_stay_out_of_each_agents_
             return experiment.losses["user"](changed)["loss" if name == "Iql" else "loss_qvalue"].item()
 
         assert loss(is_absent & False) == loss(is_absent) != loss(~is_absent)
+
+
+def test_the_torchrl_form_shows_features():
+    from aloha_env import wrappers
+    from aloha_env.training.benchmarl_task import AlohaTask
+
+    env = AlohaTask("wifi", features=True).get_env_fun(2, False, 0, "cpu")()
+    seen = env.rollout(3)["user", "observation"]
+    assert seen.shape[-1] == len(wrappers.feature_names(env))
+    assert seen[:, 0, 0, wrappers.feature_names(env).index("may_start")].all()

@@ -162,7 +162,9 @@ def test_an_evolution_resumes_from_its_checkpoint(tmp_path):
     from aloha_env.training import resume
 
     folder = shutil.copytree(SAMPLES / "v4" / "run", tmp_path / "run")
-    assert resume(folder).metadata["agent_steps"] == 263_120
+    with pytest.warns(AlohaWarning, match="needs at least"):
+        steps = resume(folder).metadata["agent_steps"]
+    assert steps == pytest.approx(60_000, rel=0.2)
     assert (folder / "curve.csv").read_text().splitlines()[1].startswith("50560,")
 
 

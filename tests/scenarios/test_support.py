@@ -9,8 +9,10 @@ from aloha_env import Family, Scenario, User
 from aloha_env.accelerators import paper_batches, paper_tables
 from aloha_env.benchmark import compare, evaluate
 from aloha_env.errors import NotApplicableError
+from aloha_env.objectives import BUILT_IN
 from aloha_env.policies import lower_bound, objective_bound, solve
 from aloha_env.policies.bounds.cold_start import yardsticks
+from aloha_env.policies.bounds.selection import METHODS
 from aloha_env.scenarios import traffic
 
 PAPERS, PACKETS = busy([THREE] * 2), packets([0.1, 0.2])
@@ -62,9 +64,17 @@ def test_each_stands_aside(add_dummy):
             work(add_dummy(scenario))
 
 
-@pytest.mark.parametrize("objective", ["queue", "throughput", "age"])
-def test_a_yardstick_stands_aside(objective):
-    family = Family(lambda random: in_a_user(PACKETS.replace(objective=objective)), 2)
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_of_the_bound_stands_aside(method):
+    for scenario in (PAPERS, PACKETS):
+        with pytest.raises(NotApplicableError):
+            lower_bound(in_a_user(scenario), method=method)
+
+
+@pytest.mark.parametrize("packet_slots", [1, 3])
+@pytest.mark.parametrize("objective", [each.name for each in BUILT_IN])
+def test_every_yardstick_stands_aside(objective, packet_slots):
+    family = Family(lambda random: in_a_user(PACKETS.replace(objective=objective, packet_slots=packet_slots)), 2)
     with pytest.raises(NotApplicableError, match="does not support dummy = 1"):
         yardsticks(family, 2, 0, (10,))
 

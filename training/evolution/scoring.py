@@ -14,13 +14,14 @@ from aloha_env.agents.cells.policy import checked_weights
 from aloha_env.agents.cells.setup import Setup, new_states, setup_of, table_of
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.dynamics.batches import networks_of, start_batch
-from aloha_env.dynamics.state import ARRIVALS, NO_REWARD, Batch
+from aloha_env.dynamics.records import open_records
+from aloha_env.dynamics.state import ARRIVALS, Batch
 from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.errors import whole_number
 from aloha_env.loops.closed_loop import PolicyState
-from aloha_env.loops.sums import Span, new_sums, totals_of
-from aloha_env.objectives import objective_of
+from aloha_env.loops.statistics import Pooling, Statistics
 from aloha_env.objectives.totals import Totals
+from aloha_env.policies.budget.penalty import PowerPenalty
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 from aloha_env.support.arrays import Array, FloatArray, aligned, apart
@@ -101,7 +102,6 @@ def scores_on(runs: Runs, weights: ArrayLike, layout: Layout, threads: int | Non
     task = runs.scenario
     networks = runs.networks
     candidates = checked_weights(weights, layout, dimensions=2)
-    span = Span(runs.warmup, runs.slots, objective_of(task).keeps_waits)
     start, first_states = _start(task, networks, runs.stream)
     if runs.full_queues:
         _fill_queues(start)
@@ -109,13 +109,16 @@ def scores_on(runs: Runs, weights: ArrayLike, layout: Layout, threads: int | Non
 
     def losses_of(some: Array) -> list[float]:
         """One call plays them all. Python holds the GIL, so a call for each would keep other threads waiting."""
-        copies = np.tile(np.arange(networks), len(some))
+        candidate_of_run, copies = np.divmod(np.arange(len(some) * networks), networks)
         batch = start.part(copies, apart)
         states = PolicyState(*(apart(each[copies]) for each in first_states))
-        sums = new_sums(batch)
-        play(setup._replace(table=aligned(setup.table)), table_of(task, layout, some), states, batch, sums, span)
-        totals = [totals_of(own, start, span.slots) for own in sums.reshape(len(some), networks, -1)]
-        return [task.loss(own) + _power_charge(task, own) for own in totals]
+        statistics = Statistics(batch, Pooling(len(some), candidate_of_run))
+        own_setup = setup._replace(table=aligned(setup.table))
+        tables = table_of(task, layout, some)
+        for slots in filter(None, (runs.warmup, runs.slots)):
+            play(own_setup, tables, candidate_of_run, states, batch, statistics.of_all_runs, slots)
+            totals = statistics.close(slots)
+        return [task.loss(own) + _power_charge(task, own) for own in totals.split(len(some))]
 
     cores = thread_count(threads)
     calls = max(_CALLS_FOR_A_CORE * cores, len(candidates) * start.users.size // _USERS_IN_A_CALL)
@@ -126,10 +129,9 @@ def scores_on(runs: Runs, weights: ArrayLike, layout: Layout, threads: int | Non
 
 
 def _start(task: Scenario, networks: int, stream: int) -> tuple[Batch, PolicyState]:
-    batch = start_batch(task, networks, stream, rewarded=True)
-    batch = batch._replace(parameters=batch.parameters._replace(objective=NO_REWARD))  # it still keeps any ages
+    batch = start_batch(task, networks, stream)
     states = PolicyState(
-        memory=new_states(networks, task.num_users),
+        memory=new_states(task, networks),
         counter=start_counters(derive_seed("policy", stream), networks),
         now=np.zeros(networks, np.int64),
     )
@@ -141,17 +143,19 @@ def _player(task: Scenario, layout: Layout) -> tuple[Setup, Callable[..., None]]
     """Finding the compiled kernel takes as long as a short generation, so it is kept."""
     setup = setup_of(task, layout, layout.first_weights(), PowerControl(np.ones(task.num_users)))
     batch, states = _start(task, 1, 0)
-    example = (setup, setup.table[None], states, batch, new_sums(batch), Span(0, 1, False))
+    pooling = Pooling(1, np.arange(1))
+    example = (setup, setup.table[None], np.arange(1), states, batch, Statistics(batch, pooling).of_all_runs, 1)
     return setup, entry_point(play_networks, *example)
 
 
 def _fill_queues(batch: Batch) -> None:
     has_arrivals = batch.catalogue.kinds["supply"][batch.users["kind"]] == ARRIVALS
     batch.users["queue"][has_arrivals & batch.users["present"] & batch.users["is_agent"]] = batch.parameters.buffer_size
+    open_records(batch)
 
 
 def _power_charge(scenario: Scenario, totals: Totals) -> float:
-    """About what scaling the policy onto the budget will cost or gain. The square keeps it near the budget."""
+    """About what scaling the policy onto the budget will cost or gain."""
     if not scenario.budget_can_bind:
         return 0.0
     charge = 0.0
@@ -162,5 +166,5 @@ def _power_charge(scenario: Scenario, totals: Totals) -> float:
         excess = np.log(max(totals.energy[own].mean() / totals.slots / scenario.power_budget, 1e-3))
         if scenario.has_fixed_packets:  # unspent power buys nothing, and too much costs whole attempts
             excess = 4 * max(excess, 0.0)
-        charge += (0.6 * excess + 0.3 * excess**2) * own.sum()
+        charge += PowerPenalty(0.6, pull=0.3).of(excess) * own.sum()
     return float(charge / totals.present[:, scenario.agents].sum())

@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from aloha_env.agents.cells.inputs import has_arrivals
 from aloha_env.agents.cells.layout import layout_for
 from aloha_env.errors import invalid, unknown
+from aloha_env.features.tables import has_arrivals
 from aloha_env.scenarios.scenario import Scenario
 
 _AGENTS_IN_A_SCORE = 50

@@ -49,12 +49,12 @@ class Discrete:
 @dataclass(frozen=True)
 class Box:
     shape: tuple[int, ...]
-    low = 0.0
-    high = 1.0
+    low: float = 0.0
+    high: float = 1.0
     dtype = np.float32
 
     def sample(self, key: Any) -> Any:
-        return jax.random.uniform(key, self.shape)
+        return jax.random.uniform(key, self.shape, minval=self.low, maxval=self.high)
 
     def contains(self, observation: Any) -> Any:
         return jnp.all((observation >= self.low) & (observation <= self.high))
@@ -66,8 +66,8 @@ def make(scenario: ScenarioLike = DEFAULT_SCENARIO, max_steps: int | None = None
     Args:
         scenario: a scenario or a family.
         max_steps: the slots in an episode, by default as in `parallel_env`.
-        settings: `reward`, `history` and `user_id` go to `ready_to_learn`, and others to `vector_env`. The power price
-            stays fixed, because one that adapts would tie networks together.
+        settings: `reward`, `features`, `history` and `user_id` go to `ready_to_learn`, and others to `vector_env`.
+            The power price stays fixed, because one that adapts would tie networks together.
     """
     return AlohaJaxEnv(scenario, max_steps, settings)
 
@@ -77,7 +77,9 @@ class AlohaJaxEnv:
 
     def __init__(self, scenario: ScenarioLike, max_steps: int | None, settings: Mapping[str, Any]) -> None:
         own = dict(settings)
-        preset: dict[str, Any] = {key: own.pop(key) for key in ("reward", "history", "user_id") if key in own}
+        preset: dict[str, Any] = {
+            key: own.pop(key) for key in ("reward", "history", "user_id", "features") if key in own
+        }
         length = own.pop("max_cycles", max_steps)
         loaded = load_scenario(scenario, snr_db=own.pop("snr_db", None), system=own.pop("system", None))
         self.scenario = loaded
@@ -103,9 +105,10 @@ class AlohaJaxEnv:
         """JaxMARL tests spaces with `isinstance`, so once it is loaded they are of its own classes."""
         theirs = sys.modules.get("jaxmarl.environments.spaces")
         if bool(theirs) not in self._spaces:
-            shape = self.numpy_env.observation_spaces[0].shape
+            own = self.numpy_env.observation_spaces[0]
+            ends = (float(own.low.min()), float(own.high.max()))
             choices = int(self.numpy_env.action_spaces[0].n)
-            seen = theirs.Box(Box.low, Box.high, shape) if theirs else Box(shape)
+            seen = theirs.Box(*ends, own.shape) if theirs else Box(own.shape, *ends)
             actions = theirs.Discrete(choices) if theirs else Discrete(choices)
             self._spaces[bool(theirs)] = dict.fromkeys(self.agents, seen), dict.fromkeys(self.agents, actions)
         return self._spaces[bool(theirs)]

@@ -11,6 +11,7 @@ import numpy as np
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
 from aloha_env.wrappers.base import transforms_of
+from aloha_env.wrappers.named_features import Features
 from aloha_env.wrappers.observations import Memory
 
 INFOS = ("attempt", "decoded", "power_spent", "arrival", "drop", "departure")
@@ -80,9 +81,9 @@ class _Networks:
     def __init__(self, env: Any) -> None:
         self.env = env
         self._base = env.unwrapped
-        self._draws_networks = env.scenario.is_family
+        self._draws_networks = not env.scenario.has_fixed_users
         self._transforms = list(transforms_of(env))[::-1]
-        self._memories = [each for each in self._transforms if isinstance(each, Memory)]
+        self._memories = [each for each in self._transforms if isinstance(each, Memory | Features)]
         self.start(np.zeros(env.num_envs, np.uint64))
 
     @property
@@ -106,7 +107,7 @@ class _Networks:
         base.start(self._networks(), streams.copy())
         batch = base.batch
         draws = (self._draws,) if self._draws_networks else ()
-        shared = (batch.legacy_states, batch.reward_states, batch.arrival_slots) if base.scenario.shared_keys else ()
+        shared = (batch.legacy_states, batch.records, batch.arrival_slots) if base.scenario.shared_keys else ()
         held = () if base.scenario.is_slotted else (batch.held,)
         self._records = self._words(*draws, batch.counters, batch.users, *shared, *held)
         self._present = base.present

@@ -48,7 +48,7 @@ def adapt(model: Any, probe: Any, output: str, state_size: int) -> list[Actor]:
     if getattr(getattr(policy, "actor", policy), "use_sde", False):
         raise AlohaError("A policy with state-dependent exploration cannot be exported. Train with use_sde=False.")
     _check_masks(model, policy)
-    layers = observation_layers(model, probe.given_env, probe.encoder)
+    layers = observation_layers(model, probe.given_env, probe)
     module = _Module(private_copy(policy), getattr(model, "exploration_rate", 0.0), layers, probe.observation_space)
     actor = from_module(module, module.output, module.state_size)
     return [replace(actor, player=lambda _: _Original(module, layers), advice=_ADVICE)]

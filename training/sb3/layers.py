@@ -16,9 +16,9 @@ from stable_baselines3.common.vec_env import (
     VecNormalize,
 )
 
-from aloha_env.agents.actors.encoder import Encoder
 from aloha_env.envs.single_user import SingleUserEnv
 from aloha_env.errors import AlohaError, notice
+from aloha_env.policies.learned.probing import Probe
 from aloha_env.training.sb3.vec_env import AlohaVecEnv, env_of_space
 
 _WITH_STATISTICS = "pass env=VecNormalize.load(file, AlohaVecEnv(env)), with the statistics that were saved"
@@ -54,7 +54,7 @@ def own_env(model: Any, env: Any) -> Any:
     return inner
 
 
-def observation_layers(model: Any, env: Any, encoder: Encoder) -> list[Any]:
+def observation_layers(model: Any, env: Any, probe: Probe) -> list[Any]:
     """The `VecNormalize` and `VecFrameStack` that the model saw through, innermost first.
 
     They are those of `env`, unless that lacks a kind that the model's own environment has.
@@ -63,7 +63,7 @@ def observation_layers(model: Any, env: Any, encoder: Encoder) -> list[Any]:
     own = _changing(training_env(model))
     layers = given if set(map(type, own)) <= set(map(type, given)) else own
     if not any(isinstance(layer, VecNormalize) for layer in layers):
-        _check_unnormalised(model, encoder)
+        _check_unnormalised(model, probe)
     return layers
 
 
@@ -86,11 +86,11 @@ def _changing(env: Any) -> list[Any]:
     return [x for x in layers if isinstance(x, VecFrameStack) or (isinstance(x, VecNormalize) and x.norm_obs)]
 
 
-def _check_unnormalised(model: Any, encoder: Encoder) -> None:
+def _check_unnormalised(model: Any, probe: Probe) -> None:
     """A model keeps the last observations of its training, also on disk. A bare policy keeps only their space."""
     last = getattr(model, "_last_obs", None)
     if isinstance(last, np.ndarray):
-        shown = np.unique(np.concatenate([[-np.inf, 0, np.inf], *(t.ravel() for _, t in encoder.features.parts)]))
+        shown = np.unique([-np.inf, 0, np.inf, *probe.shown_values()])
         seen = np.unique(last[np.isfinite(last)])
         above = np.searchsorted(shown, seen)
         if (foreign := seen[~(np.isclose(seen, shown[above]) | np.isclose(seen, shown[above - 1]))]).size:

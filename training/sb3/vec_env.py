@@ -51,7 +51,7 @@ class AlohaVecEnv(VecEnv):
         weakref.finalize(space, _ENV_OF_SPACE.pop, id(space))
         rows = env.num_envs * env.num_users
         self._present = None
-        if env.scenario.is_family:
+        if not env.scenario.has_fixed_users:
             rows = env.unwrapped.total_agents = typical_total(env.scenario, env.num_envs)
             if env.num_envs < _FEWEST_NETWORKS:
                 notice(

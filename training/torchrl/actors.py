@@ -53,7 +53,7 @@ def adapt(actor: Any, probe: Any, output: str, state_size: int) -> list[Actor]:
     modules = [_OneUser(network, user, users, shapes, epsilon) for user in range(users)]
     kind = "logits" if _last(modules[0].output_key) == "logits" else "probabilities"
     actors = [_evaluable(from_module(module, kind, module.state_size)) for module in modules]
-    choices = int(probe.action_space.n) * probe.scenario.is_family
+    choices = int(probe.action_space.n) * (not probe.scenario.has_fixed_users)
     actors = [replace(each, player=lambda _: _Original(policy, modules[0], choices), advice=_ADVICE) for each in actors]
     random = np.random.default_rng(0)
     width = int(probe.action_space.n)

@@ -47,7 +47,7 @@ class AlohaTorchEnv(EnvBase):
             return Composite({GROUP: Composite(specs, shape=team)}, shape=batch)
 
         self.observation_spec = per_user(observation=Unbounded((*team, *env.observation_spaces[0].shape)))
-        self._masks = env.scenario.is_family or not env.scenario.is_slotted
+        self._masks = not (env.scenario.has_fixed_users and env.scenario.is_slotted)
         if self._masks:
             choices = int(env.action_spaces[0].n)
             self.observation_spec[GROUP, "action_mask"] = Categorical(2, (*team, choices), dtype=torch.bool)
@@ -106,7 +106,7 @@ def _of_group(env: Any, key: str) -> Any:
 
 
 class AlohaTask(TaskClass):
-    """A scenario behind `wrappers.ready_to_learn`, whose arguments are `reward`, `history` and `user_id`.
+    """A scenario behind `wrappers.ready_to_learn`, whose arguments are `reward`, `features`, `history` and `user_id`.
 
     Other arguments go to `vector_env`. Episodes start with empty queues, and last `max_steps` slots: by default
     2,000, or the length of a family's runs.
@@ -120,7 +120,7 @@ class AlohaTask(TaskClass):
 
     def make_env(self, num_envs: int = 1) -> Any:
         settings = dict(self.config)
-        preset = {key: settings.pop(key) for key in ("reward", "history", "user_id") if key in settings}
+        preset = {key: settings.pop(key) for key in ("reward", "history", "user_id", "features") if key in settings}
         env = aloha_v0.vector_env(num_envs, self.scenario, max_cycles=settings.pop("max_steps"), **settings)
         return wrappers.ready_to_learn(env, **preset)
 

@@ -28,7 +28,7 @@ def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
             f"To imitate tdma a network must know whose turn it is. Set user_id=true, and clock={scenario.num_agents} "
             f"or a multiple."
         )
-    if scenario.is_family and not recipe.episode:
+    if scenario.starts_cold and not recipe.episode:
         raise AlohaError(f"To train on {scenario}, set episode above 0.")
     networks = max(round(recipe.agents * 64 / typical_total(scenario, 64)), 1)
     fast = scenario.accelerated(recipe.arrival_probability)

@@ -186,7 +186,7 @@ def _packet_layers(
         layers.append({"price_step": 0.0})
     is_built_in = scenario.name in tuned["tasks"] and scenario == load_scenario(scenario.name)
     of_task = tuned["tasks"][scenario.name] if is_built_in else {}
-    if scenario.is_family:
+    if not scenario.is_known:
         layers += [tuned["shared"], tuned["family"], of_task, {} if has_memory else {"history": 0, "clock": 0}]
     else:
         layers += [] if objective.is_the_papers else [tuned["shared"], _for_known_neighbours(scenario)]

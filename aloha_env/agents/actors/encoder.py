@@ -5,10 +5,10 @@ keeps one. Users have the same role if the wrappers treat them alike.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,10 +16,13 @@ from aloha_env.agents.actors import history
 from aloha_env.dynamics.fields import action_fields, observation_fields
 from aloha_env.dynamics.layout import ACTION_WIDTH, OBSERVATION_WIDTH, POWER, STATE, THRESHOLD
 from aloha_env.dynamics.spaces import ROUNDING
-from aloha_env.errors import AlohaError
+from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, FloatArray, IntArray
+
+if TYPE_CHECKING:
+    from aloha_env.features.tracker import FeatureSet
 
 CHANNEL_STATE = 1 + STATE
 BAND_DIMENSION = ACTION_WIDTH  # of a continuous action
@@ -57,6 +60,18 @@ class Lookup:
         for positions, table in self.parts:
             outputs[:, positions] = table[tuple(c if n > 1 else 0 for c, n in zip(rows.T, table.shape, strict=False))]
         return outputs
+
+    def moved(self, columns: slice, old: Sequence[str], new: Mapping[str, int]) -> "Lookup":
+        """With `new` fields and sizes in place of the `old` ones in these columns. It must read none that changed."""
+        sizes = [*self.sizes[: columns.start], *new.values(), *self.sizes[columns.stop :]]
+        parts = []
+        for positions, table in self.parts:
+            lengths = dict(zip(old, table.shape[columns], strict=True))
+            if any(length not in (1, new.get(name)) for name, length in lengths.items()):
+                raise NotApplicableError("The network's observations do not fit that buffer, channel or packet.")
+            kept = [lengths.get(name, 1) for name in new]
+            parts.append((positions, table.reshape(*table.shape[: columns.start], *kept, *table.shape[columns.stop :])))
+        return Lookup(sizes, parts)
 
     @cached_property
     def flat(self) -> tuple[Array, ...]:
@@ -97,6 +112,8 @@ class Encoder:
     bands: int = 1
     observation_width: int = OBSERVATION_WIDTH
     action_width: int = ACTION_WIDTH
+    named: "FeatureSet | None" = None
+    """Those of `wrappers.features`. They come first in what the network sees, where `features` gives zeros."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         more = state.get("bands", 1) > 1  # pickles of 0.3.0 and before lack the widths
@@ -112,11 +129,23 @@ class Encoder:
             self.choices.width == self.action_width * math.prod(self.branches)
             and outcomes <= {history.OUTCOMES}
             and self.history_slots >= 0
+            and self.named_width <= self.features.width
         )
         if not fits or tuple(self.choices.sizes) != tuple(self.features.sizes):
             raise AlohaError("The parts of the wrappers' description do not fit together.")
         if any(table.min() < 0 for _, table in self.choices.parts):
             raise AlohaError("The wrappers' description holds a negative threshold or power.")
+
+    @property
+    def named_width(self) -> int:
+        return len(self.named.names) if self.named else 0
+
+    def examples(self, count: int) -> FloatArray:
+        """(count, width): what a network may be shown."""
+        random = np.random.default_rng(0)
+        shown = self.features(random.integers(self.features.sizes, size=(count, len(self.features.sizes))))
+        shown[:, : self.named_width] = random.integers(3, size=(count, self.named_width)) / 2
+        return shown
 
     @property
     def observed(self) -> slice:

@@ -1,7 +1,7 @@
 """Policies whose actors keep a hidden state, or see too much for a table."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,6 +14,7 @@ from aloha_env.agents.interface import Simulator
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.sharing import checked_agent, donors, labels, require_same_users
+from aloha_env.dynamics.fields import observation_fields
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
 from aloha_env.errors import AlohaError, NotApplicableError, choose, whole_number
 from aloha_env.scenarios.scenario import Scenario
@@ -51,6 +52,8 @@ class NetworkPolicy(SavedPolicy):
             ):
                 raise AlohaError("Each user needs one of the actors, and one of the roles.")
         self.control.check(users)
+        if self.coding.named:
+            self.coding.named.check(self.scenario)
         if tuple(sizes[self.coding.observed]) != _largest_sizes(self.scenario):
             raise NotApplicableError(
                 f"The network's observations do not fit the buffer and the channel states or bands of {self.scenario}."
@@ -58,7 +61,7 @@ class NetworkPolicy(SavedPolicy):
 
     @property
     def has_memory(self) -> bool:
-        return self.state_size > 0 or self.coding.memory_sizes != [1]
+        return self.state_size > 0 or self.coding.memory_sizes != [1] or self.coding.named is not None
 
     @property
     def behaviour(self) -> IntArray:
@@ -77,8 +80,18 @@ class NetworkPolicy(SavedPolicy):
                     f"The network was made for other numbers of channel states than {scenario} has."
                 )
         own = self.control.of_users(users)
-        parts = {"actor_of_user": self.actor_of_user[users], "role_of_user": self.role_of_user[users]}
-        return replace(self, scenario=scenario, control=own.then(control), **parts)  # type: ignore[arg-type]
+        parts: dict[str, Any] = {"actor_of_user": self.actor_of_user[users], "role_of_user": self.role_of_user[users]}
+        return replace(self, scenario=scenario, control=own.then(control), coding=self._coding_for(scenario), **parts)
+
+    def _coding_for(self, scenario: Scenario) -> Encoder:
+        """Named features mean the same with another buffer or length of packet, so they can move there."""
+        coding = self.coding
+        if coding.named is None or scenario.bands != coding.bands:
+            return coding
+        old = observation_fields(self.scenario).names
+        new = dict(zip(observation_fields(scenario).names, _largest_sizes(scenario), strict=True))
+        features, choices = (lookup.moved(coding.observed, old, new) for lookup in (coding.features, coding.choices))
+        return replace(coding, features=features, choices=choices, **layout_of(scenario))
 
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
         from aloha_env.agents.actors.runs import NetworkSimulator  # it brings in Numba
@@ -109,9 +122,12 @@ class NetworkPolicy(SavedPolicy):
             **{name: len(getattr(encoder, name).parts) for name in lookups},
             "sizes": list(map(int, encoder.features.sizes)),
         }
-        wrappers = {key: value for key, value in wrappers.items() if key not in layout_of(self.scenario)}
+        wrappers = {key: value for key, value in wrappers.items() if key not in (*layout_of(self.scenario), "named")}
         network = {"graphs": len(self.actors), "output": self.output, "state_size": self.state_size}
         version = max(3 if self.output == "tanh-gaussian" else 2, format_version_of(self.scenario))
+        if encoder.named:
+            wrappers["named"] = asdict(encoder.named)
+            version = max(version, 5)
         return {"format_version": version, "network": network, "wrappers": wrappers}, arrays
 
     def __call__(self, scenario: Scenario, user: int) -> "NetworkAgent":

@@ -16,6 +16,7 @@ from aloha_env.dynamics.fields import action_fields
 from aloha_env.dynamics.layout import NO_COLUMN, POWER, STATE, THRESHOLD
 from aloha_env.dynamics.streams import INCREMENT, RESOLUTION, high_half, scramble
 from aloha_env.errors import AlohaError, notice
+from aloha_env.features.tracker import Tracker
 from aloha_env.loops.stepped import Stage, SteppedRuns, step_and_count
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.compiled import entry_point, inlined, kernel
@@ -82,6 +83,8 @@ class NetworkRunner:
             state = [np.zeros((rows, policy.state_size), np.float32)] if policy.state_size else []
             self._actor_rows.append(_ActorRows(policy.actors[index], slice(start, start + rows), state))
         self._calls = self._compiled()
+        named = self._encoder.named
+        self._tracker = named and Tracker(named, policy.scenario, users[:, None], counters)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_calls": []}
@@ -100,7 +103,7 @@ class NetworkRunner:
         self._call_actors()
         self._choose(actions)
 
-    def play(self, runs: SteppedRuns, done: int, slots: int) -> None:
+    def play(self, runs: SteppedRuns, slots: int) -> None:
         """`act` and step so many times.
 
         Between two calls of the actors, logits need only one compiled call. Each call costs threads time.
@@ -108,18 +111,18 @@ class NetworkRunner:
         weights = np.empty_like(self._outputs)
         turn = None
         self._encode(runs.observations)
-        for slot in range(done, done + slots):
+        for slot in range(slots):
             self._call_actors()
-            goes_on = slot + 1 < done + slots
+            goes_on = slot + 1 < slots
             if self._output == "logits":
                 with np.errstate(all="ignore"):
                     np.exp(self._outputs, out=weights)
-                arguments = (weights, self._parts, runs.stage, runs.closed_at + slot, goes_on)
+                arguments = (weights, self._parts, runs.stage, goes_on)
                 turn = turn or entry_point(_turn, *arguments)
                 if turn(*arguments):
                     continue
             self._choose(runs.actions)
-            runs.step(slot)
+            runs.step()
             if goes_on:
                 self._encode(runs.observations)
 
@@ -143,6 +146,9 @@ class NetworkRunner:
 
     def _call_actors(self) -> None:
         self._calls = self._calls or self._compiled()
+        if self._tracker:
+            self._features[:, : self._encoder.named_width] = 0.0
+            self._tracker.fill(self._rows[..., self._encoder.observed], self._features)
         for call, (_, span, state) in zip(self._calls, self._actor_rows, strict=True):
             output, *state[:] = call(self._features[span], *state)
             self._outputs[span] = output.reshape(len(output), -1)
@@ -217,12 +223,12 @@ def _look_up(lookup: Any, rows: Array, outputs: Array, shown: Array) -> None:
 
 
 @kernel
-def _turn(weights: Array, parts: _Parts, stage: Stage, now: int, goes_on: bool) -> bool:
+def _turn(weights: Array, parts: _Parts, stage: Stage, goes_on: bool) -> bool:
     """From the actors' weights to their next features. If it returns False, it has played nothing."""
     if not _sample(weights, parts):
         return False
     _decode(parts, stage.actions)
-    if step_and_count(stage, now) >= 0:
+    if step_and_count(stage) >= 0:
         return False
     if goes_on:
         _encode(parts, stage.results.observations)

@@ -31,8 +31,8 @@ class _Block(NamedTuple):
     runs: SteppedRuns
 
 
-def _played(block: _Block, done: int, slots: int) -> _Block:
-    block.runner.play(block.runs, done, slots)
+def _played(block: _Block, slots: int) -> _Block:
+    block.runner.play(block.runs, slots)
     return block
 
 
@@ -75,8 +75,9 @@ class NetworkSimulator:
         numbers = runs * scenario.num_agents * (policy.coding.features.width + policy.state_size)
         limits.require("features and hidden states in all runs", numbers, limits.STATE_OF_ALL_RUNS, "Use fewer runs.")
         all_graphs = all(isinstance(actor, Graph) for actor in policy.actors)
-        self._threads = thread_count(threads) if all_graphs else 1  # a user's function need not be thread-safe
         batch = start_batch(scenario, runs, seed)
+        # A user's function need not be thread-safe, and the address of their traffic's code holds in this process only.
+        self._threads = thread_count(threads) if all_graphs and not batch.catalogue.kinds["own_start"].any() else 1
         counters = start_counters(derive_seed("policy", seed), runs)
         agents = batch.agents_present.sum(axis=1)
         count = min(runs, 2 * math.ceil(agents.sum() / len(policy.actors) / (2 * _MOST_ROWS)))
@@ -101,11 +102,11 @@ class NetworkSimulator:
         played = partial(in_a_worker, self._threads, _played) if threads > 1 else _played
 
         def play(block: int, done: int, more: int) -> None:
-            self._blocks[block] = played(self._blocks[block], done, more)
+            self._blocks[block] = played(self._blocks[block], more)
 
         run_on_threads(play, count, max(self._rows // count, 100), slots, threads, cost=8)
         return side_by_side([runs.close(slots) for _, runs in self._blocks]).of_runs(np.argsort(self._order))
 
     def trace(self, slots: int) -> Array:
         (block,) = self._blocks
-        return traced(lambda done: _played(block, done, 1), block.runs.stage.batch.users[0], slots)
+        return traced(lambda done: _played(block, 1), block.runs.stage.batch, slots)[:, 0]

@@ -5,48 +5,18 @@ import math
 import numpy as np
 
 from aloha_env.agents.cells.arithmetic import advance, probability
-from aloha_env.agents.cells.frames import FAILED, FrameCounts, recall
-from aloha_env.agents.cells.inputs import LONGEST_QUEUE, LONGEST_WAIT, Counts
 from aloha_env.agents.cells.layout import COLUMNS
 from aloha_env.agents.cells.setup import CellState, Setup
 from aloha_env.agents.compiled_control import controlled_power, is_admitted
-from aloha_env.dynamics.airtime import since_last_chance
-from aloha_env.dynamics.layout import ACK
 from aloha_env.dynamics.slot import play_slot
 from aloha_env.dynamics.state import Batch, UserState
 from aloha_env.dynamics.streams import INCREMENT, high_half, low_half, scramble, uniform
+from aloha_env.features.experience import Counts, count_chance, counts_of
+from aloha_env.features.frames import FrameCounts, frame_counts
 from aloha_env.loops.closed_loop import SILENT, PolicyState, play_slots
-from aloha_env.loops.statistics import Counters
-from aloha_env.loops.sums import Span, add_slot
+from aloha_env.loops.statistics import Counters, count_slot, counters_of_run
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined, kernel, shared, unsigned
-
-
-@inlined
-def _counts(setup: Setup, user: UserState, state: CellState) -> Counts:
-    """At the start of this slot. It also moves the user's own counts on."""
-    sent, heard = since_last_chance(user, setup.is_slotted)
-    heard_ack = heard == ACK
-    succeeded = sent & heard_ack
-    has_packet = user.queue > 0
-    waited = state.waited * (has_packet & (not succeeded))
-    state.waited = min(waited + has_packet, LONGEST_WAIT)
-    state.until_turn = _counted_down(state.until_turn, True, setup.round_slots)
-    state.until_poll = _counted_down(state.until_poll, not heard_ack, setup.round_slots)
-    return Counts(
-        outcome=FAILED - heard_ack if sent else heard,
-        queue=min(user.queue, LONGEST_QUEUE),
-        waited=waited,
-        until_turn=state.until_turn,
-        until_poll=state.until_poll,
-        channel=state.first_state + user.state,
-    )
-
-
-@inlined
-def _counted_down(count: int, moves: bool, period: int) -> int:
-    lower = count - moves
-    return lower if lower >= 0 else period - 1
 
 
 @inlined
@@ -84,21 +54,18 @@ def _power(setup: Setup, k: int, state: int, level: float, draw: float) -> float
 
 
 @inlined
-def _start(setup: Setup, k: int, user: UserState, state: CellState, bits: np.uint64) -> None:
-    told = setup.told[k]
-    state.until_turn = told.first_turn + 1
-    state.until_poll = told.first_turn + 1
-    state.first_state = told.first_state
-    user.band = told.first_band if told.first_band >= 0 else int(uniform(low_half(bits)) * setup.bands)
+def _start(setup: Setup, k: int, user: UserState, bits: np.uint64) -> None:
+    user.band = setup.first_bands[k] if setup.first_bands[k] >= 0 else int(uniform(low_half(bits)) * setup.bands)
 
 
 @inlined
 def _think(setup: Setup, user: UserState, state: CellState, clock: int, bits: np.uint64) -> None:
-    counts = _counts(setup, user, state)
-    rows = _table_rows(setup.first_rows, counts)
+    counting = setup.counting
+    count_chance(state, user, clock, counting)
+    rows = _table_rows(setup.first_rows, counts_of(state, user, counting))
     noise = 2 * uniform(low_half(bits)) - 1
-    if setup.frame:
-        recalled = recall(state, counts.outcome, user.queue > 0, clock, setup.frame, setup.common_turn)
+    if counting.frame:
+        recalled = frame_counts(state, clock, counting.frame, counting.common_turn)
         outputs = advance(setup.table, state.units, rows + _frame_rows(setup.first_frame_rows, recalled), noise)
     else:
         outputs = advance(setup.table, state.units, rows, noise)
@@ -132,7 +99,7 @@ def decide(setup: Setup, policy_state: PolicyState, users: Array) -> None:
     if policy_state.now[0] == 0:
         for k in range(unsigned(len(users))):
             if users[k].is_agent:
-                _start(setup, k, users[k], states[k], scramble(~scramble(counter + k * INCREMENT)))
+                _start(setup, k, users[k], scramble(~scramble(counter + k * INCREMENT)))
     for k in range(unsigned(len(users))):
         if _is_asked(users[k]):
             _think(setup, users[k], states[k], policy_state.now[0], scramble(counter + k * INCREMENT))
@@ -149,21 +116,20 @@ def play(setup: Setup, policy_state: PolicyState, batch: Batch, counts: Counters
 
 @kernel
 def play_networks(
-    setup: Setup, tables: Array, policy_states: PolicyState, batch: Batch, sums: Array, span: Span
+    setup: Setup, tables: Array, cell_of_run: Array, states: PolicyState, batch: Batch, counts: Counters, slots: int
 ) -> None:
-    """For a search, whose runs are too short for a call each. The states and sums are those of all networks.
+    """For a search, whose runs are too short for a call each. The states and counters are those of all runs.
 
-    Each of `tables` plays an equal share of the networks, and for that overwrites the table of `setup`.
+    Each cell in turn overwrites the table of `setup` with its own, and has its own histogram of delays.
     """
-    for index in range(len(batch.users)):
-        table = tables[index * len(tables) // len(batch.users)]
-        for row in range(len(table)):
+    for run, cell in enumerate(cell_of_run):
+        for row in range(tables.shape[1]):
             for column in range(COLUMNS):
-                setup.table[row, column] = table[row, column]
-        own = slice(index, index + 1)
-        policy_state = PolicyState(policy_states.memory[index], policy_states.counter[own], policy_states.now[own])
-        for slot in range(span.warmup + span.slots):
-            decide(setup, policy_state, batch.users[index])
-            play_slot(batch, index)
-            add_slot(sums[index], batch, index, slot >= span.warmup, span.keeps_waits)
+                setup.table[row, column] = tables[cell, row, column]
+        policy_state = PolicyState(states.memory[run], states.counter[run : run + 1], states.now[run : run + 1])
+        own_counts = counters_of_run(counts, cell_of_run, run)
+        for _ in range(slots):
+            decide(setup, policy_state, batch.users[run])
+            play_slot(batch, run)
+            count_slot(own_counts, batch, run)
             policy_state.now[0] += 1

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aloha_env.agents.cells.frames import FRAME_INPUTS, LONGEST_FRAME, usual_frame
-from aloha_env.agents.cells.inputs import INPUTS, NEED_A_KNOWN_NETWORK, telling_inputs
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError, NotApplicableError, choose, whole_number
+from aloha_env.features.frames import FRAME_INPUTS, LONGEST_FRAME, usual_frame
+from aloha_env.features.tables import INPUTS, NEED_A_KNOWN_NETWORK, telling_inputs
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray

@@ -63,9 +63,7 @@ class CellPolicy(SavedPolicy):
 
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> ClosedLoop:
         self.check(scenario)
-        return ClosedLoop(
-            play, self.fitted(scenario).setup(), new_states(runs, scenario.num_users), scenario, seed, threads
-        )
+        return ClosedLoop(play, self.fitted(scenario).setup(), new_states(scenario, runs), scenario, seed, threads)
 
     def _file_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
         cell: dict[str, Any] = {"inputs": self.layout.inputs, "outputs": self.layout.outputs}
@@ -77,7 +75,7 @@ class CellPolicy(SavedPolicy):
     def __call__(self, scenario: Scenario, user: int) -> CompiledAgent:
         task = scenario.task
         index = checked_agent(task, user)
-        return CompiledAgent(decide, partial(_shared_setup(self, task).copies, index), task, index)
+        return CompiledAgent(decide, partial(_shared_setup(self, task).copies, task, index), task, index)
 
 
 @lru_cache(maxsize=8)

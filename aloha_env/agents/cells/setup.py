@@ -5,37 +5,25 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from aloha_env.agents.cells.frames import FrameCounts, FrameState, frame_tables
-from aloha_env.agents.cells.inputs import Counts, input_tables, round_slots
 from aloha_env.agents.cells.layout import COLUMNS, UNITS, Layout
 from aloha_env.agents.power_control import PowerControl, PowerLimits
+from aloha_env.features.experience import Counting, Counts, Experience, counting_of, tell
+from aloha_env.features.frames import FrameCounts, frame_tables
+from aloha_env.features.tables import input_tables
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import Array, FloatArray, aligned
-from aloha_env.support.records import Bits, Int, Long, Single, record_type
+from aloha_env.support.arrays import Array, FloatArray, IntArray, aligned
+from aloha_env.support.records import Bits, Single, record_type
 
 
-class CellState(FrameState):
+class CellState(Experience):
     """What one user keeps."""
 
     units: Annotated[Array, (np.float32, UNITS)]
-    # The `Counts` that its observation does not hold.
-    waited: Int
-    until_turn: Int
-    until_poll: Int
-    first_state: Int
     # This slot's outputs and random bits.
     send: Single
     level: Single
     hop: Single
     bits: Bits
-
-
-class Told:
-    """What a user is told at the start."""
-
-    first_turn: Long
-    first_band: Long  # or -1 to draw one
-    first_state: Long  # the count `channel` in its lowest state
 
 
 _CELL_STATE = record_type(CellState)
@@ -47,28 +35,30 @@ class Setup(NamedTuple):
     first_rows: Counts
     """Where each count's rows begin in that table."""
     first_frame_rows: FrameCounts
-    told: Array
-    """(K,) of `Told`."""
+    first_bands: IntArray
+    """(K,): -1 for one that is drawn."""
     floors: FloatArray
     """(K, J): the power that delivers a fixed packet, or else 1/H, from which water-filling starts."""
     limits: PowerLimits
     fixed_packets: bool
-    is_slotted: bool
     usual_level: float
-    round_slots: int
     bands: int
-    frame: int
-    common_turn: int
+    counting: Counting
 
-    def copies(self, user: int, count: int) -> tuple["Setup", Array]:
+    def copies(self, scenario: Scenario, user: int, count: int) -> tuple["Setup", Array]:
         """For a network of so many copies of this user, with their first states."""
         own = np.full(count, user)
         limits = PowerLimits(*(table[own] for table in self.limits))
-        return self._replace(told=self.told[own], floors=self.floors[own], limits=limits), new_states(count)
+        setup = self._replace(first_bands=self.first_bands[own], floors=self.floors[own], limits=limits)
+        return setup, new_states(scenario, 1, own)[0]
 
 
-def new_states(*shape: int) -> Array:
-    return np.zeros(shape, _CELL_STATE)
+def new_states(scenario: Scenario, runs: int, users: IntArray | None = None) -> Array:
+    """(runs, users), by default for all of them."""
+    users = np.arange(scenario.num_users) if users is None else users
+    states = np.zeros((runs, len(users)), _CELL_STATE)
+    tell(states, scenario, users)
+    return states
 
 
 def setup_of(scenario: Scenario, layout: Layout, weights: Array, control: PowerControl) -> Setup:
@@ -79,21 +69,19 @@ def setup_of(scenario: Scenario, layout: Layout, weights: Array, control: PowerC
         own = (scenario.kind_of_user == index, slice(kind.channel.num_states))
         floors[own] = scenario.delivering_power(kind) if scenario.has_fixed_packets else 1 / kind.channel.gains
     lengths = [_length(inputs) for inputs in (*input_tables(scenario), *frame_tables())]
+    dealt_bands = (scenario.is_agent.cumsum() - 1) % scenario.bands
     first_rows = np.cumsum([UNITS + 1, *lengths[:-1]]).tolist()
     return Setup(
         table=table_of(scenario, layout, weights),
         first_rows=Counts(*first_rows[: len(Counts._fields)]),
         first_frame_rows=FrameCounts(*first_rows[len(Counts._fields) :]),
-        told=_told(scenario),
+        first_bands=dealt_bands if scenario.is_known else np.full_like(dealt_bands, -1),
         floors=floors,
         limits=limits,
         fixed_packets=scenario.has_fixed_packets,
-        is_slotted=scenario.is_slotted,
         usual_level=scenario.num_agents * scenario.power_budget,
-        round_slots=round_slots(scenario),
         bands=scenario.bands,
-        frame=layout.frame,
-        common_turn=scenario.common_turn,
+        counting=counting_of(scenario, layout.frame),
     )
 
 
@@ -113,15 +101,3 @@ def table_of(scenario: Scenario, layout: Layout, weights: Array) -> Array:
 
 def _length(inputs: Mapping[str, Array]) -> int:
     return len(next(iter(inputs.values())))
-
-
-def _told(scenario: Scenario) -> Array:
-    told = np.zeros(scenario.num_users, record_type(Told))
-    first_states = np.cumsum([0, *(kind.channel.num_states for kind in scenario.kinds)])
-    told["first_state"] = first_states[scenario.kind_of_user]
-    if scenario.is_known:
-        agents = scenario.agents
-        told["first_turn"][agents], told["first_band"][agents] = np.divmod(np.arange(len(agents)), scenario.bands)
-    else:
-        told["first_band"] = -1
-    return told

@@ -76,10 +76,10 @@ class PythonPolicy(Playable):
         pool = AgentPool(self, scenario, parts_of(scenario, runs.present), seed)
         slots = min(max(_SIGNATURE_USER_SLOTS // scenario.num_users, 20), 2000)
         with blamed_on_policy("acting"):
-            for done in range(slots):
+            for _ in range(slots):
                 pool.act(runs.observations, runs.actions)
                 digest.update(runs.actions.tobytes())
-                runs.step(done)
+                runs.step()
         sizes = [observation_sizes(scenario, user) for user in scenario.agents]
         random = np.random.default_rng(seed)
         with suppress(Exception):  # a policy need not answer what cannot happen

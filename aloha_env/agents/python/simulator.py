@@ -19,15 +19,15 @@ class PythonSimulator:
     def run(self, slots: int) -> Totals:
         with progress.task("Simulating", slots) as advance, blamed_on_policy("acting"):
             for done in range(slots):
-                self._step(done)
+                self._step()
                 if done % 100 == 99:
                     advance(100)
         return self._runs.close(slots)
 
     def trace(self, slots: int) -> Array:
         with blamed_on_policy("acting"):
-            return traced(self._step, self._runs.stage.batch.users[0], slots)
+            return traced(lambda done: self._step(), self._runs.stage.batch, slots)[:, 0]
 
-    def _step(self, done: int) -> None:
+    def _step(self) -> None:
         self._team.act(self._runs.observations, self._runs.actions)
-        self._runs.step(done)
+        self._runs.step()

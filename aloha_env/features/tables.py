@@ -1,37 +1,22 @@
-"""What a cell sees. Each input but the noise follows from one small count, so it is written as a table."""
+"""The features by name. Each follows from one small count, so it is written as a table."""
 
-import math
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.agents.cells.frames import FAILED, FRAME_INPUTS, SUCCEEDED
 from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
+from aloha_env.errors import AlohaError, unknown
+from aloha_env.features.cycles import RECENT_OUTCOMES, cycle_tables, one_hot
+from aloha_env.features.experience import LONGEST_QUEUE, LONGEST_WAIT, Counts, round_slots
+from aloha_env.features.frames import FAILED, FRAME_INPUTS, NO_PACKET, OUTCOMES, SUCCEEDED, frame_tables
+from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.user import User
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import Array, FloatArray
 
-LONGEST_QUEUE = 63
-LONGEST_WAIT = 255
-
-
-class Counts(NamedTuple):
-    """What a user knows at the start of a slot. `input_tables` fills the same fields with a table for each count."""
-
-    outcome: Any
-    """What it heard if it was silent in the last slot, or else `SUCCEEDED` or `FAILED`."""
-    queue: Any
-    waited: Any
-    """Slots with a packet and without a success."""
-    until_turn: Any
-    """Slots until a round robin comes to it."""
-    until_poll: Any
-    """The same for a round robin that stands still while packets get through."""
-    channel: Any
-    """Its channel state, after the states of all earlier kinds of user."""
-
-
+NOISE_LEVELS = 256
+_WAITS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128)
 NEED_A_KNOWN_NETWORK = ("own_turn", "until_turn", "own_poll", "until_poll", "load", "strength")
 INPUTS = (
     "bias",
@@ -40,10 +25,7 @@ INPUTS = (
     *NEED_A_KNOWN_NETWORK,
     *FRAME_INPUTS,
 )
-
-
-def round_slots(scenario: Scenario) -> int:
-    return math.ceil(scenario.num_agents / scenario.bands)
+"""Those that a cell can have."""
 
 
 @lru_cache(maxsize=8)
@@ -53,11 +35,12 @@ def input_tables(scenario: Scenario) -> Counts:
     outcomes |= {"succeeded": SUCCEEDED, "failed": FAILED}
     queues = np.arange(min(scenario.buffer_size, LONGEST_QUEUE) + 1)
     waits = np.arange(LONGEST_WAIT + 1)
+    at_least = np.take(_WAITS, np.searchsorted(_WAITS, waits, side="right") - 1)
     places = np.arange(round_slots(scenario))
     return Counts(
         outcome={name: np.arange(len(outcomes)) == outcome for name, outcome in outcomes.items()},
         queue={"bias": queues >= 0, "has_packet": queues > 0, "queue": queues / (queues + 3)},
-        waited={"waited": np.log2(1 + waits) / 4},
+        waited={"waited": np.log2(1 + waits) / 4} | {f"wait={low}": at_least == low for low in _WAITS},
         until_turn={"own_turn": places == 0, "until_turn": places / len(places)},
         until_poll={"own_poll": places == 0, "until_poll": places / len(places)},
         channel=_channel_inputs(scenario),
@@ -82,6 +65,7 @@ def _against_the_agents(of_kinds: FloatArray, scenario: Scenario) -> FloatArray:
     return np.log(np.maximum(of_kinds / mean, 0.01)) if mean else np.zeros(len(of_kinds))
 
 
+@lru_cache(maxsize=8)
 def _kinds_of_agent(scenario: Scenario) -> set[User]:
     """For a family, those of some draws."""
     return {kind for network in scenario.networks(np.arange(32)) for kind in network.kinds if not kind.legacy}
@@ -117,3 +101,50 @@ def telling_inputs(scenario: Scenario) -> tuple[str, ...]:
     is_telling |= {name: hears_others for name in FRAME_INPUTS if name.startswith(("ack", "collision"))}
     is_telling |= {name: is_telling["has_packet"] for name in FRAME_INPUTS if name.startswith("no_packet")}
     return tuple(name for name in INPUTS if is_telling.get(name, True))
+
+
+def all_tables(scenario: Scenario) -> list[dict[str, Array]]:
+    """For each count, in the order of `tracker._write_counts`: its features, with a value for each of its own."""
+    outcomes = np.arange(NO_PACKET + 1)
+    return [
+        *input_tables(scenario),
+        {"may_start": np.arange(2)},
+        one_hot("band", range(scenario.bands)),
+        {"noise": np.linspace(-1, 1, NOISE_LEVELS)},
+        *frame_tables(),
+        *cycle_tables(),
+        *(
+            {f"outcome[{chances_ago}]={name}": outcomes == outcome for name, outcome in OUTCOMES.items()}
+            for chances_ago in range(RECENT_OUTCOMES)
+        ),
+    ]
+
+
+def default_features(scenario: Scenario) -> list[str]:
+    """A cell's inputs but its noise, and for fixed packets the narrow counts of cycles."""
+    left_out = ("noise", *FRAME_INPUTS * (not objective_of(scenario).wants_regular_service))
+    names = [name for name in telling_inputs(scenario) if name not in left_out]
+    names += ["may_start"] * (not scenario.is_slotted) + ["band"] * (scenario.bands > 1)
+    if scenario.has_fixed_packets:
+        names += ["cycle_turns", "turns_over_cycle", "failures"]
+    if scenario.has_fixed_packets and scenario.feedback != "ack":
+        names += ["cycle_acks", "acks_over_cycle", "idle_run", "place"]
+    return names
+
+
+def chosen_features(scenario: Scenario, names: Sequence[str]) -> tuple[str, ...]:
+    """A name without its "=value" or "[place]" stands for all of those, and "default" for `default_features`."""
+    if isinstance(names, str) or not isinstance(names, Sequence) or not names:
+        raise AlohaError(f'Give a list of the features\' names, such as ["default", "outcome"], not {names!r}.')
+    meanings: dict[str, list[str]] = {}
+    for name in (name for features in all_tables(scenario) for name in features):
+        for key in {name, name.partition("=")[0], name.partition("[")[0]}:
+            meanings.setdefault(key, []).append(name)
+    chosen = []
+    for name in (each for given in names for each in (default_features(scenario) if given == "default" else [given])):
+        if name not in meanings:
+            raise unknown("feature", name, sorted(key for key in meanings if key.isidentifier()))
+        if name in NEED_A_KNOWN_NETWORK:
+            scenario.require_known(f"The feature {name}", "a user's index or the other users' traffic")
+        chosen += meanings[name]
+    return tuple(dict.fromkeys(chosen))

@@ -92,7 +92,7 @@ def _table(trace: Array, networks: Sequence[Scenario]) -> pd.DataFrame:
             "zone": of_users([each.zone or "" for each in users]),
             "away": has_sessions & (columns["queue"] == 0),
             "queue": columns.pop("queue"),
-            "wait": _waits(trace)[present],
+            "wait": trace["wait"][present],
             **columns,
             "collided": _collided(trace, networks[0])[present],
         }
@@ -102,13 +102,6 @@ def _table(trace: Array, networks: Sequence[Scenario]) -> pd.DataFrame:
 def _widened(values: Array) -> Array:
     """Sums and products of 16-bit numbers would overflow."""
     return values.astype(np.int64) if values.dtype.kind == "i" else values
-
-
-def _waits(trace: Array) -> Array:
-    has_packet = trace["queue_before"] > 0
-    slots = np.arange(len(trace))[:, None, None]
-    is_fresh_start = np.concatenate([np.ones_like(has_packet[:1]), (~has_packet | trace["departure"])[:-1]])
-    return (slots + 1 - np.maximum.accumulate(slots * is_fresh_start)) * has_packet
 
 
 def _collided(trace: Array, network: Scenario) -> Array:
@@ -126,6 +119,7 @@ def _through_wrappers(policy: Playable, env: Any, slots: int, seed: int) -> pd.D
     env.max_cycles = slots + 1  # a batch would start again within its last step
     seen = env.reset(seed=seed)[0]
     base = env.unwrapped
+    base.keep_records()
     teacher = Teacher(policy, env, derive_seed("agents", seed))
     present = base.present
     steps: dict[str, list[Any]] = {"observation": [], "action": [], "reward": []}
@@ -141,7 +135,7 @@ def _through_wrappers(policy: Playable, env: Any, slots: int, seed: int) -> pd.D
         seen, rewards, *_ = env.step(dict(zip(env.agents, actions[0], strict=False)) if is_parallel else actions)
         steps["reward"] += list(of_agents(rewards))
 
-    table = _table(traced(step, base.batch.users, slots), base.networks)
+    table = _table(traced(step, base.batch, slots), base.networks)
     teacher.tell_of_misses()
     for name, values in steps.items():
         table[name] = pd.Series(values, index=table.index[~table["legacy"]])

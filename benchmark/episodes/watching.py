@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from aloha_env.benchmark.comparison import Policies, by_name
+from aloha_env.benchmark.episodes.recording import record
 from aloha_env.benchmark.evaluation.entrants import scenario_for
-from aloha_env.benchmark.recording import record
 from aloha_env.scenarios.toml_files import ScenarioLike
 from aloha_env.support.files import PathLike, make_folder, write_frame
 

@@ -14,7 +14,7 @@ from aloha_env.agents.python.policy import playable
 from aloha_env.benchmark.evaluation.records import provenance
 from aloha_env.benchmark.evaluation.scoring import scoring_of
 from aloha_env.benchmark.evaluation.statistics import mean_estimate
-from aloha_env.benchmark.marl_eval import Run, marl_eval_document
+from aloha_env.benchmark.sweeps.marl_eval import Run, marl_eval_document
 from aloha_env.errors import AlohaError, invalid, notice, whole_number
 from aloha_env.objectives import objective_of
 from aloha_env.policies import reference_policy
@@ -194,7 +194,7 @@ def draw_curves(sources: Sequence[PathLike], out: PathLike) -> list[Path]:
 
 def _has_ratios(scenario: Scenario, methods: dict[str, list[_Curve]]) -> bool:
     has_all = all(point.ratio for curves in methods.values() for curve in curves for point in curve.points)
-    if scenario.is_family and not has_all:
+    if scenario.starts_cold and not has_all:
         notice(f"Some curves on {scenario} are from a release that kept no ratios, so the objective is drawn.")
     return has_all
 

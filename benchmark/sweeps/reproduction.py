@@ -4,7 +4,8 @@ from dataclasses import asdict
 from typing import Any
 
 from aloha_env.benchmark.figures import paper as figures
-from aloha_env.benchmark.sweeps import grid, sweep
+from aloha_env.benchmark.sweeps.cells import grid
+from aloha_env.benchmark.sweeps.running import sweep
 from aloha_env.policies import solve
 from aloha_env.scenarios.settings import SYSTEMS
 from aloha_env.scenarios.toml_files import load_scenario

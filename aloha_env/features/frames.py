@@ -1,4 +1,4 @@
-"""What a user recalls of its last frames of turns. Smooth units count badly, so a cell is handed these exact counts."""
+"""What a user recalls of its last frames of turns. A turn has room for one packet."""
 
 import math
 from functools import cache
@@ -15,7 +15,7 @@ from aloha_env.support.records import Int, Long
 SUCCEEDED, FAILED, NO_PACKET = range(COLLISION + 1, COLLISION + 4)
 LONGEST_FRAME = 62
 _KEPT_TURNS = 128  # room for two frames and this turn
-_OUTCOMES = {"ack": ACK, "collision": COLLISION, "succeeded": SUCCEEDED, "failed": FAILED, "no_packet": NO_PACKET}
+OUTCOMES = {"ack": ACK, "collision": COLLISION, "succeeded": SUCCEEDED, "failed": FAILED, "no_packet": NO_PACKET}
 
 
 class FrameState:
@@ -51,7 +51,7 @@ def frame_tables() -> FrameCounts:
     scaled = np.log2(1 + turns) / 2
 
     def recalled(when: str) -> dict[str, Array]:
-        return {f"{name}_{when}": np.arange(NO_PACKET + 1) == outcome for name, outcome in _OUTCOMES.items()}
+        return {f"{name}_{when}": np.arange(NO_PACKET + 1) == outcome for name, outcome in OUTCOMES.items()}
 
     return FrameCounts(
         is_mid_turn={"mid_turn": np.arange(2)},
@@ -76,17 +76,17 @@ def usual_frame(scenario: Scenario) -> int:
 
 
 @inlined
-def _outcome_of(state: Any, turn: int) -> int:
+def _outcome_of(state: FrameState, turn: int) -> int:
     return state.outcomes[unsigned(turn % _KEPT_TURNS)]
 
 
 @inlined
-def _note(state: Any, outcome: int) -> None:
+def _note(state: FrameState, outcome: int) -> None:
     state.outcomes[unsigned(state.turn % _KEPT_TURNS)] = outcome
 
 
 @inlined
-def _turns_until_held(state: Any, frame: int) -> int:
+def _turns_until_held(state: FrameState, frame: int) -> int:
     for turns in range(1, frame):
         if _outcome_of(state, state.turn + turns - frame) == SUCCEEDED:
             return turns
@@ -94,7 +94,7 @@ def _turns_until_held(state: Any, frame: int) -> int:
 
 
 @inlined
-def _next_turn(state: Any, frame: int, has_packet: bool) -> None:
+def _next_turn(state: FrameState, frame: int, has_packet: bool) -> None:
     newest = _outcome_of(state, state.turn)
     oldest = _outcome_of(state, state.turn - frame)
     state.held += int(newest == SUCCEEDED) - int(oldest == SUCCEEDED)
@@ -108,18 +108,22 @@ def _next_turn(state: Any, frame: int, has_packet: bool) -> None:
 
 
 @inlined
-def recall(state: Any, outcome: int, has_packet: bool, clock: int, frame: int, common_turn: int) -> FrameCounts:
+def count_frames(state: FrameState, outcome: int, has_packet: bool, clock: int, frame: int, common_turn: int) -> None:
     """At a chance to start. `outcome` tells of all since the last chance, and goes to that chance's turn."""
     if outcome != IDLE:
         _note(state, outcome)
     turn = state.turn + 1 if common_turn == 1 else clock // common_turn + 1
     while state.turn < turn:
         _next_turn(state, frame, has_packet)
+
+
+@inlined
+def frame_counts(state: FrameState, clock: int, frame: int, common_turn: int) -> FrameCounts:
     return FrameCounts(
         is_mid_turn=int(common_turn > 1 and clock % common_turn > 0),
-        half_a_frame_ago=_outcome_of(state, turn - frame // 2),
-        a_frame_ago=_outcome_of(state, turn - frame),
-        two_frames_ago=_outcome_of(state, turn - 2 * frame),
+        half_a_frame_ago=_outcome_of(state, state.turn - frame // 2),
+        a_frame_ago=_outcome_of(state, state.turn - frame),
+        two_frames_ago=_outcome_of(state, state.turn - 2 * frame),
         held=state.held,
         acks=state.acks,
         until_held=state.until_held,

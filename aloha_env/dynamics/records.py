@@ -1,0 +1,118 @@
+"""Each user's record of its packets. Rewards, statistics and recordings all read it.
+
+Most slots only move its clock. Its sums catch up when the queue changes.
+"""
+
+import numpy as np
+
+from aloha_env.dynamics.state import ARRIVALS, FRESH, Batch, UserRecord, UserState
+from aloha_env.support.arrays import Array
+from aloha_env.support.compiled import inlined, unsigned
+
+NO_DELIVERY = -1
+
+
+def open_records(batch: Batch) -> None:
+    """Packets that are there at the start, and each user's newest delivered one, count as arriving in slot -1."""
+    batch.records[...] = 0
+    batch.records["queue"] = batch.users["queue"]
+    batch.records["newest"] = -1
+    batch.arrival_slots[batch.users["queue"] > 0] = 2**32 - 1
+
+
+@inlined
+def wait_of(record: UserRecord) -> int:
+    """In the slot that comes next. Like `age_of`, it also takes a `numpy.recarray`."""
+    return (record.clock - record.waiting_since + 1) * (record.queue > 0)
+
+
+@inlined
+def age_of(record: UserRecord) -> int:
+    return record.clock - record.newest
+
+
+@inlined
+def record_slot(record: UserRecord, ring: Array, user: UserState, supply: int, packet_slots: int) -> int:
+    """After a slot. Returns the delay of the packet that was delivered, or `NO_DELIVERY`."""
+    now = record.clock
+    record.clock += 1
+    record.energy += user.power
+    delay = NO_DELIVERY
+    if supply == ARRIVALS:
+        if user.arrival | user.departure:
+            delay = record_packets(record, ring, now, user.arrival, user.drop, user.departure)
+    elif supply == FRESH:  # such a packet takes just the slots in which it is sent
+        record.arrivals += user.on_air == 0
+        if user.departure:
+            sum_until(record, now + 1)
+            delay = packet_slots
+            _deliver(record, now, now + 1 - packet_slots)
+    else:
+        if user.departure:
+            delay = record_packets(record, ring, now, True, False, True)
+        if record.queue != user.queue:
+            _turn_session(record, ring, now, user.queue)
+    return delay
+
+
+@inlined
+def record_packets(record: UserRecord, ring: Array, now: int, arrival: bool, drop: bool, departure: bool) -> int:
+    """An arrival, a departure or both. Packets leave in the order in which they came."""
+    sum_until(record, now + 1)
+    delay = NO_DELIVERY
+    if departure:
+        record.queue -= 1
+        delay = int(np.int64(np.uint32(now - _take_oldest(record, ring))))  # the ring counts modulo 2^32
+        _deliver(record, now, now - delay)
+    record.arrivals += arrival
+    record.drops += drop
+    if arrival & (not drop):
+        _add_newest(record, ring, now)
+    return delay
+
+
+@inlined
+def sum_until(record: UserRecord, end: int) -> None:
+    """Over slots in which its queue stood still."""
+    first = record.summed_until
+    span = end - first
+    with_a_packet = span * (record.queue > 0)
+    record.queue_sum += record.queue * span
+    record.age_sum += span * (first - record.newest + 0.5 * (span - 1))
+    record.wait_sum += with_a_packet * (first - record.waiting_since + 0.5 * (span + 1))
+    record.backlogged += with_a_packet
+    record.waiting_since = record.waiting_since if record.queue else end
+    record.summed_until = end
+
+
+@inlined
+def _deliver(record: UserRecord, now: int, arrival_slot: int) -> None:
+    record.departures += 1
+    record.newest = arrival_slot
+    record.waiting_since = now + 1
+
+
+@inlined
+def _turn_session(record: UserRecord, ring: Array, now: int, queue: int) -> None:
+    """What a session brings or withdraws counts as no arrival and no drop."""
+    sum_until(record, now + 1)
+    record.queue = queue
+    record.head = 0
+    ring[:queue] = now
+
+
+@inlined
+def _take_oldest(record: UserRecord, ring: Array) -> int:
+    arrival_slot = int(np.int64(ring[unsigned(record.head)])) if len(ring) else 0
+    # An empty ring starts over, so that a long buffer touches only the memory that it needs.
+    goes_on = (record.head + 1 < len(ring)) & (record.queue > 0)
+    record.head = record.head + 1 if goes_on else 0
+    return arrival_slot
+
+
+@inlined
+def _add_newest(record: UserRecord, ring: Array, now: int) -> None:
+    tail = record.head + record.queue
+    if len(ring):
+        ring[unsigned(tail - len(ring) if tail >= len(ring) else tail)] = now
+    record.queue += 1

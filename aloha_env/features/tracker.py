@@ -1,0 +1,158 @@
+"""From users' observations, slot after slot, to their features. Wrappers and policies both go through this."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numba import literal_unroll
+
+from aloha_env.dynamics.airtime import update_chance
+from aloha_env.dynamics.fields import observation_fields
+from aloha_env.dynamics.layout import FEEDBACK, NO_COLUMN, PREVIOUS_STATE, PREVIOUS_THRESHOLD, QUEUE, STATE
+from aloha_env.dynamics.state import UserState
+from aloha_env.dynamics.streams import INCREMENT, scramble
+from aloha_env.errors import AlohaError, NotApplicableError, whole_number
+from aloha_env.features.cycles import RECENT_OUTCOMES, CycleState, count_cycles, cycle_counts, recent_outcome
+from aloha_env.features.experience import Counting, Experience, count_chance, counting_of, counts_of, tell
+from aloha_env.features.frames import FRAME_INPUTS, LONGEST_FRAME, frame_counts
+from aloha_env.features.tables import NOISE_LEVELS, all_tables, chosen_features
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.support.arrays import Array, IntArray
+from aloha_env.support.compiled import inlined, kernel, unsigned
+from aloha_env.support.records import Bits, Long, record_type
+
+
+class Tracked(UserState, Experience, CycleState):
+    """Of `UserState` it uses just what a user observes."""
+
+    clock: Long
+    noise: Bits
+
+
+TRACKED = record_type(Tracked)
+
+
+@dataclass(frozen=True)
+class FeatureSet:
+    """All that a policy file must say of its features. The tables follow from the scenario that it plays."""
+
+    names: tuple[str, ...]
+    frame: int
+
+    def check(self, scenario: Scenario) -> None:
+        whole_number("frame", self.frame, 2, LONGEST_FRAME)
+        try:
+            if chosen_features(scenario, self.names) != self.names:
+                raise AlohaError("Each feature must be named once, and in full.")
+        except AlohaError as error:
+            raise NotApplicableError(f"{scenario.name} cannot supply the features. {error}") from error
+
+
+class _Plan(NamedTuple):
+    """A sparse matrix with a row for each value of each count that is read, and a column for each feature."""
+
+    read: IntArray
+    first_rows: IntArray
+    """Of each of those counts."""
+    first_entries: IntArray
+    """Of each row."""
+    columns: IntArray
+    values: Array
+    counting: Counting
+    senses: bool
+    band_column: int
+    on_air_column: int
+
+
+@lru_cache(maxsize=16)
+def _plan_of(features: FeatureSet, scenario: Scenario) -> _Plan:
+    read = []
+    blocks = []
+    for count, tables in enumerate(all_tables(scenario)):
+        block = np.zeros((len(next(iter(tables.values()))), len(features.names)), np.float32)
+        for name in tables.keys() & features.names:
+            block[:, features.names.index(name)] = tables[name]
+        if tables.keys() & features.names:
+            read.append(count)
+            blocks.append(block)
+    matrix = np.vstack(blocks)
+    rows, columns = np.nonzero(matrix)
+    fields = observation_fields(scenario)
+    return _Plan(
+        read=np.array(read, np.uint64),
+        first_rows=np.cumsum([0, *map(len, blocks)]),
+        first_entries=np.searchsorted(rows, np.arange(len(matrix) + 1)).astype(np.uint64),
+        columns=columns.astype(np.uint64),
+        values=matrix[rows, columns],
+        counting=counting_of(scenario, features.frame * any(name in FRAME_INPUTS for name in features.names)),
+        senses=scenario.senses,
+        band_column=fields.column("previous_band"),
+        on_air_column=fields.column("on_air"),
+    )
+
+
+class Tracker:
+    """For some users of a scenario. `users` and the `seeds` of their noise broadcast to the shape of `state`."""
+
+    def __init__(self, features: FeatureSet, scenario: Scenario, users: IntArray, seeds: Array) -> None:
+        self.plan = _plan_of(features, scenario)
+        self.state = np.zeros(np.broadcast_shapes(users.shape, seeds.shape), TRACKED)
+        self.state["may_start"] = True
+        self.state["noise"] = seeds * (2 * users.astype(np.uint64) + 1)
+        self._counts = np.zeros(len(all_tables(scenario)), np.int64)
+        tell(self.state, scenario, users)
+
+    def fill(self, observations: IntArray, out: Array) -> None:
+        """Once in each slot. The features go to the first columns of (rows, ...) `out`, which must hold zeros."""
+        _track(self.state.reshape(-1), observations.reshape(self.state.size, -1), self.plan, self._counts, out)
+
+
+@kernel
+def _track(users: Array, observations: IntArray, plan: _Plan, counts: IntArray, out: Array) -> None:
+    for row in range(unsigned(len(users))):
+        _observe(users[row], observations[row], plan)
+        _write_counts(users[row], plan, counts)
+        for index in range(unsigned(len(plan.read))):
+            place = unsigned(plan.first_rows[index] + counts[plan.read[index]])
+            for entry in range(plan.first_entries[place], plan.first_entries[place + unsigned(1)]):
+                out[row, plan.columns[entry]] = plan.values[entry]
+
+
+@inlined
+def _observe(user: Tracked, seen: IntArray, plan: _Plan) -> None:
+    user.queue = seen[QUEUE]
+    user.previous_state = seen[PREVIOUS_STATE]
+    user.previous_threshold = seen[PREVIOUS_THRESHOLD]
+    user.heard = seen[FEEDBACK]
+    user.state = seen[STATE]
+    user.band = 0 if plan.band_column == NO_COLUMN else seen[plan.band_column]
+    user.on_air = 0 if plan.on_air_column == NO_COLUMN else seen[plan.on_air_column]
+    if user.clock and not plan.counting.is_slotted:
+        update_chance(user, plan.senses)
+    if user.may_start:
+        had_packet = user.has_packet
+        count_chance(user, user, user.clock, plan.counting)
+        count_cycles(user, user.last_outcome, had_packet)
+        user.noise += INCREMENT
+    user.clock += 1
+
+
+@inlined
+def _write_counts(user: Tracked, plan: _Plan, out: IntArray) -> None:
+    counting = plan.counting
+    end = _written(counts_of(user, user, counting), out, 0)
+    end = _written((user.may_start, user.band, scramble(user.noise) % np.uint64(NOISE_LEVELS)), out, end)
+    end = _written(frame_counts(user, user.clock - 1, counting.frame, counting.common_turn), out, end)
+    end = _written(cycle_counts(user), out, end)
+    for chances_ago in range(RECENT_OUTCOMES if plan.read[-1] >= end else 0):
+        out[end + chances_ago] = recent_outcome(user, chances_ago)
+
+
+@inlined
+def _written(counts: tuple[int, ...], out: IntArray, first: int) -> int:
+    """Returns where the next ones go."""
+    for count in literal_unroll(counts):
+        out[first] = count
+        first += 1
+    return first
