@@ -23,12 +23,14 @@ nav:
       - docs/sensing.md
       - docs/channels.md
       - docs/logs.md
+      - docs/extending.md
   - How to make a policy:
       - docs/policies.md
       - docs/protocols.md
       - docs/evolution.md
       - docs/training.md
       - docs/learners.md
+      - docs/features.md
       - docs/wrappers.md
       - docs/jax.md
   - How to judge it:

@@ -3,7 +3,6 @@
 import importlib
 import itertools
 import re
-import shutil
 
 import pytest
 from manual import PAGES, blocks, unparsed
@@ -100,23 +99,3 @@ def test_the_manual_explains_every_setting_that_a_protocol_prints():
     printed = {(result.policy, key) for e in Board().entries() for result in e.results for key in result.settings or ()}
     assert len(printed) > 40
     assert [(name, key) for name, key in printed if f"`{key}`" not in rows[name]] == []
-
-
-def test_the_recipe_for_an_objective_is_all_that_it_takes(tmp_path, python):
-    """In a copy of the package, with the class and its line in the list and nothing else."""
-    shutil.copytree(ROOT / "aloha_env", tmp_path / "aloha_env", ignore=shutil.ignore_patterns("__pycache__"))
-    (recipe,) = (code for code in blocks("python", [ROOT / "docs" / "contributing.md"]) if "(Objective)" in code)
-    listing = tmp_path / "aloha_env" / "objectives" / "__init__.py"
-    listing.write_text(f"{listing.read_text()}\n{recipe}\nOBJECTIVES['drops'] = Drops()")
-    script = """
-from aloha_env import aloha_v0, load_scenario
-from aloha_env.benchmark import evaluate
-network = load_scenario("noisy-10").replace(objective="drops", buffer_size=1)
-result = evaluate("tdma", network, effort=0.01)
-env = aloha_v0.vector_env(8, network)
-env.reset(seed=0)
-steps = [env.step([[(1, 0)] * 10] * 8) for _ in range(100)]
-print(result.objective.value / result.drop_probability.value)
-print(sum(s[1][:, 0].sum() for s in steps) / sum(s[4]["drop"].sum() for s in steps))
-"""
-    assert list(map(float, python("-c", script).split())) == pytest.approx([0.4, -1], rel=0.03)

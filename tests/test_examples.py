@@ -13,6 +13,7 @@ EXAMPLES = {
     "cloning": (r"Minus the teacher's: (\S+)", lambda difference: abs(difference) < 0.02),  # of 0.33
     "own_optimiser": (r"Mean queue: (\S+)", lambda queue: queue < 1),  # backoff has 2.5
     "sb3_by_hand": (r"Mean queue: (\S+)", lambda queue: queue < 3),
+    "sb3_features": (r"PPO: (\S+)", lambda ratio: ratio < 3.5),  # after a twelfth of its steps; backoff has 4
     "with_supersuit": (r"Trained for (\d+)", lambda steps: steps >= 10_000),
     "textbook_curves": (r"pure ALOHA: at most (\S+)", lambda distance: distance < 0.02),
     "animation": (r"Saved (\d+) frames", lambda frames: frames == 40),
@@ -23,9 +24,10 @@ EXAMPLES = {
     "with_skrl": (r"Mean queue: (\S+)", lambda queue: queue < 4),  # p-persistent has 4.4
     "with_torchrl": (r"Finished (\d+) episodes of 100 slots", lambda episodes: episodes == 3),
 }
+ARGUMENTS = {"sb3_features": [500_000]}
 FRAMEWORKS = ("with_benchmarl", "with_jax", "with_rllib", "with_skrl", "with_torchrl")
 MARKS = dict.fromkeys(FRAMEWORKS, pytest.mark.frameworks)
-MARKS |= dict.fromkeys(("cloning", "mappo", "sb3_by_hand", "with_supersuit"), pytest.mark.torch)
+MARKS |= dict.fromkeys(("cloning", "mappo", "sb3_by_hand", "sb3_features", "with_supersuit"), pytest.mark.torch)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +36,9 @@ MARKS |= dict.fromkeys(("cloning", "mappo", "sb3_by_hand", "with_supersuit"), py
 )
 def test_example(name, python, tmp_path):
     pattern, holds = EXAMPLES[name]
-    output = python(ROOT / "examples" / f"{name}.py", env={**os.environ, "HOME": str(tmp_path)})
+    output = python(
+        ROOT / "examples" / f"{name}.py", *ARGUMENTS.get(name, ()), env={**os.environ, "HOME": str(tmp_path)}
+    )
     assert holds(float(re.search(pattern, output)[1])), output
 
 

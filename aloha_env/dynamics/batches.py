@@ -52,11 +52,12 @@ def catalogue_of(scenario: Scenario, users: tuple[User, ...]) -> Catalogue:
         rate = user.arrival_rate * scenario.slot_seconds
         kind.states = user.channel.num_states
         kind.first_row = first_row[user.channel]
-        if type(user.traffic) in MODELS:
-            kind.traffic = MODELS.index(type(user.traffic))
+        model: type = type(user.traffic)
+        if model in MODELS:
+            kind.traffic = MODELS.index(model)
         else:
             kind.traffic = len(MODELS)
-            kind.own_start, kind.own_advance = traffic_addresses(type(user.traffic))
+            kind.own_start, kind.own_advance = traffic_addresses(model)
         kind.supply = SUPPLIES.index(user.traffic.supply)
         kind.traffic_parameters = user.traffic.parameters(rate, scenario.slot_seconds)
         kind.arrival_limit = draw_limit(rate)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
@@ -25,7 +25,7 @@ _KEPT: list[Any] = []  # an address holds only while its code lives
 def register(own: _C) -> _C:
     """Make a subclass of `Objective` or of `Traffic` known by its `name`. It also works as a decorator."""
     if isinstance(own, type) and issubclass(own, Objective):
-        costs_address(own)
+        costs_address(cast(Any, own))
         add_objective(own)
     elif isinstance(own, type) and issubclass(own, Traffic):
         traffic_addresses(own)

@@ -16,6 +16,8 @@ def open_records(batch: Batch) -> None:
     """Packets that are there at the start, and each user's newest delivered one, count as arriving in slot -1."""
     batch.records[...] = 0
     batch.records["queue"] = batch.users["queue"]
+    batch.records["supply"] = batch.catalogue.kinds["supply"][batch.users["kind"]]
+    batch.records["packet_slots"] = batch.parameters.packet_slots
     batch.records["newest"] = -1
     batch.arrival_slots[batch.users["queue"] > 0] = 2**32 - 1
 
@@ -32,21 +34,21 @@ def age_of(record: UserRecord) -> int:
 
 
 @inlined
-def record_slot(record: UserRecord, ring: Array, user: UserState, supply: int, packet_slots: int) -> int:
+def record_slot(record: UserRecord, ring: Array, user: UserState) -> int:
     """After a slot. Returns the delay of the packet that was delivered, or `NO_DELIVERY`."""
     now = record.clock
     record.clock += 1
     record.energy += user.power
     delay = NO_DELIVERY
-    if supply == ARRIVALS:
+    if record.supply == ARRIVALS:
         if user.arrival | user.departure:
             delay = record_packets(record, ring, now, user.arrival, user.drop, user.departure)
-    elif supply == FRESH:  # such a packet takes just the slots in which it is sent
+    elif record.supply == FRESH:  # such a packet takes just the slots in which it is sent
         record.arrivals += user.on_air == 0
         if user.departure:
             sum_until(record, now + 1)
-            delay = packet_slots
-            _deliver(record, now, now + 1 - packet_slots)
+            delay = record.packet_slots
+            _deliver(record, now, now + 1 - delay)
     else:
         if user.departure:
             delay = record_packets(record, ring, now, True, False, True)

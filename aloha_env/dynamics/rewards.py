@@ -37,7 +37,7 @@ def reward(batch: Batch, index: int) -> None:
     users = batch.users[index]
     records = batch.records[index]
     if parameters.keeps_records:
-        _update_records(users, records, batch.arrival_slots[index], batch.catalogue.kinds, parameters.packet_slots)
+        _update_records(users, records, batch.arrival_slots[index])
     if parameters.own_costs:
         call_own_code(parameters.own_costs, users[0], records[0], len(users))
     else:
@@ -57,10 +57,10 @@ def reward(batch: Batch, index: int) -> None:
 
 
 @kernel
-def _update_records(users: Array, records: Array, rings: Array, kinds: Array, packet_slots: int) -> None:
+def _update_records(users: Array, records: Array, rings: Array) -> None:
     for k in range(unsigned(len(users))):
         if users[k].present:
             record = records[k]
             record.wait = wait_of(record)
             record.age = age_of(record)
-            record_slot(record, rings[k], users[k], kinds[unsigned(users[k].kind)].supply, packet_slots)
+            record_slot(record, rings[k], users[k])

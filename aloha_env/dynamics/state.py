@@ -68,7 +68,10 @@ class UserRecord:
     """What has happened to a user's packets. `records.py` keeps it, if somebody reads it."""
 
     clock: Long  # the slots so far
+    energy: Real
     queue: Short
+    supply: Short  # of its kind
+    packet_slots: Short
     head: Short  # where the oldest packet lies in its ring of `Batch.arrival_slots`
     waiting_since: Long  # the first slot of its present wait
     newest: Long  # the arrival slot of the last packet delivered
@@ -76,13 +79,12 @@ class UserRecord:
     wait: Long  # in the slot that was just played
     age: Long  # at the start of that slot
     tally: Real  # the objective's own to use
-    # As in `Totals`. The first four cover the slots before `summed_until`.
+    # As in `Totals`, like `energy`. The first four cover the slots before `summed_until`.
     queue_sum: Long
     age_sum: Real
     wait_sum: Real
     backlogged: Long
     summed_until: Long
-    energy: Real
     arrivals: Long
     drops: Long
     departures: Long

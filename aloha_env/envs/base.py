@@ -128,7 +128,8 @@ class Networks:
 
     def ages(self) -> IntArray:
         """(networks, K), with legacy users, and 0 for absent ones. They are kept only if the objective is the age."""
-        return age_of(self.batch.records.view(np.recarray)) * self.batch.users["present"]
+        records: Any = self.batch.records.view(np.recarray)
+        return age_of(records) * self.batch.users["present"]
 
     @property
     def present(self) -> Array:

@@ -10,24 +10,23 @@ import numpy as np
 
 from aloha_env.dynamics.airtime import since_last_chance
 from aloha_env.dynamics.layout import ACK
-from aloha_env.features.frames import FAILED, SUCCEEDED, FrameState, count_frames
+from aloha_env.dynamics.state import UserState
+from aloha_env.features.frames import FAILED, FrameState
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined
-from aloha_env.support.records import Flag, Int, Short
+from aloha_env.support.records import Flag, Int
 
 LONGEST_QUEUE = 63
 LONGEST_WAIT = 255
 
 
 class Experience(FrameState):
-    last_outcome: Short
+    last_outcome: Int
     has_packet: Flag  # at its last chance to start
-    waited: Short
-    turns: Int  # modulo a round
-    polls: Int  # those that followed no ACK
-    # What it is told at the start.
-    first_turn: Int
+    waited: Int
+    until_turn: Int
+    until_poll: Int
     first_state: Int  # the count `channel` in its lowest state
 
 
@@ -53,7 +52,8 @@ def tell(experiences: Array, scenario: Scenario, users: Array) -> None:
     """At the start. `users` holds the index of each one's user, or broadcasts to that."""
     first_states = np.cumsum([0, *(kind.channel.num_states for kind in scenario.kinds)])
     experiences["first_state"] = first_states[scenario.kind_of_user[users]]
-    experiences["first_turn"] = np.searchsorted(scenario.agents, users) // scenario.bands * scenario.is_known
+    first_turns = np.searchsorted(scenario.agents, users) // scenario.bands * scenario.is_known
+    experiences["until_turn"] = experiences["until_poll"] = first_turns + 1
 
 
 class Counts(NamedTuple):
@@ -73,33 +73,33 @@ class Counts(NamedTuple):
 
 
 @inlined
-def count_chance(own: Experience, user: Any, clock: int, counting: Counting) -> None:
-    """Whenever `user`, which has the observed fields of a `UserState`, may start."""
+def count_chance(own: Experience, user: UserState, counting: Counting) -> None:
+    """Whenever the user may start. Of its state, this reads only what it has observed."""
     sent, heard = since_last_chance(user, counting.is_slotted)
     heard_ack = heard == ACK
     has_packet = user.queue > 0
-    own.last_outcome = FAILED - heard_ack if sent & own.has_packet else heard
-    own.waited = min(own.waited + own.has_packet, LONGEST_WAIT) * (has_packet & (own.last_outcome != SUCCEEDED))
+    sent &= own.has_packet
+    goes_on_waiting = has_packet & (not (sent & heard_ack))
+    own.last_outcome = FAILED - heard_ack if sent else heard
+    own.waited = min(own.waited + own.has_packet, LONGEST_WAIT) * goes_on_waiting
     own.has_packet = has_packet
-    own.turns = _in_a_round(own.turns + 1, counting.round_slots)
-    own.polls = _in_a_round(own.polls + (not heard_ack), counting.round_slots)
-    if counting.frame:
-        count_frames(own, own.last_outcome, has_packet, clock, counting.frame, counting.common_turn)
+    own.until_turn = _counted_down(own.until_turn, True, counting.round_slots)
+    own.until_poll = _counted_down(own.until_poll, not heard_ack, counting.round_slots)
 
 
 @inlined
-def _in_a_round(count: int, period: int) -> int:
-    """Quicker than a remainder, for a count from -period up to 2 · period."""
-    return count + period * (int(count < 0) - int(count >= period))
+def _counted_down(count: int, moves: bool, period: int) -> int:
+    lower = count - moves
+    return lower if lower >= 0 else period - 1
 
 
 @inlined
-def counts_of(own: Experience, user: Any, counting: Counting) -> Counts:
+def counts_of(own: Experience, user: UserState) -> Counts:
     return Counts(
         outcome=own.last_outcome,
         queue=min(user.queue, LONGEST_QUEUE),
         waited=own.waited,
-        until_turn=_in_a_round(own.first_turn + 1 - own.turns, counting.round_slots),
-        until_poll=_in_a_round(own.first_turn + 1 - own.polls, counting.round_slots),
+        until_turn=own.until_turn,
+        until_poll=own.until_poll,
         channel=own.first_state + user.state,
     )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import literal_unroll
@@ -15,7 +15,7 @@ from aloha_env.dynamics.streams import INCREMENT, scramble
 from aloha_env.errors import AlohaError, NotApplicableError, whole_number
 from aloha_env.features.cycles import RECENT_OUTCOMES, CycleState, count_cycles, cycle_counts, recent_outcome
 from aloha_env.features.experience import Counting, Experience, count_chance, counting_of, counts_of, tell
-from aloha_env.features.frames import FRAME_INPUTS, LONGEST_FRAME, frame_counts
+from aloha_env.features.frames import FRAME_INPUTS, LONGEST_FRAME, count_frames, frame_counts
 from aloha_env.features.tables import NOISE_LEVELS, all_tables, chosen_features
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, IntArray
@@ -128,11 +128,14 @@ def _observe(user: Tracked, seen: IntArray, plan: _Plan) -> None:
     user.state = seen[STATE]
     user.band = 0 if plan.band_column == NO_COLUMN else seen[plan.band_column]
     user.on_air = 0 if plan.on_air_column == NO_COLUMN else seen[plan.on_air_column]
-    if user.clock and not plan.counting.is_slotted:
+    counting = plan.counting
+    if user.clock and not counting.is_slotted:
         update_chance(user, plan.senses)
     if user.may_start:
         had_packet = user.has_packet
-        count_chance(user, user, user.clock, plan.counting)
+        count_chance(user, user, counting)
+        if counting.frame:
+            count_frames(user, user.last_outcome, user.has_packet, user.clock, counting.frame, counting.common_turn)
         count_cycles(user, user.last_outcome, had_packet)
         user.noise += INCREMENT
     user.clock += 1
@@ -141,7 +144,7 @@ def _observe(user: Tracked, seen: IntArray, plan: _Plan) -> None:
 @inlined
 def _write_counts(user: Tracked, plan: _Plan, out: IntArray) -> None:
     counting = plan.counting
-    end = _written(counts_of(user, user, counting), out, 0)
+    end = _written(counts_of(user, user), out, 0)
     end = _written((user.may_start, user.band, scramble(user.noise) % np.uint64(NOISE_LEVELS)), out, end)
     end = _written(frame_counts(user, user.clock - 1, counting.frame, counting.common_turn), out, end)
     end = _written(cycle_counts(user), out, end)
@@ -150,7 +153,7 @@ def _write_counts(user: Tracked, plan: _Plan, out: IntArray) -> None:
 
 
 @inlined
-def _written(counts: tuple[int, ...], out: IntArray, first: int) -> int:
+def _written(counts: tuple[Any, ...], out: IntArray, first: int) -> int:
     """Returns where the next ones go."""
     for count in literal_unroll(counts):
         out[first] = count

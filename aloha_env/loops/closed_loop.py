@@ -17,7 +17,7 @@ from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, IntArray, apart
-from aloha_env.support.compiled import inlined
+from aloha_env.support.compiled import pasted
 from aloha_env.support.threads import run_on_threads, thread_count
 
 SILENT = limits.CHANNEL_STATES  # a threshold that the slot lowers to the user's J
@@ -40,7 +40,7 @@ class Snapshot(NamedTuple):
     users: Array
 
 
-@inlined
+@pasted
 def play_slots(decide: Any, rule: Any, policy_state: PolicyState, batch: Batch, counts: Counters, slots: int) -> None:
     """The body of a policy's kernel. `decide(rule, policy_state, users)` sets each agent's action."""
     for _ in range(slots):

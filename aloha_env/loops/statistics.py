@@ -14,7 +14,7 @@ from aloha_env.dynamics.state import Batch
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, IntArray, apart
-from aloha_env.support.compiled import inlined, kernel, unsigned
+from aloha_env.support.compiled import inlined, kernel, shared, unsigned
 from aloha_env.support.records import Long, record_type
 
 # Delays below 64 slots have a bin each. Then come 16 bins for every doubling, up to 2^32.
@@ -140,17 +140,16 @@ def count_band(counts: Counters, attempts: int, is_lone: bool) -> None:
     air.airtime += attempts
 
 
-@inlined
+@shared
 def count_slot(counts: Counters, batch: Batch, index: int) -> None:
     """After a slot of network `index`, in a batch without rewards."""
     for band in batch.bands[index]:
         count_band(counts, band.attempts, band_outcome(band, batch.parameters) == ACK)
     users = batch.users[index]
+    records = batch.records[index]
+    rings = batch.arrival_slots[index]
     for k in range(unsigned(len(users))):
-        supply = batch.catalogue.kinds[unsigned(users[k].kind)].supply
-        ring = batch.arrival_slots[index, k]
-        delay = record_slot(batch.records[index, k], ring, users[k], supply, batch.parameters.packet_slots)
-        count_delay(counts, k, delay)
+        count_delay(counts, k, record_slot(records[k], rings[k], users[k]))
 
 
 @inlined

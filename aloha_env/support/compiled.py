@@ -104,6 +104,11 @@ def inlined(function: _F) -> _F:
     return cast(_F, register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function))
 
 
+def pasted(function: _F) -> _F:
+    """As `inlined`, but never compiled by itself. That saves time for one that holds a whole slot."""
+    return cast(_F, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def read_only(array: Any) -> Any:
     """A view. In compiled code only its type changes, so it costs nothing."""
     return np.broadcast_to(array, array.shape)

@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import tomllib
 
 import pytest
@@ -11,6 +12,12 @@ from networks import RELEASES, ROOT, SAMPLES
 DOCUMENTED = {release: tomllib.loads((SAMPLES / release / "programs.toml").read_text()) for release in RELEASES}
 FRAMEWORKS = ("with_benchmarl.py", "with_rllib.py", "with_torchrl.py", "with_jax.py", "with_skrl.py")
 NEED_TORCH = ("0.1.0 training.md", "0.1.0 sb3_by_hand.py", "0.2.0 README.md", "0.2.0 learners.md", "0.2.0 mappo.py")
+
+
+def shortened(code):
+    """With the same calls, and less training. Whether that training learns is for today's examples to show."""
+    code = re.sub(r"\.learn\([\d_]+\)", ".learn(20_000)", code)
+    return re.sub(r"(UPDATES = .*)\b120\n", r"\g<1>20\n", code)
 
 
 def distinct_programs():
@@ -28,7 +35,7 @@ def distinct_programs():
 
 @pytest.mark.parametrize("code", list(distinct_programs()))
 def test_a_program_still_runs_to_its_end(code, python, tmp_path):
-    (tmp_path / "program.py").write_text(f"{code}\nprint('done')")
+    (tmp_path / "program.py").write_text(f"{shortened(code)}\nprint('done')")
     assert python("program.py", env={**os.environ, "HOME": str(tmp_path)}).endswith("done\n")
 
 

@@ -12,7 +12,7 @@ from aloha_env.dynamics.slot import play_slot
 from aloha_env.dynamics.state import Batch, UserState
 from aloha_env.dynamics.streams import INCREMENT, high_half, low_half, scramble, uniform
 from aloha_env.features.experience import Counts, count_chance, counts_of
-from aloha_env.features.frames import FrameCounts, frame_counts
+from aloha_env.features.frames import FrameCounts, count_frames, frame_counts
 from aloha_env.loops.closed_loop import SILENT, PolicyState, play_slots
 from aloha_env.loops.statistics import Counters, count_slot, counters_of_run
 from aloha_env.support.arrays import Array
@@ -61,10 +61,11 @@ def _start(setup: Setup, k: int, user: UserState, bits: np.uint64) -> None:
 @inlined
 def _think(setup: Setup, user: UserState, state: CellState, clock: int, bits: np.uint64) -> None:
     counting = setup.counting
-    count_chance(state, user, clock, counting)
-    rows = _table_rows(setup.first_rows, counts_of(state, user, counting))
+    count_chance(state, user, counting)
+    rows = _table_rows(setup.first_rows, counts_of(state, user))
     noise = 2 * uniform(low_half(bits)) - 1
     if counting.frame:
+        count_frames(state, state.last_outcome, state.has_packet, clock, counting.frame, counting.common_turn)
         recalled = frame_counts(state, clock, counting.frame, counting.common_turn)
         outputs = advance(setup.table, state.units, rows + _frame_rows(setup.first_frame_rows, recalled), noise)
     else:

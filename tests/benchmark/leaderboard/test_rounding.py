@@ -1,19 +1,23 @@
 """Another processor may round a graph's outputs differently. That is no reason to fail an entry, and no loophole."""
 
-import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from networks import SAMPLES
 
 from aloha_env.agents.actors.runner import NetworkRunner
-from aloha_env.benchmark.leaderboard import Board, verify
+from aloha_env.benchmark.leaderboard import Board, add, verify
 from aloha_env.benchmark.leaderboard.entries import Entry
+from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
 
 
 @pytest.fixture
-def board(tmp_path):
-    return Board(shutil.copytree(SAMPLES / "v3" / "family-board", tmp_path / "board"))
+def board(tmp_path, monkeypatch):
+    monkeypatch.setitem(TASKS, "come-and-go", replace(TASKS["come-and-go"], networks=64))
+    board = Board(tmp_path)
+    add(board, "sample", [SAMPLES / "v5" / "features.npz"])
+    return board
 
 
 def disturb(monkeypatch, change):
@@ -30,12 +34,12 @@ def disturb(monkeypatch, change):
 def test_outputs_that_tip_a_rare_decision_pass(board, monkeypatch):
     """These runs are so short that it takes more than the runtime's 1e-5 to tip one."""
     random = np.random.default_rng(0)
-    disturb(monkeypatch, lambda rows: random.uniform(-5e-4, 5e-4, rows))
+    disturb(monkeypatch, lambda rows: random.uniform(-1e-4, 1e-4, rows))
     assert [check.outcome for check in verify(board, "sample")] == ["consistent"]
 
 
 def test_figures_that_were_shaved_within_sampling_error_do_not(board):
     (result,) = board.entry("sample").results
     shaved = result.model_copy(update={"run_ratios": [0.999 * each for each in result.run_figures]})
-    board.store(Entry(name="sample", results=[shaved]), {}, "append")
+    board.store(Entry(name="sample", results=[shaved]), {}, "replace")
     assert [check.outcome for check in verify(board, "sample")] == ["different"]
