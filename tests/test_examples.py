@@ -17,7 +17,7 @@ EXAMPLES = {
     "with_supersuit": (r"Trained for (\d+)", lambda steps: steps >= 10_000),
     "textbook_curves": (r"pure ALOHA: at most (\S+)", lambda distance: distance < 0.02),
     "animation": (r"Saved (\d+) frames", lambda frames: frames == 40),
-    "mappo": (r"with a mean queue of (\S+)\.", lambda queue: queue < 2.5),
+    "mappo": (r"with a ratio of (\S+)\.", lambda ratio: ratio < 2.57),  # that of ppo-memory
     "with_benchmarl": (r"(?s)mappo: mean queue (\S+).*qmix: mean queue", lambda queue: queue < 3),
     "with_jax": (r"with a mean queue of (\S+)\.", lambda queue: queue < 2.5),  # the reference has 3.18
     "with_rllib": (r"(?s)lasted 100 slots.*optimum: (\S+)", lambda ratio: ratio < 4),  # a fair coin has 6.7

@@ -28,7 +28,7 @@ def register(own: _C) -> _C:
         costs_address(cast(Any, own))
         add_objective(own)
     elif isinstance(own, type) and issubclass(own, Traffic):
-        traffic_addresses(own)
+        traffic_addresses(cast(Any, own))
         add_traffic(own)
     else:
         raise AlohaError(f"register takes a subclass of Objective or of Traffic, not {own!r}.")

@@ -88,33 +88,42 @@ def step_batch(batch: Batch, actions: Array, results: Results) -> int:
     bad = first_bad_action(batch, actions)
     if bad >= 0:
         return bad
-    given = actions.reshape(-1, actions.shape[2])
+    for n in range(len(batch.users)):
+        take_actions(batch.users[n], actions[n], batch.parameters)
+        play_slot(batch, n)
+        write_results(batch.users[n], results, unsigned(n), batch.parameters)
+    return -1
+
+
+@inlined
+def take_actions(users: Array, actions: Array, parameters: Parameters) -> None:
+    agent = unsigned(0)  # unsigned indices need no test for being negative
+    for user in users:
+        if user.is_agent:
+            if user.present:
+                take_action(user, actions[agent], parameters)
+            agent += unsigned(1)
+
+
+@inlined
+def write_results(users: Array, results: Results, row: int, parameters: Parameters) -> None:
+    """Of one network's agents."""
     seen = results.observations.reshape(-1, results.observations.shape[2])
     events = results.events.reshape(len(results.events), -1)
     amounts = results.amounts.reshape(len(results.amounts), -1)
-    one = np.uint64(1)  # unsigned indices need no test for being negative
-    for n in range(np.uint64(len(batch.users))):
-        i = first = n * np.uint64(actions.shape[1])
-        for user in batch.users[n]:
-            if user.is_agent:
-                if user.present:
-                    take_action(user, given[i], batch.parameters)
-                i += one
-        play_slot(batch, signed(n))
-        i = first
-        for user in batch.users[n]:
-            if user.is_agent:
-                observe(user, seen[i], batch.parameters)
-                events[ATTEMPT, i] = user.attempt
-                events[DECODED, i] = user.decoded
-                events[ARRIVAL, i] = user.arrival
-                events[DROP, i] = user.drop
-                events[DEPARTURE, i] = user.departure
-                amounts[POWER_SPENT, i] = user.power
-                amounts[EXPECTED_SERVICE, i] = user.service
-                amounts[REWARD, i] = user.reward
-                i += one
-    return -1
+    i = row * unsigned(results.observations.shape[1])
+    for user in users:
+        if user.is_agent:
+            observe(user, seen[i], parameters)
+            events[ATTEMPT, i] = user.attempt
+            events[DECODED, i] = user.decoded
+            events[ARRIVAL, i] = user.arrival
+            events[DROP, i] = user.drop
+            events[DEPARTURE, i] = user.departure
+            amounts[POWER_SPENT, i] = user.power
+            amounts[EXPECTED_SERVICE, i] = user.service
+            amounts[REWARD, i] = user.reward
+            i += unsigned(1)
 
 
 @inlined
@@ -131,11 +140,19 @@ def first_bad_action(batch: Batch, actions: Array) -> int:
     if batch.parameters.chosen_band == NO_COLUMN and _all_surely_fit(batch, actions):
         return -1
     for n in range(len(actions)):
-        agent = 0
-        for user in batch.users[n]:
-            if user.is_agent and user.present and not _fits(actions[n, agent], user, batch):
-                return n * actions.shape[1] + agent
-            agent += user.is_agent
+        bad = first_bad_in_network(batch, actions, n)
+        if bad >= 0:
+            return bad
+    return -1
+
+
+@inlined
+def first_bad_in_network(batch: Batch, actions: Array, n: int) -> int:
+    agent = 0
+    for user in batch.users[n]:
+        if user.is_agent and user.present and not _fits(actions[n, unsigned(agent)], user, batch):
+            return signed(n) * actions.shape[1] + agent
+        agent += user.is_agent
     return -1
 
 
@@ -180,8 +197,13 @@ def observe(user: UserState, seen: IntArray, parameters: Parameters) -> None:
 @kernel
 def _observe_all(users: Array, parameters: Parameters, observations: IntArray) -> None:
     for n in range(unsigned(len(users))):
-        agent = unsigned(0)
-        for k in range(unsigned(users.shape[1])):
-            if users[n, k].is_agent:
-                observe(users[n, k], observations[n, agent], parameters)
-                agent += unsigned(1)
+        observe_agents(users[n], parameters, observations[n])
+
+
+@inlined
+def observe_agents(users: Array, parameters: Parameters, observations: IntArray) -> None:
+    agent = unsigned(0)
+    for user in users:
+        if user.is_agent:
+            observe(user, observations[agent], parameters)
+            agent += unsigned(1)

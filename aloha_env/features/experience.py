@@ -78,7 +78,6 @@ def count_chance(own: Experience, user: UserState, counting: Counting) -> None:
     sent, heard = since_last_chance(user, counting.is_slotted)
     heard_ack = heard == ACK
     has_packet = user.queue > 0
-    sent &= own.has_packet
     goes_on_waiting = has_packet & (not (sent & heard_ack))
     own.last_outcome = FAILED - heard_ack if sent else heard
     own.waited = min(own.waited + own.has_packet, LONGEST_WAIT) * goes_on_waiting

@@ -20,7 +20,7 @@ from aloha_env.features.tables import NOISE_LEVELS, all_tables, chosen_features
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.support.compiled import inlined, kernel, unsigned
-from aloha_env.support.records import Bits, Long, record_type
+from aloha_env.support.records import Bits, Flag, Long, record_type
 
 
 class Tracked(UserState, Experience, CycleState):
@@ -28,6 +28,7 @@ class Tracked(UserState, Experience, CycleState):
 
     clock: Long
     noise: Bits
+    stands_still: Flag
 
 
 TRACKED = record_type(Tracked)
@@ -92,6 +93,16 @@ def _plan_of(features: FeatureSet, scenario: Scenario) -> _Plan:
     )
 
 
+class Tracking(NamedTuple):
+    """A `Tracker` for compiled code."""
+
+    users: Array
+    """Its `state`, flat."""
+    plan: _Plan
+    counts: IntArray
+    """Room to work in."""
+
+
 class Tracker:
     """For some users of a scenario. `users` and the `seeds` of their noise broadcast to the shape of `state`."""
 
@@ -103,27 +114,57 @@ class Tracker:
         self._counts = np.zeros(len(all_tables(scenario)), np.int64)
         tell(self.state, scenario, users)
 
+    @property
+    def tracking(self) -> Tracking:
+        return Tracking(self.state.reshape(-1), self.plan, self._counts)
+
     def fill(self, observations: IntArray, out: Array) -> None:
-        """Once in each slot. The features go to the first columns of (rows, ...) `out`, which must hold zeros."""
-        _track(self.state.reshape(-1), observations.reshape(self.state.size, -1), self.plan, self._counts, out)
+        """Once in each slot. The features go to the first columns of (users, ...) `out`, which must hold zeros."""
+        _fill(self.tracking, observations.reshape(self.state.size, -1), out)
+
+    def catch_up(self, observations: IntArray, slots: IntArray) -> None:
+        """For a `state` of (networks, users). Each network has so many rows of observations, and has seen its first.
+
+        One that has no rows stands still, and so the next `fill` leaves it as it is.
+        """
+        _observe_rows(self.state, observations, slots, self.plan)
 
 
 @kernel
-def _track(users: Array, observations: IntArray, plan: _Plan, counts: IntArray, out: Array) -> None:
-    for row in range(unsigned(len(users))):
-        _observe(users[row], observations[row], plan)
-        _write_counts(users[row], plan, counts)
-        for index in range(unsigned(len(plan.read))):
-            place = unsigned(plan.first_rows[index] + counts[plan.read[index]])
-            for entry in range(plan.first_entries[place], plan.first_entries[place + unsigned(1)]):
-                out[row, plan.columns[entry]] = plan.values[entry]
+def _fill(tracking: Tracking, observations: IntArray, out: Array) -> None:
+    for row in range(unsigned(len(out))):
+        user = tracking.users[row]
+        if not user.stands_still:
+            observe(user, observations[row], tracking.plan)
+        write_features(user, tracking.plan, tracking.counts, out[row])
+
+
+@kernel
+def _observe_rows(users: Array, observations: IntArray, slots: IntArray, plan: _Plan) -> None:
+    first = 0
+    for network, count in enumerate(slots):
+        for k, user in enumerate(users[network]):
+            user.stands_still = count == 0
+            for row in range(first + 1, first + count):
+                observe(user, observations[unsigned(row), k], plan)
+        first += count
 
 
 @inlined
-def _observe(user: Tracked, seen: IntArray, plan: _Plan) -> None:
+def write_features(user: Tracked, plan: _Plan, counts: IntArray, out: Array) -> None:
+    _write_counts(user, plan, counts)
+    for index in range(unsigned(len(plan.read))):
+        place = unsigned(plan.first_rows[index] + counts[plan.read[index]])
+        for entry in range(plan.first_entries[place], plan.first_entries[place + unsigned(1)]):
+            out[plan.columns[entry]] = plan.values[entry]
+
+
+@inlined
+def observe(user: Tracked, seen: IntArray, plan: _Plan) -> None:
     user.queue = seen[QUEUE]
     user.previous_state = seen[PREVIOUS_STATE]
-    user.previous_threshold = seen[PREVIOUS_THRESHOLD]
+    had_no_choice = user.may_start & (not user.has_packet)  # so that its action then leaves no trace
+    user.previous_threshold = seen[PREVIOUS_STATE] + 1 if had_no_choice else seen[PREVIOUS_THRESHOLD]
     user.heard = seen[FEEDBACK]
     user.state = seen[STATE]
     user.band = 0 if plan.band_column == NO_COLUMN else seen[plan.band_column]

@@ -5,14 +5,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aloha_env.dynamics.fields import action_fields
+from aloha_env.dynamics.slot import play_slot
 from aloha_env.dynamics.spaces import batch_error
 from aloha_env.dynamics.state import Batch
-from aloha_env.dynamics.stepping import Results, new_results, observation_shape, observations_of, step_batch
+from aloha_env.dynamics.stepping import (
+    first_bad_in_network,
+    observation_shape,
+    observations_of,
+    observe_agents,
+    take_actions,
+)
 from aloha_env.loops.statistics import Counters, Pooling, Statistics, count_slot, counters_of_run, pooling_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
-from aloha_env.support.compiled import entry_point, kernel
+from aloha_env.support.compiled import entry_point, kernel, shared, unsigned
 
 
 class Stage(NamedTuple):
@@ -20,7 +27,7 @@ class Stage(NamedTuple):
 
     batch: Batch
     actions: Array
-    results: Results
+    observations: Array
     counts: Counters
     """Of all runs."""
     histogram_of_run: Array
@@ -35,9 +42,8 @@ class SteppedRuns:
         self.actions = np.zeros((*self.present.shape, len(action_fields(scenario))))
         self._statistics = Statistics(batch, pooling or pooling_of(scenario, len(batch.users)))
         self._scenario = scenario
-        results = new_results(*self.present.shape)._replace(observations=self.observations)
         self.stage = Stage(
-            batch, self.actions, results, self._statistics.of_all_runs, self._statistics.histogram_of_run
+            batch, self.actions, self.observations, self._statistics.of_all_runs, self._statistics.histogram_of_run
         )
         self._step: Any = None
 
@@ -46,7 +52,11 @@ class SteppedRuns:
 
     def step(self) -> None:
         self._step = self._step or entry_point(step_and_count, self.stage)
-        if (bad := self._step(self.stage)) >= 0:
+        self.check(self._step(self.stage))
+
+    def check(self, bad: int) -> None:
+        """Of what `step_run` returns."""
+        if bad >= 0:
             raise batch_error(self._scenario, self.actions, bad)
 
     def close(self, slots: int) -> Totals:
@@ -57,10 +67,21 @@ class SteppedRuns:
 
 @kernel
 def step_and_count(stage: Stage) -> int:
-    """Returns what `step_batch` does."""
-    bad = step_batch(stage.batch, stage.actions, stage.results)
-    if bad >= 0:
-        return bad
-    for run in range(len(stage.batch.users)):
-        count_slot(counters_of_run(stage.counts, stage.histogram_of_run, run), stage.batch, run)
+    for run in range(unsigned(len(stage.actions))):
+        bad = step_run(stage, run)
+        if bad >= 0:
+            return bad
+    return -1
+
+
+@shared
+def step_run(stage: Stage, run: int) -> int:
+    """Returns -1, or a bad action's flat index."""
+    batch = stage.batch
+    bad = first_bad_in_network(batch, stage.actions, run)
+    if bad < 0:
+        take_actions(batch.users[run], stage.actions[run], batch.parameters)
+        play_slot(batch, run)
+        observe_agents(batch.users[run], batch.parameters, stage.observations[run])
+        count_slot(counters_of_run(stage.counts, stage.histogram_of_run, run), batch, run)
     return bad

@@ -9,6 +9,7 @@ from aloha_env.wrappers.named_features import features
 from aloha_env.wrappers.observations import clock, encoded_state, history, one_hot_observations, user_id
 from aloha_env.wrappers.presets import ready_to_learn
 from aloha_env.wrappers.rewards import adaptive_power_price, dense_reward
+from aloha_env.wrappers.skipping import skip_to_decisions
 
 __all__ = [
     "Transform",
@@ -29,6 +30,7 @@ __all__ = [
     "ready_to_learn",
     "sealed",
     "send_or_wait",
+    "skip_to_decisions",
     "user_id",
     "wrap",
 ]

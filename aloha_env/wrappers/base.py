@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import Space
@@ -14,6 +14,7 @@ from pettingzoo.utils import BaseParallelWrapper
 
 from aloha_env.dynamics.fields import observation_fields
 from aloha_env.dynamics.spaces import tensor_error
+from aloha_env.dynamics.stretches import add_rows
 from aloha_env.envs.base import Networks
 from aloha_env.envs.gymnasium_view import view_inside
 from aloha_env.envs.parallel import Infos, Step, in_agent_order
@@ -37,6 +38,29 @@ def inside(env: Any) -> Any:
     return view_inside(env).network if isinstance(getattr(env, "unwrapped", None), SingleUserEnv) else env
 
 
+class Stretches(NamedTuple):
+    """The slots of one step of `skip_to_decisions` in a batch. Each slot of each network is a row."""
+
+    slots: IntArray
+    """(networks,): how many rows each has. They lie together."""
+    networks: IntArray
+    """(rows,)."""
+    first_rows: IntArray
+    """Of the networks that have any."""
+    seen: IntArray
+    """(rows, agents, ...): the raw observations before each slot."""
+    rewards: Array
+    infos: dict[str, Any]
+    counted: tuple[str, ...]
+    """The infos that a step reports."""
+
+    def summed(self, values: Array) -> Array:
+        """From (rows, agents) to (networks, agents)."""
+        sums = np.zeros((len(self.slots), values.shape[1]), np.result_type(values, np.int64))
+        add_rows(np.ascontiguousarray(values), self.networks, sums)
+        return sums
+
+
 class Transform:
     """Override what changes. Arrays are shaped (networks, agents, ...), and spaces are listed by agent.
 
@@ -45,6 +69,8 @@ class Transform:
 
     state_space: Any = None
     """Set it together with overriding `state`."""
+    needs_every_slot = False
+    skips_slots = False
 
     def __init__(self, env: Any) -> None:
         env = inside(env)
@@ -55,6 +81,8 @@ class Transform:
             raise AlohaError(
                 f"Wrap aloha_v0.parallel_env(), vector_env() or SingleUser-v0, not {type(env).__name__}.{last}"
             )
+        if self.needs_every_slot and any(each.skips_slots for each in transforms_of(env)):
+            raise AlohaError(f"{type(self).__name__.strip('_')} needs every slot. Apply it before skip_to_decisions.")
         self.base = base
         self.scenario = base.scenario
         self.observation_spaces, self.action_spaces = user_spaces(env)
@@ -89,12 +117,23 @@ class Transform:
         """Arrays, or dicts of arrays, to add to the step's infos."""
         return {}
 
+    def over_stretches(self, rewards: Array, stretches: Stretches) -> Array:
+        """In place of `rewards`, inside a batch's `skip_to_decisions`. Override it if you keep a state by network."""
+        return self.rewards(rewards, stretches.seen, stretches.infos)
 
-def wrap(env: Any, transform: Transform) -> Any:
+    def infos_of_stretches(self, rewards: Array, stretches: Stretches, ended: bool) -> dict[str, Any]:
+        """Likewise in place of `more_infos`."""
+        if type(self).more_infos is not Transform.more_infos:
+            raise AlohaError(f"{type(self).__name__} adds infos to each slot. Apply it after skip_to_decisions.")
+        return {}
+
+
+def wrap(env: Any, transform: Transform, kind: type | None = None) -> Any:
+    """`kind` is the class of the wrapper, if it is no plain one."""
     if (network := inside(env)) is not env:
         network.max_cycles = min(network.max_cycles, getattr(env.spec, "max_episode_steps", None) or network.max_cycles)
-        return env.unwrapped.through(wrap(network, transform))
-    return ParallelWrapper(env, transform) if isinstance(env, ParallelEnv) else VectorWrapper(env, transform)
+        return env.unwrapped.through(wrap(network, transform, kind))
+    return (kind or (ParallelWrapper if isinstance(env, ParallelEnv) else VectorWrapper))(env, transform)
 
 
 def transforms_of(env: Any) -> Iterator[Transform]:

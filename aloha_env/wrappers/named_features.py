@@ -11,11 +11,13 @@ from aloha_env.features.frames import usual_frame
 from aloha_env.features.tables import all_tables, chosen_features
 from aloha_env.features.tracker import FeatureSet, Tracker
 from aloha_env.support.arrays import Array
-from aloha_env.wrappers.base import Transform, transforms_of, wrap
+from aloha_env.wrappers.base import Stretches, Transform, transforms_of, wrap
 from aloha_env.wrappers.specs import in_spec
 
 
 class Features(Transform):
+    needs_every_slot = True
+
     def __init__(self, env: Any, names: Sequence[str]) -> None:
         super().__init__(env)
         if any(type(inner).observations is not Transform.observations for inner in transforms_of(env)):
@@ -37,6 +39,10 @@ class Features(Transform):
         out = np.zeros((*observations.shape[:2], len(self.chosen.names)), np.float32)
         self._tracker.fill(observations, out.reshape(-1, out.shape[2]))
         return out
+
+    def over_stretches(self, rewards: Array, stretches: Stretches) -> Array:
+        self._tracker.catch_up(stretches.seen, stretches.slots)
+        return rewards
 
     def feature_names(self, inner: list[str]) -> list[str]:
         return list(self.chosen.names)

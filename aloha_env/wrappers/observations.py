@@ -12,7 +12,7 @@ from aloha_env.dynamics.layout import PREVIOUS_STATE, PREVIOUS_THRESHOLD
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, IntArray
-from aloha_env.wrappers.base import Transform, transforms_of, wrap
+from aloha_env.wrappers.base import Stretches, Transform, transforms_of, wrap
 from aloha_env.wrappers.specs import in_spec
 
 
@@ -111,6 +111,8 @@ class _UserId(_Appending):
 class Memory(_Appending):
     """A transform whose memory `as_policy` knows how to carry into a policy."""
 
+    needs_every_slot = True
+
     def __init__(self, env: Any, count: int, size: int) -> None:
         super().__init__(env, count, size)
         if any(type(transform) is type(self) for transform in transforms_of(env)):
@@ -147,12 +149,23 @@ class History(Memory):
         self._values = remembered(self._values, seen, self.skip_repeats)
         return rewards
 
+    def over_stretches(self, rewards: Array, stretches: Stretches) -> Array:
+        first_rows = stretches.slots.cumsum() - stretches.slots
+        for slot in range(stretches.slots.max()):
+            own = stretches.slots > slot
+            self._values[own] = remembered(self._values[own], stretches.seen[first_rows[own] + slot], self.skip_repeats)
+        return rewards
+
 
 class Clock(Memory):
     label = "clock"
 
     def rewards(self, rewards: Array, seen: IntArray, infos: Any) -> Array:
         self._values = (self._values + 1) % self.sizes[0]
+        return rewards
+
+    def over_stretches(self, rewards: Array, stretches: Stretches) -> Array:
+        self._values = (self._values + stretches.slots[:, None, None]) % self.sizes[0]
         return rewards
 
 

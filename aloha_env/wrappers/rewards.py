@@ -18,6 +18,8 @@ from aloha_env.wrappers.specs import in_spec
 class _DenseReward(Transform):
     """Gathers what the objective's `dense_reward` needs."""
 
+    needs_every_slot = True
+
     def __init__(self, env: Any, queue_exponent: float, room_exponent: float) -> None:
         super().__init__(env)
         if objective_of(self.scenario).weighs_queues:
@@ -41,7 +43,7 @@ class _DenseReward(Transform):
             service = self._weights.take(seen[..., QUEUE]) * infos["expected_service"]
         if objective.keeps_ages:
             after = infos["final_ages"] if "final_ages" in infos else self.base.ages()
-            ages = (self._ages, after, self.scenario.agents)
+            ages = (infos.get("first_ages", self._ages), after, self.scenario.agents)
             self._ages = after
         if objective.keeps_waits:
             waits = (*(infos["final_waits"] if "final_waits" in infos else self.base.waits()), self.scenario.agents)
@@ -54,6 +56,8 @@ _RelativeReward = _DenseReward  # as pickles of 0.3.0 name it
 
 
 class _AdaptivePrice(Transform):
+    needs_every_slot = True
+
     def __init__(self, env: Any, step_size: float, interval: int, pool_identical: bool) -> None:
         super().__init__(env)
         if not self.base.power_price.all():

@@ -20,7 +20,7 @@ from aloha_env.support.code import is_namespace, plain_function
 from aloha_env.wrappers.base import Transform
 
 _REPLAYED = ("observations", "actions")
-_HOOKS = (*_REPLAYED, "restart", "rewards", "more_infos", "state")
+_HOOKS = (*_REPLAYED, "restart", "rewards", "more_infos", "state", "over_stretches", "infos_of_stretches")
 _CONSTANT_IN_AN_EPISODE = (*FIXED, "max_cycles", "num_envs", "num_users", "possible_agents", "present", "unwrapped")
 _CHANGING_METHODS = frozenset(
     {"add", "append", "appendleft", "clear", "discard", "extend", "fill", "insert", "pop", "popleft", "put", "remove"}

@@ -25,6 +25,7 @@ from aloha_env.wrappers.base import ParallelWrapper, Transform, VectorWrapper, t
 from aloha_env.wrappers.masks import MaskedObservations
 from aloha_env.wrappers.named_features import Features
 from aloha_env.wrappers.observations import Clock, History, Memory
+from aloha_env.wrappers.skipping import SkippingBatch, SkippingParallel
 
 _VALUES_AT_ONCE = 2**21
 _MOST_SAMPLES = 40_000
@@ -70,7 +71,8 @@ class Probe:
         """`given_env` is what the caller passed, which may be a framework's own view of `env`."""
         view = view_inside(env, harmless=("Monitor", "RecordEpisodeStatistics", "RecordVideo"))
         env = getattr(env, "numpy_env", env) if view is None else view.network
-        env = env.env if isinstance(env, MaskedObservations) else env  # it hides only actions that have no effect
+        while isinstance(env, MaskedObservations | SkippingBatch | SkippingParallel):
+            env = env.env  # they leave out only actions that have no effect
         _check_wrappers(env)
         self.given_env = given_env
         self._env = copy.deepcopy(env)
@@ -85,6 +87,8 @@ class Probe:
         self.action_space = acted[0]
         if not isinstance(self.action_space, Box | Discrete | MultiDiscrete):
             raise AlohaError(f"Actions must be Discrete, MultiDiscrete or a Box, not {self.action_space}.")
+        if any(transform.skips_slots for transform in self._transforms):
+            raise AlohaError("skip_to_decisions must come after the other wrappers. Change their order.")
         self._named = _named_features(self._transforms)
         self._history = next((t for t in self._transforms if isinstance(t, History)), None)
         period = next((t.sizes for t in self._transforms if isinstance(t, Clock)), [1])

@@ -89,7 +89,7 @@ def of_network(
 
     def look_up(rows: IntArray) -> list[Distribution]:
         if not runners:
-            runners.append(NetworkRunner(policy, users, np.zeros(len(rows), np.uint64)))
+            runners.append(NetworkRunner(policy, users, np.zeros(len(rows), np.uint64), asks_all=True))
         outputs = runners[0].outputs(np.ascontiguousarray(rows[..., observed]))
         return [distribution(outputs[:, place], rows[:, place], user) for place, user in enumerate(users)]
 

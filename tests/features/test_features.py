@@ -29,11 +29,11 @@ def chances(observations, scenario):
     """(what happened since the last one, whether it had a packet then) for each of a user's chances to start."""
     found, log, had_packet = [], [], False
     for slot, (queue, previous_state, previous_threshold, heard, *rest) in enumerate(observations):
-        log.append((previous_state >= previous_threshold, heard))
+        log.append((had_packet and previous_state >= previous_threshold, heard))
         is_on_air = scenario.packet_slots > 1 and rest[-1]
         if slot == 0 or not (is_on_air or (scenario.senses and heard)):
             sent, symbol = outcome_of(log)
-            outcome = ("succeeded" if symbol == 1 else "failed") if sent and had_packet else OUTCOMES[symbol]
+            outcome = ("succeeded" if symbol == 1 else "failed") if sent else OUTCOMES[symbol]
             found.append((outcome, had_packet))
             log, had_packet = [], queue > 0
     return found

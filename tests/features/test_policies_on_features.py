@@ -29,7 +29,7 @@ def as_it_plays(policy, scenario, weights, **preset):
     for _ in range(300):
         seen, *_, infos = env.step({name: (own @ weights).argmax() for name, own in seen.items()})
         attempts += [info["attempt"] for info in infos.values()]
-    assert 10 < sum(attempts) < len(attempts) / 2
+    assert min(attempts.count(True), attempts.count(False)) > 10
     return table["attempt"][~table["legacy"]].tolist(), attempts
 
 

@@ -232,7 +232,7 @@ def test_features_are_those_of_the_batched_form_from_any_earlier_state(name):
     expected = plain.reset(seed=7)[0]
     seen, state = env.start(np.random.PCG64(7).random_raw(1).view(np.uint32))
     for slot in range(40):
-        assert np.stack(list(seen.values())).tolist() == expected[0].tolist()
+        assert np.stack([seen[agent] for agent in env.agents]).tolist() == expected[0].tolist()
         assert env.observation_space("user_0").contains(seen["user_0"])
         actions = (np.arange(env.num_agents) + slot) % 7 // 6
         env.step(jax.random.key(0), state, dict(zip(env.agents, 1 - actions, strict=True)))  # a branch that is dropped

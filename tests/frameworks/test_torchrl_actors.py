@@ -129,7 +129,6 @@ def test_benchmarl_learns_on_a_family_and_absent_agents_stay_out_of_each_agents_
 
 
 def test_the_torchrl_form_shows_features():
-    from aloha_env import wrappers
     from aloha_env.training.benchmarl_task import AlohaTask
 
     env = AlohaTask("wifi", features=True).get_env_fun(2, False, 0, "cpu")()

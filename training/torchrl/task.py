@@ -58,6 +58,11 @@ class AlohaTorchEnv(EnvBase):
         flags = {key: Categorical(2, (*batch, 1), dtype=torch.bool) for key in ("done", "terminated", "truncated")}
         self.full_done_spec = Composite(flags, shape=batch)
 
+    @property
+    def numpy_env(self) -> Any:
+        """As the JAX form names it, for `feature_names`."""
+        return self.networks
+
     def _set_seed(self, seed: int | None) -> None:
         self._seed = seed
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,18 @@ if TYPE_CHECKING:
 CHANNEL_STATE = 1 + STATE
 BAND_DIMENSION = ACTION_WIDTH  # of a continuous action
 GAUSSIANS = ("gaussian", "tanh-gaussian")
+
+
+class FlatLookup(NamedTuple):
+    """A `Lookup` for compiled code, with its parts end to end. A *term* is a column that a part reads."""
+
+    values: Array
+    positions: Array
+    columns: Array
+    strides: Array
+    first_value: Array
+    first_position: Array
+    first_term: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,17 +86,23 @@ class Lookup:
         return Lookup(sizes, parts)
 
     @cached_property
-    def flat(self) -> tuple[Array, ...]:
-        """For compiled code: all values, all positions, and each part's strides, first value and first position."""
+    def flat(self) -> FlatLookup:
         tables = [np.ascontiguousarray(table, np.float32) for _, table in self.parts]
-        strides = [[s // 4 * (n > 1) for s, n in zip(t.strides[:-1], t.shape, strict=False)] for t in tables]
-        return (
-            np.concatenate([table.ravel() for table in tables]),
-            np.concatenate([positions for positions, _ in self.parts]).astype(np.uint64),
-            np.array(strides, np.int64),
-            np.cumsum([0, *(table.size for table in tables)]),
-            np.cumsum([0, *(len(positions) for positions, _ in self.parts)]),
-        )
+        strides = np.array([np.array(t.strides[:-1]) // t.itemsize * (np.array(t.shape[:-1]) > 1) for t in tables])
+        part_of_term, columns = strides.nonzero()
+        indices = {
+            "positions": np.concatenate([positions for positions, _ in self.parts]),
+            "columns": columns,
+            "strides": strides[part_of_term, columns],
+            "first_value": np.cumsum([0, *(table.size for table in tables)]),
+            "first_position": np.cumsum([0, *(len(positions) for positions, _ in self.parts)]),
+            "first_term": part_of_term.searchsorted(np.arange(len(tables) + 1)),
+        }
+        values = np.concatenate([table.ravel() for table in tables])
+        return FlatLookup(values, **{name: each.astype(np.uint64) for name, each in indices.items()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(sizes=state["sizes"], parts=state["parts"])  # older pickles hold another `flat`
 
 
 def from_unit_box(actions: Array, silent: Any, peak_power: float, curve: float, bands: int = 1) -> list[Array]:

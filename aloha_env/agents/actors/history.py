@@ -1,5 +1,7 @@
 """A user's record of how the last slots went, made from its own observations."""
 
+from typing import Any
+
 import numpy as np
 
 from aloha_env.dynamics.layout import FEEDBACK, IDLE, PREVIOUS_STATE, PREVIOUS_THRESHOLD
@@ -10,17 +12,23 @@ OUTCOMES = len(OUTCOME_NAMES)
 LONGEST = 32
 
 
+def outcome(heard: Any, passed: Any) -> Any:
+    """0 idle; 1 an ACK and 3 a collision below the user's threshold; 2 and 4 if it `passed` that."""
+    return (heard != IDLE) * (2 * heard - 1 + passed)
+
+
 def last_outcome(observations: IntArray) -> IntArray:
-    """(...,) from (..., 5): 0 idle; 1 an ACK and 3 a collision below the user's threshold; 2 and 4 at or above it."""
-    heard = observations[..., FEEDBACK]
     passed = observations[..., PREVIOUS_STATE] >= observations[..., PREVIOUS_THRESHOLD]
-    return np.where(heard == IDLE, 0, 2 * heard - 1 + passed)
+    return outcome(observations[..., FEEDBACK], passed)
+
+
+def is_a_repeat(newest: Any, before: Any) -> Any:
+    """Of an ACK."""
+    return (newest == before) & ((newest == 1) | (newest == 2))
 
 
 def remembered(record: IntArray, observations: IntArray, skip_repeats: bool) -> IntArray:
     """The (..., slots) record, newest first, once the outcome that `observations` shows has joined it."""
-    outcome = last_outcome(observations)[..., None]
-    longer = np.concatenate([outcome, record[..., :-1]], axis=-1)
-    if not skip_repeats:
-        return longer
-    return np.where((outcome == record[..., :1]) & ((outcome == 1) | (outcome == 2)), record, longer)
+    newest = last_outcome(observations)[..., None]
+    longer = np.concatenate([newest, record[..., :-1]], axis=-1)
+    return np.where(is_a_repeat(newest, record[..., :1]), record, longer) if skip_repeats else longer

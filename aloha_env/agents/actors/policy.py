@@ -60,6 +60,10 @@ class NetworkPolicy(SavedPolicy):
             )
 
     @property
+    def sees(self) -> str:
+        return "features" if self.coding.named else super().sees
+
+    @property
     def has_memory(self) -> bool:
         return self.state_size > 0 or self.coding.memory_sizes != [1] or self.coding.named is not None
 

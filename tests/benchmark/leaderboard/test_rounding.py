@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from networks import SAMPLES
 
-from aloha_env.agents.actors.runner import NetworkRunner
+from aloha_env.agents.actors.graphs import Graph
 from aloha_env.benchmark.leaderboard import Board, add, verify
 from aloha_env.benchmark.leaderboard.entries import Entry
 from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
@@ -21,20 +21,20 @@ def board(tmp_path, monkeypatch):
 
 
 def disturb(monkeypatch, change):
-    plain = NetworkRunner._call_actors
+    plain = Graph.for_rows
 
-    def call_actors(runner):
-        plain(runner)
-        runner._outputs[:, 1] += change(len(runner._outputs))
+    def for_rows(graph, rows, *widths):
+        call = plain(graph, rows, *widths)
+        return lambda inputs: [call(inputs)[0] + np.outer(change(rows), [0, 1]).astype(np.float32)]
 
-    monkeypatch.setattr(NetworkRunner, "_call_actors", call_actors)
+    monkeypatch.setattr(Graph, "for_rows", for_rows)
     monkeypatch.setenv("ALOHA_ENV_THREADS", "1")
 
 
 def test_outputs_that_tip_a_rare_decision_pass(board, monkeypatch):
     """These runs are so short that it takes more than the runtime's 1e-5 to tip one."""
     random = np.random.default_rng(0)
-    disturb(monkeypatch, lambda rows: random.uniform(-1e-4, 1e-4, rows))
+    disturb(monkeypatch, lambda rows: random.uniform(-5e-4, 5e-4, rows))
     assert [check.outcome for check in verify(board, "sample")] == ["consistent"]
 
 
