@@ -17,7 +17,7 @@ from aloha_env.dynamics.records import record_packets
 from aloha_env.dynamics.state import Catalogue, Kind, Parameters
 from aloha_env.dynamics.streams import INCREMENT, derive_seed, draw_limit, high_half, low_half, scramble, start_counters
 from aloha_env.loops.closed_loop import ClosedLoop
-from aloha_env.loops.statistics import Counters, Statistics, count_band, count_delay, pooling_of
+from aloha_env.loops.statistics import Counters, Statistics, count_band, count_delay, count_wait, pooling_of
 from aloha_env.loops.table_loop import Automaton, play_tables
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
@@ -220,6 +220,8 @@ def _move_queues(own: Array, counts: _Counts, heard: int, now: int, draws: Array
             drop = arrival & (user.queue == parameters.buffer_size)
             user.queue += arrival - drop - departure
             user.offset = np.uint64(user.queue * kind.states - kind.first_row)
+            if departure:
+                count_wait(counts.counters, now + 1 - counts.records[k].waiting_since)
             delay = record_packets(counts.records[k], counts.rings[k], now, arrival, drop, bool(departure))
             count_delay(counts.counters, k, delay)
 

@@ -10,6 +10,7 @@ from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined, unsigned
 
 NO_DELIVERY = -1
+LONG_SESSION = 100  # packet lengths
 
 
 def open_records(batch: Batch) -> None:
@@ -31,6 +32,18 @@ def wait_of(record: UserRecord) -> int:
 @inlined
 def age_of(record: UserRecord) -> int:
     return record.clock - record.newest
+
+
+@inlined
+def is_long_session(record: UserRecord, end: int) -> bool:
+    """Its present one, if that ended before the slot `end`. A user who always has packets has one session."""
+    is_long = end - record.session_start >= LONG_SESSION * np.int64(record.packet_slots)
+    return is_long & (record.queue > 0) & (record.supply != ARRIVALS)
+
+
+@inlined
+def is_unserved(record: UserRecord) -> bool:
+    return record.waiting_since == record.session_start
 
 
 @inlined
@@ -98,6 +111,10 @@ def _deliver(record: UserRecord, now: int, arrival_slot: int) -> None:
 def _turn_session(record: UserRecord, ring: Array, now: int, queue: int) -> None:
     """What a session brings or withdraws counts as no arrival and no drop."""
     sum_until(record, now + 1)
+    if is_long_session(record, now + 1):
+        record.long_sessions += 1
+        record.unserved += is_unserved(record)
+    record.session_start = now + 1
     record.queue = queue
     record.head = 0
     ring[:queue] = now

@@ -74,6 +74,7 @@ class UserRecord:
     packet_slots: Short
     head: Short  # where the oldest packet lies in its ring of `Batch.arrival_slots`
     waiting_since: Long  # the first slot of its present wait
+    session_start: Long
     newest: Long  # the arrival slot of the last packet delivered
     # For an objective's `set_costs`.
     wait: Long  # in the slot that was just played
@@ -88,6 +89,8 @@ class UserRecord:
     arrivals: Long
     drops: Long
     departures: Long
+    long_sessions: Int  # that have ended
+    unserved: Int
 
 
 class Band:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aloha_env.dynamics.layout import ACK
-from aloha_env.dynamics.records import NO_DELIVERY, record_slot, sum_until
+from aloha_env.dynamics.records import NO_DELIVERY, is_long_session, is_unserved, record_slot, sum_until, wait_of
 from aloha_env.dynamics.slot import band_outcome
 from aloha_env.dynamics.state import Batch
 from aloha_env.objectives.totals import Totals
@@ -28,7 +28,7 @@ _SUMS = {  # by their names in `Totals`
     "queue": "queue_sum",
     "age": "age_sum",
     "wait": "wait_sum",
-    **{name: name for name in ("energy", "arrivals", "drops", "departures", "backlogged")},
+    **{name: name for name in ("energy", "arrivals", "drops", "departures", "backlogged", "long_sessions", "unserved")},
 }
 
 
@@ -46,6 +46,8 @@ class Counters(NamedTuple):
 
     delays: Array
     """(K, bins)."""
+    waits: Array
+    """(bins,): the lengths of all users' waits that have ended."""
     air: Array
     """(1,) of `_AirCounters`."""
 
@@ -83,6 +85,7 @@ class Statistics:
         self._records = batch.records
         self._air = np.zeros(len(batch.users), _AIR)
         self._delays = np.zeros((pooling.histograms, batch.users.shape[1], _BINS), np.uint32)
+        self._waits = np.zeros((pooling.histograms, _BINS), np.int32)
         self._locks = [threading.Lock() for _ in range(pooling.histograms)]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -97,25 +100,27 @@ class Statistics:
         group = self.histogram_of_run[run]
         air = apart(self._air[run : run + 1])
         with self._locks[group]:
-            yield Counters(self._delays[group], air)
+            yield Counters(self._delays[group], self._waits[group], air)
         self._air[run] = air[0]
 
     @property
     def of_all_runs(self) -> Counters:
         """Valid until the next `close`. A run has the delays of its `histogram_of_run`."""
-        return Counters(self._delays, self._air)
+        return Counters(self._delays, self._waits, self._air)
 
     def close(self, slots: int) -> Totals:
         """The totals since the last call, which was `slots` slots ago."""
         self.now += slots
-        _sum_all(self._records.reshape(-1), self.now)
+        _count_what_goes_on(self._records, self._waits, self.histogram_of_run, self.now, 1)
         sums = {name: self._records[field].copy() for name, field in _SUMS.items()}
         sums |= {name: self._air[name].copy() for name in self._air.dtype.names or ()}
         self._air[:] = 0
-        totals = Totals(slots, **sums, delays=self._delays, present=self._present)
+        totals = Totals(slots, **sums, delays=self._delays, waits=self._waits[:, None], present=self._present)
         self._delays = np.zeros(self._delays.shape, np.uint32)
         for field in _SUMS.values():
             self._records[field] = 0
+        self._waits = np.zeros(self._waits.shape, np.int32)
+        _count_what_goes_on(self._records, self._waits, self.histogram_of_run, self.now, -1)
         return totals
 
 
@@ -130,6 +135,11 @@ def _delay_bin(delay: Any) -> Any:
 def count_delay(counts: Counters, k: int, delay: int) -> None:
     if delay != NO_DELIVERY:
         counts.delays[k, _delay_bin(delay)] += np.uint32(1)
+
+
+@inlined
+def count_wait(counts: Counters, slots: int) -> None:
+    counts.waits[_delay_bin(slots)] += np.int32(1)
 
 
 @inlined
@@ -149,16 +159,26 @@ def count_slot(counts: Counters, batch: Batch, index: int) -> None:
     records = batch.records[index]
     rings = batch.arrival_slots[index]
     for k in range(unsigned(len(users))):
+        if users[k].departure | (users[k].queue < users[k].queue_before):
+            count_wait(counts, wait_of(records[k]))
         count_delay(counts, k, record_slot(records[k], rings[k], users[k]))
 
 
 @inlined
 def counters_of_run(counts: Counters, histogram_of_run: Array, run: int) -> Counters:
     """From those `of_all_runs`."""
-    return Counters(counts.delays[histogram_of_run[run]], counts.air[run : run + 1])
+    histogram = histogram_of_run[run]
+    return Counters(counts.delays[histogram], counts.waits[histogram], counts.air[run : run + 1])
 
 
 @kernel
-def _sum_all(records: Array, end: int) -> None:
-    for record in records:
-        sum_until(record, end)
+def _count_what_goes_on(records: Array, waits: Array, histogram_of_run: Array, end: int, sign: int) -> None:
+    """Waits and sessions count as if they ended here. The next totals take that back, so that totals add up."""
+    for run in range(len(records)):
+        for record in records[run]:
+            sum_until(record, end)
+            if record.queue > 0:
+                waits[histogram_of_run[run], _delay_bin(end - record.waiting_since)] += sign
+            if is_long_session(record, end):
+                record.long_sessions += sign
+                record.unserved += sign * is_unserved(record)

@@ -36,12 +36,19 @@ class Totals:
     """Those with just one, which was strong enough."""
     airtime: Any = None
     """The slots of all attempts."""
+    waits: Any = None
+    """(groups of runs, 1, bins): like `delays`, for the lengths of all users' waits."""
+    long_sessions: Any = None
+    unserved: Any = None
+    """How many of those delivered nothing."""
 
     def __post_init__(self) -> None:
         for name in ("busy", "lone", "airtime"):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, np.full(len(self.queue), np.nan))
-        for name in ("wait", "backlogged"):
+        if self.waits is None:
+            object.__setattr__(self, "waits", np.zeros_like(self.delays[:, :1]))
+        for name in ("wait", "backlogged", "long_sessions", "unserved"):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, np.zeros(self.queue.shape))
         if self.present is None:
@@ -57,10 +64,9 @@ class Totals:
         return (sums[:, users] * present).sum(axis=1) / np.maximum(present.sum(axis=1), 1)
 
     def of_runs(self, order: Array) -> "Totals":
-        """With its runs in this order. The delays belong to groups, and stay as they are."""
-        return replace(
-            self, **{name: sums[order] for name, sums in vars(self).items() if name not in ("slots", "delays")}
-        )
+        """With its runs in this order. The histograms belong to groups, and stay as they are."""
+        kept = ("slots", "delays", "waits")
+        return replace(self, **{name: sums[order] for name, sums in vars(self).items() if name not in kept})
 
     def split(self, count: int) -> list["Totals"]:
         """The inverse of `side_by_side`, into equal parts."""

@@ -143,3 +143,19 @@ def fairness_of(scenario: Scenario, totals: Totals) -> Estimate:
         busy = np.array([user.has_traffic for user in scenario.users])
         return jain_estimate(totals.departures, np.broadcast_to(busy * totals.slots, totals.departures.shape))
     return jain_estimate(totals.departures, totals.arrivals)
+
+
+def wait_quantile(scenario: Scenario, totals: Totals, share: float) -> Estimate:
+    """Over the slots in which a user has a packet, like the mean wait. A wait of n slots has one each at 1 to n."""
+    lengths = totals.waits[:, 0].astype(float)
+    widths = np.diff(DELAY_EDGES)
+    longer = lengths.sum(axis=1, keepdims=True) - lengths.cumsum(axis=1)
+    slots = longer * widths + lengths * (widths + 1) / 2
+    slots[:, 0] = 0
+    return Runs.of(scenario, len(totals.queue)).quantile(slots, DELAY_EDGES, share)
+
+
+def unserved_share(scenario: Scenario, totals: Totals) -> Estimate:
+    if not totals.long_sessions.any():
+        return UNDEFINED
+    return Runs.of(scenario, len(totals.queue)).ratio(totals.unserved.sum(axis=1), totals.long_sessions.sum(axis=1))

@@ -17,6 +17,8 @@ from aloha_env.benchmark.evaluation.metrics import (
     air_use,
     fairness_of,
     metrics_of,
+    unserved_share,
+    wait_quantile,
 )
 from aloha_env.benchmark.evaluation.plans import Plan
 from aloha_env.benchmark.evaluation.statistics import (
@@ -105,6 +107,15 @@ class Evaluation(Metrics):
         return fairness_of(self.scenario, self.totals)
 
     @cached_property
+    def p99_wait_slots(self) -> Estimate:
+        return wait_quantile(self.scenario, self.totals, 0.99)
+
+    @cached_property
+    def unserved_share(self) -> Estimate:
+        """Of the sessions that lasted 100 packet lengths or more: the share that delivered nothing."""
+        return unserved_share(self.scenario, self.totals)
+
+    @cached_property
     def _air_use(self) -> AirUse:
         return air_use(self.scenario, self.totals)
 
@@ -177,7 +188,7 @@ class Evaluation(Metrics):
         run = {"settled": self.settled, "below_bound": self.below_bound, "seed": self.seed, **asdict(self.plan)}
         return {
             **super().to_dict(),
-            "fairness": self.fairness.to_dict(),
+            **{name: getattr(self, name).to_dict() for name in ("fairness", "p99_wait_slots", "unserved_share")},
             **{name: figure.to_dict() for name, figure in self._air_use._asdict().items()},
             "feasible": self.feasible,
             "contradicts_bound": self.contradicts_bound,
