@@ -10,7 +10,7 @@ from aloha_env.policies.learned.conversion import as_policy
 from aloha_env.policies.paper.power_only import power_only
 from aloha_env.policies.paper.reference import ReferenceAgent, reference_policy, solve
 from aloha_env.policies.paper.thresholds import lcsihp_thresholds
-from aloha_env.policies.shipped import evolved, pretrained_ppo
+from aloha_env.policies.shipped import evolved, ppo_features, pretrained_ppo
 from aloha_env.support.exports import lazily
 from aloha_env.support.old_paths import preload
 
@@ -27,6 +27,7 @@ __all__ = [
     "mixed",
     "objective_bound",
     "power_only",
+    "ppo_features",
     "pretrained_ppo",
     "reference_policy",
     "scale_to_budget",

@@ -50,14 +50,22 @@ def evolved(scenario: ScenarioLike, seed: int | None = None) -> SavedPolicy:
 
     By default it is the median of the task's training seeds. `seed` chooses one of them.
     """
-    task = load_task(scenario)
+    return _of_seed("evolved", load_task(scenario), seed)
+
+
+def ppo_features(scenario: ScenarioLike, seed: int | None = None) -> SavedPolicy:
+    """Like `evolved`, for the actor of `aloha-env train --features`. It needs the extra onnx."""
+    return _of_seed("ppo-features", load_task(scenario), seed)
+
+
+def _of_seed(name: str, task: Scenario, seed: int | None) -> SavedPolicy:
     if seed is None:
-        return _pretrained("evolved", task)
-    paths = [*FOLDER.glob("evolved.*.npz"), *FOLDER.glob("seeds/evolved.*.npz")]
+        return _pretrained(name, task)
+    paths = [*FOLDER.glob(f"{name}.*.npz"), *FOLDER.glob(f"seeds/{name}.*.npz")]
     by_seed = {each.metadata["seed"]: each for each in map(_loaded, paths) if each.scenario == task}
     if seed not in by_seed:
         seeds = f"the seeds {sorted(by_seed)}" if by_seed else "no seed"
-        raise AlohaError(f"evolved was trained with {seeds} on {task}. Train seed {seed!r} with `aloha-env train`.")
+        raise AlohaError(f"{name} was trained with {seeds} on {task}. Train seed {seed!r} with `aloha-env train`.")
     return by_seed[seed]
 
 

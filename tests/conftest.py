@@ -25,6 +25,7 @@ HAS_TORCH = importlib.util.find_spec("torch") is not None
 IMPORT_TORCH = [
     "frameworks",
     "training/test_training.py",
+    "training/test_decisions.py",
     "policies/test_as_policy.py",
     "policies/test_faithful_conversion.py",
 ]

@@ -59,6 +59,9 @@ def train(
     snr_db: options.SnrDb = None,
     system: options.System = None,
     algorithm: Annotated[str | None, Option(help="ppo (the default), ppo-memory, dqn, a2c or evolve.")] = None,
+    features: Annotated[
+        bool, Option("--features", help="PPO on named features, which learns only where a user has a decision.")
+    ] = False,
     steps: Annotated[int | None, Option(help="Agent-steps to train for.")] = None,
     settings: Annotated[
         list[str] | None, Option("--set", help="KEY=VALUE: change a tuned setting. Repeatable.")
@@ -73,17 +76,17 @@ def train(
         from aloha_env.training.trainers.run_folder import RunFolder
 
         changes = _parse_settings(settings or []) | ({} if steps is None else {"steps": steps})
+        if features and (algorithm or "ppo").lower() not in ("ppo", "ppo-features"):
+            raise AlohaError(f"--features is a recipe for ppo, not for {algorithm}. Leave one of them out.")
+        algorithm = "ppo-features" if features else algorithm and algorithm.lower()
         try:
             if resume:
                 stored = RunFolder(out).read_config()
                 asked = load_scenario(scenario or stored.scenario, snr_db=snr_db, system=system)
                 recipe = stored.recipe.changed(**changes)
-                same = (asked, recipe, (algorithm or recipe.algorithm).lower().removesuffix("-memory")) == (
-                    stored.scenario,
-                    stored.recipe,
-                    recipe.algorithm,
-                )
-                if not same or seed not in (None, stored.seed):
+                names = (None, recipe.algorithm, f"{recipe.algorithm}-memory", getattr(recipe, "name", None))
+                is_alike = (asked, recipe) == (stored.scenario, stored.recipe) and algorithm in names
+                if not is_alike or seed not in (None, stored.seed):
                     raise AlohaError(
                         f"The run in {out} has other settings. Resume with --out alone, or start a new run."
                     )

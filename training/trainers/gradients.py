@@ -106,13 +106,16 @@ class _Recorder(BaseCallback):
         self._curve = curve
         self._advance = advance
         self._effort = min(4 * recipe.calibration_effort, 1.0)
-        name = recipe.algorithm + "-memory" * bool(recipe.history)
-        self._files = CurveFiles(folder.path, scenario, name, self._effort, recipe.imitate)
+        self._files = CurveFiles(folder.path, scenario, recipe.name, self._effort, recipe.imitate)
         self._learning_seconds = 0.0
         self._resumed_at = time.perf_counter()
 
+    def _on_training_start(self) -> None:
+        self._steps_shown = self.num_timesteps
+
     def _on_step(self) -> bool:
-        self._advance(self.model.n_envs)
+        self._advance(self.num_timesteps - self._steps_shown)
+        self._steps_shown = self.num_timesteps
         return True
 
     def _on_rollout_start(self) -> None:

@@ -13,12 +13,15 @@ from aloha_env.envs.draws import typical_total
 from aloha_env.errors import AlohaError
 from aloha_env.policies import power_only
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.training.sb3.decisions import DecisionPPO
 from aloha_env.training.sb3.vec_env import AlohaVecEnv
 from aloha_env.training.trainers.queue_baseline import QueueBaselineBuffer
 from aloha_env.training.trainers.recipes import Recipe
 from aloha_env.wrappers.presets import Stack
+from aloha_env.wrappers.skipping import skip_to_decisions
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
+_ENDLESS = 2**62
 
 
 def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
@@ -32,12 +35,14 @@ def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
         raise AlohaError(f"To train on {scenario}, set episode above 0.")
     networks = max(round(recipe.agents * 64 / typical_total(scenario, 64)), 1)
     fast = scenario.accelerated(recipe.arrival_probability)
-    env = aloha_v0.vector_env(networks, fast, max_cycles=recipe.episode or 2**62, local_ratio=recipe.local_ratio)
+    slots = _ENDLESS if recipe.features else recipe.episode or _ENDLESS  # `DecisionPPO` ends its episodes itself
+    env = aloha_v0.vector_env(networks, fast, max_cycles=slots, local_ratio=recipe.local_ratio)
     is_power_only = recipe.task == "power-only"
     stack = Stack(
         reward=recipe.reward,
         queue_exponent=recipe.queue_exponent,
         room_exponent=recipe.room_exponent,
+        features=recipe.features or False,
         previous_threshold=is_power_only,
         history=recipe.history,
         skip_repeats=recipe.skip_repeats,
@@ -47,7 +52,8 @@ def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
         price_step=recipe.price_step,
         price_interval=32 * networks,
     )
-    return AlohaVecEnv(stack.around(power_only(env) if is_power_only else env))
+    env = stack.around(power_only(env) if is_power_only else env)
+    return AlohaVecEnv(skip_to_decisions(env) if recipe.features else env)
 
 
 def make_model(recipe: Recipe, env: AlohaVecEnv, seed: int) -> BaseAlgorithm:
@@ -59,12 +65,15 @@ def make_model(recipe: Recipe, env: AlohaVecEnv, seed: int) -> BaseAlgorithm:
             "rollout_buffer_class": QueueBaselineBuffer,
             "rollout_buffer_kwargs": {"env": env},
         }
-    network = {"net_arch": list(recipe.hidden), "activation_fn": torch.nn.ReLU}
+    network: dict[str, Any] = {"net_arch": list(recipe.hidden), "activation_fn": torch.nn.ReLU}
+    if recipe.features:
+        settings |= {"episode_slots": recipe.episode, "centres": recipe.reward == "dense"}
+        network["optimizer_kwargs"] = {"eps": 1e-5, "fused": True}
     try:
         with warnings.catch_warnings():
             # Rollouts grow with the number of users, so the last mini-batch is often shorter. That does no harm.
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
-            model = ALGORITHMS[recipe.algorithm](
+            model = (DecisionPPO if recipe.features else ALGORITHMS[recipe.algorithm])(
                 "MlpPolicy",
                 env,
                 learning_rate=lambda remaining: first_rate * max(remaining, 0.0),
@@ -77,5 +86,6 @@ def make_model(recipe: Recipe, env: AlohaVecEnv, seed: int) -> BaseAlgorithm:
         raise AlohaError(f"Stable-Baselines3 refused the training settings: {error}") from error
     if env.env.scenario.has_fixed_packets and recipe.algorithm != "dqn":
         # Users who start by sending half of the time jam each other, and then no action makes any difference.
-        model.policy.action_net.bias.data[1:] = -math.log(env.env.num_users / 2 + 1)
+        chances_in_a_turn = env.env.scenario.common_turn if recipe.features else 1
+        model.policy.action_net.bias.data[1:] = -math.log(chances_in_a_turn * (env.env.num_users / 2 + 1))
     return model

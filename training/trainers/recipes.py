@@ -14,6 +14,7 @@ from aloha_env.scenarios.legacy import Tdma
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.training.evolution.settings import EvolutionRecipe, checked_evolution_recipe, evolution_recipe
+from aloha_env.training.trainers.feature_recipes import feature_layers
 
 _TEACHERS_OF_VERSION_3 = ("", "channel-holding", "channel-holding-memory", "tdma")
 _SHORT_RUN = 4_000_000
@@ -87,6 +88,14 @@ class Recipe(BaseModel):
     skip_repeats: bool = True
     episode: int = Field(0, ge=0, le=10**7)
     """The slots after which the networks start again, or 0 for never. A family must, to draw new ones."""
+    # Nor has version 4 this.
+    features: list[str] = Field([], max_length=1000)
+    """What users see in place of their observations. With any, it learns only from decisions, as `DecisionPPO`."""
+
+    @property
+    def name(self) -> str:
+        """Of the policy in a picture."""
+        return self.algorithm + ("-features" if self.features else "-memory" * bool(self.history))
 
     @property
     def is_of_version_3(self) -> bool:
@@ -94,13 +103,16 @@ class Recipe(BaseModel):
 
     @property
     def format_version(self) -> int:
+        if self.features:
+            return 5
         if self.imitate not in _TEACHERS_OF_VERSION_3:
             return 4
         return 3 if self.is_of_version_3 else 2
 
     def to_dict(self) -> dict[str, Any]:
-        """Without the settings that it leaves alone and 0.2.0 does not know."""
-        return self.model_dump(exclude=set() if self.is_of_version_3 else {"episode", "skip_repeats"})
+        """Without the settings that it leaves alone and older releases do not know."""
+        unused = [] if self.is_of_version_3 else ["episode", "skip_repeats"]
+        return self.model_dump(exclude={*unused, *["features"] * (not self.features)})
 
     def settings(self) -> list[str]:
         """What `changed` accepts."""
@@ -148,25 +160,38 @@ def checked_recipe(values: object) -> Recipe:
         raise AlohaError("Bad training setting queue_baseline: it needs ppo or a2c, the raw reward, and gamma below 1.")
     if recipe.imitate and (recipe.algorithm == "dqn" or recipe.task != "full"):
         raise AlohaError("Bad training setting imitate: it needs ppo or a2c, and the full task.")
+    if recipe.features:
+        _check_for_decisions(recipe)
     if not all(1 <= width <= 4096 for width in recipe.hidden):
         raise AlohaError("Bad training setting hidden: each layer's width must lie between 1 and 4096.")
     return recipe
 
 
+def _check_for_decisions(recipe: Recipe) -> None:
+    if recipe.algorithm != "ppo" or recipe.task != "full":
+        raise AlohaError("Bad training setting features: it needs ppo, and the full task.")
+    if recipe.model.get("gamma") == 1:
+        raise AlohaError("Bad training setting gamma: with features it must be below 1.")
+    for key in ("imitate", "queue_baseline", "local_ratio"):
+        if getattr(recipe, key):
+            raise AlohaError(f"Bad training setting {key}: it does not go with features. Leave one of them out.")
+
+
 def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **changes: Any) -> Any:
     """The tuned settings of an algorithm, for `scenario` if given. See `Recipe.changed` for the changes."""
-    name = choose("algorithm", algorithm, [*_MODEL_SETTINGS, "ppo-memory", "evolve"])
+    name = choose("algorithm", algorithm, [*_MODEL_SETTINGS, "ppo-memory", "ppo-features", "evolve"])
     loaded = None if scenario is None else load_scenario(scenario)
     if name == "evolve":
         return evolution_recipe(loaded, **changes)
     require_stable_baselines()
     tuned = tomllib.loads((Path(__file__).parent / "recipes.toml").read_text(encoding="utf-8"))
-    recipe = checked_recipe(
-        {**tuned["common"], **tuned[name.removesuffix("-memory")], "algorithm": name.removesuffix("-memory")}
-    )
+    library_name = name.partition("-")[0]
+    recipe = checked_recipe({**tuned["common"], **tuned[library_name], "algorithm": library_name})
     power_only = changes.get("task") == "power-only"
     layers = [tuned["power-only"]] if power_only else []
-    if loaded is not None and loaded.has_fixed_packets:
+    if name == "ppo-features" or (name == "ppo" and changes.get("features")):
+        layers += feature_layers(tuned["features"], loaded)
+    elif loaded is not None and loaded.has_fixed_packets:
         layers += _packet_layers(tuned, name, recipe, loaded, dense=changes.get("reward") == "dense")
     elif name == "ppo-memory":
         layers.append(tuned[name])

@@ -1,0 +1,26 @@
+"""The defaults of `aloha-env train --features`. They follow from a scenario's kind, and never from its name."""
+
+from typing import Any
+
+from aloha_env.objectives import objective_of
+from aloha_env.scenarios.scenario import Scenario
+
+
+def feature_layers(tuned: dict[str, Any], scenario: Scenario | None) -> list[dict[str, Any]]:
+    """Later ones override earlier ones. `episode` and `steps` are tuned for packets of one slot."""
+    if scenario is None or not scenario.has_fixed_packets:
+        return [tuned["common"], tuned["exponential"]]
+    settings = tuned["common"] | tuned[_kind_of(scenario)]
+    longer = {key: settings[key] * scenario.packet_slots for key in ("episode", "steps")}
+    return [settings, longer, {} if scenario.budget_can_bind else {"price_step": 0.0}]
+
+
+def _kind_of(scenario: Scenario) -> str:
+    objective = objective_of(scenario)
+    if objective.weighs_queues:
+        return "queues"
+    if not objective.wants_regular_service:
+        return "throughput"
+    if scenario.senses and not scenario.hidden:
+        return "sensing"
+    return "unheard" if scenario.feedback == "ack" or scenario.has_legacy_users or objective.keeps_ages else "waits"
