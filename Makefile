@@ -17,7 +17,7 @@ NEWEST_PYTHON ?= $(firstword $(foreach version,3.15 3.14 3.13 3.12 3.11,$(shell 
 # The tests start many interpreters, and each would otherwise compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test quick lint pytest test-newest test-frameworks test-oldest leaderboard bounds docs sources
+.PHONY: run test quick lint pytest test-newest test-frameworks test-oldest leaderboard bounds tunings docs sources
 
 run: $(RUN)/installed
 	$(RUN)/bin/aloha-env benchmark
@@ -82,6 +82,16 @@ bounds: $(RUN)/installed
 	for name in $(BOUNDS); do \
 	    $(RUN)/bin/aloha-env bound --recompute --json --scenario $$(echo $$name | sed 's/_/ --snr-db /; s/_/ --effort /') \
 	    > $(RUN)/bound && mv $(RUN)/bound policies/data/bounds/$$name.json || exit 1; \
+	done
+
+# Likewise for policies/data/settings, whose files are named PROTOCOL.TASK.json. Without its file a protocol is tuned anew.
+TUNINGS := $(basename $(notdir $(wildcard policies/data/settings/*.json)))
+
+tunings: $(RUN)/installed
+	for name in $(TUNINGS); do \
+	    rm -f policies/data/settings/$$name.json; \
+	    $(RUN)/bin/aloha-env evaluate --json --policy $${name%%.*} --scenario $${name#*.} \
+	    > $(RUN)/tuning && mv $(RUN)/tuning policies/data/settings/$$name.json || exit 1; \
 	done
 
 $(RUN)/installed: pyproject.toml

@@ -10,6 +10,7 @@ from aloha_env.baselines.lcsihp import lcsihp_fixed_power
 from aloha_env.baselines.protocols.aloha_q import aloha_q
 from aloha_env.baselines.protocols.backoff import backoff, dcf
 from aloha_env.baselines.protocols.belief import belief
+from aloha_env.baselines.protocols.borrowing import borrowing
 from aloha_env.baselines.protocols.census import census
 from aloha_env.baselines.protocols.cima import cima
 from aloha_env.baselines.protocols.courtesy import courtesy
@@ -21,8 +22,10 @@ from aloha_env.baselines.protocols.open_splitting import open_splitting
 from aloha_env.baselines.protocols.policy_tree import policy_tree
 from aloha_env.baselines.protocols.polling import polling
 from aloha_env.baselines.protocols.pseudo_bayesian import pseudo_bayesian
+from aloha_env.baselines.protocols.ranges import between
 from aloha_env.baselines.protocols.reservation import reservation
 from aloha_env.baselines.protocols.rounds import rounds
+from aloha_env.baselines.protocols.spaced_turns import spaced_turns
 from aloha_env.baselines.protocols.splitting import splitting
 from aloha_env.baselines.protocols.threshold_aloha import threshold_aloha
 from aloha_env.baselines.protocols.tree import tree
@@ -32,7 +35,9 @@ __all__ = [
     "aloha_q",
     "backoff",
     "belief",
+    "between",
     "binary_scheduling",
+    "borrowing",
     "bsp",
     "census",
     "cima",
@@ -50,6 +55,7 @@ __all__ = [
     "pseudo_bayesian",
     "reservation",
     "rounds",
+    "spaced_turns",
     "splitting",
     "tdma",
     "threshold_aloha",

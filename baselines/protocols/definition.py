@@ -1,13 +1,9 @@
 """`@protocol`: a plain function of one user's slot, as a policy for any scenario."""
 
 import inspect
-import itertools
-import keyword
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from numbers import Integral
 from types import FunctionType
 from typing import Any
 
@@ -21,6 +17,10 @@ from aloha_env.agents.protocols.code import ProtocolCode
 from aloha_env.agents.protocols.compiled import CompiledProtocol
 from aloha_env.agents.protocols.in_python import unseeded_line
 from aloha_env.agents.protocols.rehearsal import rehearse
+from aloha_env.baselines.protocols.ranges import Between, Space
+from aloha_env.baselines.protocols.settings import Grid as Grid
+from aloha_env.baselines.protocols.settings import Options, are_whole, combinations, options_of
+from aloha_env.baselines.protocols.settings import Settings as Settings
 from aloha_env.baselines.protocols.tuning import Search, textbook_powers
 from aloha_env.errors import (
     AlohaError,
@@ -29,8 +29,6 @@ from aloha_env.errors import (
     choose,
     notice,
     positive_number,
-    real_number,
-    unknown,
     whole_number,
 )
 from aloha_env.scenarios.scenario import Scenario
@@ -39,10 +37,7 @@ from aloha_env.support import limits
 from aloha_env.support.arrays import FloatArray
 from aloha_env.support.code import fingerprint
 
-Settings = Mapping[str, float]
-Grid = Mapping[str, float | Sequence[float]]
 Size = int | Callable[..., int]
-_MOST_COMBINATIONS = 2000
 
 
 def protocol(
@@ -68,8 +63,8 @@ def protocol(
         rule: the function. `slot` is a `Slot`.
         memory: how many numbers each user keeps. They start at zeros.
         settings: a list of values is tuned for each scenario, and its first is used without calibration. A number is
-            fixed. This, `memory` and `common` may also be functions of the scenario, and the last two of
-            (scenario, settings).
+            fixed, and `between(low, high)` is a range. This, `memory` and `common` may also be functions of the
+            scenario, and the last two of (scenario, settings).
         name: for messages; by default the function's.
         feedback: what it needs: "any", "ternary", or "exact" ternary feedback.
         listen: `listen(broadcast, common, settings)` keeps what every user can work out from the feedback. It runs
@@ -130,22 +125,31 @@ class Protocol(Playable):
         task = load_task(scenario)
         networks = self._networks(task)
         with blamed_on_policy("preparing its settings"):
-            candidates = self._candidates(networks[0], settings)
-        code = self._frozen_code(candidates)
-        with blamed_on_policy("preparing its settings"):
-            sound = [each for each in candidates if not self.worth_trying or self.worth_trying(networks[0], each)]
-        candidates = (sound or candidates) if calibrate else candidates[:1]
+            grid = self.grid(networks[0]) if callable(self.grid) else self.grid
+            options = options_of(grid, settings, self.name)
+        space = Space(options) if any(isinstance(each, Between) for each in options.values()) else None
+        candidates = space.samples() if space else combinations(options)
+        code = self._frozen_code(options)
+        is_sound = partial(self._is_sound, networks[0])
+        candidates = ([*filter(is_sound, candidates)] or candidates) if calibrate else candidates[:1]
         sizes = self._sizes(task, candidates)
-        build = partial(self._built, code, task, sizes=sizes)
+        build = partial(self._built, code, task, sizes=None if space else sizes)
         first = self._rehearsed(build(candidates[0]), build)
         if not calibrate:
             return first
         effort = positive_number("effort", effort)
         about = fingerprint(first.identity(), self.prepare, *sizes, first.band_mode, candidates, effort)
+        if space:
+            about = fingerprint(about, repr(options), self.memory, self.common, self.worth_trying)
         search = Search(self.name, build, task, effort)
         if (about, task) not in self._made:
-            self._made[about, task] = search.remembered(candidates, about)
+            finalists = partial(search.evolved, space, is_sound) if space else candidates.copy
+            self._made[about, task] = search.remembered(finalists, about)
         return self._rehearsed(search.protocol_of(self._made[about, task]), build)
+
+    def _is_sound(self, scenario: Scenario, settings: Settings) -> bool:
+        with blamed_on_policy("preparing its settings"):
+            return not self.worth_trying or self.worth_trying(scenario, settings)
 
     def _networks(self, task: Scenario) -> list[Scenario]:
         """Of each group that runs a copy of the protocol. Raises if it does not apply."""
@@ -186,9 +190,9 @@ class Protocol(Playable):
             rebuild=partial(replace(self, _made={})._built, code),
         )
 
-    def _frozen_code(self, candidates: Sequence[Settings]) -> ProtocolCode:
+    def _frozen_code(self, options: Options) -> ProtocolCode:
         """As it is at this moment. Code that has not changed keeps its kernels."""
-        types = {key: int if all(type(each[key]) is int for each in candidates) else float for key in candidates[0]}
+        types = {key: int if are_whole(values) else float for key, values in options.items()}
         code = ProtocolCode(self.rule, self.listen, types, self.bands if callable(self.bands) else None)
         if code.fingerprint not in self._made:
             self._made[code.fingerprint] = code.frozen()
@@ -233,25 +237,6 @@ class Protocol(Playable):
             return
         raise NotApplicableError(f"{self.name} does not apply to {scenario.name}: {reason}.")
 
-    def _candidates(self, scenario: Scenario, chosen: Settings) -> list[dict[str, float]]:
-        grid = self.grid(scenario) if callable(self.grid) else self.grid
-        for key in chosen.keys() - grid.keys():
-            raise unknown(f"{self.name} setting", key, grid)
-        listed = {key: _as_list(given) for key, given in {**grid, **chosen}.items()}
-        longest = max(map(len, listed.values()), default=0)
-        limits.require("values of one setting", longest, _MOST_COMBINATIONS, "List fewer values.")
-        options = []
-        for key, values in listed.items():
-            if not _is_field_name(key) or not len(values):
-                raise AlohaError(
-                    f"The setting {key!r} needs a name that can follow `settings.`, and at least one value."
-                )
-            lowest = min(0, *_as_list(grid[key])) if key in chosen else -np.inf
-            options.append(dict.fromkeys(_checked_setting(key, value, lowest) for value in values))
-        distinct = math.prod(map(len, options))
-        limits.require("combinations of settings", distinct, _MOST_COMBINATIONS, "List fewer values.")
-        return [dict(zip(grid, values, strict=True)) for values in itertools.product(*options)]
-
     def _size(self, key: str, scenario: Scenario, candidates: Sequence[Settings], copies: int) -> int:
         """Of `memory` or `common`: enough for all the candidates."""
         size = getattr(self, key)
@@ -275,19 +260,6 @@ class Protocol(Playable):
 
     def __call__(self, scenario: ScenarioLike, user: int) -> CompiledAgent:
         return self.tuned(task := load_task(scenario))(task, user)
-
-
-def _as_list(given: Any) -> Any:
-    return given if isinstance(given, Sequence | np.ndarray) else [given]
-
-
-def _is_field_name(key: object) -> bool:
-    return isinstance(key, str) and key.isidentifier() and not key.startswith("_") and not keyword.iskeyword(key)
-
-
-def _checked_setting(key: str, value: Any, lowest: float) -> float:
-    number = real_number(key, value, lowest)
-    return int(number) if isinstance(value, Integral) else number
 
 
 def _required_arguments(function: Callable[..., Any]) -> int:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_env.agents.protocols.compiled import CompiledProtocol
+from aloha_env.baselines.protocols.ranges import Space
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import CalibrationWarning
 from aloha_env.policies.budget.calibration import calibrated, throttled
@@ -27,6 +28,14 @@ from aloha_env.support.threads import thread_count
 _USER_SLOTS_PER_ROUND = 6e7
 _ROUNDS = 3
 _FAMILY_EFFORT = 2
+# For ranges.
+_GENERATIONS_PER_SETTING = 6
+_FEWEST_GENERATIONS = 15
+_POPULATION = 24
+_FIRST_SPREAD = 0.25
+_USER_SLOTS_PER_GENERATION = 6e7
+_GROWTH = 6  # of that, from the first generation to the last
+_UNSOUND = 1e6
 
 
 def textbook_powers(scenario: Scenario, knobs: FloatArray) -> list[FloatArray]:
@@ -54,11 +63,11 @@ class Search:
     scenario: Scenario
     effort: float
 
-    def remembered(self, candidates: Sequence[Mapping[str, float]], about: str) -> Tuning:
+    def remembered(self, candidates: Callable[[], Sequence[Mapping[str, float]]], about: str) -> Tuning:
         """That of `best`, perhaps from an earlier process. `about` tells all that it depends on, but the scenario."""
 
         def search() -> Tuning:
-            found = self.best(candidates)
+            found = self.best(candidates())
             return Tuning(found.settings, [each.tolist() for each in found.power], found.share.tolist())
 
         key = (about, scenario_key(self.scenario))
@@ -78,10 +87,42 @@ class Search:
                 start = self._on_budget(rivals[0], self.effort / 4)
                 rivals = [replace(each, power=start.power, share=start.share) for each in rivals]
             for round_ in range(_ROUNDS):
-                order = np.argsort(self._losses(rivals, round_), kind="stable")
+                losses = self._losses(rivals, derive_seed("protocol tuning", round_), _USER_SLOTS_PER_ROUND)
+                order = np.argsort(losses, kind="stable")
                 rivals = [rivals[index] for index in order[: math.ceil(len(order) / 3)]]
                 advance(1)
         return self._on_budget(self.build(rivals[0].settings), self.effort)
+
+    def evolved(self, space: Space, is_sound: Callable[[Mapping[str, float]], bool]) -> list[dict[str, float]]:
+        """Candidates for `best`: where CMA-ES has moved its centre towards the end of a search, and the start."""
+        from cmaes import CMA  # which takes most of a second
+
+        size = max(len(space.free), 2)  # the library's least
+        generations = max(round(_GENERATIONS_PER_SETTING * size * min(self.effort, 1.0) ** 0.5), _FEWEST_GENERATIONS)
+        centre = np.resize(space.start, size)
+        optimiser = CMA(centre, _FIRST_SPREAD, seed=0, population_size=_POPULATION)
+        first = self.build(space.settings(space.start))
+        first.simulator(self.scenario, 1, 0, 1).compile()
+        centres = []
+        with progress.task(f"Searching {self.name}", generations) as advance, warnings.catch_warnings():
+            warnings.simplefilter("ignore", CalibrationWarning)
+            first = self._on_budget(first, self.effort / 4)
+            for generation in range(generations):
+                points = np.array([optimiser.ask() for _ in range(_POPULATION)])
+                tried = [space.settings(point[: len(space.free)]) for point in points]
+                rivals = [replace(self.build(each), power=first.power, share=first.share) for each in tried]
+                seed = derive_seed("protocol search", generation)
+                work = _USER_SLOTS_PER_GENERATION * _GROWTH ** (generation / generations - 1)
+                losses = np.array(self._losses(rivals, seed, work))
+                losses += np.square(points - points.clip(0, 1)).sum(axis=1)
+                losses += _UNSOUND * np.logical_not([is_sound(each) for each in tried])
+                optimiser.tell(list(zip(points, losses.tolist(), strict=True)))
+                centres.append(optimiser.mean[: len(space.free)].copy())
+                advance(1)
+        last = np.array(centres[-math.ceil(generations / 4) :])
+        points = np.array([last.mean(axis=0), *last[:: -math.ceil(len(last) / 4)], space.start])
+        found = [space.settings(point) for point in points]
+        return [each for each in found if is_sound(each)] or found
 
     def _on_budget(self, textbook: CompiledProtocol, effort: float) -> CompiledProtocol:
         scenario = self.scenario
@@ -93,13 +134,12 @@ class Search:
             return throttled(lambda shares: replace(textbook, share=shares), scenario, effort / 2)
         return textbook
 
-    def _losses(self, rivals: Sequence[CompiledProtocol], round_: int) -> list[float]:
+    def _losses(self, rivals: Sequence[CompiledProtocol], seed: int, user_slots: float) -> list[float]:
         """On one seed, which is never evaluation's. Where power binds, the loss is corrected for the power used."""
         if len(rivals) == 1:
             return [0.0]
         scenario = self.scenario.accelerated()
-        seed = derive_seed("protocol tuning", round_)
-        slots = max(_USER_SLOTS_PER_ROUND / (len(rivals) * scenario.num_users), settling_slots(scenario) / 4)
+        slots = max(user_slots / (len(rivals) * scenario.num_users), settling_slots(scenario) / 4)
         slots = int(self.effort * slots)
         penalty = PowerPenalty(2.0 if scenario.has_fixed_packets else 0.4)
         warmup = min(settling_slots(scenario), slots)

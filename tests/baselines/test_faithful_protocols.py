@@ -177,7 +177,8 @@ def test_prepared_numbers_must_repeat():
 
 BUILT_IN = {
     "unequal-10": "backoff pseudo-bayesian tree cima aloha-q weighted-tdma polling splitting belief open-splitting",
-    "churn": "long-turns policy-tree threshold-aloha p-persistent",
+    "churn": "long-turns policy-tree threshold-aloha p-persistent spaced-turns",
+    "noisy-10": "borrowing",
     "strangers": "census aloha-q",
     "hidden-nodes": "rounds reservation eca idle-sense",
     "freshness": "census",

@@ -92,7 +92,7 @@ def test_tuning_never_sees_the_seeds_of_evaluation(monkeypatch):
     assert seeds.isdisjoint(derive_seed("evaluation", seed) for seed in range(2000))
 
 
-NEED_FIXED_PACKETS = ("belief", "census", "courtesy", "reservation", "rounds")
+NEED_FIXED_PACKETS = ("belief", "census", "courtesy", "reservation", "rounds", "spaced-turns", "borrowing")
 
 
 @pytest.mark.parametrize("system", ["actual", "dominant"])
