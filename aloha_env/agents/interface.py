@@ -90,6 +90,11 @@ class Playable(ABC):
         """One of "memoryless", "with memory" and "centralised", or None if only its author knows."""
         return "with memory"
 
+    @property
+    def sees(self) -> str | None:
+        """If it is data: its present "observations", a "history" of them, or "features"."""
+        return None
+
     def pace(self, scenario: Scenario) -> str:
         """How it is played: "compiled", "batched" over runs, or "one by one"."""
         return "compiled"

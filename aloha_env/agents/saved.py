@@ -39,6 +39,10 @@ class SavedPolicy(Playable):
     def policy_class(self) -> str:
         return "with memory" if self.has_memory else "memoryless"
 
+    @property
+    def sees(self) -> str:
+        return "history" if self.has_memory else "observations"
+
     def knob_groups(self, scenario: Scenario) -> IntArray:
         return self.behaviour[donors(self.scenario, scenario, self.behaviour)]
 

@@ -92,6 +92,7 @@ def add(
         Option("--shaped-reward/--own-reward", help="Whether it learned from another reward than the environment's."),
     ] = None,
     made_by: Annotated[str | None, Option(help="The command or the link that makes the policy.")] = None,
+    sees: Annotated[str | None, Option(help="What a learned factory sees: observations, history or features.")] = None,
     policy_class: Annotated[
         str, Option("--class", help="A factory's: memoryless, 'with memory' or centralised.")
     ] = "with memory",
@@ -126,6 +127,7 @@ def add(
             agent_steps=agent_steps,
             shaped_reward=shaped_reward,
             made_by=made_by,
+            sees=sees,
             preview=preview,
             workers=workers,
             ray=ray,

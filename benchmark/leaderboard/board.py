@@ -140,7 +140,7 @@ class Board:
             for path in shipped.glob("entries/*.json"):
                 if not (copy := self.folder / path.relative_to(shipped)).exists():
                     write_atomically(copy, path.read_bytes())
-            write_json(self.folder / "board.json", "board", {"format_version": 4, "protocol": self.protocol})
+            write_json(self.folder / "board.json", "board", {"format_version": 5, "protocol": self.protocol})
         self._stored_protocol(self.protocol)
 
     def store(self, entry: Entry, files: Mapping[str, bytes], mode: Mode) -> Entry:

@@ -7,11 +7,11 @@ from aloha_env.benchmark.leaderboard.rules import Cell
 
 NETWORK_COLUMNS = (
     *("Rank", "Entry", "Queue / bound", "95% interval", "Mean queue", "Score", "Charge", "p99 delay (s)", "Drops"),
-    *("Worst user's drops", "Fairness", "Class", "Seeds", "Agent-steps", "Reward"),
+    *("Worst user's drops", "Fairness", "Class", "Sees", "Seeds", "Agent-steps", "Reward"),
 )
 FAMILY_COLUMNS = (
-    *("Rank", "Entry", "Ratio", "95% interval", "Objective", "Wait (slots)"),
-    *("Fairness", "Class", "Seeds", "Agent-steps", "Reward"),
+    *("Rank", "Entry", "Ratio", "95% interval", "Objective", "Wait (slots)", "p99 wait", "Worst network", "Unserved"),
+    *("Legacy wait", "Fairness", "Class", "Sees", "Seeds", "Agent-steps", "Reward"),
 )
 MINOR_COLUMNS = ("Score", "Charge", "p99 delay (s)", "Worst user's drops", "Fairness", "Agent-steps", "Reward")
 
@@ -39,6 +39,11 @@ def cells_of(row: Mapping[str, Any]) -> list[Cell]:
         "Mean queue": _number(row["mean_queue"]["value"], "#.4g"),
         "Objective": _number(row.get("objective"), "#.4g"),
         "Wait (slots)": _number(row.get("mean_wait_slots"), "#.4g"),
+        "p99 wait": _number(row.get("p99_wait_slots"), ",.0f"),
+        "Worst network": _number(row.get("worst_ratio"), ",.2f"),
+        "Unserved": _number(row.get("unserved_share"), ".2%"),
+        "Legacy wait": _number(row.get("legacy_wait_slots"), ",.1f"),
+        "Sees": (row["sees"] or "", row["sees"] or ""),
         "Score": _number(row["score"]["value"], ".3f"),
         "Charge": _number(row["charge"] - 1, ".1%"),
         "p99 delay (s)": _number(row["delay_p99_seconds"], ".3g"),

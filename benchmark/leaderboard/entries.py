@@ -11,6 +11,9 @@ from aloha_env.support.terminal import is_one_line
 RUNS = 128
 GROUPS = 16  # of the networks that a family draws
 CLASSES = ("memoryless", "with memory", "centralised")
+SIGHTS = ("observations", "history", "features")
+"""What a learned policy sees, from least to most."""
+HIDDEN_COSTS = ("p99_wait_slots", "worst_ratio", "unserved_share", "legacy_wait_slots")
 _LONGEST_NAME = 60
 
 
@@ -74,6 +77,12 @@ class Result(_Strict):
     # Nor has version 3 this.
     mean_wait_slots: float | None = Field(None, ge=0)
     """For a family."""
+    # Nor has version 4 these. All but the first are for a family.
+    sees: Annotated[str, AfterValidator(lambda name: choose("sees", name, SIGHTS))] | None = None
+    p99_wait_slots: float | None = Field(None, ge=0)
+    worst_ratio: float | None = Field(None, ge=0)
+    unserved_share: float | None = Field(None, ge=0, le=1)
+    legacy_wait_slots: float | None = Field(None, ge=0)
 
     @property
     def run_figures(self) -> list[float]:
@@ -81,7 +90,11 @@ class Result(_Strict):
         return self.run_queues or self.run_ratios or []
 
 
-_SINCE_VERSION_3 = {"worst_user_drops", "settings", "modules", "failed_fresh_check", "run_ratios", "objective"}
+_VERSION_OF_KEY = {
+    **dict.fromkeys(("worst_user_drops", "settings", "modules", "failed_fresh_check", "run_ratios", "objective"), 3),
+    "mean_wait_slots": 4,
+    **dict.fromkeys(("sees", *HIDDEN_COSTS), 5),
+}
 
 
 class Entry(_Strict):
@@ -92,7 +105,7 @@ class Entry(_Strict):
         content = self.model_dump(exclude_none=True)
         newer = {key for result in content["results"] for key in result if not Result.model_fields[key].is_required()}
         newer -= {"run_queues"}
-        version = 4 if "mean_wait_slots" in newer else 3 if newer & _SINCE_VERSION_3 else 2
+        version = max((_VERSION_OF_KEY.get(key, 2) for key in newer), default=1)
         return {"format_version": version, **content} if newer else content
 
 

@@ -1,5 +1,6 @@
 """A task of protocol 2 whose networks a policy is not told. Nothing here may change."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -45,7 +46,11 @@ class FamilyTask(BoardTask):
         """Power beyond the least buys nothing here, so there is no charge."""
         outcome = evaluate(policy, self.scenario, seed=self.seed if seed is None else seed, runs=self.networks)
         own = {"run_ratios": _by_group(outcome, GROUPS).tolist(), "objective": outcome.objective.value}
-        own["mean_wait_slots"] = outcome.mean_wait_slots.value
+        figures = {key: getattr(outcome, key).value for key in ("mean_wait_slots", "p99_wait_slots", "unserved_share")}
+        figures["worst_ratio"] = _worst_ratio(outcome)
+        if self.scenario.has_legacy_users:
+            figures["legacy_wait_slots"] = outcome.of_users(~self.scenario.is_agent).mean_wait_slots.value
+        own |= {key: value for key, value in figures.items() if math.isfinite(value)}
         return outcome, {**own, "feasible": is_feasible(outcome), "charge": 1.0}
 
     def trial(self, policy: AnyPolicy, seed: int) -> FloatArray:
@@ -53,6 +58,10 @@ class FamilyTask(BoardTask):
 
     def user_slots(self, checked: bool) -> float:
         return (1 + checked / 4) * self.networks * self.slots * 0.55 * self.scenario.num_users
+
+
+def _worst_ratio(outcome: Any) -> float:
+    return float(outcome.adaptation.ratios[-1].max())
 
 
 def _by_group(outcome: Any, groups: int) -> FloatArray:

@@ -4,12 +4,13 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
-from aloha_env.benchmark.leaderboard.entries import CLASSES, Entry, Result
+from aloha_env.benchmark.leaderboard.entries import CLASSES, HIDDEN_COSTS, SIGHTS, Entry, Result
 from aloha_env.benchmark.leaderboard.rules import FAILED_FRESH, Tables, overall_name, under_ceiling
 from aloha_env.support.arrays import FloatArray
 
@@ -31,7 +32,7 @@ class Figure:
     seed_margin: float
     """Half the 95% interval that the spread between training seeds gives."""
 
-    @property
+    @cached_property
     def margin(self) -> float:
         runs = self.by_run.shape[1]
         run_error = math.sqrt(self.by_run.var(axis=1, ddof=1).sum() / runs)
@@ -69,9 +70,13 @@ def _mean(figures: Sequence[Figure]) -> Figure:
 
 def is_better(first: Figure, second: Figure) -> bool:
     """For logarithms: whether the first is lower beyond sampling error, and by more than the margin."""
+    gap = second.value - first.value
+    if gap <= -math.log1p(-RANK_MARGIN):
+        return False
+    if gap > first.margin + second.margin and first.by_run.shape == second.by_run.shape:  # no pairing can err by more
+        return True
     seeds = math.hypot(first.seed_margin, min(second.seed_margin, MOST_SHIELD))
-    lead = replace(second.less(first), seed_margin=seeds)
-    return lead.value > max(lead.margin, -math.log1p(-RANK_MARGIN))
+    return gap > replace(second.less(first), seed_margin=seeds).margin
 
 
 def distinct(results: Sequence[Result]) -> list[Result]:
@@ -95,7 +100,7 @@ class _Row:
     has_bound: bool = True
     """Or else its ratio is to a yardstick, which may be passed."""
 
-    @property
+    @cached_property
     def all_results(self) -> list[Result]:
         return [result for seeds in self.results for result in seeds]
 
@@ -119,7 +124,14 @@ class _Row:
 
     def _family_figures(self) -> dict[str, float | None]:
         objective = self._mean_of("objective") if len(self.results) == 1 else None
-        return {"objective": objective, "mean_wait_slots": self._mean_of("mean_wait_slots")}
+        worst = {key: self._worst_of(key) for key in HIDDEN_COSTS}
+        return {"objective": objective, "mean_wait_slots": self._mean_of("mean_wait_slots"), **worst}
+
+    def _worst_of(self, key: str) -> float | None:
+        """Over its tasks and training seeds. None if a result is too old to have such figures."""
+        if any(result.worst_ratio is None for result in self.all_results):
+            return None
+        return max((value for result in self.all_results if (value := getattr(result, key)) is not None), default=None)
 
     def to_dict(self, rank: int | None) -> dict[str, Any]:
         results = self.all_results
@@ -127,11 +139,13 @@ class _Row:
         steps = [r.agent_steps for r in results if r.agent_steps is not None]
         shaped = {r.shaped_reward for r in results}
         may_be_learned = bool(steps) or any(result.source != "name" and result.settings is None for result in results)
+        sights: list[Any] = [result.sees for result in results]
         drops: list[Any] = [result.worst_user_drops if result.drop_probability else 0.0 for result in results]
         return {
             "rank": rank,
             "name": self.name,
             "class": self.policy_class,
+            "sees": None if None in sights else max(sights, key=SIGHTS.index),
             "status": self.status,
             "seeds": seeds,
             "few_seeds": may_be_learned and seeds < ENOUGH_SEEDS,

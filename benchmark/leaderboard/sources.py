@@ -34,7 +34,7 @@ from aloha_env.support.files import read_bytes
 from aloha_env.support.threads import thread_count
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
 
-DECLARED = ("agent_steps", "shaped_reward", "made_by")
+DECLARED = ("agent_steps", "shaped_reward", "made_by", "sees")
 
 
 def stored_name(data: bytes, suffix: str) -> str:
@@ -144,6 +144,8 @@ class Source:
             outcome, own = board.rules.measure(policy, task, seed, brief)
         if board.rules.records_making:
             own |= {**_making(getattr(policy, "metadata", {})), **self.declared}
+            is_learned = self.kind == "file" or own["agent_steps"] is not None
+            own["sees"] = (policy.sees or own.get("sees")) if is_learned else own.get("sees")
         make: Any = Result.model_construct if brief else Result  # a preview has too few runs to be valid
         return make(
             task=task,

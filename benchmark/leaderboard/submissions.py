@@ -9,7 +9,7 @@ from aloha_env.agents.mixing import Mix
 from aloha_env.agents.policy_files import policy_from_bytes
 from aloha_env.baselines.names import POLICIES, PolicyLike, import_factory
 from aloha_env.benchmark.leaderboard.board import NEWEST, Board, Mode
-from aloha_env.benchmark.leaderboard.entries import CLASSES, Entry, checked_name
+from aloha_env.benchmark.leaderboard.entries import CLASSES, SIGHTS, Entry, checked_name
 from aloha_env.benchmark.leaderboard.measurement import Measurement
 from aloha_env.benchmark.leaderboard.sources import DECLARED, Source, stored_name
 from aloha_env.benchmark.leaderboard.spreading import Job
@@ -54,6 +54,7 @@ def add(
     agent_steps: int | None = None,
     shaped_reward: bool | None = None,
     made_by: str | None = None,
+    sees: str | None = None,
     preview: bool = False,
     workers: int | None = None,
     ray: bool = False,
@@ -63,7 +64,8 @@ def add(
     A file runs on the task that it was made for, and a name or a factory on those of the paper's six that it applies
     to, unless `tasks` or `suites` say otherwise. Several policies on one task are its training seeds. The class of a
     table or a network follows from its content; a factory's is `declared_class`. `files` are stored, and passed to a
-    factory by keyword. The last three arguments say how a learned policy was made, if its file does not.
+    factory by keyword. `agent_steps`, `shaped_reward`, `made_by` and `sees` tell of a learned policy, if its
+    file does not.
     All but built-in policies also get the checks of `fair_play`. If it is stopped, the same call goes on after the
     last task that it finished.
 
@@ -76,7 +78,8 @@ def add(
     named = [choose("task", task, board.tasks) for task in tasks]
     tasks = list(dict.fromkeys([*named, *suite_tasks])) if named else []
     steps = None if agent_steps is None else whole_number("agent_steps", agent_steps, 0, 10**18)
-    making = (steps, None if shaped_reward is None else bool(shaped_reward), made_by and str(made_by)[:1000])
+    shaped = None if shaped_reward is None else bool(shaped_reward)
+    making = (steps, shaped, made_by and str(made_by)[:1000], sees and choose("sees", sees, SIGHTS))
     declared = {key: value for key, value in zip(DECLARED, making, strict=True) if value is not None}
     if declared and not board.rules.records_making:
         notice(f"Protocol {board.protocol} does not record {', '.join(declared)}.")
@@ -91,6 +94,8 @@ def add(
     }
     sources = [replace(Source.of_policy(policy), **about) for policy in policies]
     jobs = [job for source in sources for job in _jobs(board, source, tasks, suite_tasks, scale_to_budget)]
+    if sees and any(source.kind == "file" for source in sources):
+        notice("A policy file shows what it sees, so `sees` does not apply to it.")
     if scale_to_budget and any(source.kind == "name" for source, _ in jobs):
         notice("Built-in policies are on the budget already, and are not scaled again.")
     measurement = Measurement(board, name, jobs, not tasks, scale_to_budget, workers, ray)

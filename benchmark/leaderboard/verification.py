@@ -8,7 +8,7 @@ import numpy as np
 
 from aloha_env.agents.actors.policy import NetworkPolicy
 from aloha_env.benchmark.leaderboard.board import Board
-from aloha_env.benchmark.leaderboard.entries import Entry, Result
+from aloha_env.benchmark.leaderboard.entries import HIDDEN_COSTS, Entry, Result
 from aloha_env.benchmark.leaderboard.sources import Source, announce_duration, factory_text
 from aloha_env.errors import AlohaError, choose, notice
 from aloha_env.scenarios.scenario import Scenario
@@ -129,9 +129,11 @@ def _compare(recorded: Result, measured: Result, same_seed: bool, errors: tuple[
     ]
     if recorded.worst_user_drops is not None:
         side = [[*own, r.worst_user_drops or 0.0] for own, r in zip(side, (recorded, measured), strict=True)]
-    if recorded.mean_wait_slots is not None:
-        more = [[*own, r.mean_wait_slots or 0.0] for own, r in zip(more, (recorded, measured), strict=True)]
+    newer = [key for key in ("mean_wait_slots", *HIDDEN_COSTS) if getattr(recorded, key) is not None]
+    for own, result in zip(more, (recorded, measured), strict=True):
+        own += [getattr(result, key) or 0.0 for key in newer]
     same_labels = (recorded.feasible, recorded.policy_class) == (measured.feasible, measured.policy_class)
+    same_labels &= recorded.sees in (None, measured.sees)
     # Only the new runs give the standard error, because the recorded ones are what is in doubt.
     tolerance, slack = (float(each * now.std(ddof=1) * (2 / len(now)) ** 0.5) for each in errors)
     check = Check(

@@ -173,3 +173,21 @@ def test_a_board_with_a_wait_finds_its_policy_in_the_package():
     assert not (board.folder / "policies").exists()
     assert standings(board)["come-and-go"]["rows"][0]["mean_wait_slots"] > 1
     assert [check.outcome for check in verify(board, "sample")] == ["identical"]
+
+
+@pytest.mark.torch
+def test_a_run_on_features_resumes(tmp_path):
+    from aloha_env.training import resume
+
+    folder = shutil.copytree(SAMPLES / "v5" / "run", tmp_path / "run")
+    assert resume(folder).sees == "features"
+    assert (folder / "curve.csv").read_text().count("\n") == 4
+
+
+def test_a_board_shows_what_an_entry_sees_and_hides_and_leaves_that_empty_for_an_older_one():
+    keys = ("sees", "p99_wait_slots", "worst_ratio", "unserved_share")
+    older, newer = (standings(Board(SAMPLES / version / "board"))["come-and-go"]["rows"][0] for version in ("v4", "v5"))
+    assert [older[key] for key in keys] == [None] * 4
+    assert newer["sees"] == "features"
+    assert newer["p99_wait_slots"] > newer["mean_wait_slots"]
+    assert newer["worst_ratio"] > newer["ratio"]["value"]

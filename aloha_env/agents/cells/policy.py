@@ -41,6 +41,10 @@ class CellPolicy(SavedPolicy):
         self.control.check(self.scenario.num_users)
 
     @property
+    def sees(self) -> str:
+        return "features"
+
+    @property
     def has_memory(self) -> bool:
         return True
 

@@ -7,6 +7,7 @@ import pytest
 
 from aloha_env import AlohaError, AlohaWarning
 from aloha_env.baselines import protocol
+from aloha_env.benchmark import evaluate
 from aloha_env.benchmark.leaderboard import Board, add, standings, verify
 from aloha_env.benchmark.leaderboard.entries import Entry
 from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
@@ -100,3 +101,16 @@ def test_the_suite_is_frozen():
     ]
     with pytest.warns(AlohaWarning, match="starved"):  # long turns pass a few users over
         assert [check.outcome for check in verify(Board(), "best-classic", tasks=["churn"])] == ["identical"]
+
+
+def test_what_the_ratio_hides_is_stored_and_verified(board, monkeypatch):
+    monkeypatch.setitem(TASKS, "neighbours", replace(TASKS["neighbours"], networks=32))
+    (result,) = add(board, "steady", [steady], ["neighbours"], sees="observations").results
+    outcome = evaluate(steady, "neighbours", seed=TASKS["neighbours"].seed, runs=32)
+    legacy = ~outcome.scenario.is_agent
+    waits = outcome.totals.wait[:, legacy].sum(axis=1) / outcome.totals.backlogged[:, legacy].sum(axis=1)
+    assert result.legacy_wait_slots == pytest.approx(waits.mean())
+    assert (result.worst_ratio, result.sees) == (outcome.adaptation.ratios[-1].max(), "observations")
+    assert [check.outcome for check in verify(board, "steady", [steady])] == ["identical"]
+    board.store(Entry(name="steady", results=[result.model_copy(update={"worst_ratio": 1.0})]), {}, "replace")
+    assert [check.outcome for check in verify(board, "steady", [steady])] != ["identical"]

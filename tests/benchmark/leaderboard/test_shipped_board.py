@@ -16,9 +16,17 @@ from aloha_env.policies.shipped import FOLDER
 
 SHIPPED = Board()
 PROTOCOLS = [name for name in POLICIES if name not in (*LEARNED, "max-weight", "central-optimal")]
+STORED = {tuple(path.stem.split(".")) for path in FOLDER.glob("settings/*.json")}
+LONG_TUNED = sorted({name for name, _ in STORED})
 
 
-@pytest.mark.parametrize("name", PROTOCOLS)
+@pytest.mark.parametrize("name", LONG_TUNED)
+def test_a_protocol_with_ranges_is_on_every_task_that_it_has_settings_for(name):
+    on_board = {result.task: result.settings for result in SHIPPED.entry(name).results}
+    assert on_board == {task: POLICIES[name](task, False, 1.0).settings for own, task in STORED if own == name}
+
+
+@pytest.mark.parametrize("name", [name for name in PROTOCOLS if name not in LONG_TUNED])
 def test_a_built_in_protocol_is_on_every_task_that_it_applies_to(name):
     for task in SHIPPED.tasks.keys() - {result.task for result in SHIPPED.entry(name).results}:
         with pytest.raises(NotApplicableError):
