@@ -7,7 +7,7 @@ import numpy as np
 
 from aloha_env.dynamics.state import ARRIVALS, FRESH, Batch, UserRecord, UserState
 from aloha_env.support.arrays import Array
-from aloha_env.support.compiled import inlined, unsigned
+from aloha_env.support.compiled import inlined, signed, unsigned
 
 NO_DELIVERY = -1
 LONG_SESSION = 100  # packet lengths
@@ -37,7 +37,7 @@ def age_of(record: UserRecord) -> int:
 @inlined
 def is_long_session(record: UserRecord, end: int) -> bool:
     """Its present one, if that ended before the slot `end`. A user who always has packets has one session."""
-    is_long = end - record.session_start >= LONG_SESSION * np.int64(record.packet_slots)
+    is_long = end - record.session_start >= LONG_SESSION * signed(record.packet_slots)
     return is_long & (record.queue > 0) & (record.supply != ARRIVALS)
 
 

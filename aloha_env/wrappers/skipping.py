@@ -40,7 +40,7 @@ class Skipping(Transform):
 
 class SkippingParallel(_Deciding, ParallelWrapper):
     def step(self, actions: Mapping[str, Any]) -> Step:
-        base = self.transform.base
+        base = self.unwrapped
         observations, rewards, terminations, truncations, infos = self.env.step(actions)
         slots = 1
         others = base.before_step
@@ -57,7 +57,7 @@ class SkippingParallel(_Deciding, ParallelWrapper):
 
     def _waiting(self, actions: Mapping[str, Any]) -> dict[str, Any]:
         """Raw actions that stay silent on the last band."""
-        base = self.transform.base
+        base = self.unwrapped
         bands = base.batch.users["band"][0, base.scenario.agents]
         highs = [base.action_space(name).high for name in actions]
         return {

@@ -39,7 +39,7 @@ def between(low: float, high: float) -> Between:
     if ends[0] >= ends[1]:
         raise AlohaError(f"between({low}, {high}) needs the low end first. For one value, give that number alone.")
     is_whole = isinstance(low, Integral) and isinstance(high, Integral) and ends != [0, 1]
-    return Between(*map(int if is_whole else float, ends), is_whole)  # type: ignore[call-arg]
+    return Between(int(low), int(high), True) if is_whole else Between(ends[0], ends[1], False)
 
 
 @dataclass(frozen=True)

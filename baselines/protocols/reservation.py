@@ -5,9 +5,8 @@ from typing import Any
 
 from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
-from aloha_env.baselines.protocols.turns import TurnState, begins_a_turn, turn_length
+from aloha_env.baselines.protocols.turns import TurnState, begins_a_turn, require_few_users, turn_length
 from aloha_env.dynamics.layout import ACK, IDLE
-from aloha_env.errors import NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray
 from aloha_env.support.compiled import inlined, records
@@ -15,7 +14,6 @@ from aloha_env.support.records import Real, field_count, record_type
 
 _UNKNOWN, _FREE, _TAKEN, _HELD = range(4)  # what a user knows of each turn of the frame
 _OWN_FATE, _WHILE_BUSY, _ALWAYS = range(3)  # what it hears
-_MOST_USERS = 256  # on a band
 _CROWD = 64  # so many users, who all get bolder as they wait, could jam a band for good
 _FIRMEST_HOLD = 0.9  # below 1, so that two users never collide in one turn for ever
 
@@ -33,11 +31,8 @@ _FIELDS = field_count(_STATE)
 
 
 def _grid(scenario: Scenario) -> Grid:
+    require_few_users(scenario, "reservation")
     users = scenario.num_users / scenario.bands
-    if users > _MOST_USERS:
-        raise NotApplicableError(
-            f"reservation does not apply to {scenario.name}: it is for up to {_MOST_USERS} users on a band."
-        )
     return {
         "turn": turn_length(scenario, "reservation"),
         "hears": _OWN_FATE if scenario.feedback == "ack" else _ALWAYS if scenario.senses else _WHILE_BUSY,

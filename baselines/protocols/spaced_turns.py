@@ -7,9 +7,8 @@ from aloha_env.agents.protocols.views import Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
 from aloha_env.baselines.protocols.ranges import between
 from aloha_env.baselines.protocols.stored import with_stored_settings
-from aloha_env.baselines.protocols.turns import TurnState, begins_a_turn, turn_length
+from aloha_env.baselines.protocols.turns import TurnState, begins_a_turn, require_few_users, turn_length
 from aloha_env.dynamics.layout import ACK, IDLE
-from aloha_env.errors import NotApplicableError
 from aloha_env.features.frames import usual_frame
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray
@@ -19,7 +18,6 @@ from aloha_env.support.records import Real, field_count, record_type
 # What a user knows of each turn of the frame. A doubtful one was in use before, and may be free now. After a failure
 # there, one that it held is lost, and any other is tried.
 _UNKNOWN, _FREE, _DOUBTFUL, _TAKEN, _TRIED, _LOST, _HELD = range(7)
-_MOST_USERS = 256  # on a band
 _REMEMBERED_TRIES = 6
 _FIRMEST = 0.9  # below 1, so that two users never collide in one turn for ever
 
@@ -37,11 +35,7 @@ _FIELDS = field_count(_STATE)
 
 
 def _grid(scenario: Scenario) -> Grid:
-    users = scenario.num_users / scenario.bands
-    if users > _MOST_USERS:
-        raise NotApplicableError(
-            f"spaced-turns does not apply to {scenario.name}: it is for up to {_MOST_USERS} users on a band."
-        )
+    require_few_users(scenario, "spaced-turns")
     hears_others = scenario.feedback != "ack"
     return {
         "turn": turn_length(scenario, "spaced-turns"),

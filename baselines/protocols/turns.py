@@ -12,6 +12,8 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.compiled import inlined
 from aloha_env.support.records import Real
 
+_MOST_USERS = 256  # on a band
+
 
 class TurnState:
     """Of the turn that is going on, or of the last one when a new one begins."""
@@ -26,6 +28,14 @@ def turn_length(scenario: Scenario, name: str) -> int:
     if not scenario.has_fixed_packets:
         raise NotApplicableError(f"{name} does not apply to {scenario.name}: it needs fixed packets.")
     return scenario.common_turn
+
+
+def require_few_users(scenario: Scenario, name: str) -> None:
+    """For protocols whose users keep a frame with a turn for each."""
+    if scenario.num_users > _MOST_USERS * scenario.bands:
+        raise NotApplicableError(
+            f"{name} does not apply to {scenario.name}: it is for up to {_MOST_USERS} users on a band."
+        )
 
 
 @inlined

@@ -69,11 +69,12 @@ def make_model(recipe: Recipe, env: AlohaVecEnv, seed: int) -> BaseAlgorithm:
     if recipe.features:
         settings |= {"episode_slots": recipe.episode, "centres": recipe.reward == "dense"}
         network["optimizer_kwargs"] = {"eps": 1e-5, "fused": True}
+    algorithm: Any = DecisionPPO if recipe.features else ALGORITHMS[recipe.algorithm]
     try:
         with warnings.catch_warnings():
             # Rollouts grow with the number of users, so the last mini-batch is often shorter. That does no harm.
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
-            model = (DecisionPPO if recipe.features else ALGORITHMS[recipe.algorithm])(
+            model = algorithm(
                 "MlpPolicy",
                 env,
                 learning_rate=lambda remaining: first_rate * max(remaining, 0.0),

@@ -244,7 +244,7 @@ def add_up(weights: Array, rows: Array, branches: Array, running_sums: Array, an
                 total += weights[place, index]
                 are_fit &= weights[place, index] >= 0.0
                 running_sums[rows[place], index] = total
-            are_fit &= (total > 1e-30) & (total < np.inf)
+            are_fit &= bool(1e-30 < total < np.inf)
             first += size
         if are_fit and len(answers.keys):
             _keep_answer(answers, rows[place], running_sums)
