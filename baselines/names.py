@@ -73,8 +73,8 @@ POLICIES = {
     "rounds": BuiltIn(baselines.rounds, purposes.PROMPT_SERVICE),
     "evolved": BuiltIn(policies.evolved, purposes.ANY_NETWORK, is_learned=True),
     "ppo-features": BuiltIn(policies.ppo_features, purposes.ANY_NETWORK, is_learned=True),
-    "spaced-turns": BuiltIn(baselines.spaced_turns, purposes.LONG_SEARCH),
-    "borrowing": BuiltIn(baselines.borrowing, purposes.LONG_SEARCH),
+    "spaced-turns": BuiltIn(baselines.spaced_turns, purposes.where_stored("spaced-turns")),
+    "borrowing": BuiltIn(baselines.borrowing, purposes.where_stored("borrowing")),
 }
 LEARNED = tuple(name for name, policy in POLICIES.items() if policy.is_learned)
 

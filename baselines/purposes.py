@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from aloha_env.baselines.protocols.stored import stored_settings
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 
@@ -34,3 +35,8 @@ SHARING = Purpose("unknown networks, and other objectives than the queue", lambd
 PROMPT_SERVICE = Purpose("long packets, carrier sense and short waits", _needs_prompt_service)
 CENTRAL_CONTROL = Purpose("a scheduler that sees all users", lambda scenario: False)
 LONG_SEARCH = Purpose("those who can wait for its long tuning", lambda scenario: False)
+
+
+def where_stored(name: str) -> Purpose:
+    """For a protocol with a long search, whose results come with the package for some tasks."""
+    return LONG_SEARCH._replace(fits=lambda scenario: bool(stored_settings(name, scenario)))

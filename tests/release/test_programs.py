@@ -15,7 +15,9 @@ NEED_TORCH = ("0.1.0 training.md", "0.1.0 sb3_by_hand.py", "0.2.0 README.md", "0
 
 
 def shortened(code):
-    """With the same calls, and less training. Whether that training learns is for today's examples to show."""
+    """With the same calls, and less training, unless the program itself asserts what it has learned."""
+    if "assert gain" in code:
+        return code
     code = re.sub(r"\.learn\([\d_]+\)", ".learn(20_000)", code)
     return re.sub(r"(UPDATES = .*)\b120\n", r"\g<1>20\n", code)
 

@@ -4,7 +4,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -30,9 +30,6 @@ from aloha_env.loops.stepped import SteppedRuns
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.compiled import entry_point
 
-if TYPE_CHECKING:
-    from aloha_env.agents.actors.policy import NetworkPolicy
-
 _STALE = np.iinfo(np.uint64).max
 _FEWEST_ROWS = 32
 _PADDING = 4096
@@ -57,7 +54,7 @@ class NetworkRunner:
     asked for a row that it has answered lately.
     """
 
-    def __init__(self, policy: "NetworkPolicy", users: IntArray, counters: Array, asks_all: bool = False) -> None:
+    def __init__(self, policy: Any, users: IntArray, counters: Array, asks_all: bool = False) -> None:
         self._encoder = encoder = policy.coding
         self._output = policy.output
         self._samples = policy.output in ("logits", "probabilities")
@@ -184,7 +181,7 @@ def _coding(lookup: Lookup, rows: int) -> Coding:
     return Coding(lookup.flat, np.zeros((rows, lookup.width), np.float32), shown)
 
 
-def _answers(policy: "NetworkPolicy", rows: int, is_wanted: bool) -> Answers:
+def _answers(policy: Any, rows: int, is_wanted: bool) -> Answers:
     """Empty, unless an answer follows from the row alone, and rows have keys of 64 bits."""
     encoder = policy.coding
     width = encoder.output_width(policy.output)
@@ -215,7 +212,7 @@ def _answer(actor: Graph | Callable[..., Any], inputs: Array, state: list[Array]
     return result if state else [result]
 
 
-def _rules_of(policy: "NetworkPolicy", asks_all: bool) -> Rules:
+def _rules_of(policy: Any, asks_all: bool) -> Rules:
     encoder = policy.coding
     fields = observation_fields(policy.scenario)
     tables = [table for lookup in (encoder.features, encoder.choices) for _, table in lookup.parts]

@@ -55,7 +55,7 @@ def test_the_accelerator_of_tables():
 def test_turns_of_200_users():
     result = evaluate("tdma", shared(200), runs=2, slots=20_000)
     assert result.p99_wait_slots.value == pytest.approx(198, abs=8)  # the width of a bin there
-    assert result.to_dict()["unserved_share"]["value"] == 0
+    assert result.to_dict()["unserved_share"]["value"] is None  # their one session began in the warm-up
 
 
 def test_long_sessions_that_got_nothing():
