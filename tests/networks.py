@@ -159,3 +159,23 @@ def shared(agents, *rules, traffic="saturated", objective="throughput", **settin
     """Agents after saturated legacy users, so that an agent's index is not its place among the agents."""
     users = [*(User(FLAT, None, "saturated", rule) for rule in rules), *[User(FLAT, None, traffic)] * agents]
     return Scenario(users, 2, packet_model="fixed", objective=objective, **settings)
+
+
+@st.composite
+def device_scenarios(draw):
+    """Either of those, with losses, retry limits, deadlines, a gap and late starts."""
+    base = draw(st.one_of(shared_scenarios(), unslotted_scenarios(), unslotted_scenarios()))
+    users = [
+        replace(
+            user,
+            arrival_rate=user.arrival_rate * draw(st.sampled_from([1, 4]))
+            if user.traffic.name == "bernoulli"
+            else user.arrival_rate,
+            packet_loss=draw(st.sampled_from([0, 0.3])),
+            retry_limit=None if user.traffic.name == "fresh" else draw(st.sampled_from([None, 1, 2, 3])),
+            deadline_slots=draw(st.sampled_from([None, 1, 3, 8])) if user.traffic.has_rate else None,
+        )
+        for user in base.users
+    ]
+    gap_slots = draw(st.sampled_from([0, 1, 3])) * base.senses
+    return base.replace(users=users, system="actual", gap_slots=gap_slots, start_spread=draw(st.sampled_from([0, 25])))

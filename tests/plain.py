@@ -53,6 +53,13 @@ class PlainNetwork:
         z = (high * 2**32 + low + 0x9E3779B97F4A7C15) & MASK
         return [half / 2**32 for half in divmod(mixed(z), 2**32)]
 
+    @staticmethod
+    def further_draw(bits, steps):
+        return (mixed((bits + steps * 0x9E3779B97F4A7C15) & MASK) >> 32) / 2**32
+
+    def coming_bits(self, k):
+        return mixed((self.counter + (k + 1) * 0x9E3779B97F4A7C15) & MASK)
+
     def arrival_chance(self, k, draw):
         user, tau = self.scenario.users[k], self.scenario.slot_seconds
         rate, model = user.arrival_rate * tau, user.traffic
@@ -80,16 +87,39 @@ class PlainNetwork:
             [*own, *[self.bands[k]] * (self.scenario.bands > 1), *[self.left(k)] * (self.scenario.packet_slots > 1)]
             for k, own in enumerate(self.observations)
         ]
+        agents = [user for user in self.scenario.users if user.legacy is None]
+        for k, row in enumerate(rows):
+            row += [int(self.told[k])] * any(user.retry_limit for user in agents)
+            row += [self.slots_left(k)] * any(user.deadline_slots for user in agents)
         return [row for row, user in zip(rows, self.scenario.users, strict=True) if user.legacy is None]
 
     def left(self, k):
         """The slots that its packet still has on the air."""
         return self.flights[k]["last"] + 1 - self.now if k in self.flights else 0
 
+    def slots_left(self, k):
+        deadline = self.scenario.users[k].deadline_slots
+        return max(self.packets[k][0] + deadline + 1 - self.now, 0) if deadline and self.packets[k] else 0
+
     def may_start(self, k):
         rule = self.scenario.users[k].legacy
         listens = self.scenario.feedback == "sense" and not (rule and rule.name == "tdma")
-        return k not in self.flights and not (listens and self.observations[k][3] != 0)
+        last = self.hearings[k][-self.scenario.gap_slots - 1 :]
+        is_quiet = all(each == (self.bands[k], 0) for each in last)
+        return self.now >= self.starts[k] and k not in self.flights and (is_quiet or not listens)
+
+    def give_up(self, k, has_failed):
+        """Returns how many packets it gave up."""
+        user, before = self.scenario.users[k], len(self.packets[k])
+        self.tries[k] += has_failed
+        self.told[k] = self.tries[k] == user.retry_limit
+        on_air = self.packets[k][: k in self.flights]
+        waiting = self.packets[k][len(on_air) + self.told[k] :]
+        kept = [made for made in waiting if self.now < made + (user.deadline_slots or math.inf)]
+        if not on_air and len(kept) < before:
+            self.tries[k] = 0
+        self.packets[k] = on_air + kept
+        return before - len(self.packets[k])
 
     def waits(self):
         return [self.now - since + 1 if own[0] else 0 for since, own in zip(self.since, self.observations, strict=True)]
@@ -100,21 +130,21 @@ class PlainNetwork:
             self.scenario.users[k],
             self.observations[k],
         )
-        bits = mixed((self.counter + (k + 1) * 0x9E3779B97F4A7C15) & MASK)
-        draw = (mixed((bits + 2 * 0x9E3779B97F4A7C15) & MASK) >> 32) / 2**32
+        draw = self.further_draw(self.coming_bits(k), 2)
         bits_per_hertz = scenario.packet_bits / scenario.bandwidth_hz / scenario.slot_seconds / scenario.packet_slots
         power = (2 ** (bits_per_hertz / (scenario.capture_margin or 1)) - 1) / user.channel.gains[state]
         rule, ready, own = user.legacy, queue > 0 and power <= scenario.peak_power, self.backoffs[k]
         if rule.name == "aloha":
             sends = draw < rule.probability
         elif rule.name == "tdma":
-            sends = self.now % rule.frame in rule.slots
+            sends = (self.now - self.starts[k]) % rule.frame in rule.slots
         elif not self.may_start(k):
             sends = False
         else:
             has_sent, heard = outcome_of(self.logs[k])
             if has_sent:
-                own["stage"] = 0 if heard == 1 else min(own["stage"] + 1, rule.stages)
+                is_done = own.pop("told", False) or heard == 1
+                own["stage"] = 0 if is_done else min(own["stage"] + 1, rule.stages)
             if ready and own["wait"] is None:
                 own["wait"] = int(draw * rule.window * 2 ** own["stage"])
             sends = own["wait"] == 0
@@ -145,8 +175,11 @@ class PlainNetwork:
         self.observations, self.sources, self.now = [], [], 0
         self.bands, self.backoffs, self.packets, self.newest, self.tallies = [], [], [], [], []
         self.flights, self.logs, self.since = {}, [[] for _ in self.scenario.users], [0] * len(self.scenario.users)
+        self.starts, self.hearings = [], [[] for _ in self.scenario.users]
+        self.tries, self.told = [0] * len(self.scenario.users), [False] * len(self.scenario.users)
         for user in self.scenario.users:
             first, second = self.draw()
+            self.starts.append(int(self.further_draw(first * 2**32 + second, 4) * self.scenario.start_spread))
             before = pick(stationary(user.channel.transitions), first)
             phase = self.side_draws(first, second)[0]
             self.sources.append(phase < user.traffic.duty if user.traffic.name == "bursty" else phase)
@@ -154,7 +187,7 @@ class PlainNetwork:
                 self.sources[-1] = phase < user.traffic.on_seconds / (
                     user.traffic.on_seconds + user.traffic.off_seconds
                 )
-            queue = self.supplied(len(self.observations), 0)
+            queue = 0 if self.starts[-1] else self.supplied(len(self.observations), 0)
             self.bands.append(user.legacy.band if user.legacy else 0)
             self.backoffs.append({"stage": 0, "wait": None})
             self.packets.append([-1] * queue)
@@ -176,11 +209,12 @@ class PlainNetwork:
                 continue
             self.logs[k] = []
             listened_on, self.bands[k] = self.bands[k], min(math.floor(band[0]), scenario.bands - 1) if band else 0
-            if scenario.feedback == "sense" and self.now and self.bands[k] != listened_on:
+            if scenario.feedback == "sense" and self.now > self.starts[k] and self.bands[k] != listened_on:
                 threshold = len(scenario.users[k].channel.gains)
             thresholds.append(math.ceil(threshold))
             if state >= math.ceil(threshold) and (scenario.system == "dominant" or (queue > 0 and power > 0)):
                 self.flights[k] = {"power": float(power), "last": self.now + scenario.packet_slots - 1, "slots": []}
+                self.flights[k]["lost"] = self.further_draw(self.coming_bits(k), 3) < scenario.users[k].packet_loss
         sent = {k: flight["power"] for k, flight in sorted(self.flights.items())}
         signal = {k: power * scenario.users[k].channel.gains[self.observations[k][4]] for k, power in sent.items()}
         fixed, packets = (
@@ -191,7 +225,7 @@ class PlainNetwork:
         for k in sent:
             others = [other for j, other in signal.items() if j != k and self.bands[j] == self.bands[k]]
             noise = 1 + sum(others)
-            if others and beta is None:
+            if self.flights[k]["lost"] or (others and beta is None):
                 decodes[k] = False
             elif fixed:
                 decodes[k] = (beta or 1) * packets * math.log2(1 + signal[k] / noise / (1 - 1e-6)) >= 1
@@ -208,17 +242,23 @@ class PlainNetwork:
             fading, traffic = self.draw()
             mood, mishearing = self.side_draws(fading, traffic)
             decoded, service, chance = fates.get(k, False), 0.0, self.arrival_chance(k, mood)
+            chance *= self.now >= self.starts[k]
             if decoded and queue > 0:
                 service = 1.0 if fixed else min(packets * (beta or 1) * math.log2(1 + signal[k]), 1 - chance)
             arrival = traffic / 2**32 < chance
             departure = service == 1 if fixed else not arrival and traffic / 2**32 < chance + service
-            if user.traffic.name in ("saturated", "sessions", "fresh"):
-                arrival = departure or (user.traffic.name == "fresh" and k not in flying)
-            drop = arrival and queue - departure == scenario.buffer_size and user.traffic.name != "fresh"
-            left = self.supplied(k, queue + arrival - drop - departure)
             if departure:
                 made = self.packets[k].pop(0)
                 self.newest[k] = self.now + 1 - scenario.packet_slots if user.traffic.name == "fresh" else made
+                self.tries[k] = 0
+            given_up = self.give_up(k, fates.get(k) is False)
+            if self.told[k]:
+                self.backoffs[k]["told"] = True
+            is_on = self.now >= self.starts[k]
+            if user.traffic.name in ("saturated", "sessions", "fresh"):
+                arrival = departure or self.told[k] or (user.traffic.name == "fresh" and k not in flying and is_on)
+            drop = arrival and queue - departure - given_up == scenario.buffer_size and user.traffic.name != "fresh"
+            left = self.supplied(k, queue + arrival - drop - departure - given_up) * (self.now + 1 >= self.starts[k])
             self.packets[k] = [*self.packets[k], *[self.now] * left][:left]
             if scenario.feedback == "sense":
                 near = [j for j in sent if self.bands[j] == self.bands[k]]
@@ -231,11 +271,15 @@ class PlainNetwork:
                 heard = others[int(mishearing / scenario.feedback_error * len(others))]
             if user.traffic.name == "sessions" and not (queue and left) and scenario.feedback != "sense":
                 heard = 0
+            heard *= is_on
             if not left:
+                self.tries[k] = 0
                 self.flights.pop(k, None)
             if departure or not queue:
                 self.since[k] = self.now + 1
-            self.logs[k].append((state >= thresholds[k], heard))
+            if is_on:
+                self.logs[k].append((state >= thresholds[k], heard))
+                self.hearings[k].append((self.bands[k], heard))
             costs.append(queue + 0.5 / 10 ** (scenario.snr_db / 10) * sent.get(k, 0.0))
             infos.append(
                 {
@@ -247,6 +291,7 @@ class PlainNetwork:
                     "drop": drop,
                     "departure": departure,
                 }
+                | ({"given_up": given_up} if any(u.retry_limit or u.deadline_slots for u in scenario.users) else {})
             )
             following = pick(user.channel.transitions[state], fading)
             self.observations[k] = [

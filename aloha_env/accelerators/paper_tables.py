@@ -13,7 +13,7 @@ from aloha_env.dynamics import slot
 from aloha_env.dynamics.batches import start_batch
 from aloha_env.dynamics.fading import UNDECIDED, decided_row, guided_row
 from aloha_env.dynamics.layout import ACK, COLLISION
-from aloha_env.dynamics.records import record_packets
+from aloha_env.dynamics.records import record_arrival, record_departure
 from aloha_env.dynamics.state import Catalogue, Kind, Parameters
 from aloha_env.dynamics.streams import INCREMENT, derive_seed, draw_limit, high_half, low_half, scramble, start_counters
 from aloha_env.loops.closed_loop import ClosedLoop
@@ -222,7 +222,8 @@ def _move_queues(own: Array, counts: _Counts, heard: int, now: int, draws: Array
             user.offset = np.uint64(user.queue * kind.states - kind.first_row)
             if departure:
                 count_wait(counts.counters, now + 1 - counts.records[k].waiting_since)
-            delay = record_packets(counts.records[k], counts.rings[k], now, arrival, drop, bool(departure))
+            delay = record_departure(counts.records[k], counts.rings[k], now, bool(departure))
+            record_arrival(counts.records[k], counts.rings[k], now, arrival, drop)
             count_delay(counts.counters, k, delay)
 
 

@@ -10,7 +10,7 @@ from aloha_env.dynamics.airtime import update_chance
 from aloha_env.dynamics.fields import action_fields, observation_fields
 from aloha_env.dynamics.layout import STATE
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
-from aloha_env.dynamics.state import USER
+from aloha_env.dynamics.state import USER, Access
 from aloha_env.errors import AlohaError
 from aloha_env.loops.closed_loop import SILENT, PolicyState
 from aloha_env.scenarios.scenario import Scenario
@@ -25,13 +25,18 @@ class CompiledAgent:
     """
 
     def __init__(
-        self, decide: Callable[..., None], for_rows: Callable[[int], tuple[Any, Array]], scenario: Scenario, user: int
+        self,
+        decide: Callable[..., None],
+        for_rows: Callable[[int], tuple[Any, Array]],
+        scenario: Scenario,
+        user: int,
+        access: Access,
     ) -> None:
         self._decide = decide
         self._for_rows = for_rows
         self._user = int(user)
         self._is_slotted = scenario.is_slotted
-        self._senses = scenario.senses
+        self._access = access
         self._sizes = observation_sizes(scenario, user)
         self._observed = [field.member for field in observation_fields(scenario)]
         self._chosen = [field.member for field in action_fields(scenario)]
@@ -61,7 +66,7 @@ class CompiledAgent:
         for name, values in zip(self._observed, rows.T, strict=True):
             users[name] = values
         if not self._is_slotted and self._policy_state.now[0]:
-            _update_chances(users, self._senses)
+            _update_chances(users, self._access)
         users["threshold"] = SILENT  # unless it is asked
         users["power"] = 0.0
         self._decide(self._rule, self._policy_state, users)
@@ -73,6 +78,6 @@ class CompiledAgent:
 
 
 @kernel
-def _update_chances(users: Array, listens: bool) -> None:
+def _update_chances(users: Array, access: Access) -> None:
     for user in users:
-        update_chance(user, listens)
+        update_chance(user, access)

@@ -106,7 +106,7 @@ class Mix(Playable):
 
     def pace(self, scenario: Scenario) -> str:
         paces = {group.policy.pace(scenario) for group in self.groups(scenario).values()}
-        return "one by one" if "one by one" in paces else "batched"
+        return "one by one" if "one by one" in paces or not scenario.has_common_clock else "batched"
 
     def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> "Mix":
         if control is not None:

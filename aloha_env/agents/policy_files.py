@@ -61,7 +61,7 @@ def _read_cell(scenario: Scenario, header: dict[str, Any], arrays: dict[str, Arr
     from aloha_env.agents.cells.policy import CellPolicy  # it brings in Numba
 
     cell = header["cell"]
-    layout = Layout(tuple(cell["inputs"]), tuple(cell["outputs"]), cell.get("frame", 0))
+    layout = Layout(tuple(cell["inputs"]), tuple(cell["outputs"]), cell.get("frame", 0), bool(cell.get("whole_turns")))
     if (shape := arrays["weights"].shape) != layout.shape:
         raise AlohaError(f"its inputs and outputs need weights of the shape {layout.shape}, not {shape}.")
     return CellPolicy(scenario, layout, arrays["weights"].ravel(), _read_control(arrays), header["metadata"])
@@ -91,7 +91,9 @@ def _read_network(scenario: Scenario, header: dict[str, Any], arrays: dict[str, 
     if named := wrappers.get("named"):
         from aloha_env.features.tracker import FeatureSet  # it brings in Numba
 
-        encoder = replace(encoder, named=FeatureSet(tuple(named["names"]), named["frame"]))
+        encoder = replace(
+            encoder, named=FeatureSet(tuple(named["names"]), named["frame"], bool(named.get("whole_turns")))
+        )
     graphs = [Graph(arrays[f"graph_{i}"].tobytes()) for i in range(whole_number("graphs", network["graphs"], 1))]
     control = _read_control(arrays)
     users = (arrays["actor_of_user"], arrays["role_of_user"])

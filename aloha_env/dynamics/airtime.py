@@ -1,15 +1,23 @@
 """What a slot adds for packets that take several slots, and for users who listen before they talk."""
 
 from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
-from aloha_env.dynamics.state import Band, Held, Kind, Parameters, UserState
+from aloha_env.dynamics.state import Access, Band, Held, Kind, Parameters, UserState
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.compiled import inlined
+
+
+def access_of(scenario: Scenario, whole_turns: bool = False, reads_place: bool = False) -> Access:
+    """Where all hear each other, every chance to start begins a turn, and `whole_turns` changes nothing."""
+    is_bound = whole_turns and scenario.common_turn > 1
+    counts_turns = is_bound or reads_place or scenario.keeps_time_by_acks
+    return Access(scenario.senses, scenario.gap_slots, scenario.turn_slots * counts_turns, is_bound)
 
 
 @inlined
 def start_or_go_on(user: UserState, held: Held, kind: Kind, parameters: Parameters) -> None:
     """2. The action of a user who may not start is replaced by what it is doing already."""
     if user.may_start:
-        if moves_to_listen(user, held.band, parameters.senses):
+        if moves_to_listen(user, held.band, parameters.access.senses):
             user.attempt = False
             user.threshold = kind.states
             user.power = 0.0
@@ -56,8 +64,11 @@ def sensed(band: Band, kind: Kind) -> int:
 
 
 @inlined
-def update_chance(user: UserState, listens: bool) -> None:
-    """From its new observation alone: whether it may start, and what has happened since it last could."""
+def update_chance(user: UserState, access: Access, obeys: bool = True) -> None:
+    """From its new observation alone: whether it may start, and what has happened since it last could.
+
+    A legacy TDMA user does not listen before it talks, so it `obeys` no carrier.
+    """
     if user.may_start:
         user.chances += 1
         user.has_sent = False
@@ -66,9 +77,33 @@ def update_chance(user: UserState, listens: bool) -> None:
         if not (user.has_sent and user.outcome == COLLISION):
             user.outcome = user.heard
         user.has_sent = True
+        user.has_given_up = user.gave_up
     elif not user.has_sent and user.outcome != ACK and user.heard != IDLE:
         user.outcome = user.heard
-    user.may_start = is_free(user.on_air, user.heard, listens)
+    user.may_start = is_free(user.on_air, user.heard, access.senses & obeys)
+    if access.gap_slots and obeys:
+        keep_gap(user, access.gap_slots)
+    if access.turn:
+        follow_turns(user, access)
+
+
+@inlined
+def keep_gap(user: UserState, gap_slots: int) -> None:
+    """It must hear `gap_slots` + 1 idle slots in a row on one band."""
+    has_moved = (user.band != user.listened_on) & (user.chances > 1)
+    user.listened_on = user.band
+    still_left = gap_slots if has_moved else max(user.gap_left - 1, 0)
+    user.gap_left = still_left if user.heard == IDLE else gap_slots + 1
+    user.may_start &= user.gap_left == 0
+
+
+@inlined
+def follow_turns(user: UserState, access: Access) -> None:
+    """Under carrier sense all hear an ACK, so a turn begins for all at the first chance after it."""
+    place = user.turn_place + 1 if user.turn_place + 1 < access.turn else 0
+    user.turn_place = access.turn - access.gap_slots - 1 if access.senses & (user.heard == ACK) else place
+    user.turn_clock += 1 + user.turn_place - place
+    user.may_start &= (user.turn_place == 0) | (not (access.whole_turns & user.is_agent))
 
 
 @inlined
@@ -83,3 +118,9 @@ def since_last_chance(user: UserState, is_slotted: bool) -> tuple[bool, int]:
     if is_slotted:
         return user.previous_state >= user.previous_threshold, user.heard
     return user.has_sent, user.outcome
+
+
+@inlined
+def has_given_up(user: UserState, is_slotted: bool) -> bool:
+    """Whether it has reached its retry limit since its last chance."""
+    return user.gave_up if is_slotted else user.has_sent & user.has_given_up

@@ -9,9 +9,9 @@ from aloha_env.support.compiled import inlined
 
 
 @inlined
-def update_stage(state: Any, succeeded: bool, stages: float) -> None:
-    """After an attempt of its own."""
-    state.stage = 0 if succeeded else min(state.stage + 1, stages)
+def update_stage(state: Any, is_done: bool, stages: float) -> None:
+    """After an attempt of its own. It `is_done` with a packet that got through, or that it gave up."""
+    state.stage = 0 if is_done else min(state.stage + 1, stages)
 
 
 @inlined

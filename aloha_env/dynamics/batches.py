@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from aloha_env.dynamics.airtime import access_of
 from aloha_env.dynamics.arrivals import first_state, offered
 from aloha_env.dynamics.fading import fading_tables, next_row
 from aloha_env.dynamics.fields import action_fields, observation_fields
@@ -27,7 +28,16 @@ from aloha_env.dynamics.state import (
     Kind,
     Parameters,
 )
-from aloha_env.dynamics.streams import INCREMENT, draw_limit, high_half, low_half, scramble, start_counters
+from aloha_env.dynamics.streams import (
+    FOR_THE_START,
+    INCREMENT,
+    draw_limit,
+    further_draw,
+    high_half,
+    low_half,
+    scramble,
+    start_counters,
+)
 from aloha_env.objectives import BUILT_IN, objective_of
 from aloha_env.scenarios.legacy import Aloha, Backoff, Legacy, Tdma
 from aloha_env.scenarios.link import DELIVERY_ROUNDING, needed_signal
@@ -63,6 +73,9 @@ def catalogue_of(scenario: Scenario, users: tuple[User, ...]) -> Catalogue:
         kind.arrival_limit = draw_limit(rate)
         kind.least_signal = needed_signal(scenario.service_scale)
         kind.zone, kind.hidden_zones = masks_of(user.zone, scenario.hidden)
+        kind.packet_loss = user.packet_loss
+        kind.retry_limit = user.retry_limit or 0
+        kind.deadline_slots = user.deadline_slots or 0
         if user.legacy is not None:
             _note_rule(kind, user.legacy, turns)
     return Catalogue(*map(frozen, (kinds, gains, guide, cumulative, np.array(turns, np.bool_))))
@@ -111,9 +124,9 @@ def _seeded_networks(scenario: Scenario, draw_code: str, count: int, seed: int) 
 
 def batch_of(scenario: Scenario, networks: Sequence[Scenario], counters: Array, rewarded: bool) -> Batch:
     """These networks of the scenario, at the start of an episode."""
-    parameters = _parameters_of(scenario, rewarded)
     users, kinds = _users_of(scenario, networks)
-    needs_rings = not rewarded or parameters.own_costs or objective_of(scenario).keeps_ages
+    parameters = _parameters_of(scenario, kinds, rewarded)
+    needs_rings = not rewarded or parameters.own_costs or parameters.gives_up or objective_of(scenario).keeps_ages
     ring = scenario.buffer_size if needs_rings else 0
     limits.require("places in all buffers", users.size * ring, 4 * limits.STATE_OF_ALL_RUNS, "Use fewer runs.")
     batch = Batch(
@@ -132,7 +145,9 @@ def batch_of(scenario: Scenario, networks: Sequence[Scenario], counters: Array, 
     return batch
 
 
-def _parameters_of(scenario: Scenario, rewarded: bool) -> Parameters:
+def _parameters_of(scenario: Scenario, kinds: Sequence[User], rewarded: bool) -> Parameters:
+    gives_up = scenario.gives_up or any(kind.gives_up for kind in kinds)
+    observed = observation_fields(scenario)
     objective = objective_of(scenario)
     is_own = objective not in BUILT_IN
     signal = needed_signal(scenario.service_scale) * (1 - DELIVERY_ROUNDING)
@@ -149,14 +164,19 @@ def _parameters_of(scenario: Scenario, rewarded: bool) -> Parameters:
         bands=scenario.bands,
         has_legacy=scenario.has_legacy_users,
         packet_slots=scenario.packet_slots,
-        senses=scenario.senses,
+        access=access_of(scenario),
         is_slotted=scenario.is_slotted,
-        observed_on_air=observation_fields(scenario).column("on_air"),
-        observed_band=observation_fields(scenario).column("previous_band"),
+        has_loss=any(kind.packet_loss for kind in kinds),
+        gives_up=gives_up,
+        start_spread=scenario.start_spread,
+        observed_band=observed.column("previous_band"),
+        observed_on_air=observed.column("on_air"),
+        observed_gave_up=observed.column("gave_up"),
+        observed_slots_left=observed.column("slots_left"),
         chosen_band=action_fields(scenario).column("band"),
         objective=(0 if is_own else BUILT_IN.index(objective)) if rewarded else NO_REWARD,
         costs_add_up=objective.adds_up,
-        keeps_records=is_own or objective.keeps_ages or objective.keeps_waits,
+        keeps_records=is_own or gives_up or objective.keeps_ages or objective.keeps_waits,
         own_costs=costs_address(type(objective)) if is_own and rewarded else 0,
     )
 
@@ -195,9 +215,14 @@ def _restart_users(batch: Batch) -> None:
             kind = batch.catalogue.kinds[user.kind]
             user.previous_threshold = kind.states
             user.heard = user.outcome = IDLE
-            user.on_air = user.chances = 0
+            user.on_air = user.chances = user.slots_left = user.gap_left = user.turn_place = user.turn_clock = 0
             user.may_start = True
-            user.has_sent = False
+            user.has_sent = user.gave_up = False
+            user.decoded = user.departure = False
+            user.service = 0.0
+            user.queue_before = 0
+            user.arrival = user.drop = False
+            user.given_up = 0
             user.band = kind.band
             if user.present:
                 batch.counters[index] += INCREMENT
@@ -207,4 +232,6 @@ def _restart_users(batch: Batch) -> None:
                 user.previous_state = previous_row - kind.first_row
                 user.state = next_row(previous_row, low_half(bits), batch.catalogue) - kind.first_row
                 user.traffic_state = first_state(kind, bits)
-                user.queue = offered(kind, user.traffic_state, batch.parameters.buffer_size)
+                user.start = user.off_for = int(further_draw(bits, FOR_THE_START) * batch.parameters.start_spread)
+                user.may_start = not user.off_for
+                user.queue = offered(kind, user.traffic_state, batch.parameters.buffer_size) * user.may_start

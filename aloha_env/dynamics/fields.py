@@ -25,6 +25,12 @@ def _has_bands(scenario: Scenario) -> bool:
     return scenario.bands > 1
 
 
+def _agents_have(key: str) -> Callable[[Scenario], bool]:
+    return lambda scenario: scenario.gives_up and any(getattr(each, key) for each in scenario.kinds if not each.legacy)
+
+
+OF_GIVING_UP = ("gave_up", "slots_left")
+"""The last fields. A policy that was made without them can play on, and ignore them."""
 _OBSERVED = (
     Field("queue", "queue", lambda scenario, user: scenario.buffer_size + 1),
     Field("previous_state", "previous_state", _states),
@@ -33,6 +39,13 @@ _OBSERVED = (
     Field("state", "state", _states),
     Field("previous_band", "band", lambda scenario, user: scenario.bands, _has_bands),
     Field("on_air", "on_air", lambda scenario, user: scenario.packet_slots, lambda scenario: scenario.packet_slots > 1),
+    Field("gave_up", "gave_up", lambda scenario, user: 2, _agents_have("retry_limit")),
+    Field(
+        "slots_left",
+        "slots_left",
+        lambda scenario, user: (user.deadline_slots or 0) + 1,
+        _agents_have("deadline_slots"),
+    ),
 )
 _CHOSEN = (
     Field("threshold", "threshold", _states),

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from aloha_env.dynamics.airtime import since_last_chance
+from aloha_env.dynamics.airtime import has_given_up, since_last_chance
 from aloha_env.dynamics.backoff import count_down, update_stage, window_at_stage
 from aloha_env.dynamics.layout import ACK
 from aloha_env.dynamics.state import ALOHA, TDMA, Catalogue, LegacyState, Parameters, UserState
-from aloha_env.dynamics.streams import INCREMENT, high_half, scramble, uniform
+from aloha_env.dynamics.streams import FOR_A_RULE, INCREMENT, further_draw, scramble
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined, kernel, unsigned
 
@@ -19,14 +19,8 @@ def decide_for_legacy_users(
     for k, user in enumerate(users):
         if user.present:
             counter += INCREMENT
-            if not user.is_agent:
-                _decide(user, states[k], _rule_draw(scramble(counter)), catalogue, parameters)
-
-
-@inlined
-def _rule_draw(bits: np.uint64) -> float:
-    """A uniform number apart from the user's other draws. `side_draws` takes one increment, so this takes two."""
-    return uniform(high_half(scramble(bits + INCREMENT + INCREMENT)))
+            if not (user.is_agent or user.off_for):
+                _decide(user, states[k], further_draw(scramble(counter), FOR_A_RULE), catalogue, parameters)
 
 
 @inlined
@@ -50,7 +44,7 @@ def _decide(user: UserState, state: LegacyState, draw: float, catalogue: Catalog
     else:
         has_sent, heard = since_last_chance(user, parameters.is_slotted)
         if has_sent and user.may_start:
-            update_stage(state, heard == ACK, kind.stages)
+            update_stage(state, heard == ACK or has_given_up(user, parameters.is_slotted), kind.stages)
         is_due = is_ready and user.may_start and count_down(state, window_at_stage(state, kind.period), draw)
     sends = is_due & is_ready
     user.threshold = 0 if sends else kind.states

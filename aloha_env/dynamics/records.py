@@ -35,6 +35,13 @@ def age_of(record: UserRecord) -> int:
 
 
 @inlined
+def slots_since_arrival(record: UserRecord, ring: Array, place: int) -> int:
+    """Of the packet at this place in the queue, in the slot that comes next."""
+    index = record.head + place
+    return signed(np.uint32(record.clock - ring[unsigned(index - len(ring) if index >= len(ring) else index)]))
+
+
+@inlined
 def is_long_session(record: UserRecord, end: int) -> bool:
     """Its present one, if that ended before the slot `end`. A user who always has packets has one session."""
     is_long = end - record.session_start >= LONG_SESSION * signed(record.packet_slots)
@@ -54,36 +61,58 @@ def record_slot(record: UserRecord, ring: Array, user: UserState) -> int:
     record.energy += user.power
     delay = NO_DELIVERY
     if record.supply == ARRIVALS:
-        if user.arrival | user.departure:
-            delay = record_packets(record, ring, now, user.arrival, user.drop, user.departure)
+        if user.arrival | user.departure | (user.given_up > 0):
+            delay = _record_events(record, ring, now, user)
     elif record.supply == FRESH:  # such a packet takes just the slots in which it is sent
-        record.arrivals += user.on_air == 0
+        record.arrivals += user.arrival
         if user.departure:
             sum_until(record, now + 1)
             delay = record.packet_slots
             _deliver(record, now, now + 1 - delay)
-    else:
-        if user.departure:
-            delay = record_packets(record, ring, now, True, False, True)
-        if record.queue != user.queue:
-            _turn_session(record, ring, now, user.queue)
+    elif user.arrival:  # which replaces the packet that left
+        delay = _record_events(record, ring, now, user)
+    if record.queue != user.queue:
+        _turn_session(record, ring, now, user.queue)
     return delay
 
 
 @inlined
-def record_packets(record: UserRecord, ring: Array, now: int, arrival: bool, drop: bool, departure: bool) -> int:
-    """An arrival, a departure or both. Packets leave in the order in which they came."""
+def _record_events(record: UserRecord, ring: Array, now: int, user: UserState) -> int:
+    delay = record_departure(record, ring, now, user.departure)
+    for _ in range(user.given_up):
+        _remove(record, ring, user.on_air > 0)
+    record_arrival(record, ring, now, user.arrival, user.drop)
+    return delay
+
+
+@inlined
+def record_departure(record: UserRecord, ring: Array, now: int, departure: bool) -> int:
+    """It comes first in every slot that changes the queue. Packets leave in the order in which they came."""
     sum_until(record, now + 1)
     delay = NO_DELIVERY
     if departure:
         record.queue -= 1
         delay = int(np.int64(np.uint32(now - _take_oldest(record, ring))))  # the ring counts modulo 2^32
         _deliver(record, now, now - delay)
+    return delay
+
+
+@inlined
+def record_arrival(record: UserRecord, ring: Array, now: int, arrival: bool, drop: bool) -> None:
     record.arrivals += arrival
     record.drops += drop
     if arrival & (not drop):
         _add_newest(record, ring, now)
-    return delay
+
+
+@inlined
+def _remove(record: UserRecord, ring: Array, spares_the_head: bool) -> None:
+    """The oldest packet is given up, or else the one behind it."""
+    record.given_up += 1
+    record.queue -= 1
+    oldest = _take_oldest(record, ring)
+    if spares_the_head:
+        ring[unsigned(record.head)] = oldest
 
 
 @inlined

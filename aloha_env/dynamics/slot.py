@@ -10,6 +10,7 @@ import numpy as np
 from aloha_env.dynamics.airtime import carry, has_arrived, sensed, start_or_go_on, update_chance
 from aloha_env.dynamics.arrivals import advance_traffic, offered
 from aloha_env.dynamics.fading import next_row
+from aloha_env.dynamics.failures import give_up, lose_packets
 from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
 from aloha_env.dynamics.legacy_users import decide_for_legacy_users
 from aloha_env.dynamics.rewards import reward
@@ -29,7 +30,7 @@ from aloha_env.dynamics.state import (
 from aloha_env.dynamics.streams import INCREMENT, draw_limit, high_half, low_half, scramble, side_draws
 from aloha_env.scenarios import link
 from aloha_env.support.arrays import Array
-from aloha_env.support.compiled import inlined, shared, unsigned
+from aloha_env.support.compiled import inlined, kernel, shared, unsigned
 
 service_rate = inlined(link.service_rate)
 
@@ -60,13 +61,19 @@ def play_slot(batch: Batch, index: int) -> None:
                 band = bands[unsigned(user.band)]
                 band.attempts += 1
                 band.received += signal(user, kind, catalogue)
+    if parameters.has_loss:
+        lose_packets(users, bands, counter, catalogue, parameters)
     if not parameters.is_slotted:
         carry_packets(users, bands, catalogue, parameters)
 
-    for user in users:
+    for k in range(unsigned(len(users))):
+        user = users[k]
         if user.present:
             counter += INCREMENT
-            finish_slot(user, bands[unsigned(user.band)], scramble(counter), catalogue, parameters)
+            if user.off_for:
+                stay_off(user, scramble(counter), catalogue, parameters.buffer_size)
+            else:
+                finish_slot(batch, index, k, scramble(counter))
     batch.counters[index] = counter
 
     if parameters.objective != NO_REWARD:
@@ -83,12 +90,16 @@ def carry_packets(users: Array, bands: Array, catalogue: Catalogue, parameters: 
         if user.attempt:
             kind = kind_of(user, catalogue)
             band = bands[unsigned(user.band)]
-            carry(user, band, kind, is_decodable(signal(user, kind, catalogue), band, parameters))
+            carry(user, band, kind, is_decodable(user, signal(user, kind, catalogue), band, parameters))
 
 
 @inlined
-def finish_slot(user: UserState, band: Band, bits: np.uint64, catalogue: Catalogue, parameters: Parameters) -> None:
+def finish_slot(batch: Batch, index: int, k: int, bits: np.uint64) -> None:
     """Steps 3 to 7 of one user. All its random draws come from `bits`, so they never depend on anybody's action."""
+    parameters = batch.parameters
+    catalogue = batch.catalogue
+    user = batch.users[index, k]
+    band = batch.bands[index, unsigned(user.band)]
     kind = kind_of(user, catalogue)
     queue_draw = low_half(bits)
     fading_draw = high_half(bits)
@@ -97,17 +108,35 @@ def finish_slot(user: UserState, band: Band, bits: np.uint64, catalogue: Catalog
     clear_outcome(user)
     if user.attempt:
         received = signal(user, kind, catalogue)
-        user.decoded = is_decodable(received, band, parameters) if parameters.is_slotted else has_arrived(user)
+        user.decoded = is_decodable(user, received, band, parameters) if parameters.is_slotted else has_arrived(user)
         serve(user, received, arrival_chance, queue_draw, parameters)
+    if parameters.gives_up:
+        give_up(user, batch.records[index, k], batch.arrival_slots[index, k], kind)
     if kind.supply == ARRIVALS:
         arrive(user, arrival_chance, queue_draw, parameters)
     else:
         refill(user, kind, parameters)
+    if parameters.gives_up:
+        user.slots_left *= user.queue > 0
     hear(user, band, bits, kind, parameters)
     fade(user, fading_draw, kind, catalogue)
     if not parameters.is_slotted:
         user.on_air *= user.queue > 0  # a session that ends cuts its packet off
-        update_chance(user, parameters.senses & (kind.rule != TDMA))
+        update_chance(user, parameters.access, kind.rule != TDMA)
+
+
+@kernel
+def stay_off(user: UserState, bits: np.uint64, catalogue: Catalogue, buffer_size: int) -> None:
+    """In place of steps 3 to 7. Its traffic and its channel move on, and it observes what it would at a reset."""
+    kind = kind_of(user, catalogue)
+    advance_traffic(user, kind, bits)
+    user.threshold = kind.states
+    user.band = kind.band
+    fade(user, high_half(bits), kind, catalogue)
+    user.off_for -= 1
+    if not user.off_for:
+        user.may_start = True
+        user.queue = offered(kind, user.traffic_state, buffer_size)
 
 
 @inlined
@@ -146,10 +175,10 @@ def attempts(state: int, threshold: int, queue: int, power: float, dominant: boo
 
 
 @inlined
-def is_decodable(received: float, band: Band, parameters: Parameters) -> bool:
-    """3. An attempt is decoded if it is alone or captured. A fixed packet must also be strong enough."""
+def is_decodable(user: UserState, received: float, band: Band, parameters: Parameters) -> bool:
+    """3. An attempt is decoded if it is alone or captured. A fixed packet must also be strong enough, and not lost."""
     has_capture = parameters.capture_margin != 0.0
-    if band.attempts > 1 and not has_capture:
+    if user.is_lost or (band.attempts > 1 and not has_capture):
         return False
     if parameters.fixed_packets:
         interference = band.received - received
@@ -191,21 +220,21 @@ def arrive(user: UserState, chance: float, draw: np.uint64, parameters: Paramete
 @inlined
 def refill(user: UserState, kind: Kind, parameters: Parameters) -> None:
     """5. Or a new packet replaces the one that left or grew stale. Between sessions a user has none."""
-    user.arrival = user.departure | ((kind.supply == FRESH) & (user.on_air == 0))
+    user.arrival = user.departure | user.gave_up | ((kind.supply == FRESH) & (user.on_air == 0))
     user.queue = offered(kind, user.traffic_state, parameters.buffer_size)
 
 
 @inlined
 def hear(user: UserState, band: Band, bits: np.uint64, kind: Kind, parameters: Parameters) -> None:
     """6. The feedback tells what happened on the band, or only a sender's own fate. Then it may be misheard."""
-    hears_only_itself = parameters.ack_only or (parameters.senses and user.attempt)
+    hears_only_itself = parameters.ack_only or (parameters.access.senses and user.attempt)
     if hears_only_itself:
         user.heard = own_fate(user)
     else:
-        user.heard = sensed(band, kind) if parameters.senses else band_outcome(band, parameters)
+        user.heard = sensed(band, kind) if parameters.access.senses else band_outcome(band, parameters)
     if parameters.feedback_error > 0.0:
         mishear(user, side_draws(bits).feedback, hears_only_itself, parameters)
-    if is_between_sessions(user, kind) and not parameters.senses:
+    if is_between_sessions(user, kind) and not parameters.access.senses:
         user.heard = IDLE
 
 
@@ -219,7 +248,7 @@ def own_fate(user: UserState) -> int:
 @inlined
 def band_outcome(band: Band, parameters: Parameters) -> int:
     """The symbols count the attempts: 0 is idle, 1 an ACK, and 2 a collision. An outage sounds like a collision."""
-    is_an_outage = (band.attempts == 1) & (band.received < parameters.needed_signal)
+    is_an_outage = (band.attempts == 1) & ((band.received < parameters.needed_signal) | band.has_loss)
     return COLLISION if is_an_outage else min(band.attempts, COLLISION)
 
 

@@ -21,6 +21,8 @@ class UserState:
     present: Flag  # an absent user takes no part in a slot
     is_agent: Flag  # or else it is a legacy user
     traffic_state: Real
+    start: Int  # the slot in which it is switched on
+    off_for: Int  # the slots until then
     # What it observes.
     queue: Short
     previous_state: Short
@@ -28,11 +30,18 @@ class UserState:
     heard: Short
     state: Short
     on_air: Short  # the slots that its packet still has there
+    gave_up: Flag  # whether its last attempt reached the retry limit
+    slots_left: Short  # in which its head packet may still start
     # Where users may not start in every slot: what follows from its observations so far.
     may_start: Flag
     chances: Long  # the earlier slots in which it could
     has_sent: Flag  # since the last of those
     outcome: Short  # what it has heard since then
+    has_given_up: Flag  # after the attempt of `has_sent`
+    gap_left: Short  # the idle slots that it must still hear
+    listened_on: Short  # the band of those
+    turn_place: Short  # the slots since its turn began, if `Access.turn` asks for them
+    turn_clock: Long  # the slots so far, as ACKs have corrected them
     # What it has decided.
     threshold: Short
     power: Real  # the slot leaves here what was spent
@@ -42,10 +51,12 @@ class UserState:
     attempt: Flag
     decoded: Flag
     is_intact: Flag  # whether a long packet was decodable in all its slots so far
+    is_lost: Flag
     service: Real  # the probability of a departure
     departure: Flag
     arrival: Flag
     drop: Flag
+    given_up: Short  # packets
     cost: Real  # its own, as the objective sets it
     reward: Real
 
@@ -73,6 +84,7 @@ class UserRecord:
     supply: Short  # of its kind
     packet_slots: Short
     head: Short  # where the oldest packet lies in its ring of `Batch.arrival_slots`
+    tries: Short  # the failed attempts of that packet
     waiting_since: Long  # the first slot of its present wait
     session_start: Long
     newest: Long  # the arrival slot of the last packet delivered
@@ -89,6 +101,7 @@ class UserRecord:
     arrivals: Long
     drops: Long
     departures: Long
+    given_up: Long
     long_sessions: Int  # that have ended
     unserved: Int
 
@@ -98,10 +111,20 @@ class Band:
 
     attempts: Long
     received: Real  # the sum of P·H
+    has_loss: Flag  # whether a packet on it is lost
     # For those who listen.
     delivers: Flag  # whether a packet was decoded
     busy_zones: Bits
     is_heard_by_all: Flag  # whether some sender is hidden from nobody
+
+
+class Access(NamedTuple):
+    """When a user may start, where that is not in every slot. A policy that keeps its own count follows the same."""
+
+    senses: bool
+    gap_slots: int
+    turn: int  # its length, or 0 if nobody reads a user's place in it
+    whole_turns: bool  # whether agents start only when a turn begins
 
 
 class Parameters(NamedTuple):
@@ -119,11 +142,16 @@ class Parameters(NamedTuple):
     bands: int
     has_legacy: bool
     packet_slots: int
-    senses: bool
+    access: Access
     is_slotted: bool
+    has_loss: bool
+    gives_up: bool
+    start_spread: int
     # The columns of the fields that only some scenarios have, or `NO_COLUMN`.
     observed_band: int
     observed_on_air: int
+    observed_gave_up: int
+    observed_slots_left: int
     chosen_band: int
     # For the rewards.
     objective: int  # its place among the built-in ones, or `NO_REWARD`
@@ -147,6 +175,9 @@ class Kind:
     least_signal: Real  # that delivers a fixed packet
     zone: Bits  # one bit, or 0 if it is hidden from nobody
     hidden_zones: Bits
+    packet_loss: Real
+    retry_limit: Short  # 0 for none
+    deadline_slots: Short
     # A legacy rule.
     rule: Short
     band: Short
@@ -209,10 +240,18 @@ class Batch(NamedTuple):
         for name in _OF_EACH_NETWORK:
             getattr(self, name)[networks] = getattr(part, name)
 
+    def with_access(self, access: Access) -> "Batch":
+        return self._replace(parameters=self.parameters._replace(access=access))
+
     @property
     def agents_present(self) -> Array:
         """(networks, agents)."""
         return self.users["present"][:, self.users["is_agent"][0]]
+
+    @property
+    def agents_starts(self) -> Array:
+        """(networks, agents): the slot in which each is switched on."""
+        return self.users["start"][:, self.users["is_agent"][0]]
 
 
 _OF_EACH_NETWORK = ("users", "counters", "bands", "held", "legacy_states", "records")

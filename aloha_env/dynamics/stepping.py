@@ -192,6 +192,10 @@ def observe(user: UserState, seen: IntArray, parameters: Parameters) -> None:
         seen[unsigned(parameters.observed_band)] = user.band
     if parameters.observed_on_air != NO_COLUMN:
         seen[unsigned(parameters.observed_on_air)] = user.on_air
+    if parameters.observed_gave_up != NO_COLUMN:
+        seen[unsigned(parameters.observed_gave_up)] = user.gave_up
+    if parameters.observed_slots_left != NO_COLUMN:
+        seen[unsigned(parameters.observed_slots_left)] = user.slots_left
 
 
 @kernel

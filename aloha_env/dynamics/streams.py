@@ -11,6 +11,7 @@ from aloha_env.support.compiled import inlined
 
 INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 RESOLUTION = 2.0**32
+FOR_A_RULE, FOR_A_LOSS, FOR_THE_START = range(2, 5)
 
 
 def derive_seed(purpose: str, seed: int = 0) -> int:
@@ -51,6 +52,12 @@ def draw_limit(probability: float) -> np.uint64:
 @inlined
 def uniform(half: np.uint64) -> float:
     return float(np.int64(half) / RESOLUTION)
+
+
+@inlined
+def further_draw(bits: np.uint64, purpose: int) -> float:
+    """A uniform number apart from the user's other draws. `side_draws` has the purpose 1."""
+    return uniform(high_half(scramble(bits + np.uint64(purpose) * INCREMENT)))
 
 
 class SideDraws(NamedTuple):

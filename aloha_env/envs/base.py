@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from aloha_env.accelerators import paper_batches
 from aloha_env.dynamics import spaces
+from aloha_env.dynamics.airtime import access_of
 from aloha_env.dynamics.batches import batch_of, check_batch, restart
 from aloha_env.dynamics.fields import observation_fields
 from aloha_env.dynamics.records import age_of
@@ -47,6 +48,7 @@ class Networks:
     """Whether `present` is false anywhere in this episode."""
     total_agents: int | None = None
     """For a learner with a fixed number of rows: a family's draws are then held to this many agents in all."""
+    _whole_turns = False
 
     def __init__(
         self,
@@ -74,7 +76,7 @@ class Networks:
         self._np_random: np.random.Generator | None = None
 
     def _adopt(self, batch: Batch) -> None:
-        self._batch = batch
+        self._batch = batch.with_access(access_of(self.scenario, whole_turns=True)) if self._whole_turns else batch
         self._steppers = {}
         self._present = batch.agents_present
         self._observation_shape = observation_shape(self.scenario, len(batch.users))
@@ -115,6 +117,10 @@ class Networks:
         """The records themselves, for a front end that keeps the state."""
         return self._running()
 
+    @property
+    def has_started(self) -> bool:
+        return self._batch is not None
+
     def start(self, networks: Sequence[Scenario], counters: Array) -> None:
         """What `reset` comes down to: begin these networks on these random streams."""
         self._networks = networks
@@ -142,6 +148,20 @@ class Networks:
         """(networks, agents): whose next action has an effect. It follows from each agent's own observation."""
         users = self._running().users
         return users["may_start"][:, self.scenario.agents] & self._present
+
+    @property
+    def switched_on(self) -> Array:
+        """(networks, agents). Under `start_spread`, an agent's memory should start when this turns true."""
+        return (self._running().users["off_for"][:, self.scenario.agents] == 0) & self._present
+
+    def _given_up(self) -> IntArray:
+        """(networks, agents): the packets of the last slot."""
+        return self.batch.users["given_up"][:, self.scenario.agents].astype(np.int64)
+
+    def keep_to_whole_turns(self) -> None:
+        """From now on, agents may start only when a turn begins."""
+        self._whole_turns = True
+        self._set_parameters(access=access_of(self.scenario, whole_turns=True))
 
     def waits(self) -> tuple[Array, Array]:
         """(networks, K): each user's wait in the last slot, and whether it delivered. Only under that objective."""

@@ -156,6 +156,9 @@ class AlohaParallelEnv(Networks, ParallelEnv):
                 )
             else:
                 infos[name] = UNEVENTFUL.copy()
+        if self._scenario.gives_up:
+            for name, count in zip(names, self._given_up()[0].tolist(), strict=False):
+                infos[name]["given_up"] = count
         truncations = terminations.copy()
         if self._cycles >= self._max_cycles:
             self.agents = []

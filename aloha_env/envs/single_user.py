@@ -50,7 +50,8 @@ class SingleUserEnv(GymnasiumView):
         for agent in self._others.values():
             reset_agent(agent, int(self.np_random.integers(2**32)))
         # Recorders such as Minari's need the same keys as in a step.
-        return observations[self._name], UNEVENTFUL | infos[self._name]
+        more = {"given_up": 0} if self.scenario.gives_up else {}
+        return observations[self._name], UNEVENTFUL | more | infos[self._name]
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         base = self.network.unwrapped
@@ -74,5 +75,9 @@ class SingleUserEnv(GymnasiumView):
     def _with_others(self, actions: dict[str, Any]) -> dict[str, Any]:
         if error := action_error(self.scenario, self._user, actions[self._name]):  # before the others use their memory
             raise error
-        seen = zip(actions, self.network.raw_observations()[0], strict=False)
-        return {name: actions[name] if name == self._name else self._others[name].act(own) for name, own in seen}
+        base = self.network.unwrapped
+        chosen = dict(actions)  # what a user is given before it is switched on has no effect
+        for name, seen, is_on in zip(actions, base.raw_observations()[0], base.switched_on[0], strict=False):
+            if is_on and name != self._name:
+                chosen[name] = self._others[name].act(seen)
+        return chosen

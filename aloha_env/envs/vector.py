@@ -116,6 +116,8 @@ class AlohaVectorEnv(Networks, BatchedSpaces):
         self._advance(np.ascontiguousarray(joint, np.float32 if joint.dtype == np.float32 else np.float64), results)
         observations = results.observations
         infos = results.infos() | self._presence("present")
+        if self._scenario.gives_up:
+            infos["given_up"] = self._given_up()
         terminations = np.zeros(self._shape, np.bool_)
         truncations = np.zeros(self._shape, np.bool_)
         if self._cycles >= self._max_cycles:

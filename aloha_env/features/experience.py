@@ -38,10 +38,18 @@ class Counting(NamedTuple):
     common_turn: int
     frame: int
     """In turns, or 0 if frames are not counted."""
+    follows_acks: bool
+    """Whether a frame's turns are cut by the user's `turn_clock`, and not by its plain one."""
 
 
-def counting_of(scenario: Scenario, frame: int) -> Counting:
-    return Counting(scenario.is_slotted, round_slots(scenario), scenario.common_turn, frame)
+def counting_of(scenario: Scenario, frame: int, whole_turns: bool) -> Counting:
+    follows_acks = scenario.keeps_time_by_acks or (whole_turns and scenario.common_turn > 1)
+    return Counting(scenario.is_slotted, round_slots(scenario), scenario.common_turn, frame, follows_acks)
+
+
+@inlined
+def turn_clock(user: UserState, clock: int, counting: Counting) -> int:
+    return user.turn_clock if counting.follows_acks else clock
 
 
 def round_slots(scenario: Scenario) -> int:

@@ -5,9 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from aloha_env.dynamics.fields import observation_fields
 from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
 from aloha_env.errors import AlohaError, unknown
 from aloha_env.features.cycles import RECENT_OUTCOMES, cycle_tables, one_hot
+from aloha_env.features.devices import device_tables
 from aloha_env.features.experience import LONGEST_QUEUE, LONGEST_WAIT, Counts, round_slots
 from aloha_env.features.frames import FAILED, FRAME_INPUTS, NO_PACKET, OUTCOMES, SUCCEEDED, frame_tables
 from aloha_env.objectives import objective_of
@@ -25,7 +27,9 @@ INPUTS = (
     *NEED_A_KNOWN_NETWORK,
     *FRAME_INPUTS,
 )
-"""Those that a cell can have."""
+"""Those that a cell gets by default, where they tell something."""
+MORE_INPUTS = tuple(name for inputs in (*cycle_tables(), *device_tables()) for name in inputs)
+"""It can have these too, at some cost in speed."""
 
 
 @lru_cache(maxsize=8)
@@ -113,6 +117,7 @@ def all_tables(scenario: Scenario) -> list[dict[str, Array]]:
         {"noise": np.linspace(-1, 1, NOISE_LEVELS)},
         *frame_tables(),
         *cycle_tables(),
+        *device_tables(),
         *(
             {f"outcome[{chances_ago}]={name}": outcomes == outcome for name, outcome in OUTCOMES.items()}
             for chances_ago in range(RECENT_OUTCOMES)
@@ -129,7 +134,14 @@ def default_features(scenario: Scenario) -> list[str]:
         names += ["cycle_turns", "turns_over_cycle", "failures"]
     if scenario.has_fixed_packets and scenario.feedback != "ack":
         names += ["cycle_acks", "acks_over_cycle", "idle_run", "place"]
-    return names
+    return names + device_features(scenario)
+
+
+def device_features(scenario: Scenario) -> list[str]:
+    """Those of `devices.py` that tell something in this scenario."""
+    observed = observation_fields(scenario).names
+    names = ["time_left", "slots_left"] * ("slots_left" in observed)
+    return names + ["tries"] * ("gave_up" in observed) + ["turn_place=0"] * scenario.keeps_time_by_acks
 
 
 def chosen_features(scenario: Scenario, names: Sequence[str]) -> tuple[str, ...]:

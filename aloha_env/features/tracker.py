@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import literal_unroll
 
-from aloha_env.dynamics.airtime import update_chance
+from aloha_env.dynamics.airtime import access_of, update_chance
 from aloha_env.dynamics.fields import observation_fields
 from aloha_env.dynamics.layout import FEEDBACK, NO_COLUMN, PREVIOUS_STATE, PREVIOUS_THRESHOLD, QUEUE, STATE
-from aloha_env.dynamics.state import UserState
+from aloha_env.dynamics.state import Access, UserState
 from aloha_env.dynamics.streams import INCREMENT, scramble
 from aloha_env.errors import AlohaError, NotApplicableError, whole_number
 from aloha_env.features.cycles import RECENT_OUTCOMES, CycleState, count_cycles, cycle_counts, recent_outcome
-from aloha_env.features.experience import Counting, Experience, count_chance, counting_of, counts_of, tell
+from aloha_env.features.devices import DeviceState, count_tries, device_counts
+from aloha_env.features.experience import Counting, Experience, count_chance, counting_of, counts_of, tell, turn_clock
 from aloha_env.features.frames import FRAME_INPUTS, LONGEST_FRAME, count_frames, frame_counts
 from aloha_env.features.tables import NOISE_LEVELS, all_tables, chosen_features
 from aloha_env.scenarios.scenario import Scenario
@@ -23,10 +24,10 @@ from aloha_env.support.compiled import inlined, kernel, unsigned
 from aloha_env.support.records import Bits, Flag, Long, record_type
 
 
-class Tracked(UserState, Experience, CycleState):
+class Tracked(UserState, Experience, CycleState, DeviceState):
     """Of `UserState` it uses just what a user observes."""
 
-    clock: Long
+    clock: Long  # below 0 until it is switched on
     noise: Bits
     stands_still: Flag
 
@@ -40,6 +41,10 @@ class FeatureSet:
 
     names: tuple[str, ...]
     frame: int
+    whole_turns: bool = False
+
+    def access(self, scenario: Scenario) -> Access:
+        return access_of(scenario, self.whole_turns, any(name.startswith("turn_place") for name in self.names))
 
     def check(self, scenario: Scenario) -> None:
         whole_number("frame", self.frame, 2, LONGEST_FRAME)
@@ -61,9 +66,11 @@ class _Plan(NamedTuple):
     columns: IntArray
     values: Array
     counting: Counting
-    senses: bool
+    access: Access
     band_column: int
     on_air_column: int
+    gave_up_column: int
+    slots_left_column: int
 
 
 @lru_cache(maxsize=16)
@@ -80,16 +87,19 @@ def _plan_of(features: FeatureSet, scenario: Scenario) -> _Plan:
     matrix = np.vstack(blocks)
     rows, columns = np.nonzero(matrix)
     fields = observation_fields(scenario)
+    frame = features.frame * any(name in FRAME_INPUTS for name in features.names)
     return _Plan(
         read=np.array(read, np.uint64),
         first_rows=np.cumsum([0, *map(len, blocks)]),
         first_entries=np.searchsorted(rows, np.arange(len(matrix) + 1)).astype(np.uint64),
         columns=columns.astype(np.uint64),
         values=matrix[rows, columns],
-        counting=counting_of(scenario, features.frame * any(name in FRAME_INPUTS for name in features.names)),
-        senses=scenario.senses,
+        counting=counting_of(scenario, frame, features.whole_turns),
+        access=features.access(scenario),
         band_column=fields.column("previous_band"),
         on_air_column=fields.column("on_air"),
+        gave_up_column=fields.column("gave_up"),
+        slots_left_column=fields.column("slots_left"),
     )
 
 
@@ -109,7 +119,7 @@ class Tracker:
     def __init__(self, features: FeatureSet, scenario: Scenario, users: IntArray, seeds: Array) -> None:
         self.plan = _plan_of(features, scenario)
         self.state = np.zeros(np.broadcast_shapes(users.shape, seeds.shape), TRACKED)
-        self.state["may_start"] = True
+        self.state["may_start"] = self.state["is_agent"] = True
         self.state["noise"] = seeds * (2 * users.astype(np.uint64) + 1)
         self._counts = np.zeros(len(all_tables(scenario)), np.int64)
         tell(self.state, scenario, users)
@@ -136,7 +146,8 @@ def _fill(tracking: Tracking, observations: IntArray, out: Array) -> None:
         user = tracking.users[row]
         if not user.stands_still:
             observe(user, observations[row], tracking.plan)
-        write_features(user, tracking.plan, tracking.counts, out[row])
+        if user.clock > 0:
+            write_features(user, tracking.plan, tracking.counts, out[row])
 
 
 @kernel
@@ -161,6 +172,13 @@ def write_features(user: Tracked, plan: _Plan, counts: IntArray, out: Array) -> 
 
 @inlined
 def observe(user: Tracked, seen: IntArray, plan: _Plan) -> None:
+    if user.clock >= 0:
+        _take_in(user, seen, plan)
+    user.clock += 1
+
+
+@inlined
+def _take_in(user: Tracked, seen: IntArray, plan: _Plan) -> None:
     user.queue = seen[QUEUE]
     user.previous_state = seen[PREVIOUS_STATE]
     had_no_choice = user.may_start & (not user.has_packet)  # so that its action then leaves no trace
@@ -169,17 +187,20 @@ def observe(user: Tracked, seen: IntArray, plan: _Plan) -> None:
     user.state = seen[STATE]
     user.band = 0 if plan.band_column == NO_COLUMN else seen[plan.band_column]
     user.on_air = 0 if plan.on_air_column == NO_COLUMN else seen[plan.on_air_column]
+    user.gave_up = plan.gave_up_column != NO_COLUMN and seen[plan.gave_up_column] > 0
+    user.slots_left = 0 if plan.slots_left_column == NO_COLUMN else seen[plan.slots_left_column]
     counting = plan.counting
     if user.clock and not counting.is_slotted:
-        update_chance(user, plan.senses)
+        update_chance(user, plan.access)
     if user.may_start:
         had_packet = user.has_packet
         count_chance(user, user, counting)
         if counting.frame:
-            count_frames(user, user.last_outcome, user.has_packet, user.clock, counting.frame, counting.common_turn)
+            clock = turn_clock(user, user.clock, counting)
+            count_frames(user, user.last_outcome, user.has_packet, clock, counting.frame, counting.common_turn)
         count_cycles(user, user.last_outcome, had_packet)
+        count_tries(user, user, user.last_outcome, user.clock, counting.is_slotted)
         user.noise += INCREMENT
-    user.clock += 1
 
 
 @inlined
@@ -187,8 +208,10 @@ def _write_counts(user: Tracked, plan: _Plan, out: IntArray) -> None:
     counting = plan.counting
     end = _written(counts_of(user, user), out, 0)
     end = _written((user.may_start, user.band, scramble(user.noise) % np.uint64(NOISE_LEVELS)), out, end)
-    end = _written(frame_counts(user, user.clock - 1, counting.frame, counting.common_turn), out, end)
+    clock = turn_clock(user, user.clock - 1, counting)
+    end = _written(frame_counts(user, clock, counting.frame, counting.common_turn), out, end)
     end = _written(cycle_counts(user), out, end)
+    end = _written(device_counts(user, user), out, end)
     for chances_ago in range(RECENT_OUTCOMES if plan.read[-1] >= end else 0):
         out[end + chances_ago] = recent_outcome(user, chances_ago)
 

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aloha_env.dynamics.airtime import access_of
 from aloha_env.dynamics.batches import start_batch
 from aloha_env.dynamics.slot import play_slot
-from aloha_env.dynamics.state import Batch
+from aloha_env.dynamics.state import Access, Batch
 from aloha_env.dynamics.stepping import observation_shape, observations_of
 from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.errors import AlohaError
@@ -54,7 +55,7 @@ class ClosedLoop:
     """Independent runs of `play(rule, policy_state, batch, counts, slots)`, a kernel that calls `play_slots`.
 
     `memory` is (runs, ...). If the kernel fails, `explain(rule, policy_state, users, error)` gets the start of
-    that slot.
+    that slot. `access` is for a policy that keeps to whole turns, or reads its place in them.
     """
 
     def __init__(
@@ -66,12 +67,13 @@ class ClosedLoop:
         seed: int,
         threads: int | None,
         explain: Callable[[Any, PolicyState, Array, Exception], None] | None = None,
+        access: Access | None = None,
     ) -> None:
         self._play = play
         self._rule = rule
         self._explain = explain
         self._threads = thread_count(threads)
-        self._batch = start_batch(scenario, len(memory), seed)
+        self._batch = start_batch(scenario, len(memory), seed).with_access(access or access_of(scenario))
         self._shape = observation_shape(scenario, len(memory))
         self._statistics = Statistics(self._batch, pooling_of(scenario, len(memory)))
         self._memory = memory

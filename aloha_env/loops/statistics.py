@@ -29,6 +29,7 @@ _SUMS = {  # by their names in `Totals`
     "age": "age_sum",
     "wait": "wait_sum",
     **{name: name for name in ("energy", "arrivals", "drops", "departures", "backlogged", "long_sessions", "unserved")},
+    "given_up": "given_up",
 }
 
 
@@ -159,7 +160,7 @@ def count_slot(counts: Counters, batch: Batch, index: int) -> None:
     records = batch.records[index]
     rings = batch.arrival_slots[index]
     for k in range(unsigned(len(users))):
-        if users[k].departure | (users[k].queue < users[k].queue_before):
+        if users[k].departure | ((users[k].queue == 0) & (users[k].queue_before > 0)):
             count_wait(counts, wait_of(records[k]))
         count_delay(counts, k, record_slot(records[k], rings[k], users[k]))
 

@@ -39,6 +39,7 @@ class SteppedRuns:
     def __init__(self, scenario: Scenario, batch: Batch, pooling: Pooling | None = None) -> None:
         self.observations = observations_of(batch, observation_shape(scenario, len(batch.users)))
         self.present = batch.agents_present
+        self.starts = batch.agents_starts
         self.actions = np.zeros((*self.present.shape, len(action_fields(scenario))))
         self._statistics = Statistics(batch, pooling or pooling_of(scenario, len(batch.users)))
         self._scenario = scenario

@@ -44,7 +44,7 @@ def _decide(tables: Automaton, policy_state: PolicyState, users: Array) -> None:
     counter = policy_state.counter[0]
     for k in range(np.uint64(len(users))):
         user = users[k]
-        if not (user.is_agent & user.present):
+        if not (user.is_agent & user.present & (user.off_for == 0)):
             continue
         context = tables.entries[policy_state.memory[k]].next_context[np.uint16(user.heard)]
         index = np.uint64(context + user.queue * tables.states[k] + user.state)

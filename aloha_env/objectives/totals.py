@@ -41,6 +41,7 @@ class Totals:
     long_sessions: Any = None
     unserved: Any = None
     """How many of those delivered nothing."""
+    given_up: Any = None
 
     def __post_init__(self) -> None:
         for name in ("busy", "lone", "airtime"):
@@ -48,7 +49,7 @@ class Totals:
                 object.__setattr__(self, name, np.full(len(self.queue), np.nan))
         if self.waits is None:
             object.__setattr__(self, "waits", np.zeros_like(self.delays[:, :1]))
-        for name in ("wait", "backlogged", "long_sessions", "unserved"):
+        for name in ("wait", "backlogged", "long_sessions", "unserved", "given_up"):
             if getattr(self, name) is None:
                 object.__setattr__(self, name, np.zeros(self.queue.shape))
         if self.present is None:

@@ -13,6 +13,7 @@ from aloha_env.scenarios.traffic import BERNOULLI, Bursty, Fresh, Saturated, Ses
 from aloha_env.scenarios.user import User
 
 _SLOT_SECONDS = 0.001
+_WIFI_SLOT_SECONDS = 9e-6
 _SATURATED = Saturated()
 _LONG = 5  # slots in a long packet
 _DYNAMIC_RUN = 2000  # packet lengths
@@ -32,8 +33,8 @@ class _Dice:
         return int(self.real(low, high + 1))
 
 
-def _user(traffic: Traffic = _SATURATED, rate: Any = None, legacy: Any = None, zone: str | None = None) -> User:
-    return User(named_channel("none"), rate, traffic, legacy, zone)
+def _user(traffic: Traffic = _SATURATED, rate: Any = None, legacy: Any = None, **settings: Any) -> User:
+    return User(named_channel("none"), rate, traffic, legacy, **settings)
 
 
 def _network(users: list[User], objective: str = "fair-throughput", buffer_size: int = 1, **settings: Any) -> Scenario:
@@ -128,6 +129,51 @@ def _wifi_load(random: np.random.Generator) -> Scenario:
     return _sensing([_user(traffic, load / users / _SLOT_SECONDS)] * users, "queue", buffer_size=20)
 
 
+def _wild(random: np.random.Generator) -> Scenario:
+    dice = _Dice(random)
+    agents = dice.whole(4, 24)
+    has_arrivals = dice.whole(0, 1)
+    is_scattered = dice.whole(0, 1)
+    neighbours = dice.whole(0, 1) * dice.whole(1, 4)
+    loss = dice.real(0, 0.1)
+    sessions = _sessions(dice, _LONG)
+    rate = dice.real(0.2, 0.6) / (_LONG + 1) / agents / _SLOT_SECONDS
+    agent = (BERNOULLI, rate, None) if has_arrivals else (sessions, None, None)
+    users = [
+        _user(*kind, zone=_ROW_OF_ZONES[dice.whole(0, 2) if is_scattered else 1], packet_loss=loss)
+        for kind in [agent] * agents + [(sessions, None, Backoff(16, 6))] * neighbours
+    ]
+    return _sensing(users, buffer_size=20, hidden=[("west", "east")], feedback_error=0.005, start_spread=500)
+
+
+def _deadlines(random: np.random.Generator) -> Scenario:
+    dice = _Dice(random)
+    rate = dice.real(0.3, 0.9) / _SLOT_SECONDS
+    agents = dice.whole(4, 24)
+    user = _user(BERNOULLI, rate / agents, deadline_slots=dice.whole(5, 20), packet_loss=dice.real(0, 0.2))
+    return _network([user] * agents, "throughput", 20, start_spread=100)
+
+
+def _802_11a(users: list[User]) -> Scenario:
+    """802.11a at 54 Mb/s, with packets of 1,500 bytes. The zones west and east cannot hear each other."""
+    airtime: dict[str, Any] = {
+        "slot_seconds": _WIFI_SLOT_SECONDS,
+        "packet_bits": 12_000,
+        "packet_slots": 28,
+        "gap_slots": 7,
+    }
+    return _network(users, "wait", feedback="sense", hidden=[("west", "east")], start_spread=3500, **airtime)
+
+
+def _wifi_54(random: np.random.Generator) -> Scenario:
+    dice = _Dice(random)
+    agents = dice.whole(4, 24)
+    is_scattered = dice.whole(0, 1)
+    seconds = dice.real(3500, 17_500) * _WIFI_SLOT_SECONDS
+    zones = [("west", "east")[is_scattered * dice.whole(0, 1)] for _ in range(agents)]
+    return _802_11a([_user(Sessions(seconds, seconds), zone=zone, retry_limit=7) for zone in zones])
+
+
 class _Definition(NamedTuple):
     draw: Draw
     most_agents: int
@@ -151,7 +197,12 @@ DYNAMIC_FAMILIES = {
     "wifi-neighbours": _Definition(_wifi_neighbours, 16, most_legacy=8, slots=_DYNAMIC_RUN * _LONG),
     "wifi-load": _Definition(_wifi_load, 40, slots=_DYNAMIC_RUN * _LONG),
 }
-FAMILIES = UNKNOWN_FAMILIES | DYNAMIC_FAMILIES
+FIELD_FAMILIES = {
+    "wild": _Definition(_wild, 24, most_legacy=4, slots=10_000),
+    "deadlines": _Definition(_deadlines, 24),
+    "wifi-54": _Definition(_wifi_54, 24, slots=35_000),
+}
+FAMILIES = UNKNOWN_FAMILIES | DYNAMIC_FAMILIES | FIELD_FAMILIES
 
 
 @cache

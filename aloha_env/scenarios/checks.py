@@ -20,7 +20,7 @@ def check_all_states(count: int) -> None:
 
 def check_airtime(scenario: Any) -> None:
     in_use = {'feedback = "sense"': scenario.senses, "packet_slots": scenario.packet_slots > 1}
-    for key in filter(in_use.get, in_use):
+    for key in (*filter(in_use.get, in_use), *scenario.device_keys):
         scenario.require_fixed_packets(key)
         if scenario.system != "actual":
             raise AlohaError(f'{key} needs system = "actual", in which only a packet goes on the air. Change system.')
@@ -28,6 +28,10 @@ def check_airtime(scenario: Any) -> None:
     for key in filter(places.get, places):
         if not scenario.senses:
             raise AlohaError(f'{key} tells who can hear whom, so it needs feedback = "sense". Add that.')
+    if scenario.gap_slots and not scenario.senses:
+        raise AlohaError(
+            'gap_slots is how long a user must hear an idle band, so it needs feedback = "sense". Add that.'
+        )
 
 
 def check_sharing(scenario: Any) -> None:

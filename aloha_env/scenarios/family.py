@@ -11,9 +11,10 @@ import numpy as np
 from aloha_env.errors import AlohaError, NotApplicableError, real_number, whole_number
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
+from aloha_env.scenarios import variants
 from aloha_env.scenarios.legacy import Aloha
 from aloha_env.scenarios.scenario import Scenario, copy_of
-from aloha_env.scenarios.user import User
+from aloha_env.scenarios.user import PACKET_SETTINGS, User
 from aloha_env.scenarios.zones import check_zones, zones_unchecked
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, IntArray
@@ -26,6 +27,7 @@ GROUP = 32
 _LATTICE = (1, 13, 7)
 _FEWEST_GROUPS = 8
 _TRIAL_DRAWS = 32
+_DEADLINE_DRAWS = 256
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -37,6 +39,8 @@ class Family(Scenario):
             all agents have one channel.
         most_agents, most_legacy: how many agents, and how many legacy users, a draw may have.
         slots: the length of a run, which starts cold.
+        longest_deadline: the most `deadline_slots` in any draw, which bounds an observation. By default it is
+            found from some draws.
 
     Its `users` only stand for the places that a draw may fill, the agents' first.
     """
@@ -51,17 +55,31 @@ class Family(Scenario):
     draw: Draw
 
     def __init__(
-        self, draw: Draw, most_agents: int, most_legacy: int = 0, *, slots: int = RUN_SLOTS, name: str | None = None
+        self,
+        draw: Draw,
+        most_agents: int,
+        most_legacy: int = 0,
+        *,
+        slots: int = RUN_SLOTS,
+        name: str | None = None,
+        longest_deadline: int | None = None,
     ) -> None:
         first = _drawn(draw, 0)
         agent = first.users[first.agents[0]]
-        places = [agent] * whole_number("most_agents", most_agents, 1, limits.USERS)
-        places += [replace(agent, legacy=Aloha(0))] * whole_number("most_legacy", most_legacy, 0, limits.USERS)
+        seen = _kinds_drawn(draw)
+        agents = _stand_in(agent, [kind for kind in seen if not kind.legacy], longest_deadline)
+        legacy = _stand_in(agent, [kind for kind in seen if kind.legacy], longest_deadline)
+        places = [agents] * whole_number("most_agents", most_agents, 1, limits.USERS)
+        places += [replace(legacy, legacy=Aloha(0))] * whole_number("most_legacy", most_legacy, 0, limits.USERS)
         first.require_fixed_packets("A family")
         name = name or getattr(draw, "__name__", "family").strip("<>")
         with zones_unchecked():
             super().__init__(places, name=name, **first.settings())
         vars(self).update(draw=draw, slots=whole_number("slots", slots, 4, 10**7))
+        if self.start_spread >= self.slots:
+            raise AlohaError(
+                f"With start_spread = {self.start_spread}, some users miss the whole run. Lower it, or raise slots."
+            )
         networks = [self.network(seed) for seed in range(_TRIAL_DRAWS)]
         check_zones(name, self.hidden, (kind.zone for network in networks for kind in network.kinds))
         trials = [[_marks(user) for user in network.users] for network in networks]
@@ -100,12 +118,26 @@ class Family(Scenario):
         ):
             if count > most:
                 raise AlohaError(f"A draw of {self.name} needs {key}={count}, and it is {most}. Raise it.")
+        self._check_observed(drawn)
         if objective_of(self).needs_arrival_rates and drawn.has_saturated_users:
             raise AlohaError(
                 f"In a family, the objective {self.objective} needs arrival rates. Give {self.name} another."
             )
         users = sorted(drawn.users, key=lambda user: user.legacy is not None)
         return copy_of(users, self.name, self._common_settings)
+
+    def _check_observed(self, drawn: Scenario) -> None:
+        """All draws share one observation space."""
+        stand_in = self.users[0]
+        for kind in (kind for kind in drawn.kinds if not kind.legacy):
+            if (kind.deadline_slots or 0) > (stand_in.deadline_slots or 0):
+                raise AlohaError(f"A draw of {self.name} needs longest_deadline={kind.deadline_slots}. Pass the most.")
+            if kind.retry_limit and not stand_in.retry_limit:
+                raise AlohaError(f"Too few draws of {self.name} have a retry_limit. Give the others a high one.")
+
+    @cached_property
+    def gives_up_arrivals(self) -> bool:
+        return self.gives_up and any(self.network(seed).gives_up_arrivals for seed in range(_TRIAL_DRAWS))
 
     def networks(self, seeds: Array) -> Sequence[Scenario]:
         """Each follows the family's distribution.
@@ -181,8 +213,18 @@ class Family(Scenario):
         if "users" in changes:
             raise AlohaError(f"{self.name} is a family, which draws its own users. Define another family.")
         name = changes.pop("name", self.name)
-        spare = self.num_users - self.num_agents
-        return Family(_Changed(self.draw, changes), self.num_agents, spare, slots=self.slots, name=name)
+        return self.redrawn(_Changed(self.draw, changes), name)
+
+    def with_users(self, **changes: Any) -> "Family":
+        return self.redrawn(Varied(self.draw, variants.with_users, changes), self.name)
+
+    def redrawn(self, draw: Draw, name: str, most_agents: int | None = None, more_legacy: int = 0) -> "Family":
+        """With another draw, which is made from its own."""
+        spare = self.num_users - self.num_agents + more_legacy
+        longest = self.users[0].deadline_slots
+        return Family(
+            draw, most_agents or self.num_agents, spare, slots=self.slots, name=name, longest_deadline=longest
+        )
 
     def resized(self, users: int | None = None, load: float = 1.0) -> Scenario:
         """Each draw gets `users` agents, who share the load that it had."""
@@ -191,7 +233,7 @@ class Family(Scenario):
         count = self.num_agents if users is None else whole_number("users", users, 1, limits.USERS)
         name = self.name + f" K={count}" * (users is not None) + f" load x{load:g}" * (load != 1)
         draw = _Resized(self.draw, users, real_number("load", load, 0))
-        return Family(draw, count, self.num_users - self.num_agents, slots=self.slots, name=name)
+        return self.redrawn(draw, name, count)
 
     def __reduce__(self) -> tuple[Any, ...]:
         places = copy_of(self.users, self.name, self.settings())
@@ -239,6 +281,18 @@ class _Changed:
 
 
 @dataclass(frozen=True)
+class Varied:
+    """Each network of `draw`, after `vary(network, how)`."""
+
+    draw: Draw
+    vary: Callable[[Scenario, Any], Scenario]
+    how: Any
+
+    def __call__(self, random: np.random.Generator) -> Scenario:
+        return self.vary(self.draw(random), self.how)
+
+
+@dataclass(frozen=True)
 class _Resized:
     draw: Draw
     users: int | None
@@ -262,7 +316,7 @@ class _Missing:
 
 
 def _code_of(draw: Draw) -> str:
-    while isinstance(draw, _Changed | _Resized):  # whose changes show in the settings or the digest
+    while isinstance(draw, _Changed | Varied | _Resized):  # whose changes show in the settings or the digest
         draw = draw.draw
     return "" if isinstance(draw, _Missing) else fingerprint(draw)
 
@@ -275,7 +329,27 @@ def _drawn(draw: Draw, seed: int | np.random.Generator) -> Scenario:
     return drawn
 
 
+def _kinds_drawn(draw: Draw) -> list[User]:
+    """In some draws. Deadlines take more, so that the longest is likely among them."""
+    kinds = [kind for seed in range(_TRIAL_DRAWS) for kind in _drawn(draw, seed).kinds]
+    if any(kind.deadline_slots for kind in kinds):
+        kinds += [kind for seed in range(_TRIAL_DRAWS, _DEADLINE_DRAWS) for kind in _drawn(draw, seed).kinds]
+    return kinds
+
+
+def _stand_in(agent: User, kinds: Sequence[User], longest_deadline: int | None) -> User:
+    """It has the largest of each packet setting, so what it observes covers all these kinds."""
+    largest = {key: max((kind.packet_settings.get(key, 0) for kind in kinds), default=0) for key in PACKET_SETTINGS}
+    with_arrivals = next((kind for kind in kinds if kind.traffic.has_rate), None)
+    if with_arrivals and longest_deadline is not None:
+        given = whole_number("longest_deadline", longest_deadline, 1, limits.DEADLINE_SLOTS)
+        largest["deadline_slots"] = max(largest["deadline_slots"], given)
+    model = with_arrivals if with_arrivals and largest["deadline_slots"] else agent
+    used: dict[str, Any] = {key: value for key, value in largest.items() if value}
+    return replace(model, **{"packet_loss": 0.0, "retry_limit": None, "deadline_slots": None} | used)
+
+
 def _marks(user: User) -> tuple[Any, ...]:
     channel = (user.channel.num_states, f"{user.channel.gains.sum():.9g}")
     zone = [user.zone] if user.zone else []  # stored digests of families without zones must stay the same
-    return *channel, user.arrival_rate, user.traffic, user.legacy, *zone
+    return *channel, user.arrival_rate, user.traffic, user.legacy, *zone, *user.packet_settings.items()

@@ -68,6 +68,8 @@ class Scenario:
     objective: str
     packet_slots: int
     hidden: Pairs
+    gap_slots: int
+    start_spread: int
     _objective_code: str  # so that nothing cached outlives an edit of a registered objective
     name: str = field(compare=False)
     _bandwidth_is_default: bool = field(compare=False)
@@ -103,6 +105,8 @@ class Scenario:
         objective: str = "queue",
         packet_slots: int = 1,
         hidden: Iterable[Sequence[str]] = (),
+        gap_slots: int = 0,
+        start_spread: int = 0,
     ) -> None:
         members = tuple(users)
         check_users(len(members))
@@ -128,6 +132,8 @@ class Scenario:
             objective=registered("objective", objective, OBJECTIVES),
             packet_slots=whole_number("packet_slots", packet_slots, 1, limits.PACKET_SLOTS),
             hidden=checked_pairs(hidden),
+            gap_slots=whole_number("gap_slots", gap_slots, 0, limits.PACKET_SLOTS),
+            start_spread=whole_number("start_spread", start_spread, 0, limits.START_SPREAD),
             name=name,
             _bandwidth_is_default=isinstance(bandwidth_hz, _Default),
             _peak_is_default=peak_power is None,
@@ -183,6 +189,22 @@ class Scenario:
         }
         return [key for key, is_used in used.items() if is_used]
 
+    @cached_property
+    def device_keys(self) -> tuple[str, ...]:
+        """Those settings of real devices that it uses."""
+        own = [key for key in ("gap_slots", "start_spread") if getattr(self, key)]
+        return tuple(dict.fromkeys([*own, *(key for kind in self.kinds for key in kind.packet_settings)]))
+
+    @cached_property
+    def gives_up(self) -> bool:
+        """Whether some users have a retry limit or a deadline."""
+        return any(kind.gives_up for kind in self.kinds)
+
+    @property
+    def has_common_clock(self) -> bool:
+        """Whether all users are switched on in the same slot."""
+        return self.start_spread <= 1
+
     @property
     def senses(self) -> bool:
         """Whether users listen before they talk."""
@@ -196,12 +218,17 @@ class Scenario:
     @property
     def turn_slots(self) -> int:
         """The least time from one packet's start to the next one's, on one band."""
-        return self.packet_slots + self.senses
+        return self.packet_slots + self.senses + self.gap_slots
 
     @property
     def common_turn(self) -> int:
         """Users agree that a turn begins when they may start and the clock is a multiple of this."""
         return 1 if self.senses and not self.hidden else self.turn_slots
+
+    @property
+    def keeps_time_by_acks(self) -> bool:
+        """Whether turns need a clock, and the last ACK is the only one that users share."""
+        return self.senses and self.common_turn > 1 and not self.has_common_clock
 
     @cached_property
     def settings_in_use(self) -> tuple[tuple[str, Any], ...]:
@@ -237,7 +264,7 @@ class Scenario:
         channels = max(kind.channel.relaxation_slots for kind in self.kinds)
         traffic = max(kind.traffic.memory_slots(self.slot_seconds) for kind in self.kinds)
         slowest = max(queues, 10 * channels, 10 * traffic, 1000.0)
-        return math.ceil(round(min(slowest, 1e15), 3))
+        return math.ceil(round(min(slowest, 1e15), 3)) + self.start_spread
 
     def split_into_runs(self, runs: int, slots: int, fewest_draws: int) -> tuple[int, int]:
         """How to spend `runs` · `slots` slots on a quick measurement: the number of runs, and their length."""
@@ -286,6 +313,15 @@ class Scenario:
                 f"No policy can shorten the queues of {self.name}, whose users always have packets, so all tie "
                 f'and the reward prefers silence. Set objective = "throughput", "fair-throughput" or "age"{packets}.'
             )
+        if self.objective in ("queue", "wait") and self.gives_up_arrivals:
+            notice(
+                f"In {self.name}, a packet that is given up shortens the {self.objective}, so that objective rewards "
+                'losing packets. Read given_up_share beside it, or set objective = "throughput".'
+            )
+
+    @property
+    def gives_up_arrivals(self) -> bool:
+        return any(kind.gives_up and kind.traffic.has_rate for kind in self.kinds)
 
     @property
     def power_budget(self) -> float:
@@ -310,7 +346,7 @@ class Scenario:
         if self.senses:  # a sender knows only its own fate, so that must be the band's
             ignores_the_carrier = any(isinstance(kind.legacy, Tdma) for kind in self.kinds)
             hears_all = not (self.hidden or self.capture_margin or ignores_the_carrier)
-        return hears_all and self.feedback_error == 0 and always_there
+        return hears_all and self.feedback_error == 0 and always_there and self.has_common_clock
 
     @property
     def has_bernoulli_traffic(self) -> bool:
@@ -384,6 +420,10 @@ class Scenario:
             raise unknown("scenario setting", key, arguments)
         with nullcontext() if {"users", "hidden"} & changes.keys() else zones_unchecked():
             return Scenario(**{**arguments, **changes})
+
+    def with_users(self, **changes: Any) -> "Scenario":
+        """A copy in which every user has these settings, such as `packet_loss=0.1`."""
+        return variants.with_users(self, changes)
 
     def accelerated(self, arrival_probability: float = 0.005) -> "Scenario":
         """The same network with a longer slot, so that its queues move more often per slot.

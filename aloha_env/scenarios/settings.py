@@ -22,6 +22,8 @@ SETTINGS = (
     "objective",
     "packet_slots",
     "hidden",
+    "gap_slots",
+    "start_spread",
 )
 # The settings that go beyond the paper, with the values that give its model.
 PAPER_SETTINGS = {
@@ -32,6 +34,8 @@ PAPER_SETTINGS = {
     "objective": "queue",
     "packet_slots": 1,
     "hidden": (),
+    "gap_slots": 0,
+    "start_spread": 0,
 }
 ANY = None
 

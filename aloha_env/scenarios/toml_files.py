@@ -25,13 +25,14 @@ from aloha_env.scenarios.own_classes import own_classes
 from aloha_env.scenarios.scenario import Scenario, copy_of
 from aloha_env.scenarios.settings import PAPER_SETTINGS, SETTINGS
 from aloha_env.scenarios.traffic import BERNOULLI, traffic_to_spec
-from aloha_env.scenarios.user import User
+from aloha_env.scenarios.user import PACKET_SETTINGS, User
 from aloha_env.scenarios.zones import check_zones, empty_zones
 from aloha_env.support.code import class_fingerprint
 from aloha_env.support.files import FORMAT_VERSION, PathLike, check_version, read_text
 from aloha_env.support.terminal import is_one_line
 
 ScenarioLike = Scenario | PathLike
+_USER_KEYS = ("arrival_rate", "count", "traffic", "legacy", "band", "zone", *PACKET_SETTINGS)
 
 
 def load_scenario(
@@ -115,7 +116,7 @@ def scenario_from_dict(document: object, folder: Path | None = None, name: str =
     states = 0
     for position, group in enumerate(groups, 1):
         try:
-            fields = checked_keys(group, ("channel",), ("arrival_rate", "count", "traffic", "legacy", "band", "zone"))
+            fields = checked_keys(group, ("channel",), _USER_KEYS)
             count = whole_number("count", fields.get("count", 1), 1)
             check_users(len(users) + count)
             channel = channel_from_spec(fields["channel"], folder, slot_seconds)
@@ -123,7 +124,8 @@ def scenario_from_dict(document: object, folder: Path | None = None, name: str =
             check_all_states(states)
             rate: Any = fields.get("arrival_rate")
             traffic = fields.get("traffic", BERNOULLI)
-            user = User(channels.setdefault(channel, channel), rate, traffic, _legacy_spec(fields), fields.get("zone"))
+            others = {key: fields[key] for key in ("zone", *PACKET_SETTINGS) if key in fields}
+            user = User(channels.setdefault(channel, channel), rate, traffic, _legacy_spec(fields), **others)
             users += [user] * count
         except AlohaError as error:
             raise AlohaError(f"[[users]] table {position}: {error}") from error
@@ -158,6 +160,8 @@ def _family(places: Scenario, table: object) -> Family:
 
 def format_version_of(scenario: Scenario) -> int:
     """The lowest that can hold it."""
+    if scenario.device_keys:
+        return 5
     if not scenario.is_slotted or scenario.objective == "wait":
         return 4
     if scenario.shared_keys or isinstance(scenario, Family):
@@ -180,7 +184,7 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
             group["legacy"] = model_to_spec(user.legacy)
         if user.zone:
             group["zone"] = user.zone
-        groups.append({**group, "channel": channel_to_spec(user.channel, names)})
+        groups.append({**group, **user.packet_settings, "channel": channel_to_spec(user.channel, names)})
     settings = {**scenario.settings(), "bandwidth_hz": scenario.bandwidth_hz}
     written = {key: value for key, value in settings.items() if value != PAPER_SETTINGS.get(key)}
     if scenario.hidden:

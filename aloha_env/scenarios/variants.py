@@ -1,11 +1,11 @@
 """Scenarios that are made from another. The methods of `Scenario` with these names describe them."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from aloha_env.errors import NotApplicableError, notice, real_number, whole_number
+from aloha_env.errors import NotApplicableError, notice, real_number, unknown, whole_number
 from aloha_env.scenarios.checks import busiest_slot
 from aloha_env.scenarios.settings import ANY, PAPER_SETTINGS, PAPERS_MODEL
 from aloha_env.scenarios.user import User
@@ -33,6 +33,14 @@ def in_papers_model(scenario: Any, wanted_by: str) -> Any:
     _SOLVED_AT_MEAN_RATES.require(scenario, wanted_by)
     users = [User(user.channel, user.arrival_rate) for user in scenario.users]
     return scenario.replace(users=users, **PAPER_SETTINGS)
+
+
+def with_users(scenario: Any, changes: dict[str, Any]) -> Any:
+    names = [setting.name for setting in fields(User)]
+    for key in changes.keys() - set(names):
+        raise unknown("user's setting", key, names)
+    changed = [replace(kind, **changes) for kind in scenario.kinds]
+    return scenario.replace(users=[changed[kind] for kind in scenario.kind_of_user])
 
 
 def resized(scenario: Any, users: int | None, load: float) -> Any:

@@ -11,18 +11,22 @@ from aloha_env.features.frames import usual_frame
 from aloha_env.features.tables import all_tables, chosen_features
 from aloha_env.features.tracker import FeatureSet, Tracker
 from aloha_env.support.arrays import Array
-from aloha_env.wrappers.base import Stretches, Transform, transforms_of, wrap
+from aloha_env.wrappers.base import Stretches, Transform, inside, transforms_of, wrap
 from aloha_env.wrappers.specs import in_spec
 
 
 class Features(Transform):
     needs_every_slot = True
 
-    def __init__(self, env: Any, names: Sequence[str]) -> None:
+    def __init__(self, env: Any, names: Sequence[str], whole_turns: bool) -> None:
         super().__init__(env)
         if any(type(inner).observations is not Transform.observations for inner in transforms_of(env)):
             raise AlohaError("features needs the raw observations. Apply it once, before others that change them.")
-        self.chosen = FeatureSet(chosen_features(self.scenario, names), usual_frame(self.scenario))
+        self.chosen = FeatureSet(chosen_features(self.scenario, names), usual_frame(self.scenario), whole_turns)
+        if whole_turns and inside(env) is not env:
+            raise AlohaError("whole_turns binds all agents, so it needs parallel_env() or vector_env(). Use one.")
+        if whole_turns:
+            self.base.keep_to_whole_turns()
         tables = {name: values for own in all_tables(self.scenario) for name, values in own.items()}
         largest = np.array([max(np.abs(tables[name]).max(), 1) for name in self.chosen.names], np.float32)
         self.observation_spaces = [Box(-largest, largest)] * len(self.observation_spaces)
@@ -34,6 +38,7 @@ class Features(Transform):
 
     def restart(self) -> None:
         self._tracker = Tracker(self.chosen, self.scenario, self.scenario.agents, ~self.base.batch.counters[:, None])
+        self._tracker.state["clock"] = -self.base.batch.agents_starts
 
     def observations(self, observations: Array) -> Array:
         out = np.zeros((*observations.shape[:2], len(self.chosen.names)), np.float32)
@@ -49,9 +54,12 @@ class Features(Transform):
 
 
 @in_spec
-def features(env: Any, names: Sequence[str] | None = None) -> Any:
+def features(env: Any, names: Sequence[str] | None = None, whole_turns: bool = False) -> Any:
     """Replace each observation with exact counts of what its user has observed so far.
 
     By default those are the ones that tell something in the scenario. `names` chooses others, and may hold "default".
+
+    With `whole_turns` an agent may start only when a turn begins, and its counts go by turns. That lines up long
+    packets where users cannot hear each other. A policy that is made from this environment keeps to it.
     """
-    return wrap(env, Features(env, ["default"] if names is None else names))
+    return wrap(env, Features(env, ["default"] if names is None else names, bool(whole_turns)))

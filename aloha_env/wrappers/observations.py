@@ -158,15 +158,29 @@ class History(Memory):
 
 
 class Clock(Memory):
+    """A user's value is below 0 until it is switched on, and then shows as 0."""
+
     label = "clock"
 
+    def restart(self) -> None:
+        super().restart()
+        if self.base.has_started:
+            self._values[..., 0] = -self.base.batch.agents_starts
+
+    def observations(self, observations: Array) -> Array:
+        return self.appended(observations, np.maximum(self._values, 0))
+
     def rewards(self, rewards: Array, seen: IntArray, infos: Any) -> Array:
-        self._values = (self._values + 1) % self.sizes[0]
+        self._move(1)
         return rewards
 
     def over_stretches(self, rewards: Array, stretches: Stretches) -> Array:
-        self._values = (self._values + stretches.slots[:, None, None]) % self.sizes[0]
+        self._move(stretches.slots[:, None, None])
         return rewards
+
+    def _move(self, slots: Any) -> None:
+        later = self._values + slots
+        self._values = np.minimum(later, later % self.sizes[0])
 
 
 class _EncodedState(Transform):
@@ -224,7 +238,7 @@ def history(env: Any, slots: int, skip_repeats: bool = False) -> Any:
 
 @in_spec
 def clock(env: Any, period: int) -> Any:
-    """Add the number of slots since the reset, modulo `period`. With `user_id`, users can then learn to take turns."""
+    """Add the user's slots so far, modulo `period`. With `user_id`, users can then learn to take turns."""
     return wrap(env, Clock(env, 1, whole_number("period", period, 2, limits.USERS)))
 
 

@@ -26,6 +26,7 @@ class Stack:
     queue_exponent: float = 0.6
     room_exponent: float = 0.9
     features: bool | Sequence[str] = False
+    whole_turns: bool = False
     previous_threshold: bool = False
     history: int = 0
     skip_repeats: bool = True
@@ -44,7 +45,7 @@ class Stack:
         if self.features is False:
             env = observations.one_hot_observations(env, self.previous_threshold, previous_state=not self.history)
         else:
-            env = named_features.features(env, None if self.features is True else self.features)
+            env = named_features.features(env, None if self.features is True else self.features, self.whole_turns)
         if self.history:
             env = observations.history(env, self.history, self.skip_repeats)
         if self.clock:

@@ -9,7 +9,18 @@ from pettingzoo import ParallelEnv
 
 from aloha_env.dynamics import spaces
 from aloha_env.dynamics.stepping import Results
-from aloha_env.dynamics.stretches import AGE, BAD_ACTION, DELIVERED, DONE, WAIT, Log, doubled, new_log, play_stretches
+from aloha_env.dynamics.stretches import (
+    AGE,
+    BAD_ACTION,
+    DELIVERED,
+    DONE,
+    GIVEN_UP,
+    WAIT,
+    Log,
+    doubled,
+    new_log,
+    play_stretches,
+)
 from aloha_env.envs.parallel import Step
 from aloha_env.envs.vector import BatchStep, numeric_actions
 from aloha_env.errors import AlohaError
@@ -124,6 +135,8 @@ class SkippingBatch(_Deciding, VectorWrapper):
         before = np.roll(results.observations, 1, axis=0)
         before[first_rows] = seen[slots > 0]
         infos = results.infos()
+        if base.scenario.gives_up:
+            infos["given_up"] = log.users[GIVEN_UP, :rows][:, base.scenario.agents]
         counted = tuple(infos)
         infos["present"] = present[networks]
         if base.batch.parameters.keeps_records:

@@ -36,7 +36,7 @@ class Teacher:
         self._transforms = [each for each in transforms_of(env) if type(each).actions is not Transform.actions]
         scenario = self._base.scenario
         present = self._base.present
-        self._team = Team(policy, scenario, present, seed)
+        self._team = Team(policy, scenario, present, self._base.batch.agents_starts, seed)
         self._wanted = np.zeros((*present.shape, len(action_fields(scenario))))
         self._was_followed = np.zeros(present.shape, bool)
         self._decisions = 0

@@ -86,11 +86,11 @@ def _saturated_throughput(users: int, window: float, stages: int) -> float:
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """Before each attempt, wait a uniform number of slots below `window` · 2^stage.
 
-    The stage rises with each failure, up to `stages`, and is 0 after a success.
+    The stage rises with each failure, up to `stages`, and is 0 after a success or at the retry limit.
     """
     state = records(memory, BACKOFF_STATE)[0]
     if slot.sent:
-        update_stage(state, slot.heard == ACK, min(settings.stages, MOST_STAGES))
+        update_stage(state, slot.heard == ACK or slot.gave_up, min(settings.stages, MOST_STAGES))
     return slot.ready and count_down(state, window_at_stage(state, settings.window), slot.random)
 
 

@@ -224,6 +224,8 @@ class Protocol(Playable):
             reason = 'it needs to hear the slots of others, and feedback is "ack"'
         elif self.feedback == "exact" and scenario.feedback_error:
             reason = "all users must hear the same, and feedback_error is above 0"
+        elif self.feedback == "exact" and not scenario.has_common_clock:
+            reason = "all users must have heard the same, and start_spread switches them on at different times"
         elif self.feedback == "exact" and scenario.hidden:
             reason = "all users must hear the same, and some are hidden from each other"
         elif self.feedback == "exact" and not scenario.is_slotted and not scenario.has_common_feedback:

@@ -24,10 +24,10 @@ def _grid(scenario: Scenario) -> Grid:
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """Back off after a failure. After a success wait exactly half the window, so that winners never meet again.
 
-    A success keeps the stage, and only an empty queue resets it.
+    A success keeps the stage, and only an empty queue or the retry limit resets it.
     """
     state = records(memory, BACKOFF_STATE)[0]
-    if not slot.queue:
+    if not slot.queue or slot.gave_up:
         state.stage = 0
         state.timer = 0
     elif slot.sent and slot.heard == ACK:

@@ -86,7 +86,7 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     known = _learned(state, frame[last], slot.queue > 0, other_draw, settings)
     state.held += int(known == _HELD) - int(frame[last] == _HELD)
     frame[last] = known
-    position = (last + 1 if settings.turn == 1 else slot.clock // settings.turn) % len(frame)
+    position = (last + 1 if settings.turn == 1 else slot.turn_clock // settings.turn) % len(frame)
     state.position = position
 
     has_delivered = state.sent and state.heard == ACK

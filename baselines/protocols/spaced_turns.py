@@ -150,7 +150,7 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     state.held += int(known == _HELD) - int(frame[last] == _HELD)
     frame[last] = known
     _feel_pressure(state, known, len(frame), settings)
-    position = (last + 1 if settings.turn == 1 else slot.clock // settings.turn) % len(frame)
+    position = (last + 1 if settings.turn == 1 else slot.turn_clock // settings.turn) % len(frame)
     state.position = position
     state.waited = 0 if not slot.queue else 1 if known == _HELD else state.waited + 1
 

@@ -1,6 +1,7 @@
 """Turns: stretches of time that hold at most one packet, and that all users agree on.
 
-Where all hear each other, a turn is whatever lies between two chances to start. Otherwise the clock cuts them.
+Where all hear each other, a turn is whatever lies between two chances to start. Otherwise the clock cuts them, or
+without a common one, the last ACK.
 """
 
 from typing import Any
@@ -49,5 +50,5 @@ def begins_a_turn(state: Any, slot: Slot, length: int) -> bool:
         state.heard = slot.heard
     elif not state.sent and state.heard != ACK and slot.heard != IDLE:
         state.heard = slot.heard
-    state.is_over = slot.clock % length == 0
+    state.is_over = slot.turn_clock % length == 0
     return bool(state.is_over)

@@ -83,6 +83,8 @@ def _table(trace: Array, networks: Sequence[Scenario]) -> pd.DataFrame:
 
     has_sessions = of_users([each.traffic.supply == "full" for each in users])
     columns = {name: _widened(trace[field][present]) for name, field in _FIELDS.items()}
+    if any(drawn.gives_up for drawn in networks):
+        columns["given_up"] = _widened(trace["given_up"][present])
     return pd.DataFrame(
         {
             "network": network,
@@ -90,7 +92,7 @@ def _table(trace: Array, networks: Sequence[Scenario]) -> pd.DataFrame:
             "user": user,
             "legacy": ~trace["is_agent"][present],
             "zone": of_users([each.zone or "" for each in users]),
-            "away": has_sessions & (columns["queue"] == 0),
+            "away": (has_sessions & (columns["queue"] == 0)) | (slot < trace["start"][present]),
             "queue": columns.pop("queue"),
             "wait": trace["wait"][present],
             **columns,

@@ -28,12 +28,14 @@ def agents_for(
     groups = ready.groups(scenario).values()
     random = np.random.default_rng(None if seed is None else derive_seed("agents", seed))
     agents = {}
-    for name, user in zip(env.possible_agents, scenario.agents, strict=True):
+    for place, (name, user) in enumerate(zip(env.possible_agents, scenario.agents, strict=True)):
         own = next((group.policy for group in groups if group.users[user]), ready)
         agent = make_agent(own, *scenario.told(user))
         with blamed_on_policy("resetting"):
             reset_agent(agent, int(random.integers(2**32)))
         agents[name] = agent if hasattr(agent, "act") else _OneRow(agent)
+        if not scenario.has_common_clock:
+            agents[name] = _OnceSwitchedOn(agents[name], env.unwrapped, place)
     return agents
 
 
@@ -57,3 +59,16 @@ class _OneRow:
 
     def act(self, observation: Array) -> ArrayLike:
         return self._batched.act_batch(np.array([observation]))[0]
+
+
+class _OnceSwitchedOn:
+    """The agent is not asked before, so it cannot count the slots of the episode."""
+
+    def __init__(self, agent: Agent, env: Any, place: int) -> None:
+        self._agent = agent
+        self._env = env
+        self._place = place
+        self._silence = env.action_space(env.possible_agents[place]).low
+
+    def act(self, observation: Array) -> ArrayLike:
+        return self._agent.act(observation) if self._env.switched_on[0, self._place] else self._silence.copy()

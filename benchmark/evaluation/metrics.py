@@ -23,6 +23,7 @@ METRICS = (
     "delay_p99_seconds",
     "age_seconds",
     "mean_wait_slots",
+    "given_up_share",
 )
 
 
@@ -40,6 +41,8 @@ class Metrics:
     delay_p99_seconds: Estimate = UNDEFINED
     age_seconds: Estimate = UNDEFINED
     mean_wait_slots: Estimate = UNDEFINED
+    given_up_share: Estimate = UNDEFINED
+    """Of the packets that were delivered or given up."""
 
     def to_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name).to_dict() for name in METRICS}
@@ -118,6 +121,7 @@ def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:
     has_one = totals.present[:, users].any(axis=1)
     wait = totals.wait[:, users].sum(axis=1)
     backlogged = totals.backlogged[:, users].sum(axis=1)
+    given_up = totals.given_up[:, users].sum(axis=1)
     return Metrics(
         mean_queue=runs.mean(queue / totals.slots, has_one),
         delay_seconds=runs.ratio(queue * seconds, arrivals - drops),
@@ -130,6 +134,7 @@ def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:
         if busy.any() and heard_from.all()
         else UNDEFINED,
         mean_wait_slots=runs.mean(wait / np.maximum(backlogged, 1), backlogged > 0),
+        given_up_share=runs.ratio(given_up, given_up + totals.departures[:, users].sum(axis=1)),
     )
 
 

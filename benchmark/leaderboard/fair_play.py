@@ -50,7 +50,7 @@ def agents_talk(policy: Playable, task: Any) -> bool:
     runs = RUNS if policy.pace(scenario) == "batched" else 16
     slots = min(max(40_000 // scenario.num_users, 1000), task.warmup + task.slots)
     playing = SteppedRuns(scenario, start_batch(scenario, runs, seed))
-    parts = parts_of(scenario, playing.present)
+    parts = parts_of(scenario, playing.present, playing.starts)
     order = np.random.default_rng(seed).permutation(len(parts))
     with ExitStack() as stack:
         try:

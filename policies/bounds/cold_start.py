@@ -23,14 +23,24 @@ from aloha_env.support.compiled import inlined, kernel
 OPTIMUM = "optimum"
 _POOLED, _SUM = range(2)
 _ANY_ARRIVALS = ONE_SLOT_PACKETS.plus(traffic=ANY)  # they are played, or do not matter
-_SCHEDULED = _ANY_ARRIVALS.plus(feedback=("ack", "sense"), packet_slots=ANY, hidden=ANY, zone=ANY)
+_SCHEDULED = _ANY_ARRIVALS.plus(
+    feedback=("ack", "sense"),
+    packet_slots=ANY,
+    hidden=ANY,
+    zone=ANY,
+    packet_loss=ANY,
+    retry_limit=ANY,
+    deadline_slots=ANY,
+    gap_slots=ANY,
+    start_spread=ANY,
+)
 
 
 @lru_cache(maxsize=32)
 def yardsticks(family: Scenario, runs: int, seed: int, ends: Sequence[int]) -> FloatArray:
     """(ends, runs): over the first so many slots, for the networks and arrivals that `simulator` has on this seed."""
     networks = _ColdStarts(family, runs, seed, ends)
-    return frozen(objective_of(family).yardstick(networks) if family.is_slotted else networks.scheduled())
+    return frozen(objective_of(family).yardstick(networks) if _is_plain(family) else networks.scheduled())
 
 
 def ratios_to_yardsticks(
@@ -47,7 +57,11 @@ def ratios_to_yardsticks(
 
 def yardstick_name(family: Scenario) -> str:
     """It is an "optimum" only if no policy can beat it."""
-    return OPTIMUM if family.is_slotted and objective_of(family).has_known_optimum else "yardstick"
+    return OPTIMUM if _is_plain(family) and objective_of(family).has_known_optimum else "yardstick"
+
+
+def _is_plain(family: Scenario) -> bool:
+    return family.is_slotted and not family.device_keys
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A central scheduler that serves whoever has waited longest. It is a yardstick, and is not proven optimal."""
+"""A central scheduler that serves the earliest deadline, or else the longest wait. It is not proven optimal."""
 
 from collections.abc import Iterator, Sequence
 
@@ -16,10 +16,13 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined, kernel
 
+_ANY_DEADLINE = 2**62  # is more urgent than any wait
+
 
 def scheduled_totals(scenario: Scenario, runs: int, seed: int, ends: Sequence[int]) -> Iterator[Totals]:
     """Over the first so many slots, for the networks, sessions and arrivals that `simulator` has on this seed."""
-    loop = ClosedLoop(_commanding_all, None, np.zeros((runs, 1)), scenario, seed, None)
+    gaps_left = np.zeros((runs, scenario.bands), np.int64)
+    loop = ClosedLoop(_commanding_all, bool(scenario.device_keys), gaps_left, scenario, seed, None)
     totals = loop.run(ends[0])
     yield totals
     for end in ends[1:]:
@@ -27,9 +30,9 @@ def scheduled_totals(scenario: Scenario, runs: int, seed: int, ends: Sequence[in
         yield totals
 
 
-def _commanding_all(rule: None, policy_state: PolicyState, batch: Batch, counts: Counters, slots: int) -> None:
-    """Legacy users too, and nobody mishears. Neither changes a run's random draws."""
-    parameters = batch.parameters._replace(has_legacy=False, feedback_error=0.0)
+def _commanding_all(mishears: bool, policy_state: PolicyState, batch: Batch, counts: Counters, slots: int) -> None:
+    """Legacy users too. Only real devices mishear under it. Neither changes a run's random draws."""
+    parameters = batch.parameters._replace(has_legacy=False, feedback_error=batch.parameters.feedback_error * mishears)
     _play(policy_state, batch._replace(parameters=parameters), counts, slots)
 
 
@@ -42,8 +45,12 @@ def _play(policy_state: PolicyState, batch: Batch, counts: Counters, slots: int)
 def _decide(batch: Batch, policy_state: PolicyState, users: Array) -> None:
     for user in users:
         user.threshold = SILENT
+    gap_slots = batch.parameters.access.gap_slots
+    gaps_left = policy_state.memory
     for band in range(batch.parameters.bands):
-        if not _is_taken(band, users):
+        was_busy = gap_slots > 0 and batch.bands[0, band].attempts > 0
+        gaps_left[band] = gap_slots + 1 if was_busy else max(gaps_left[band] - 1, 0)
+        if not (gaps_left[band] or _is_taken(band, users)):
             _serve(band, users, batch)
 
 
@@ -57,20 +64,21 @@ def _is_taken(band: int, users: Array) -> bool:
 
 @inlined
 def _serve(band: int, users: Array, batch: Batch) -> None:
-    """Of those whose packet would get through, it starts the one who has waited longest, once the rules allow."""
+    """Of those whose packet would get through, it starts the most urgent, once the rules allow."""
     chosen = -1
-    longest = 0
+    most_urgent = 0
     for k, user in enumerate(users):
         is_left = user.present and user.on_air == 0 and user.threshold > 0
-        wait = wait_of(batch.records[0, k])
-        if wait > longest and is_left and least_power(user, batch.catalogue) <= batch.parameters.peak_power:
+        urgency = _ANY_DEADLINE - user.slots_left if user.slots_left else wait_of(batch.records[0, k])
+        if urgency > most_urgent and is_left and least_power(user, batch.catalogue) <= batch.parameters.peak_power:
             chosen = k
-            longest = wait
+            most_urgent = urgency
     if chosen < 0:
         return
     user = users[chosen]
     heard = user.heard if user.band == band else min(batch.bands[0, band].attempts, COLLISION)
-    if is_free(0, heard, batch.parameters.senses):
+    keeps_its_gap = user.band == band and user.gap_left > 0
+    if is_free(0, heard, batch.parameters.access.senses) and not keeps_its_gap:
         # It is as if the scheduler had told the user in time where to listen.
         user.may_start = True
         user.band = band

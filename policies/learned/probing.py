@@ -305,7 +305,7 @@ class Probe:
                     else "Continuous actions must be the environment's own, or those of "
                     "normalized_actions. Put your own mapping into the actor."
                 )
+            record = encoder.next_memory(record, seen) * env.unwrapped.switched_on[..., None]
             shown = env.step(dict(zip(names, actions[0], strict=False)) if names else actions)[0]
-            record = encoder.next_memory(record, seen)
         if inputs_of(self._transforms) != first_inputs:
             raise AlohaError(_STATEFUL)

@@ -44,7 +44,7 @@ def test_hidden_users_get_what_another_simulator_found(name, expected):
 
 @pytest.mark.parametrize(("users", "ns3"), [(5, 29.29), (10, 27.38), (20, 25.33), (50, 22.42)])
 def test_802_11a_is_within_two_percent_of_ns3(users, ns3):
-    scenario = example("wifi").resized(users)
+    scenario = shared(users, feedback="sense", packet_slots=35)
     result = evaluate(baselines.dcf(scenario, calibrate=False), scenario, runs=4, warmup=40_000, slots=200_000)
     assert result.objective.value * 12_000 / 9 == pytest.approx(ns3, rel=0.02)
 
@@ -116,7 +116,7 @@ def test_eca_stops_colliding_where_backoff_does_not():
 
 
 def test_idle_sense_finds_the_best_attempt_rate_without_knowing_the_crowd():
-    crowd = example("wifi").resized(30)
+    crowd = shared(30, feedback="sense", packet_slots=35)
     rates = np.linspace(0.001, 0.03, 300)
     idle = (1 - rates) ** 30
     best = (30 * rates * (1 - rates) ** 29 / (idle + (1 - idle) * 36)).max()

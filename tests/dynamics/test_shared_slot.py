@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from networks import ANY_OBJECTIVE, shared_scenarios, unslotted_scenarios
+from networks import ANY_OBJECTIVE, device_scenarios, shared_scenarios, unslotted_scenarios
 from plain import PlainNetwork
 
 from aloha_env import aloha_v0
 from aloha_env.simulation import simulator
 
-pytestmark = ANY_OBJECTIVE
-KINDS = pytest.mark.parametrize("kind", [shared_scenarios, unslotted_scenarios])
+pytestmark = [ANY_OBJECTIVE, pytest.mark.filterwarnings("ignore:.*rewards losing packets")]
+EVENTS = ("departure", "drop", "arrival", "given_up")
+KINDS = pytest.mark.parametrize("kind", [shared_scenarios, unslotted_scenarios, device_scenarios])
 
 
 def random_action(random, space):
@@ -59,10 +60,13 @@ def test_the_statistics_match_the_plain_version(kind, data, seed):
     agents, sums = [Scripted(scenario, k) for k in scenario.agents], 0
     for _ in range(100):
         before = [[own[0] for own in plain.observations], plain.ages(), plain.waits(), np.sign(plain.waits())]
-        _, infos = plain.team_reward([agent.act(None) for agent in agents], 0)
-        sums += np.array([*before, *([info[key] for info in infos] for key in ("departure", "drop", "arrival"))])
+        are_on = [plain.now >= plain.starts[k] for k in scenario.agents]
+        _, infos = plain.team_reward(
+            [agent.act(None) if on else (0, 0) for agent, on in zip(agents, are_on, strict=True)], 0
+        )
+        sums += np.array([*before, *([info.get(key, 0) for info in infos] for key in EVENTS)])
     totals = simulator(Scripted, scenario, 1, seed).run(100)
-    counted = ("queue", "age", "wait", "backlogged", "departures", "drops", "arrivals")
+    counted = ("queue", "age", "wait", "backlogged", "departures", "drops", "arrivals", "given_up")
     assert {name: getattr(totals, name)[0].tolist() for name in counted} == dict(
         zip(counted, sums.tolist(), strict=True)
     )

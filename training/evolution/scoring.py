@@ -67,9 +67,14 @@ class Runs(NamedTuple):
         return self.networks * self.scenario.num_agents * (self.warmup + self.slots)
 
 
-def cell_layout(scenario: ScenarioLike, inputs: Sequence[str] | None = None, frame: int | None = None) -> Layout:
+def cell_layout(
+    scenario: ScenarioLike,
+    inputs: Sequence[str] | None = None,
+    frame: int | None = None,
+    whole_turns: bool | None = None,
+) -> Layout:
     """What a cell for this scenario sees and decides. It has the `size` of a candidate, and `first_weights()`."""
-    return layout_for(load_task(scenario), inputs, frame)
+    return layout_for(load_task(scenario), inputs, frame, whole_turns)
 
 
 def score_weights(
@@ -103,6 +108,7 @@ def scores_on(runs: Runs, weights: ArrayLike, layout: Layout, threads: int | Non
     networks = runs.networks
     candidates = checked_weights(weights, layout, dimensions=2)
     start, first_states = _start(task, networks, runs.stream)
+    start = start.with_access(layout.access(task))
     if runs.full_queues:
         _fill_queues(start)
     setup, play = _player(task, layout)
@@ -150,7 +156,8 @@ def _player(task: Scenario, layout: Layout) -> tuple[Setup, Callable[..., None]]
 
 def _fill_queues(batch: Batch) -> None:
     has_arrivals = batch.catalogue.kinds["supply"][batch.users["kind"]] == ARRIVALS
-    batch.users["queue"][has_arrivals & batch.users["present"] & batch.users["is_agent"]] = batch.parameters.buffer_size
+    is_there = batch.users["present"] & (batch.users["off_for"] == 0)
+    batch.users["queue"][has_arrivals & is_there & batch.users["is_agent"]] = batch.parameters.buffer_size
     open_records(batch)
 
 

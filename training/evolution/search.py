@@ -39,7 +39,7 @@ class Search:
     """A generation takes its draws from the seed and its own number, so a resumed search goes on as it would have."""
 
     def __init__(self, scenario: Scenario, recipe: EvolutionRecipe, seed: int) -> None:
-        self.layout = layout_for(scenario, recipe.inputs, recipe.frame)
+        self.layout = layout_for(scenario, recipe.inputs, recipe.frame, recipe.whole_turns)
         self.steps = 0
         """The agent-steps of all runs so far."""
         self._recipe = recipe

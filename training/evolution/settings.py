@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from aloha_env.agents.cells.layout import layout_for
 from aloha_env.errors import invalid, unknown
-from aloha_env.features.tables import has_arrivals
+from aloha_env.features.tables import INPUTS, has_arrivals
 from aloha_env.scenarios.scenario import Scenario
 
 _AGENTS_IN_A_SCORE = 50
@@ -20,7 +20,6 @@ _MOST_SHORTENING = 0.35
 class EvolutionRecipe(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
     libraries: ClassVar[tuple[str, ...]] = ("cmaes",)
-    format_version: ClassVar[int] = 4
 
     algorithm: Literal["evolve"] = "evolve"
     steps: int = Field(default=3_000_000_000, ge=1)
@@ -29,6 +28,8 @@ class EvolutionRecipe(BaseModel):
     """Of the cell. By default, all that tell a user something."""
     frame: int = Field(default=0, ge=0)
     """With so many turns in a frame, the cell also recalls its last two frames. 0 leaves that out."""
+    whole_turns: bool = False
+    """Whether it decides only when a turn begins."""
     population: int = Field(default=48, ge=4, le=4096)
     step_size: float = Field(default=0.5, gt=0, le=100)
     """The first spread of the candidates' weights."""
@@ -51,8 +52,13 @@ class EvolutionRecipe(BaseModel):
     checkpoints: int = Field(default=20, ge=1, le=1000)
     calibration_effort: float = Field(default=1.0, gt=0, le=1e4)
 
+    @property
+    def format_version(self) -> int:
+        return 5 if self.whole_turns or set(self.inputs or ()) - set(INPUTS) else 4
+
     def to_dict(self) -> dict[str, Any]:
-        return self.model_dump()
+        """Without the setting that older releases do not know, if it is unused."""
+        return self.model_dump(exclude=set() if self.whole_turns else {"whole_turns"})
 
     def settings(self) -> list[str]:
         """What `changed` accepts."""
@@ -96,7 +102,8 @@ def _for_its_size(scenario: Scenario) -> EvolutionRecipe:
 def _for_its_kind(scenario: Scenario) -> EvolutionRecipe:
     agents = _AGENTS_IN_A_SCORE if scenario.has_fixed_packets else _AGENTS_IN_A_SCORE // 2
     networks = min(max(round(agents / scenario.num_agents), 1), 8)
-    recipe = EvolutionRecipe(inputs=list(layout_for(scenario, frame=0).inputs), networks=networks)
+    layout = layout_for(scenario, frame=0)
+    recipe = EvolutionRecipe(inputs=list(layout.inputs), whole_turns=layout.whole_turns, networks=networks)
     if not scenario.is_known:
         recipe = recipe.changed(networks=4, slots=max(scenario.episode_slots, 16))
     if not scenario.has_fixed_packets:  # its queues move seldom, so a short run would say little

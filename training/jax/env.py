@@ -14,7 +14,7 @@ from aloha_env.envs.parallel import in_agent_order
 from aloha_env.errors import MissingExtraError, whole_number
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
-from aloha_env.training.jax.host import INFOS, Host, Packed
+from aloha_env.training.jax.host import Host, Packed, infos_of
 
 try:
     import jax
@@ -148,10 +148,10 @@ class AlohaJaxEnv:
     def _played(self, state: State, actions: ByAgent, restarts: bool) -> Step:
         joint = jnp.stack([jnp.reshape(action, ()) for action in in_agent_order(actions, self.agents)])
         ended = state.step + 1 >= self.max_steps
-        shapes = (self._shapes, jax.ShapeDtypeStruct((1 + len(INFOS), self.num_agents), np.float32))
+        shapes = (self._shapes, jax.ShapeDtypeStruct((1 + len(infos_of(self.scenario)), self.num_agents), np.float32))
         packed, results = _on_host(self._host.step, shapes, state.packed.words, joint, ended & restarts)
         following = State(packed, jnp.where(ended & restarts, 0, state.step + 1))
-        infos = dict(zip(INFOS, results[1:], strict=True))
+        infos = dict(zip(infos_of(self.scenario), results[1:], strict=True))
         infos |= {"truncated": jnp.full(self.num_agents, ended), "present": state.packed.present}
         infos["next_present"] = packed.present
         dones = dict.fromkeys([*self.agents, "__all__"], ended)

@@ -17,6 +17,10 @@ from aloha_env.wrappers.observations import Memory
 INFOS = ("attempt", "decoded", "power_spent", "arrival", "drop", "departure")
 
 
+def infos_of(scenario: Scenario) -> tuple[str, ...]:
+    return (*INFOS, "given_up") if scenario.gives_up else INFOS
+
+
 class Packed(NamedTuple):
     """Each array starts with an axis of networks. JAX has 32-bit numbers, so records travel as words."""
 
@@ -60,12 +64,12 @@ class Host:
             _copy(networks.start(np.ascontiguousarray(streams).view(np.uint64)[:, 0]), out)
 
     def step(self, out: tuple[Packed, Array], words: Sequence[Array], actions: Array, restarts: Array) -> None:
-        """The second of `out` is (networks, 1 + infos, agents): the rewards, and then `INFOS`."""
+        """The second of `out` is (networks, 1 + infos, agents): the rewards, and then `infos_of`."""
         after, results = out
         with self._lent(len(actions)) as networks:
             networks.load(words)
             observations, results[:, 0], _, _, infos = networks.env.step(actions)
-            for index, key in enumerate(INFOS, 1):
+            for index, key in enumerate(infos_of(networks.env.scenario), 1):
                 results[:, index] = infos[key]
             _copy(networks.packed(observations), after)
             if restarts.any():
@@ -107,7 +111,8 @@ class _Networks:
         base.start(self._networks(), streams.copy())
         batch = base.batch
         draws = (self._draws,) if self._draws_networks else ()
-        shared = (batch.legacy_states, batch.records, batch.arrival_slots) if base.scenario.shared_keys else ()
+        is_shared = base.scenario.shared_keys or base.scenario.gives_up
+        shared = (batch.legacy_states, batch.records, batch.arrival_slots) if is_shared else ()
         held = () if base.scenario.is_slotted else (batch.held,)
         self._records = self._words(*draws, batch.counters, batch.users, *shared, *held)
         self._present = base.present

@@ -10,18 +10,20 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from aloha_env import aloha_v0
 from aloha_env.envs.draws import typical_total
-from aloha_env.errors import AlohaError
+from aloha_env.errors import AlohaError, unknown
 from aloha_env.policies import power_only
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.training.sb3.decisions import DecisionPPO
 from aloha_env.training.sb3.vec_env import AlohaVecEnv
 from aloha_env.training.trainers.queue_baseline import QueueBaselineBuffer
 from aloha_env.training.trainers.recipes import Recipe
+from aloha_env.wrappers.base import feature_names
 from aloha_env.wrappers.presets import Stack
 from aloha_env.wrappers.skipping import skip_to_decisions
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
 _ENDLESS = 2**62
+_HABIT = 1.0  # as a logit: about three times in four
 
 
 def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
@@ -43,6 +45,7 @@ def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
         queue_exponent=recipe.queue_exponent,
         room_exponent=recipe.room_exponent,
         features=recipe.features or False,
+        whole_turns=recipe.whole_turns,
         previous_threshold=is_power_only,
         history=recipe.history,
         skip_repeats=recipe.skip_repeats,
@@ -87,6 +90,32 @@ def make_model(recipe: Recipe, env: AlohaVecEnv, seed: int) -> BaseAlgorithm:
         raise AlohaError(f"Stable-Baselines3 refused the training settings: {error}") from error
     if env.env.scenario.has_fixed_packets and recipe.algorithm != "dqn":
         # Users who start by sending half of the time jam each other, and then no action makes any difference.
-        chances_in_a_turn = env.env.scenario.common_turn if recipe.features else 1
+        chances_in_a_turn = env.env.scenario.common_turn if recipe.features and not recipe.whole_turns else 1
         model.policy.action_net.bias.data[1:] = -math.log(chances_in_a_turn * (env.env.num_users / 2 + 1))
+    if recipe.habit:
+        _give_habit(model.policy, recipe, feature_names(env.env))
     return model
+
+
+def _give_habit(policy: Any, recipe: Recipe, names: list[str]) -> None:
+    """One unit of each layer carries the feature to the action that sends on the user's last band.
+
+    Repeating a success pays only once the others do so too, so gradients alone find it late or never.
+    """
+    if recipe.habit not in names:
+        raise unknown("feature for the habit", recipe.habit, names)
+    bands = policy.action_net.out_features - 1
+    on_bands = [names.index(f"band={band}") for band in range(bands) if bands > 1 and f"band={band}" in names]
+    if min(recipe.hidden, default=0) < bands or len(on_bands) != bands * (bands > 1):
+        raise AlohaError('A habit needs a hidden unit and a feature for each band. Add those, or set habit="".')
+    first, *later = (layer for layer in policy.mlp_extractor.policy_net if isinstance(layer, torch.nn.Linear))
+    units = list(range(bands))
+    for layer in (first, *later):
+        layer.weight.data[units] = 0.0
+    first.weight.data[units, names.index(recipe.habit)] = 1.0
+    if on_bands:
+        first.weight.data[units, on_bands] = 1.0
+        first.bias.data[units] = -1.0
+    for layer in later:
+        layer.weight.data[units, units] = 1.0
+    policy.action_net.weight.data[1:][units, units] = _HABIT - policy.action_net.bias.data[1:]

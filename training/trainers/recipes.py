@@ -88,9 +88,13 @@ class Recipe(BaseModel):
     skip_repeats: bool = True
     episode: int = Field(0, ge=0, le=10**7)
     """The slots after which the networks start again, or 0 for never. A family must, to draw new ones."""
-    # Nor has version 4 this.
+    # Nor has version 4 these.
     features: list[str] = Field([], max_length=1000)
     """What users see in place of their observations. With any, it learns only from decisions, as `DecisionPPO`."""
+    whole_turns: bool = False
+    """As in `wrappers.features`."""
+    habit: str = Field("", max_length=100)
+    """A feature at which the untrained network leans towards sending again."""
 
     @property
     def name(self) -> str:
@@ -112,7 +116,9 @@ class Recipe(BaseModel):
     def to_dict(self) -> dict[str, Any]:
         """Without the settings that it leaves alone and older releases do not know."""
         unused = [] if self.is_of_version_3 else ["episode", "skip_repeats"]
-        return self.model_dump(exclude={*unused, *["features"] * (not self.features)})
+        return self.model_dump(
+            exclude={*unused, *(key for key in ("features", "whole_turns", "habit") if not getattr(self, key))}
+        )
 
     def settings(self) -> list[str]:
         """What `changed` accepts."""
@@ -162,6 +168,8 @@ def checked_recipe(values: object) -> Recipe:
         raise AlohaError("Bad training setting imitate: it needs ppo or a2c, and the full task.")
     if recipe.features:
         _check_for_decisions(recipe)
+    elif recipe.whole_turns or recipe.habit:
+        raise AlohaError("The training settings whole_turns and habit go with features. Add --features.")
     if not all(1 <= width <= 4096 for width in recipe.hidden):
         raise AlohaError("Bad training setting hidden: each layer's width must lie between 1 and 4096.")
     return recipe

@@ -75,7 +75,11 @@ class Parts(NamedTuple):
 
     order: Array
     rows: Array
+    off_for: Array
+    """The slots until it is switched on."""
+    is_on: Array
     is_asked: Array
+    acts: Array
     counters: Array
     draws: Array
     branches: Array
@@ -130,9 +134,14 @@ def _encode_run(parts: Parts, tracking: Any, run: int, observations: Array) -> b
         seen = observations[parts.order[user]]
         for column in range(unsigned(len(seen))):
             own[column + unsigned(1)] = seen[column]
-        if tracking is not None:
-            observe(tracking.users[row], seen, tracking.plan)
-        parts.is_asked[row] = _has_a_decision(seen, parts.rules)
+        is_on = parts.is_on[row] = parts.off_for[row] == 0
+        parts.off_for[row] -= not is_on
+        parts.acts[row] = is_on & _has_a_decision(seen, parts.rules)
+        if tracking is not None:  # noqa: SIM102 -  Numba drops only a branch that tests nothing else
+            if is_on:
+                observe(tracking.users[row], seen, tracking.plan)
+                parts.acts[row] &= tracking.users[row].may_start
+        parts.is_asked[row] = parts.rules.asks_all | parts.acts[row]
         if parts.is_asked[row]:
             _draw(parts.draws[row], parts.counters[run], user)
             _look_up(parts.decoding, own, row)
@@ -142,7 +151,8 @@ def _encode_run(parts: Parts, tracking: Any, run: int, observations: Array) -> b
                 if tracking is not None:
                     write_features(tracking.users[row], tracking.plan, tracking.counts, parts.calls.inputs[place])
                 must_call = True
-        _remember(own, 1 + len(seen), parts.rules)
+        if is_on:
+            _remember(own, 1 + len(seen), parts.rules)
     parts.counters[run] += INCREMENT * np.uint64(len(parts.order) * parts.draws.shape[1])
     return must_call
 
@@ -267,7 +277,7 @@ def _sample(running_sums: Array, branches: Array, draws: Array) -> int:
 
 @inlined
 def _decode_run(parts: Parts, run: int, actions: Array, samples: bool) -> None:
-    """A user who was not asked stays silent on its band."""
+    """A user who has no decision stays silent on its band."""
     rules = parts.rules
     for user in range(unsigned(len(parts.order))):
         row = user * unsigned(len(parts.counters)) + run
@@ -277,7 +287,7 @@ def _decode_run(parts: Parts, run: int, actions: Array, samples: bool) -> None:
         action[POWER] = 0.0
         if rules.chosen_band != NO_COLUMN:
             action[rules.chosen_band] = parts.rows[row, 1 + rules.band_column]
-        if parts.is_asked[row]:
+        if parts.acts[row]:
             draws = parts.draws[row]
             picked = _sample(parts.running_sums[row], parts.branches, draws) if samples else parts.picked[row]
             choice = parts.decoding.outputs[row, unsigned(len(action)) * picked :]

@@ -14,7 +14,7 @@ from aloha_env.agents.interface import Simulator
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.sharing import checked_agent, donors, labels, require_same_users
-from aloha_env.dynamics.fields import observation_fields
+from aloha_env.dynamics.fields import OF_GIVING_UP, observation_fields
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
 from aloha_env.errors import AlohaError, NotApplicableError, choose, whole_number
 from aloha_env.scenarios.scenario import Scenario
@@ -90,10 +90,12 @@ class NetworkPolicy(SavedPolicy):
     def _coding_for(self, scenario: Scenario) -> Encoder:
         """Named features mean the same with another buffer or length of packet, so they can move there."""
         coding = self.coding
-        if coding.named is None or scenario.bands != coding.bands:
-            return coding
         old = observation_fields(self.scenario).names
         new = dict(zip(observation_fields(scenario).names, _largest_sizes(scenario), strict=True))
+        gained = new.keys() - set(old)
+        can_move = coding.named is not None or (gained and gained <= set(OF_GIVING_UP))
+        if not can_move or scenario.bands != coding.bands:
+            return coding
         features, choices = (lookup.moved(coding.observed, old, new) for lookup in (coding.features, coding.choices))
         return replace(coding, features=features, choices=choices, **layout_of(scenario))
 
@@ -130,7 +132,7 @@ class NetworkPolicy(SavedPolicy):
         network = {"graphs": len(self.actors), "output": self.output, "state_size": self.state_size}
         version = max(3 if self.output == "tanh-gaussian" else 2, format_version_of(self.scenario))
         if encoder.named:
-            wrappers["named"] = asdict(encoder.named)
+            wrappers["named"] = {key: value for key, value in asdict(encoder.named).items() if value}
             version = max(version, 5)
         return {"format_version": version, "network": network, "wrappers": wrappers}, arrays
 

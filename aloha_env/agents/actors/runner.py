@@ -51,14 +51,17 @@ class NetworkRunner:
     Its arrays have a row for each run of each user. The users are sorted by actor, so each actor's rows lie together.
 
     An actor without a state is not asked for a user whose action has no effect, unless `asks_all`. Nor is a graph
-    asked for a row that it has answered lately.
+    asked for a row that it has answered lately. `starts` is (runs, users): when each is switched on.
     """
 
-    def __init__(self, policy: Any, users: IntArray, counters: Array, asks_all: bool = False) -> None:
+    def __init__(
+        self, policy: Any, users: IntArray, counters: Array, asks_all: bool = False, starts: Array | None = None
+    ) -> None:
         self._encoder = encoder = policy.coding
         self._output = policy.output
         self._samples = policy.output in ("logits", "probabilities")
         self._has_warned = False
+        self._starts_late = starts is not None and bool(starts.any())
         order = np.argsort(policy.actor_of_user[users], kind="stable")
         users = users[order]
         runs = len(counters)
@@ -79,7 +82,10 @@ class NetworkRunner:
         self._parts = Parts(
             order=order.astype(np.uint64),
             rows=rows,
+            off_for=np.zeros(count, np.int32) if starts is None else starts.T[order].ravel().copy(),
+            is_on=np.zeros(count, bool),
             is_asked=np.zeros(count, bool),
+            acts=np.zeros(count, bool),
             counters=counters,
             draws=np.full((count, 1 + max(len(encoder.branches), encoder.dimensions)), 0.5),
             branches=np.array(encoder.branches, np.uint64),
@@ -129,6 +135,8 @@ class NetworkRunner:
             if end > first:
                 rows = _padded(end - first, size) if isinstance(actor, Graph) else end - first
                 output, *state[:] = _answer(actor, calls.inputs[first : first + rows], state)
+                if state and self._starts_late:
+                    state[0] = np.asarray(state[0]) * self._parts.is_on[first : first + size, None]
                 keep(np.asarray(output, np.float32).reshape(rows, -1)[: end - first], calls.rows[first:end])
         calls.ends[:] = self._first_rows
 

@@ -87,7 +87,7 @@ class NetworkSimulator:
         for block in blocks:
             users = scenario.agents[: agents[block[0]]]
             for own in _pieces(policy, users, block, math.ceil(self._threads / len(blocks))):
-                runner = NetworkRunner(policy, users, counters[own])
+                runner = NetworkRunner(policy, users, counters[own], starts=batch.agents_starts[own, : len(users)])
                 stepped = SteppedRuns(scenario, batch.part(own), pooling_of(scenario, runs, own))
                 self._blocks.append(_Block(runner, stepped))
         self._rows = int(agents.sum())

@@ -11,7 +11,9 @@ from aloha_env.agents.compiled_control import controlled_power, is_admitted
 from aloha_env.dynamics.slot import play_slot
 from aloha_env.dynamics.state import Batch, UserState
 from aloha_env.dynamics.streams import INCREMENT, high_half, low_half, scramble, uniform
-from aloha_env.features.experience import Counts, count_chance, counts_of
+from aloha_env.features.cycles import count_cycles, cycle_counts
+from aloha_env.features.devices import count_tries, device_counts
+from aloha_env.features.experience import Counts, count_chance, counts_of, turn_clock
 from aloha_env.features.frames import FrameCounts, count_frames, frame_counts
 from aloha_env.loops.closed_loop import SILENT, PolicyState, play_slots
 from aloha_env.loops.statistics import Counters, count_slot, counters_of_run
@@ -59,15 +61,42 @@ def _start(setup: Setup, k: int, user: UserState, bits: np.uint64) -> None:
 
 
 @inlined
+def _more_rows(setup: Setup, user: UserState, state: CellState, had_packet: bool, clock: int) -> tuple[int, ...]:
+    count_cycles(state, state.last_outcome, had_packet)
+    count_tries(state, user, state.last_outcome, clock, setup.counting.is_slotted)
+    first, cycles = setup.first_cycle_rows, cycle_counts(state)
+    later, device = setup.first_device_rows, device_counts(state, user)
+    return (
+        first.turns_since_success + cycles.turns_since_success,
+        first.acks_since_success + cycles.acks_since_success,
+        first.turns_over_cycle + cycles.turns_over_cycle,
+        first.acks_over_cycle + cycles.acks_over_cycle,
+        first.idle_run + cycles.idle_run,
+        first.failures + cycles.failures,
+        first.place + cycles.place,
+        later.slots_left + device.slots_left,
+        later.tries + device.tries,
+        later.turn_place + device.turn_place,
+    )
+
+
+@inlined
 def _think(setup: Setup, user: UserState, state: CellState, clock: int, bits: np.uint64) -> None:
     counting = setup.counting
+    had_packet = state.has_packet
     count_chance(state, user, counting)
     rows = _table_rows(setup.first_rows, counts_of(state, user))
     noise = 2 * uniform(low_half(bits)) - 1
-    if counting.frame:
-        count_frames(state, state.last_outcome, state.has_packet, clock, counting.frame, counting.common_turn)
-        recalled = frame_counts(state, clock, counting.frame, counting.common_turn)
-        outputs = advance(setup.table, state.units, rows + _frame_rows(setup.first_frame_rows, recalled), noise)
+    if counting.frame or setup.has_more_inputs:
+        time = turn_clock(user, clock, counting)
+        if counting.frame:
+            count_frames(state, state.last_outcome, state.has_packet, time, counting.frame, counting.common_turn)
+        recalled = _frame_rows(setup.first_frame_rows, frame_counts(state, time, counting.frame, counting.common_turn))
+        if setup.has_more_inputs:
+            more = _more_rows(setup, user, state, had_packet, clock)
+            outputs = advance(setup.table, state.units, rows + recalled + more, noise)
+        else:
+            outputs = advance(setup.table, state.units, rows + recalled, noise)
     else:
         outputs = advance(setup.table, state.units, rows, noise)
     state.send, state.level, state.hop = outputs
@@ -97,13 +126,14 @@ def decide(setup: Setup, policy_state: PolicyState, users: Array) -> None:
     """All think before any acts. Thinking has no coin tosses, so the processor can overlap several users'."""
     counter = policy_state.counter[0]
     states = policy_state.memory
-    if policy_state.now[0] == 0:
+    now = policy_state.now[0]
+    if now <= setup.last_start:
         for k in range(unsigned(len(users))):
-            if users[k].is_agent:
+            if users[k].is_agent & (users[k].start == now):
                 _start(setup, k, users[k], scramble(~scramble(counter + k * INCREMENT)))
     for k in range(unsigned(len(users))):
         if _is_asked(users[k]):
-            _think(setup, users[k], states[k], policy_state.now[0], scramble(counter + k * INCREMENT))
+            _think(setup, users[k], states[k], now - users[k].start, scramble(counter + k * INCREMENT))
     for k in range(unsigned(len(users))):
         if _is_asked(users[k]):
             _act(setup, k, users[k], states[k])

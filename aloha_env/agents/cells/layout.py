@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aloha_env.dynamics.airtime import access_of
+from aloha_env.dynamics.state import Access
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError, NotApplicableError, choose, whole_number
 from aloha_env.features.frames import FRAME_INPUTS, LONGEST_FRAME, usual_frame
-from aloha_env.features.tables import INPUTS, NEED_A_KNOWN_NETWORK, telling_inputs
+from aloha_env.features.tables import INPUTS, MORE_INPUTS, NEED_A_KNOWN_NETWORK, device_features, telling_inputs
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray
@@ -19,7 +21,7 @@ COLUMNS = 16
 """A gate and a target for each unit, and then the outputs. So many single floats fill one vector register."""
 _GATE_BIASES = np.linspace(1.0, -4.5, UNITS)  # the units remember from one slot to hundreds
 _RARELY = -2.4  # as a probability, about 0.08
-_DECISIVE = ("waited", "own_poll", "mid_turn", "succeeded_a_frame_ago")  # inputs that may settle a decision alone
+_DECISIVE = ("waited", "own_poll", "mid_turn", "succeeded_a_frame_ago", "place=0")  # each may settle a decision alone
 
 
 class Outputs(NamedTuple):
@@ -42,9 +44,14 @@ class Layout:
     outputs: tuple[str, ...]
     frame: int = 0
     """The turns in a frame, for the inputs that recall earlier frames. 0 without them."""
+    whole_turns: bool = False
+    """Whether it decides only when a turn begins, as with `wrappers.features`."""
 
     def __post_init__(self) -> None:
-        for kind, names, known in (("input", self.inputs, INPUTS), ("output", self.outputs, Outputs._fields)):
+        for kind, names, known in (
+            ("input", self.inputs, INPUTS + MORE_INPUTS),
+            ("output", self.outputs, Outputs._fields),
+        ):
             for name in names:
                 if choose(f"cell {kind}", name, known) != name or names.count(name) > 1:
                     raise AlohaError(f"Name the cell {kind} {name!r} once, and in lower case.")
@@ -56,6 +63,13 @@ class Layout:
             raise AlohaError(
                 f"To recall earlier frames, a cell needs a frame of 2 to {LONGEST_FRAME} turns. Set frame."
             )
+
+    @property
+    def has_more_inputs(self) -> bool:
+        return any(name in MORE_INPUTS for name in self.inputs)
+
+    def access(self, scenario: Scenario) -> Access:
+        return access_of(scenario, self.whole_turns, any(name.startswith("turn_place") for name in self.inputs))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -107,22 +121,32 @@ class Layout:
             raise NotApplicableError(f"{scenario.name} needs a cell with the output {missing[0]}. Evolve one for it.")
 
 
-def layout_for(scenario: Scenario, inputs: Sequence[str] | None = None, frame: int | None = None) -> Layout:
+def layout_for(
+    scenario: Scenario, inputs: Sequence[str] | None = None, frame: int | None = None, whole_turns: bool | None = None
+) -> Layout:
     """By default with every input that can tell a user something, and a frame if the objective wants regular service.
 
-    A frame brings its own inputs along, unless `inputs` names some of them.
+    A frame brings its own inputs along, unless `inputs` names some of them. A name such as "place" stands for all
+    its values. A cell keeps to `whole_turns` by default where those are counted from the last ACK.
     """
-    telling = telling_inputs(scenario)
-    chosen = [name for name in telling if name not in FRAME_INPUTS] if inputs is None else list(inputs)
+    whole_turns = scenario.keeps_time_by_acks if whole_turns is None else whole_turns
+    telling = [name for name in telling_inputs(scenario) if not (whole_turns and name == "mid_turn")]
+    usual = [name for name in telling if name not in FRAME_INPUTS]
+    usual += [name for name in device_features(scenario) if name == "time_left"]
+    chosen = [each for name in (usual if inputs is None else inputs) for each in _meant_by(name)]
     recalls = any(name in FRAME_INPUTS for name in chosen)
     if frame is None:
         wants_a_frame = objective_of(scenario).wants_regular_service if inputs is None else recalls
         frame = usual_frame(scenario) if wants_a_frame else 0
     if frame and not recalls:
         chosen += [name for name in telling if name in FRAME_INPUTS]
-    layout = Layout(tuple(chosen), _outputs_for(scenario), frame)
+    layout = Layout(tuple(chosen), _outputs_for(scenario), frame, whole_turns)
     layout.check(scenario)
     return layout
+
+
+def _meant_by(name: str) -> list[str]:
+    return [each for each in MORE_INPUTS if each.partition("=")[0] == name] or [name]
 
 
 def _outputs_for(scenario: Scenario) -> tuple[str, ...]:

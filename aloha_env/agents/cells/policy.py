@@ -18,7 +18,7 @@ from aloha_env.agents.sharing import checked_agent, donors, labels, require_same
 from aloha_env.errors import AlohaError
 from aloha_env.loops.closed_loop import ClosedLoop
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.scenarios.toml_files import ScenarioLike, load_task
+from aloha_env.scenarios.toml_files import ScenarioLike, format_version_of, load_task
 from aloha_env.support.arrays import Array, IntArray, frozen
 
 _LARGEST_WEIGHT = 1e6
@@ -67,19 +67,25 @@ class CellPolicy(SavedPolicy):
 
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> ClosedLoop:
         self.check(scenario)
-        return ClosedLoop(play, self.fitted(scenario).setup(), new_states(scenario, runs), scenario, seed, threads)
+        setup = self.fitted(scenario).setup()
+        access = self.layout.access(scenario)
+        return ClosedLoop(play, setup, new_states(scenario, runs), scenario, seed, threads, access=access)
 
     def _file_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
         cell: dict[str, Any] = {"inputs": self.layout.inputs, "outputs": self.layout.outputs}
         if self.layout.frame:
             cell["frame"] = self.layout.frame
+        if self.layout.whole_turns:
+            cell["whole_turns"] = True
+        is_new = self.layout.whole_turns or self.layout.has_more_inputs
         arrays = {"weights": self.weights.reshape(self.layout.shape), **self.control.file_arrays()}
-        return {"format_version": 4, "cell": cell}, arrays
+        return {"format_version": max(5 if is_new else 4, format_version_of(self.scenario)), "cell": cell}, arrays
 
     def __call__(self, scenario: Scenario, user: int) -> CompiledAgent:
         task = scenario.task
         index = checked_agent(task, user)
-        return CompiledAgent(decide, partial(_shared_setup(self, task).copies, task, index), task, index)
+        copies = partial(_shared_setup(self, task).copies, task, index)
+        return CompiledAgent(decide, copies, task, index, self.layout.access(task))
 
 
 @lru_cache(maxsize=8)

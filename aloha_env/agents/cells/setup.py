@@ -1,12 +1,15 @@
 """A cell's numbers for one scenario, in the form that compiled code reads."""
 
 from collections.abc import Mapping
+from itertools import islice
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from aloha_env.agents.cells.layout import COLUMNS, UNITS, Layout
 from aloha_env.agents.power_control import PowerControl, PowerLimits
+from aloha_env.features.cycles import CycleCounts, CycleState, cycle_tables
+from aloha_env.features.devices import DeviceCounts, DeviceState, device_tables
 from aloha_env.features.experience import Counting, Counts, Experience, counting_of, tell
 from aloha_env.features.frames import FrameCounts, frame_tables
 from aloha_env.features.tables import input_tables
@@ -15,7 +18,7 @@ from aloha_env.support.arrays import Array, FloatArray, IntArray, aligned
 from aloha_env.support.records import Bits, Single, record_type
 
 
-class CellState(Experience):
+class CellState(Experience, CycleState, DeviceState):
     """What one user keeps."""
 
     units: Annotated[Array, (np.float32, UNITS)]
@@ -35,6 +38,9 @@ class Setup(NamedTuple):
     first_rows: Counts
     """Where each count's rows begin in that table."""
     first_frame_rows: FrameCounts
+    first_cycle_rows: CycleCounts
+    first_device_rows: DeviceCounts
+    has_more_inputs: bool
     first_bands: IntArray
     """(K,): -1 for one that is drawn."""
     floors: FloatArray
@@ -44,6 +50,8 @@ class Setup(NamedTuple):
     usual_level: float
     bands: int
     counting: Counting
+    last_start: int
+    """No user is switched on later."""
 
     def copies(self, scenario: Scenario, user: int, count: int) -> tuple["Setup", Array]:
         """For a network of so many copies of this user, with their first states."""
@@ -68,20 +76,24 @@ def setup_of(scenario: Scenario, layout: Layout, weights: Array, control: PowerC
     for index, kind in enumerate(scenario.kinds):
         own = (scenario.kind_of_user == index, slice(kind.channel.num_states))
         floors[own] = scenario.delivering_power(kind) if scenario.has_fixed_packets else 1 / kind.channel.gains
-    lengths = [_length(inputs) for inputs in (*input_tables(scenario), *frame_tables())]
+    lengths = [_length(inputs) for inputs in (*input_tables(scenario), *frame_tables(), *_more_tables())]
     dealt_bands = (scenario.is_agent.cumsum() - 1) % scenario.bands
-    first_rows = np.cumsum([UNITS + 1, *lengths[:-1]]).tolist()
+    rows = iter(np.cumsum([UNITS + 1, *lengths[:-1]]).tolist())
     return Setup(
         table=table_of(scenario, layout, weights),
-        first_rows=Counts(*first_rows[: len(Counts._fields)]),
-        first_frame_rows=FrameCounts(*first_rows[len(Counts._fields) :]),
+        first_rows=Counts(*islice(rows, len(Counts._fields))),
+        first_frame_rows=FrameCounts(*islice(rows, len(FrameCounts._fields))),
+        first_cycle_rows=CycleCounts(*islice(rows, len(CycleCounts._fields))),
+        first_device_rows=DeviceCounts(*rows),
+        has_more_inputs=layout.has_more_inputs,
         first_bands=dealt_bands if scenario.is_known else np.full_like(dealt_bands, -1),
         floors=floors,
         limits=limits,
         fixed_packets=scenario.has_fixed_packets,
         usual_level=scenario.num_agents * scenario.power_budget,
         bands=scenario.bands,
-        counting=counting_of(scenario, layout.frame),
+        counting=counting_of(scenario, layout.frame, layout.whole_turns),
+        last_start=max(scenario.start_spread - 1, 0),
     )
 
 
@@ -93,10 +105,15 @@ def table_of(scenario: Scenario, layout: Layout, weights: Array) -> Array:
     rows = layout.rows(weights)
     cells = weights.shape[:-1]
     parts = [rows["units"], rows.get("noise", np.zeros((*cells, 1, COLUMNS)))]
-    for inputs in (*input_tables(scenario), *(frame_tables() if layout.frame else ())):
+    tables = [*input_tables(scenario), *frame_tables() * bool(layout.frame or layout.has_more_inputs)]
+    for inputs in tables + _more_tables() * layout.has_more_inputs:
         weighted = (values[:, None] * rows[name] for name, values in inputs.items() if name in rows)
         parts.append(sum(weighted, np.zeros((*cells, _length(inputs), COLUMNS))))
     return aligned(np.concatenate(parts, axis=-2, dtype=np.float32))
+
+
+def _more_tables() -> list[Mapping[str, Array]]:
+    return [*cycle_tables(), *device_tables()]
 
 
 def _length(inputs: Mapping[str, Array]) -> int:

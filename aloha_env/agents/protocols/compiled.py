@@ -13,6 +13,7 @@ from aloha_env.agents.protocols.code import ProtocolCode
 from aloha_env.agents.protocols.decisions import Setup
 from aloha_env.agents.protocols.in_python import explain
 from aloha_env.agents.sharing import checked_agent
+from aloha_env.dynamics.airtime import access_of
 from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.loops.closed_loop import ClosedLoop, PolicyState
 from aloha_env.scenarios.scenario import Scenario
@@ -112,6 +113,7 @@ class CompiledProtocol(Playable):
             band_mode=self.band_mode,
             is_slotted=scenario.is_slotted,
             senses=scenario.senses,
+            follows_acks=scenario.keeps_time_by_acks,
         )
 
     def _fits(self, scenario: Scenario) -> bool:
@@ -126,7 +128,7 @@ class CompiledProtocol(Playable):
         task = self.scenario if scenario == self.scenario.told(0)[0] else scenario.task
         index = checked_agent(task, user)
         copies = partial(_shared_setup(self, task).copies, index)
-        return CompiledAgent(partial(_decide_or_explain, self.code), copies, task, index)
+        return CompiledAgent(partial(_decide_or_explain, self.code), copies, task, index, access_of(task))
 
 
 @lru_cache(maxsize=8)

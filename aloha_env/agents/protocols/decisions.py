@@ -7,7 +7,7 @@ import numpy as np
 
 from aloha_env.agents.protocols.band_groups import CHOSEN, DEALT, DRAWN_EACH_TIME
 from aloha_env.agents.protocols.views import Broadcast, Slot
-from aloha_env.dynamics.airtime import since_last_chance
+from aloha_env.dynamics.airtime import has_given_up, since_last_chance
 from aloha_env.dynamics.streams import INCREMENT, RESOLUTION, high_half, low_half, scramble, uniform
 from aloha_env.loops.closed_loop import SILENT, PolicyState
 from aloha_env.support.arrays import Array, FloatArray
@@ -31,6 +31,7 @@ class Setup(NamedTuple):
     band_mode: int
     is_slotted: bool
     senses: bool
+    follows_acks: bool
 
     @property
     def memory_size(self) -> int:
@@ -98,7 +99,6 @@ def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[
 
     def decide(setup: Setup, policy_state: PolicyState, users: Array) -> None:
         settings = named(setup.settings)
-        clock = policy_state.now[0]
         counter = policy_state.counter[0]
         commons = policy_state.memory[setup.own_size * len(users) :]
         for k in range(len(users)):
@@ -106,6 +106,7 @@ def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[
             member = setup.members[np.uint64(k)]
             if not (user.is_agent & user.present & user.may_start):
                 continue
+            clock = policy_state.now[0] - user.start
             now = clock if setup.is_slotted else user.chances
             sent, heard = since_last_chance(user, setup.is_slotted)
             memory = policy_state.memory[setup.own_size * k : setup.own_size * (k + 1)]
@@ -133,6 +134,9 @@ def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[
                 signed(user.band),
                 setup.bands,
                 clock,
+                user.turn_clock if setup.follows_acks else clock,
+                has_given_up(user, setup.is_slotted),
+                signed(user.slots_left),
             )
             sends = _wants_to_send(rule(slot, memory, settings)) & slot.ready
             user.threshold = 0 if sends else SILENT

@@ -36,7 +36,13 @@ class Slot(NamedTuple):
     """Of the last slot."""
     bands: int = 1
     clock: int = 0
-    """The number of slots so far. In a slotted network that is `now`."""
+    """The number of slots since it was switched on. In a slotted network that is `now`."""
+    turn_clock: int = 0
+    """The same, except where hidden users have no common clock. Each ACK then sets it, so that their turns line up."""
+    gave_up: bool = False
+    """Whether its last attempt reached the retry limit."""
+    slots_left: int = 0
+    """In which its head packet may still start, or 0 without a deadline."""
 
 
 class Broadcast(NamedTuple):

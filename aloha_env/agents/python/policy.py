@@ -73,7 +73,7 @@ class PythonPolicy(Playable):
         seed = derive_seed("signature")
         digest = hashlib.sha256()
         runs = SteppedRuns(scenario, start_batch(scenario, _SIGNATURE_RUNS, seed))
-        pool = AgentPool(self, scenario, parts_of(scenario, runs.present), seed)
+        pool = AgentPool(self, scenario, parts_of(scenario, runs.present, runs.starts), seed)
         slots = min(max(_SIGNATURE_USER_SLOTS // scenario.num_users, 20), 2000)
         with blamed_on_policy("acting"):
             for _ in range(slots):
@@ -94,7 +94,7 @@ class PythonPolicy(Playable):
     def pace(self, scenario: Scenario) -> str:
         told, user = scenario.told(scenario.agents[0])
         agent = make_agent(self, told, user if scenario.is_known else WatchedIndex(user))
-        return "batched" if hasattr(agent, "act_batch") else "one by one"
+        return "batched" if hasattr(agent, "act_batch") and scenario.has_common_clock else "one by one"
 
     def knob_groups(self, scenario: Scenario) -> IntArray:
         return scenario.identities

@@ -23,9 +23,19 @@ class Part(NamedTuple):
     agents: Any
     """With `runs`, an index into (runs, agents, ...) arrays."""
     rows: int
+    starts: IntArray | None = None
+    """Where clocks differ: when each row is switched on. Each then has its own agent, which is not asked before."""
 
 
-def parts_of(scenario: Scenario, present: Array, keeps_rows_apart: bool = False) -> list[Part]:
+def parts_of(scenario: Scenario, present: Array, starts: Array, keeps_rows_apart: bool = False) -> list[Part]:
+    """For (runs, agents) arrays."""
+    parts = _dealt(scenario, present, keeps_rows_apart)
+    if scenario.has_common_clock:
+        return parts
+    return [part._replace(starts=starts[part.runs, part.agents]) for part in parts]
+
+
+def _dealt(scenario: Scenario, present: Array, keeps_rows_apart: bool) -> list[Part]:
     """Agents who must not know their index are dealt out evenly, since a part's number of rows would tell it.
 
     They make one part if their policy surely `keeps_rows_apart`.
@@ -52,9 +62,10 @@ class AgentPool:
         self._scenario = scenario
         self._action_width = len(action_fields(scenario))
         self._agents = []
+        self._now = 0
         for part in parts:
             agents = [make_agent(policy, *scenario.told(part.user))]
-            if not hasattr(agents[0], "act_batch"):
+            if part.starts is not None or not hasattr(agents[0], "act_batch"):
                 agents += [make_agent(policy, *scenario.told(part.user)) for _ in range(part.rows - 1)]
             with blamed_on_policy("resetting"):
                 for run, agent in enumerate(agents):
@@ -65,9 +76,10 @@ class AgentPool:
         """Both are (runs, agents, ...)."""
         for part, agents in self._agents:
             seen = observations[part.runs, part.agents].copy()
-            is_batched = hasattr(agents[0], "act_batch")
-            answers = self._ask_one(agents[0], seen) if is_batched else self._ask_each(agents, seen, part.user)
+            is_batched = part.starts is None and hasattr(agents[0], "act_batch")
+            answers = self._ask_one(agents[0], seen) if is_batched else self._ask_each(agents, seen, part)
             actions[part.runs, part.agents] = answers
+        self._now += 1
 
     def _ask_one(self, agent: Any, seen: IntArray) -> Array:
         answers = np.asarray(batch_answers(agent, seen))
@@ -76,34 +88,36 @@ class AgentPool:
             raise AlohaError(f"act_batch must return numbers in shape {shape}, not {answers.shape}.")
         return answers
 
-    def _ask_each(self, agents: list[Any], seen: IntArray, user: int) -> Array:
-        answers = np.empty((len(seen), self._action_width))
-        for run, agent in enumerate(agents):
-            action = agent.act(seen[run])
+    def _ask_each(self, agents: list[Any], seen: IntArray, part: Part) -> Array:
+        answers = np.zeros((len(seen), self._action_width))
+        asked = range(len(agents)) if part.starts is None else np.flatnonzero(part.starts <= self._now).tolist()
+        takes_rows = hasattr(agents[0], "act_batch")
+        for run in asked:
+            action = self._ask_one(agents[run], seen[run, None])[0] if takes_rows else agents[run].act(seen[run])
             try:
                 if len(action) != self._action_width:  # NumPy would spread a single number over the row
                     raise ValueError("wrong length")
                 answers[run] = action
             except (TypeError, ValueError, RuntimeError) as fault:
-                raise action_error(self._scenario, user, action) or fault from None
+                raise action_error(self._scenario, part.user, action) or fault from None
         return answers
 
 
 class Team:
     """The agents of any policy, a mix too, for all who are `present` in (runs, agents)."""
 
-    def __init__(self, policy: Policy, scenario: Scenario, present: Array, seed: int) -> None:
+    def __init__(self, policy: Policy, scenario: Scenario, present: Array, starts: Array, seed: int) -> None:
         groups = policy.groups(scenario) if isinstance(policy, Playable) else {}
         self._pools = [
-            _pool_of(group.policy, scenario, present & group.users[scenario.agents], derive_seed(name, seed))
+            _pool_of(group.policy, scenario, present & group.users[scenario.agents], starts, derive_seed(name, seed))
             for name, group in groups.items()
-        ] or [_pool_of(policy, scenario, present, seed)]
+        ] or [_pool_of(policy, scenario, present, starts, seed)]
 
     def act(self, observations: IntArray, actions: Array) -> None:
         for pool in self._pools:
             pool.act(observations, actions)
 
 
-def _pool_of(policy: Policy, scenario: Scenario, present: Array, seed: int) -> AgentPool:
+def _pool_of(policy: Policy, scenario: Scenario, present: Array, starts: Array, seed: int) -> AgentPool:
     is_ours = isinstance(policy, Playable) and policy.policy_class is not None
-    return AgentPool(policy, scenario, parts_of(scenario, present, keeps_rows_apart=is_ours), seed)
+    return AgentPool(policy, scenario, parts_of(scenario, present, starts, keeps_rows_apart=is_ours), seed)

@@ -14,7 +14,7 @@ from aloha_env.support.arrays import Array
 class PythonSimulator:
     def __init__(self, policy: Policy, scenario: Scenario, runs: int, seed: int) -> None:
         self._runs = SteppedRuns(scenario, start_batch(scenario, runs, seed))
-        self._team = Team(policy, scenario, self._runs.present, seed)
+        self._team = Team(policy, scenario, self._runs.present, self._runs.starts, seed)
 
     def run(self, slots: int) -> Totals:
         with progress.task("Simulating", slots) as advance, blamed_on_policy("acting"):

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from aloha_env.agents.sharing import checked_agent
 from aloha_env.agents.tables.table import require_table_fields
+from aloha_env.dynamics.fields import OF_GIVING_UP
+from aloha_env.dynamics.layout import OBSERVATION_WIDTH, STATE
 from aloha_env.dynamics.spaces import checked_observations, observation_sizes
 from aloha_env.errors import whole_number
 from aloha_env.scenarios.scenario import Scenario
@@ -27,10 +29,10 @@ class TableAgent:
         scenario = scenario or policy.scenario
         user = whole_number("user", user, 0, min(scenario.num_users, policy.scenario.num_users) - 1)
         self._table = policy.tables[policy.table_of_user[checked_agent(scenario, user)]]
-        require_table_fields(scenario)
+        require_table_fields(scenario, OF_GIVING_UP)
         self._table.check(scenario, user)
         self._sizes = observation_sizes(scenario, user)
-        self._arrays = self._table.expanded(scenario.buffer_size, self._sizes[-1])
+        self._arrays = self._table.expanded(scenario.buffer_size, self._sizes[STATE])
         self._user = user
         self._initial_memory = int(policy.initial_memory[user])
         self._most_answers = max(_REMEMBERED_CHOICES // (scenario.num_users * self._table.shape[3]), 8)
@@ -79,7 +81,7 @@ class TableAgent:
         context = self._arrays[0]
         if len(values) != len(self._sizes) or min(values) < 0 or any(map(operator.ge, values, self._sizes)):
             checked_observations(observation, self._sizes)
-        queue, previous_state, previous_threshold, feedback, state = values
+        queue, previous_state, previous_threshold, feedback, state = values[:OBSERVATION_WIDTH]
         cell = (context.item(self._memory, previous_state, previous_threshold, feedback), queue, state)
         if self._room == 0:
             self._forget()
@@ -118,7 +120,7 @@ class TableAgent:
         return action
 
     def _cell(self, observations: ArrayLike) -> tuple[Any, Any, Any]:
-        seen = checked_observations(observations, self._sizes)
+        seen = checked_observations(observations, self._sizes)[..., :OBSERVATION_WIDTH]
         queue, previous_state, previous_threshold, feedback, state = (
             seen.tolist() if seen.ndim == 1 else (np.moveaxis(seen, -1, 0))
         )

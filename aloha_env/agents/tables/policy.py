@@ -13,6 +13,7 @@ from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.sharing import donors, labels, of_all_users, require_same_users
 from aloha_env.agents.tables.agent import TableAgent
 from aloha_env.agents.tables.table import Table, check_entries, checked_numbers, require_table_fields, rounded
+from aloha_env.dynamics.fields import OF_GIVING_UP
 from aloha_env.errors import AlohaError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import limits
@@ -60,7 +61,7 @@ class TablePolicy(SavedPolicy):
         return first_user, role_of_user.ravel()
 
     def check(self, scenario: Scenario) -> None:
-        require_table_fields(scenario)
+        require_table_fields(scenario, OF_GIVING_UP)
         require_same_users(self.scenario, scenario, self.behaviour)
         entries = 0
         first = self.roles(scenario)[0]
@@ -77,7 +78,7 @@ class TablePolicy(SavedPolicy):
 
     def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> "TablePolicy":
         """This policy for a scenario with another number of users, load or budget. Powers stop at its peak."""
-        require_table_fields(scenario)
+        require_table_fields(scenario, OF_GIVING_UP)
         users = donors(self.scenario, scenario, self.behaviour)
         agents = scenario.agents
         control = control or PowerControl(np.ones(scenario.num_users))

@@ -1,6 +1,7 @@
 """One user's policy as data: a table from an observation and a small private memory to a random action."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -158,12 +159,17 @@ def can_be_a_table(scenario: Scenario) -> bool:
     return (len(observation_fields(scenario)), len(action_fields(scenario))) == (OBSERVATION_WIDTH, ACTION_WIDTH)
 
 
-def require_table_fields(scenario: Scenario) -> None:
-    if can_be_a_table(scenario):
+def require_table_fields(scenario: Scenario, ignored: Collection[str] = ()) -> None:
+    """A table that is only played may have some further fields `ignored`."""
+    further = [name for name in observation_fields(scenario).names[OBSERVATION_WIDTH:] if name not in ignored]
+    if not further:
         return
-    obstacle = f"A table chooses no band, and {scenario.name} has bands = {scenario.bands}."
-    if scenario.bands == 1:
+    if scenario.bands > 1:
+        obstacle = f"A table chooses no band, and {scenario.name} has bands = {scenario.bands}."
+    elif scenario.packet_slots > 1:
         obstacle = (
             f"A table is for packets of one slot, and {scenario.name} has packet_slots = {scenario.packet_slots}."
         )
+    else:
+        obstacle = f"A table has no place for {further[0]}, which the users of {scenario.name} observe."
     raise NotApplicableError(f"{obstacle} Use a @protocol, a Python agent, or a network from as_policy.")
