@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from aloha_env.benchmark.episodes.step_loops import agents_for
     from aloha_env.benchmark.episodes.watching import watch
     from aloha_env.benchmark.evaluation import Evaluation, evaluate
+    from aloha_env.benchmark.robustness.measuring import stress
     from aloha_env.benchmark.sweeps.cells import grid
     from aloha_env.benchmark.sweeps.curves import LearningCurve, draw_curves
     from aloha_env.benchmark.sweeps.running import sweep
@@ -24,6 +25,7 @@ __all__ = [
     "evaluate",
     "grid",
     "record",
+    "stress",
     "sweep",
     "watch",
 ]
@@ -38,6 +40,7 @@ __getattr__ = lazily(
         ".episodes.recording": "record",
         ".episodes.step_loops": "agents_for",
         ".sweeps.cells": "grid",
+        ".robustness.measuring": "stress",
         ".sweeps.running": "sweep",
         ".episodes.watching": "watch",
     },

@@ -11,7 +11,6 @@ import numpy as np
 from aloha_env.errors import AlohaError, NotApplicableError, real_number, whole_number
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
-from aloha_env.scenarios import variants
 from aloha_env.scenarios.legacy import Aloha
 from aloha_env.scenarios.scenario import Scenario, copy_of
 from aloha_env.scenarios.user import PACKET_SETTINGS, User
@@ -209,22 +208,23 @@ class Family(Scenario):
         )
 
     def replace(self, **changes: Any) -> "Family":
-        """A copy with some settings changed in every draw."""
+        """A copy with some settings changed in every draw, or with another number of `slots`."""
         if "users" in changes:
             raise AlohaError(f"{self.name} is a family, which draws its own users. Define another family.")
         name = changes.pop("name", self.name)
-        return self.redrawn(_Changed(self.draw, changes), name)
+        slots = changes.pop("slots", self.slots)
+        return self._redrawn(_Changed(self.draw, changes), name, self.num_agents, slots=slots)
 
-    def with_users(self, **changes: Any) -> "Family":
-        return self.redrawn(Varied(self.draw, variants.with_users, changes), self.name)
+    def varied(self, change: Callable[[Scenario], Scenario], more_agents: int = 0, more_legacy: int = 0) -> "Family":
+        return self._redrawn(_Varied(self.draw, change), self.name, self.num_agents + more_agents, more_legacy)
 
-    def redrawn(self, draw: Draw, name: str, most_agents: int | None = None, more_legacy: int = 0) -> "Family":
+    def _redrawn(
+        self, draw: Draw, name: str, most_agents: int, more_legacy: int = 0, slots: int | None = None
+    ) -> "Family":
         """With another draw, which is made from its own."""
         spare = self.num_users - self.num_agents + more_legacy
-        longest = self.users[0].deadline_slots
-        return Family(
-            draw, most_agents or self.num_agents, spare, slots=self.slots, name=name, longest_deadline=longest
-        )
+        slots = self.slots if slots is None else slots
+        return Family(draw, most_agents, spare, slots=slots, name=name, longest_deadline=self.users[0].deadline_slots)
 
     def resized(self, users: int | None = None, load: float = 1.0) -> Scenario:
         """Each draw gets `users` agents, who share the load that it had."""
@@ -233,7 +233,7 @@ class Family(Scenario):
         count = self.num_agents if users is None else whole_number("users", users, 1, limits.USERS)
         name = self.name + f" K={count}" * (users is not None) + f" load x{load:g}" * (load != 1)
         draw = _Resized(self.draw, users, real_number("load", load, 0))
-        return self.redrawn(draw, name, count)
+        return self._redrawn(draw, name, count)
 
     def __reduce__(self) -> tuple[Any, ...]:
         places = copy_of(self.users, self.name, self.settings())
@@ -281,15 +281,12 @@ class _Changed:
 
 
 @dataclass(frozen=True)
-class Varied:
-    """Each network of `draw`, after `vary(network, how)`."""
-
+class _Varied:
     draw: Draw
-    vary: Callable[[Scenario, Any], Scenario]
-    how: Any
+    change: Callable[[Scenario], Scenario]
 
     def __call__(self, random: np.random.Generator) -> Scenario:
-        return self.vary(self.draw(random), self.how)
+        return self.change(self.draw(random))
 
 
 @dataclass(frozen=True)
@@ -316,7 +313,7 @@ class _Missing:
 
 
 def _code_of(draw: Draw) -> str:
-    while isinstance(draw, _Changed | Varied | _Resized):  # whose changes show in the settings or the digest
+    while isinstance(draw, _Changed | _Resized):  # whose changes show in the settings or the digest
         draw = draw.draw
     return "" if isinstance(draw, _Missing) else fingerprint(draw)
 

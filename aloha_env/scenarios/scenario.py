@@ -2,10 +2,10 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -227,8 +227,8 @@ class Scenario:
 
     @property
     def keeps_time_by_acks(self) -> bool:
-        """Whether turns need a clock, and the last ACK is the only one that users share."""
-        return self.senses and self.common_turn > 1 and not self.has_common_clock
+        """Whether the last ACK is the only clock that users share."""
+        return self.senses and not self.has_common_clock
 
     @cached_property
     def settings_in_use(self) -> tuple[tuple[str, Any], ...]:
@@ -423,7 +423,13 @@ class Scenario:
 
     def with_users(self, **changes: Any) -> "Scenario":
         """A copy in which every user has these settings, such as `packet_loss=0.1`."""
-        return variants.with_users(self, changes)
+        return self.varied(partial(variants.with_users, changes=changes))
+
+    def varied(
+        self, change: Callable[["Scenario"], "Scenario"], more_agents: int = 0, more_legacy: int = 0
+    ) -> "Scenario":
+        """After `change`, which a family applies to each draw. It must be told how many users that can add."""
+        return change(self)
 
     def accelerated(self, arrival_probability: float = 0.005) -> "Scenario":
         """The same network with a longer slot, so that its queues move more often per slot.

@@ -1,16 +1,18 @@
-"""Scenarios that are made from another. The methods of `Scenario` with these names describe them."""
+"""Scenarios that are made from another. Where `Scenario` has a method of the same name, that describes it."""
 
+import math
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from aloha_env.errors import NotApplicableError, notice, real_number, unknown, whole_number
+from aloha_env.errors import AlohaError, NotApplicableError, notice, real_number, unknown, whole_number
 from aloha_env.scenarios.checks import busiest_slot
 from aloha_env.scenarios.settings import ANY, PAPER_SETTINGS, PAPERS_MODEL
 from aloha_env.scenarios.user import User
 from aloha_env.support import limits
 
+_SHORT_PACKET = 2  # slots, so that packets can still overlap
 _SOLVED_AT_MEAN_RATES = PAPERS_MODEL.plus(traffic=("bursty", "periodic"), feedback=("ack",), feedback_error=ANY)
 
 
@@ -20,6 +22,33 @@ def accelerated(scenario: Any, arrival_probability: float) -> Any:
     fastest = max(float(scenario.arrivals.max()), 1e-12)
     factor = min(arrival_probability / fastest, 0.99 / busiest_slot(scenario))
     return scenario.replace(slot_seconds=scenario.slot_seconds * factor) if factor > 1 else scenario
+
+
+def with_short_turns(scenario: Any) -> Any:
+    """The same turns in fewer slots. That is the same game for agents who keep to whole turns, and quicker to learn on.
+
+    It stays as it is where something else happens slot by slot.
+    """
+    kinds = [kind for network in scenario.networks(np.arange(32)) for kind in network.kinds]
+    is_aligned = scenario.senses or scenario.has_common_clock
+    counts_slots = any(kind.legacy or kind.deadline_slots or kind.channel.num_states > 1 for kind in kinds)
+    factor = scenario.turn_slots / (_SHORT_PACKET + scenario.senses)
+    is_busy = max(kind.traffic.busiest(kind.arrival_rate * scenario.slot_seconds) for kind in kinds) * factor > 0.5
+    if scenario.common_turn == 1 or factor <= 1 or not is_aligned or counts_slots or is_busy or scenario.feedback_error:
+        return scenario
+    changes = {
+        "packet_slots": _SHORT_PACKET,
+        "gap_slots": 0,
+        "slot_seconds": scenario.slot_seconds * factor,
+        "bandwidth_hz": scenario.bandwidth_hz * scenario.packet_slots / (_SHORT_PACKET * factor),
+        "start_spread": math.ceil(scenario.start_spread / factor),
+    }
+    if scenario.starts_cold:
+        changes["slots"] = math.ceil(scenario.episode_slots / factor) + 4
+    try:
+        return scenario.replace(**changes)
+    except AlohaError:  # such as sessions that are shorter than the new slot
+        return scenario
 
 
 def in_papers_model(scenario: Any, wanted_by: str) -> Any:

@@ -19,7 +19,7 @@ from aloha_env.benchmark.leaderboard.suites import SUITES, TASKS
 from aloha_env.objectives import objective_of
 
 _FALSE_ALARMS = 0.005  # for a whole entry, on fresh seeds
-_FAMILY_TABLES = [table for suite in ("unknown", "dynamic") for table in (overall_name(suite), *SUITES[suite])]
+_FAMILY_TABLES = [table for suite in ("unknown", "dynamic", "field") for table in (overall_name(suite), *SUITES[suite])]
 
 
 class Protocol2(Rules):
@@ -35,8 +35,8 @@ class Protocol2(Rules):
         "headline": "Ratio to the bound",
         "ranks": "The headline figure is the mean queue over a lower bound that even a central scheduler cannot pass, "
         "so 1 is perfect and may be out of reach. It includes a charge for any power over the budget. In the "
-        "suite unknown it is the ratio to each network's own optimum, and in dynamic to a central scheduler that "
-        "serves the longest wait first. A rank is 1 plus "
+        "suite unknown it is the ratio to each network's own optimum, and in dynamic and field to a central "
+        "scheduler that serves the longest wait or the earliest deadline first. A rank is 1 plus "
         "the number of entries that are better by over 1% and beyond sampling error. A score is 0 at the paper's "
         "policy and 1 at the bound.",
         "means": "that of the ratio is geometric, and the others are arithmetic",

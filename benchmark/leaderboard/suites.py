@@ -28,7 +28,7 @@ SUITES: dict[str, dict[str, Any]] = {
         "crowd-100": Task(load_scenario("crowd-100"), 16_000, 192_000, 2011, 0.004432),
         "fading-8": Task(load_scenario("fading-8"), 16_000, 160_000, 2012, 1.139, price=7.0),
     },
-    # Each family has enough networks for intervals of about 1%.
+    # Each family has enough networks for intervals of about 1%, or 2% in the last suite.
     "unknown": _by_name(
         FamilyTask("strangers", 512, 2013),
         FamilyTask("four-bands", 512, 2014),
@@ -44,6 +44,11 @@ SUITES: dict[str, dict[str, Any]] = {
         FamilyTask("hidden-nodes", 2048, 2022),
         FamilyTask("wifi-neighbours", 3072, 2023),
         FamilyTask("wifi-load", 2048, 2024),
+    ),
+    "field": _by_name(
+        FamilyTask("wild", 2048, 2025),
+        FamilyTask("deadlines", 1024, 2026),
+        FamilyTask("wifi-54", 512, 2027),
     ),
 }
 TASKS = {name: task for suite in SUITES.values() for name, task in suite.items()}

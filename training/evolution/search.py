@@ -11,6 +11,7 @@ from aloha_env.agents.cells.layout import layout_for
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.scenarios.family import GROUP
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.variants import with_short_turns
 from aloha_env.support.arrays import Array, FloatArray
 from aloha_env.training.evolution.scoring import Runs, scores_on
 from aloha_env.training.evolution.settings import EvolutionRecipe
@@ -44,6 +45,7 @@ class Search:
         """The agent-steps of all runs so far."""
         self._recipe = recipe
         self._seed = seed
+        scenario = with_short_turns(scenario) if recipe.whole_turns else scenario
         self._stages = [
             _accelerated(scenario, recipe.arrivals_per_slot * share) for share in np.geomspace(1, _LAST_STAGE, _STAGES)
         ]

@@ -9,6 +9,7 @@ from aloha_env.agents.cells.layout import layout_for
 from aloha_env.errors import invalid, unknown
 from aloha_env.features.tables import INPUTS, has_arrivals
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.variants import with_short_turns
 
 _AGENTS_IN_A_SCORE = 50
 _CROWD = 50  # agents
@@ -82,15 +83,17 @@ def evolution_recipe(scenario: Scenario | None, **changes: Any) -> EvolutionReci
 
     Fewer `steps` also make the runs fewer and shorter, so that enough generations are left.
     """
-    usual = EvolutionRecipe() if scenario is None else _for_its_size(scenario)
+    usual = EvolutionRecipe() if scenario is None else _for_its_size(scenario, changes.get("whole_turns"))
     share = usual.changed(**changes).steps / usual.steps
     factor = min(max(math.sqrt(share), _MOST_SHORTENING), 1.0)
     shortened = {"networks": math.ceil(factor * usual.networks), "slots": max(round(factor * usual.slots), 16)}
     return usual.changed(**shortened | changes)
 
 
-def _for_its_size(scenario: Scenario) -> EvolutionRecipe:
-    recipe = _for_its_kind(scenario)
+def _for_its_size(scenario: Scenario, whole_turns: bool | None) -> EvolutionRecipe:
+    layout = layout_for(scenario, frame=0, whole_turns=whole_turns)
+    scenario = with_short_turns(scenario) if layout.whole_turns else scenario
+    recipe = _for_its_kind(scenario).changed(inputs=list(layout.inputs), whole_turns=layout.whole_turns)
     if scenario.packet_slots > 1:
         slots = max(_LONG_PACKETS_IN_A_RUN * scenario.packet_slots, EvolutionRecipe().slots)
         recipe = recipe.changed(slots=slots if scenario.is_known else min(slots, recipe.slots))
@@ -102,8 +105,7 @@ def _for_its_size(scenario: Scenario) -> EvolutionRecipe:
 def _for_its_kind(scenario: Scenario) -> EvolutionRecipe:
     agents = _AGENTS_IN_A_SCORE if scenario.has_fixed_packets else _AGENTS_IN_A_SCORE // 2
     networks = min(max(round(agents / scenario.num_agents), 1), 8)
-    layout = layout_for(scenario, frame=0)
-    recipe = EvolutionRecipe(inputs=list(layout.inputs), whole_turns=layout.whole_turns, networks=networks)
+    recipe = EvolutionRecipe(networks=networks)
     if not scenario.is_known:
         recipe = recipe.changed(networks=4, slots=max(scenario.episode_slots, 16))
     if not scenario.has_fixed_packets:  # its queues move seldom, so a short run would say little

@@ -13,6 +13,7 @@ from aloha_env.envs.draws import typical_total
 from aloha_env.errors import AlohaError, unknown
 from aloha_env.policies import power_only
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.variants import with_short_turns
 from aloha_env.training.sb3.decisions import DecisionPPO
 from aloha_env.training.sb3.vec_env import AlohaVecEnv
 from aloha_env.training.trainers.queue_baseline import QueueBaselineBuffer
@@ -36,6 +37,7 @@ def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
     if scenario.starts_cold and not recipe.episode:
         raise AlohaError(f"To train on {scenario}, set episode above 0.")
     networks = max(round(recipe.agents * 64 / typical_total(scenario, 64)), 1)
+    scenario = with_short_turns(scenario) if recipe.whole_turns else scenario
     fast = scenario.accelerated(recipe.arrival_probability)
     slots = _ENDLESS if recipe.features else recipe.episode or _ENDLESS  # `DecisionPPO` ends its episodes itself
     env = aloha_v0.vector_env(networks, fast, max_cycles=slots, local_ratio=recipe.local_ratio)

@@ -127,9 +127,10 @@ def layout_for(
     """By default with every input that can tell a user something, and a frame if the objective wants regular service.
 
     A frame brings its own inputs along, unless `inputs` names some of them. A name such as "place" stands for all
-    its values. A cell keeps to `whole_turns` by default where those are counted from the last ACK.
+    its values. A cell keeps to `whole_turns` by default where hidden users have no common clock.
     """
-    whole_turns = scenario.keeps_time_by_acks if whole_turns is None else whole_turns
+    if whole_turns is None:
+        whole_turns = scenario.keeps_time_by_acks and scenario.common_turn > 1
     telling = [name for name in telling_inputs(scenario) if not (whole_turns and name == "mid_turn")]
     usual = [name for name in telling if name not in FRAME_INPUTS]
     usual += [name for name in device_features(scenario) if name == "time_left"]

@@ -38,7 +38,7 @@ class Slot(NamedTuple):
     clock: int = 0
     """The number of slots since it was switched on. In a slotted network that is `now`."""
     turn_clock: int = 0
-    """The same, except where hidden users have no common clock. Each ACK then sets it, so that their turns line up."""
+    """The same, except under carrier sense without a common clock. Each ACK then sets it, so that turns line up."""
     gave_up: bool = False
     """Whether its last attempt reached the retry limit."""
     slots_left: int = 0

@@ -1,0 +1,45 @@
+"""`aloha-env stress`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from aloha_env.benchmark.cli import options
+from aloha_env.benchmark.cli.console import print_json, print_table, say, working
+
+
+def stress(
+    policy: Annotated[list[str], Option(help=options.NAMED_POLICY_HELP)],
+    scenario: options.ScenarioOrOwn = None,
+    out: Annotated[Path | None, Option(help="A folder for the table and its picture.")] = None,
+    snr_db: options.SnrDb = None,
+    system: options.System = None,
+    seed: options.Seed = 0,
+    tuned_on: options.TunedOn = None,
+    effort: options.Effort = 1.0,
+    as_json: options.Json = False,
+) -> None:
+    """Freeze policies, and change one condition at a time to see where each breaks."""
+    with working():
+        from aloha_env.benchmark.figures.stress_chart import cell_text
+        from aloha_env.benchmark.robustness import measuring
+
+        where = {"snr_db": snr_db, "system": system, "tuned_on": tuned_on}
+        table = measuring.stress(options.named_policies(policy), scenario, out=out, seed=seed, effort=effort, **where)
+    if as_json:
+        rows = json.loads(table.to_json(orient="records", double_precision=15))
+        return print_json("stress", {**table.attrs, "seed": seed, "rows": rows})
+    applies = table["status"] != measuring.DOES_NOT_APPLY
+    print_table(
+        f"{table.attrs['label'].capitalize()} on {table.attrs['scenario']}",
+        ["condition", *table["policy"].unique()],
+        [[name, *map(cell_text, rows.itertuples())] for name, rows in table[applies].groupby("condition", sort=False)],
+    )
+    for row in table[applies & (table["note"] != "")].itertuples():
+        say(f"{'* ' * (row.status == measuring.MEASURED)}{row.policy}, {row.condition}: {row.note}")
+    for row in table[~applies].drop_duplicates("condition").itertuples():
+        say(f"Does not apply: {row.condition}. {row.note}")
+    if out is not None:
+        say(f"Saved stress.csv, stress.png and stress.pdf in {out}.")

@@ -1,0 +1,1 @@
+"""Frozen policies under conditions that they were not made for."""
