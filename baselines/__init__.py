@@ -14,6 +14,7 @@ from aloha_env.baselines.protocols.borrowing import borrowing
 from aloha_env.baselines.protocols.census import census
 from aloha_env.baselines.protocols.cima import cima
 from aloha_env.baselines.protocols.courtesy import courtesy
+from aloha_env.baselines.protocols.deadline_splitting import deadline_splitting
 from aloha_env.baselines.protocols.definition import protocol
 from aloha_env.baselines.protocols.eca import eca
 from aloha_env.baselines.protocols.idle_sense import idle_sense
@@ -43,6 +44,7 @@ __all__ = [
     "cima",
     "courtesy",
     "dcf",
+    "deadline_splitting",
     "eca",
     "idle_sense",
     "lcsihp_fixed_power",

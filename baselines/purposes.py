@@ -20,7 +20,7 @@ def _is_about_queues(scenario: Scenario) -> bool:
 
 
 def _needs_prompt_service(scenario: Scenario) -> bool:
-    return not scenario.is_slotted or objective_of(scenario).keeps_waits
+    return not scenario.is_slotted or objective_of(scenario).keeps_waits or bool(scenario.device_keys)
 
 
 ANY_NETWORK = Purpose("any network", lambda scenario: True)
@@ -32,7 +32,8 @@ QUEUES_OF_FIXED_PACKETS = Purpose(
     lambda scenario: scenario.has_fixed_packets and objective_of(scenario).is_the_papers and scenario.is_known,
 )
 SHARING = Purpose("unknown networks, and other objectives than the queue", lambda each: not _is_about_queues(each))
-PROMPT_SERVICE = Purpose("long packets, carrier sense and short waits", _needs_prompt_service)
+PROMPT_SERVICE = Purpose("long packets, carrier sense, short waits and real devices", _needs_prompt_service)
+DEADLINES = Purpose("packets with deadlines", lambda scenario: "deadline_slots" in scenario.device_keys)
 CENTRAL_CONTROL = Purpose("a scheduler that sees all users", lambda scenario: False)
 LONG_SEARCH = Purpose("those who can wait for its long tuning", lambda scenario: False)
 

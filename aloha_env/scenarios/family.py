@@ -173,11 +173,6 @@ class Family(Scenario):
     def identities(self) -> IntArray:
         return self.kind_of_user
 
-    @cached_property
-    def settings_in_use(self) -> tuple[tuple[str, Any], ...]:
-        """Those that all draws share. Each network has its own users', too."""
-        return tuple(pair for pair in super().settings_in_use if pair[0] not in ("slots", "digest", "draw"))
-
     def draws_alike(self, first: int, second: int) -> bool:
         return min(first, second) % GROUP == 0 or first // GROUP == second // GROUP
 

@@ -474,10 +474,11 @@ def _not_at_default(owner: Scenario | User) -> Iterator[tuple[str, Any]]:
     for setting in fields(owner):
         value = getattr(owner, setting.name)
         default = _DEFAULTS.get(setting.name, setting.default)
-        if setting.compare and setting.name not in ("users", "_objective_code") and value != default:
+        if setting.compare and setting.name not in _NOT_SETTINGS and value != default:
             yield setting.name, value.name if isinstance(value, Traffic | Legacy) else value
 
 
+_NOT_SETTINGS = ("users", "_objective_code", "slots", "digest", "draw")  # the last three are a family's
 _DEFAULTS = {name: each.default for name, each in inspect.signature(Scenario).parameters.items()}
 
 
