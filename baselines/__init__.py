@@ -30,6 +30,7 @@ from aloha_env.baselines.protocols.spaced_turns import spaced_turns
 from aloha_env.baselines.protocols.splitting import splitting
 from aloha_env.baselines.protocols.threshold_aloha import threshold_aloha
 from aloha_env.baselines.protocols.tree import tree
+from aloha_env.baselines.protocols.wary_eca import wary_eca
 from aloha_env.baselines.protocols.weighted_tdma import weighted_tdma
 
 __all__ = [
@@ -63,5 +64,6 @@ __all__ = [
     "threshold_aloha",
     "tree",
     "variable_rate",
+    "wary_eca",
     "weighted_tdma",
 ]

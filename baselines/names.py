@@ -75,6 +75,7 @@ POLICIES = {
     "ppo-features": BuiltIn(policies.ppo_features, purposes.ANY_NETWORK, is_learned=True),
     "spaced-turns": BuiltIn(baselines.spaced_turns, purposes.where_stored("spaced-turns")),
     "borrowing": BuiltIn(baselines.borrowing, purposes.where_stored("borrowing")),
+    "wary-eca": BuiltIn(baselines.wary_eca, purposes.where_stored("wary-eca")),
     "deadline-splitting": BuiltIn(baselines.deadline_splitting, purposes.DEADLINES),
 }
 LEARNED = tuple(name for name, policy in POLICIES.items() if policy.is_learned)

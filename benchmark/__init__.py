@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from aloha_env.support.exports import lazily
 
 if TYPE_CHECKING:
+    from aloha_env.benchmark.c_export.writing import export
     from aloha_env.benchmark.comparison import Comparison, compare
     from aloha_env.benchmark.episodes.recording import record
     from aloha_env.benchmark.episodes.step_loops import agents_for
@@ -23,6 +24,7 @@ __all__ = [
     "compare",
     "draw_curves",
     "evaluate",
+    "export",
     "grid",
     "record",
     "stress",
@@ -34,6 +36,7 @@ __all__ = [
 __getattr__ = lazily(
     __name__,
     {
+        ".c_export.writing": "export",
         ".comparison": "Comparison compare",
         ".evaluation": "Evaluation evaluate",
         ".sweeps.curves": "LearningCurve draw_curves",

@@ -47,6 +47,11 @@ class CompiledAgent:
         self._counter = np.random.PCG64(None if seed is None else [seed, self._user]).random_raw(1)
         self._users = np.zeros(0, USER)
 
+    @property
+    def memory(self) -> Array:
+        """The policy's own, as the last `act` left it."""
+        return self._policy_state.memory
+
     def _begin(self, rows: int) -> None:
         self._rule, memory = self._for_rows(rows)
         self._policy_state = PolicyState(memory, self._counter, np.zeros(1, np.int64))

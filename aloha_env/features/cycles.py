@@ -12,16 +12,17 @@ from aloha_env.support.compiled import inlined, unsigned
 from aloha_env.support.records import Short
 
 RECENT_OUTCOMES = 48
-_KEPT_OUTCOMES = 64
-_LONGEST_CYCLE = 63
-_MOST_DIFFERENCE = 4
-_LONGEST_RUN = 4
-_GAP = 3  # so many idle turns end a round
-_NO_PLACE, _SERVED, _MISSED = range(3)  # the first values of `place`
+KEPT_OUTCOMES = 64
+LONGEST_CYCLE = 63
+MOST_DIFFERENCE = 4
+LONGEST_RUN = 4
+MOST_ROUND_ACKS = 9999
+ROUND_GAP = 3  # so many idle turns end a round
+NO_PLACE, SERVED, MISSED = range(3)  # the first values of `place`
 
 
 class CycleState:
-    recent: Annotated[Array, (np.int8, _KEPT_OUTCOMES)]
+    recent: Annotated[Array, (np.int8, KEPT_OUTCOMES)]
     """A ring of outcomes, one for each chance to start."""
     latest: Short  # where the last one lies
     turns_since: Short  # its last success
@@ -56,35 +57,35 @@ def one_hot(name: str, values: Any) -> dict[str, Array]:
 
 @cache
 def cycle_tables() -> CycleCounts:
-    lengths = np.arange(_LONGEST_CYCLE + 1)
-    differences = range(-_MOST_DIFFERENCE, _MOST_DIFFERENCE + 1)
+    lengths = np.arange(LONGEST_CYCLE + 1)
+    differences = range(-MOST_DIFFERENCE, MOST_DIFFERENCE + 1)
     return CycleCounts(
         turns_since_success={"cycle_turns": np.log2(1 + lengths) / 3} | one_hot("turns_since_success", lengths),
         acks_since_success={"cycle_acks": np.log2(1 + lengths) / 3} | one_hot("acks_since_success", lengths),
         turns_over_cycle=one_hot("turns_over_cycle", differences),
         acks_over_cycle=one_hot("acks_over_cycle", differences),
-        idle_run=one_hot("idle_run", range(_LONGEST_RUN + 1)),
-        failures=one_hot("failures", range(_LONGEST_RUN + 1)),
-        place=one_hot("place", ["none", "served", "missed", *range(_MOST_DIFFERENCE + 1)]),
+        idle_run=one_hot("idle_run", range(LONGEST_RUN + 1)),
+        failures=one_hot("failures", range(LONGEST_RUN + 1)),
+        place=one_hot("place", ["none", "served", "missed", *range(MOST_DIFFERENCE + 1)]),
     )
 
 
 @inlined
 def count_cycles(state: CycleState, outcome: int, had_packet: bool) -> None:
     """At a chance to start. Each chance is a turn here."""
-    state.latest = (state.latest + 1) % _KEPT_OUTCOMES
+    state.latest = (state.latest + 1) % KEPT_OUTCOMES
     state.recent[unsigned(state.latest)] = outcome if had_packet or outcome != IDLE else NO_PACKET
     if outcome == SUCCEEDED:
         state.cycle_turns = state.turns_since
         state.cycle_acks = state.acks_since
         state.turns_since = state.acks_since = 0
         state.next_place = state.round_acks + 1
-    state.turns_since = min(state.turns_since + 1, _LONGEST_CYCLE)
-    state.acks_since = min(state.acks_since + (outcome == ACK), _LONGEST_CYCLE)
-    state.failures = min(state.failures + (outcome == FAILED), _LONGEST_RUN) * (had_packet & (outcome != SUCCEEDED))
-    state.idle_run = min(state.idle_run + 1, _LONGEST_RUN) * (outcome == IDLE)
-    state.round_acks = min(state.round_acks + ((outcome == ACK) | (outcome == SUCCEEDED)), 9999)
-    if state.idle_run == _GAP:
+    state.turns_since = min(state.turns_since + 1, LONGEST_CYCLE)
+    state.acks_since = min(state.acks_since + (outcome == ACK), LONGEST_CYCLE)
+    state.failures = min(state.failures + (outcome == FAILED), LONGEST_RUN) * (had_packet & (outcome != SUCCEEDED))
+    state.idle_run = min(state.idle_run + 1, LONGEST_RUN) * (outcome == IDLE)
+    state.round_acks = min(state.round_acks + ((outcome == ACK) | (outcome == SUCCEEDED)), MOST_ROUND_ACKS)
+    if state.idle_run == ROUND_GAP:
         state.place = state.next_place
         state.next_place = state.round_acks = 0
 
@@ -92,18 +93,18 @@ def count_cycles(state: CycleState, outcome: int, had_packet: bool) -> None:
 @inlined
 def recent_outcome(state: CycleState, chances_ago: int) -> int:
     """From 0, which is the last."""
-    return state.recent[unsigned((state.latest - chances_ago) % _KEPT_OUTCOMES)]
+    return state.recent[unsigned((state.latest - chances_ago) % KEPT_OUTCOMES)]
 
 
 @inlined
 def _difference(now: int, before: int) -> int:
-    return min(max(now - before, -_MOST_DIFFERENCE), _MOST_DIFFERENCE) + _MOST_DIFFERENCE
+    return min(max(now - before, -MOST_DIFFERENCE), MOST_DIFFERENCE) + MOST_DIFFERENCE
 
 
 @inlined
 def cycle_counts(state: CycleState) -> CycleCounts:
-    acks_until_its_place = min(max(state.place - 1 - state.round_acks, -1), _MOST_DIFFERENCE)
-    place = _MISSED + 1 + acks_until_its_place if state.place else _NO_PLACE
+    acks_until_its_place = min(max(state.place - 1 - state.round_acks, -1), MOST_DIFFERENCE)
+    place = MISSED + 1 + acks_until_its_place if state.place else NO_PLACE
     return CycleCounts(
         turns_since_success=state.turns_since,
         acks_since_success=state.acks_since,
@@ -111,5 +112,5 @@ def cycle_counts(state: CycleState) -> CycleCounts:
         acks_over_cycle=_difference(state.acks_since, state.cycle_acks),
         idle_run=state.idle_run,
         failures=state.failures,
-        place=_SERVED if state.next_place else place,
+        place=SERVED if state.next_place else place,
     )

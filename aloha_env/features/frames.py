@@ -14,12 +14,12 @@ from aloha_env.support.records import Int, Long
 
 SUCCEEDED, FAILED, NO_PACKET = range(COLLISION + 1, COLLISION + 4)
 LONGEST_FRAME = 62
-_KEPT_TURNS = 128  # room for two frames and this turn
+KEPT_TURNS = 128  # room for two frames and this turn
 OUTCOMES = {"ack": ACK, "collision": COLLISION, "succeeded": SUCCEEDED, "failed": FAILED, "no_packet": NO_PACKET}
 
 
 class FrameState:
-    outcomes: Annotated[Array, (np.int8, _KEPT_TURNS)]
+    outcomes: Annotated[Array, (np.int8, KEPT_TURNS)]
     """A ring, by the number of the turn."""
     turn: Long  # that of its last chance to start
     # As in `FrameCounts`.
@@ -77,12 +77,12 @@ def usual_frame(scenario: Scenario) -> int:
 
 @inlined
 def _outcome_of(state: FrameState, turn: int) -> int:
-    return state.outcomes[unsigned(turn % _KEPT_TURNS)]
+    return state.outcomes[unsigned(turn % KEPT_TURNS)]
 
 
 @inlined
 def _note(state: FrameState, outcome: int) -> None:
-    state.outcomes[unsigned(state.turn % _KEPT_TURNS)] = outcome
+    state.outcomes[unsigned(state.turn % KEPT_TURNS)] = outcome
 
 
 @inlined

@@ -8,10 +8,10 @@ import numpy as np
 from aloha_env.dynamics.fields import observation_fields
 from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
 from aloha_env.errors import AlohaError, unknown
-from aloha_env.features.cycles import RECENT_OUTCOMES, cycle_tables, one_hot
-from aloha_env.features.devices import device_tables
+from aloha_env.features.cycles import RECENT_OUTCOMES, CycleCounts, cycle_tables, one_hot
+from aloha_env.features.devices import DeviceCounts, device_tables
 from aloha_env.features.experience import LONGEST_QUEUE, LONGEST_WAIT, Counts, round_slots
-from aloha_env.features.frames import FAILED, FRAME_INPUTS, NO_PACKET, OUTCOMES, SUCCEEDED, frame_tables
+from aloha_env.features.frames import FAILED, FRAME_INPUTS, NO_PACKET, OUTCOMES, SUCCEEDED, FrameCounts, frame_tables
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.user import User
@@ -30,6 +30,15 @@ INPUTS = (
 """Those that a cell gets by default, where they tell something."""
 MORE_INPUTS = tuple(name for inputs in (*cycle_tables(), *device_tables()) for name in inputs)
 """It can have these too, at some cost in speed."""
+COUNTS = (
+    *Counts._fields,
+    *("may_start", "band", "noise"),
+    *FrameCounts._fields,
+    *CycleCounts._fields,
+    *DeviceCounts._fields,
+    *(f"recent[{chances_ago}]" for chances_ago in range(RECENT_OUTCOMES)),
+)
+"""The names of the counts of `all_tables`."""
 
 
 @lru_cache(maxsize=8)

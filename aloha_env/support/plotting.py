@@ -31,7 +31,7 @@ _STYLES = {
     **{"policy-tree": (12, "^"), "threshold-aloha": (10, "<"), "max-weight": (12, "s"), "central-optimal": (10, "d")},
     **{"dcf": (5, "D"), "eca": (4, "P"), "idle-sense": (11, "^"), "reservation": (1, "s"), "rounds": (10, "o")},
     **{"evolved": (13, "o"), "ppo-features": (0, "D"), "spaced-turns": (2, "s"), "borrowing": (3, "^")},
-    "deadline-splitting": (8, "P"),
+    **{"deadline-splitting": (8, "P"), "wary-eca": (9, "X")},
 }
 
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from aloha_env.benchmark.cli import analysis, episodes, experiments, leaderboard, robustness, traces
+from aloha_env.benchmark.cli import analysis, devices, episodes, experiments, leaderboard, traces
 from aloha_env.benchmark.cli.help_texts import Command, Group
 from aloha_env.version import __version__
 
@@ -13,7 +13,8 @@ for command in (
     analysis.benchmark,
     analysis.evaluate,
     episodes.watch,
-    robustness.stress,
+    devices.stress,
+    devices.export,
     analysis.solve,
     analysis.bound,
     analysis.scenario,

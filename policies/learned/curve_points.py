@@ -34,3 +34,10 @@ def curve_point(policy: AnyPolicy, scenario: Scenario, effort: float = 1.0) -> d
 
 def figure_of(point: Mapping[str, float]) -> float:
     return point.get("objective", point["mean_queue"])
+
+
+def loss_of(point: Mapping[str, float], scenario: Scenario) -> float:
+    """Less is better."""
+    if "ratio" in point:
+        return point["ratio"]
+    return figure_of(point) if objective_of(scenario).is_a_cost else 1 / max(figure_of(point), 1e-300)

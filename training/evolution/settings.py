@@ -16,6 +16,7 @@ _CROWD = 50  # agents
 _LONG_PACKETS_IN_A_RUN = 1200
 _FEWEST_GENERATIONS = 50
 _MOST_SHORTENING = 0.35
+_COUNTS_OF_CYCLES = ["acks_over_cycle", "turns_over_cycle", "idle_run", "failures"]
 
 
 class EvolutionRecipe(BaseModel):
@@ -94,12 +95,27 @@ def _for_its_size(scenario: Scenario, whole_turns: bool | None) -> EvolutionReci
     layout = layout_for(scenario, frame=0, whole_turns=whole_turns)
     scenario = with_short_turns(scenario) if layout.whole_turns else scenario
     recipe = _for_its_kind(scenario).changed(inputs=list(layout.inputs), whole_turns=layout.whole_turns)
+    recipe = _with_more_inputs(recipe, scenario)
     if scenario.packet_slots > 1:
         slots = max(_LONG_PACKETS_IN_A_RUN * scenario.packet_slots, EvolutionRecipe().slots)
         recipe = recipe.changed(slots=slots if scenario.is_known else min(slots, recipe.slots))
     mean_slots = recipe.slots // 2
     generation = recipe.population * recipe.networks * scenario.num_agents * mean_slots
     return recipe.changed(steps=max(recipe.steps, _FEWEST_GENERATIONS * generation))
+
+
+def _with_more_inputs(recipe: EvolutionRecipe, scenario: Scenario) -> EvolutionRecipe:
+    """They leave less to discover, so one start does, in fewer steps."""
+    if "deadline_slots" in scenario.device_keys:
+        more = ["slots_left"]
+        recipe = recipe.changed(steps=1_000_000_000)
+    elif scenario.senses and recipe.frame:
+        more = _COUNTS_OF_CYCLES
+        recipe = recipe.changed(steps=5_000_000_000 if recipe.whole_turns else 2_000_000_000, starts=1)
+        recipe = recipe.changed(networks=4) if scenario.hidden and not scenario.is_known else recipe
+    else:
+        return recipe
+    return recipe.changed(inputs=list(layout_for(scenario, [*(recipe.inputs or ()), *more]).inputs))
 
 
 def _for_its_kind(scenario: Scenario) -> EvolutionRecipe:

@@ -38,6 +38,6 @@ def load_checkpoint(path: PathLike, model: Any) -> list[dict[str, float]]:
         model.get_env().env.power_price = arrays["power_price"]
         model.num_timesteps = whole_number("steps", header["steps"], 0)
         return [
-            {key: float(point[key]) for key in (*_CURVE_KEYS, *point.keys() & {"objective"})}
+            {key: float(point[key]) for key in (*_CURVE_KEYS, *point.keys() & {"objective", "ratio"})}
             for point in header["curve"]
         ]

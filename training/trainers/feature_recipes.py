@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from aloha_env.objectives import objective_of
+from aloha_env.scenarios.legacy import Tdma
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.variants import with_short_turns
 
@@ -23,8 +26,14 @@ def _kind_of(scenario: Scenario) -> str:
     objective = objective_of(scenario)
     if objective.weighs_queues:
         return "queues"
+    if objective.keeps_ages:
+        return "ages"
     if not objective.wants_regular_service:
-        return "throughput"
+        if any(isinstance(kind.legacy, Tdma) for network in scenario.networks(np.arange(32)) for kind in network.kinds):
+            return "beside-tdma"
+        if scenario.bands > 1:
+            return "bands"
+        return "unheard" if scenario.feedback == "ack" else "throughput"
     if scenario.senses and not scenario.hidden:
-        return "sensing"
-    return "unheard" if scenario.feedback == "ack" or scenario.has_legacy_users or objective.keeps_ages else "waits"
+        return "beside-legacy" if scenario.has_legacy_users else "sensing"
+    return "waits"

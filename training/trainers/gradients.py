@@ -12,7 +12,7 @@ from stable_baselines3.common.logger import configure
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import notice
 from aloha_env.policies import as_policy
-from aloha_env.policies.learned.curve_points import curve_point
+from aloha_env.policies.learned.curve_points import curve_point, loss_of
 from aloha_env.policies.learned.torch_actors import unvalidated
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import progress
@@ -25,6 +25,7 @@ from aloha_env.training.trainers.recipes import Recipe
 from aloha_env.training.trainers.run_folder import RunFolder, Trained
 
 LEARNING_SECONDS = "time/learning_seconds"
+_COLLAPSE = 1.15  # times the loss of the best checkpoint
 
 
 class GradientLearner:
@@ -38,9 +39,21 @@ class GradientLearner:
 
     def learn(self, folder: RunFolder) -> Trained:
         with _torch_settings():
-            self._train(folder, self._start(folder))
+            curve = self._start(folder)
+            self._train(folder, curve)
+            steps = self._model.num_timesteps
+            if self._recipe.features and self._scenario.has_fixed_packets:
+                self._undo_collapse(folder, curve)
             policy = as_policy(self._model, scenario=self._scenario).compacted()
-        return Trained(policy, self._model.num_timesteps, shaped_reward=self._recipe.reward == "dense")
+        return Trained(policy, steps, shaped_reward=self._recipe.reward == "dense")
+
+    def _undo_collapse(self, folder: RunFolder, curve: list[dict[str, float]]) -> None:
+        """Users who share one network can slide into jamming together, and no gradient leads back from there."""
+        best = min(curve[1:] or curve, key=lambda point: loss_of(point, self._scenario))
+        checkpoint = folder.checkpoint(int(best["steps"]))
+        if loss_of(curve[-1], self._scenario) > _COLLAPSE * loss_of(best, self._scenario) and checkpoint.exists():
+            load_checkpoint(checkpoint, self._model)
+            notice(f"The policy got worse after {best['steps']:,.0f} steps, so it is the checkpoint from there.")
 
     def _seed_for(self, purpose: str) -> int:
         return derive_seed(purpose, self._seed) % 2**32

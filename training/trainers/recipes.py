@@ -199,6 +199,8 @@ def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **
     layers = [tuned["power-only"]] if power_only else []
     if name == "ppo-features" or (name == "ppo" and changes.get("features")):
         layers += feature_layers(tuned["features"], loaded)
+        if "default" not in changes.get("features", ["default"]):  # the habit's feature may not be among them
+            layers.append({"habit": ""})
     elif loaded is not None and loaded.has_fixed_packets:
         layers += _packet_layers(tuned, name, recipe, loaded, dense=changes.get("reward") == "dense")
     elif name == "ppo-memory":

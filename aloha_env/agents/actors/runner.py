@@ -4,6 +4,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,7 +80,7 @@ class NetworkRunner:
             self._actor_rows.append(_ActorRows(policy.actors[actor], first, size, state))
         inputs = np.zeros((count, encoder.features.width), np.float32)
 
-        self._parts = Parts(
+        self.parts = Parts(
             order=order.astype(np.uint64),
             rows=rows,
             off_for=np.zeros(count, np.int32) if starts is None else starts.T[order].ravel().copy(),
@@ -102,41 +103,48 @@ class NetworkRunner:
 
     def act(self, observations: IntArray, actions: FloatArray) -> None:
         """Fill (runs, users, ...) actions from (runs, users, ...) observations. Any further users are left alone."""
-        encode(self._parts, self._tracking, observations)
+        encode(self.parts, self._tracking, observations)
         self._call_actors(self._keep_weights if self._samples else self._keep_outputs)
         if not self._samples:
             self._take_actions()
-        decode(self._parts, actions, self._samples)
+        decode(self.parts, actions, self._samples)
 
-    def play(self, runs: SteppedRuns, slots: int) -> None:
-        """`act` and step so many times. For an actor that is sampled from, all else is compiled."""
+    def player(self, runs: SteppedRuns) -> Callable[[int], None]:
+        """A function to `act` and step so many times. For an actor that is sampled from, all else is compiled."""
         if not self._samples:
-            for _ in range(slots):
-                self.act(runs.observations, runs.actions)
-                runs.step()
-            return
-        slots_left = np.full(len(runs.actions), slots)
-        arguments = (self._parts, self._tracking, runs.stage, slots_left, np.zeros(len(slots_left), bool))
+            return partial(self._play_one_by_one, runs)
+        slots_left = np.full(len(runs.actions), 0)
+        arguments = (self.parts, self._tracking, runs.stage, slots_left, np.zeros(len(slots_left), bool))
         play_on = entry_point(play_until_calls, *arguments)
-        while slots_left.any():
-            runs.check(play_on(*arguments))
-            self._call_actors(self._keep_weights)
+
+        def play(slots: int) -> None:
+            slots_left.fill(slots)
+            while slots_left.any():
+                runs.check(play_on(*arguments))
+                self._call_actors(self._keep_weights)
+
+        return play
+
+    def _play_one_by_one(self, runs: SteppedRuns, slots: int) -> None:
+        for _ in range(slots):
+            self.act(runs.observations, runs.actions)
+            runs.step()
 
     def outputs(self, observations: IntArray) -> Array:
         """In place of `act`: (runs, users, width), what the actors answer in this slot."""
-        encode(self._parts, self._tracking, observations)
+        encode(self.parts, self._tracking, observations)
         self._call_actors(self._keep_outputs)
-        order = self._parts.order
+        order = self.parts.order
         return self._outputs.reshape(len(order), len(observations), -1)[np.argsort(order)].swapaxes(0, 1)
 
     def _call_actors(self, keep: Callable[[Array, IntArray], None]) -> None:
-        calls = self._parts.calls
+        calls = self.parts.calls
         for (actor, first, size, state), end in zip(self._actor_rows, calls.ends.tolist(), strict=True):
             if end > first:
                 rows = _padded(end - first, size) if isinstance(actor, Graph) else end - first
                 output, *state[:] = _answer(actor, calls.inputs[first : first + rows], state)
                 if state and self._starts_late:
-                    state[0] = np.asarray(state[0]) * self._parts.is_on[first : first + size, None]
+                    state[0] = np.asarray(state[0]) * self.parts.is_on[first : first + size, None]
                 keep(np.asarray(output, np.float32).reshape(rows, -1)[: end - first], calls.rows[first:end])
         calls.ends[:] = self._first_rows
 
@@ -145,7 +153,7 @@ class NetworkRunner:
 
     def _keep_weights(self, outputs: Array, rows: IntArray) -> None:
         """Logits are seldom so far from 0 that each branch's largest must be taken off first."""
-        place = (rows, self._parts.branches, self._parts.running_sums, self._parts.answers)
+        place = (rows, self.parts.branches, self.parts.running_sums, self.parts.answers)
         if self._output == "probabilities":
             return self._require(add_up(outputs.copy(), *place))
         with np.errstate(all="ignore"):
@@ -161,7 +169,7 @@ class NetworkRunner:
     def _take_actions(self) -> None:
         encoder = self._encoder
         outputs = self._outputs
-        parts = self._parts
+        parts = self.parts
         self._require(bool(np.isfinite(outputs).all()))
         if encoder.branches:
             parts.picked[:] = encoder.choice_index(outputs)

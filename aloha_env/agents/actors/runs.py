@@ -32,7 +32,7 @@ class _Block(NamedTuple):
 
 
 def _played(block: _Block, slots: int) -> _Block:
-    block.runner.play(block.runs, slots)
+    block.runner.player(block.runs)(slots)
     return block
 
 
@@ -109,4 +109,5 @@ class NetworkSimulator:
 
     def trace(self, slots: int) -> Array:
         (block,) = self._blocks
-        return traced(lambda done: _played(block, 1), block.runs.stage.batch, slots)[:, 0]
+        play = block.runner.player(block.runs)
+        return traced(lambda done: play(1), block.runs.stage.batch, slots)[:, 0]

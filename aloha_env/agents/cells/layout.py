@@ -21,7 +21,10 @@ COLUMNS = 16
 """A gate and a target for each unit, and then the outputs. So many single floats fill one vector register."""
 _GATE_BIASES = np.linspace(1.0, -4.5, UNITS)  # the units remember from one slot to hundreds
 _RARELY = -2.4  # as a probability, about 0.08
-_DECISIVE = ("waited", "own_poll", "mid_turn", "succeeded_a_frame_ago", "place=0")  # each may settle a decision alone
+_DECISIVE = (  # each may settle a decision alone
+    *("waited", "own_poll", "mid_turn", "succeeded_a_frame_ago"),
+    *("place=0", "turns_over_cycle=0", "acks_over_cycle=0"),
+)
 
 
 class Outputs(NamedTuple):

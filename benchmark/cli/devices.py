@@ -1,4 +1,4 @@
-"""`aloha-env stress`."""
+"""`aloha-env stress` and `aloha-env export`: the way from a policy to a device."""
 
 import json
 from pathlib import Path
@@ -43,3 +43,27 @@ def stress(
         say(f"Does not apply: {row.condition}. {row.note}")
     if out is not None:
         say(f"Saved stress.csv, stress.png and stress.pdf in {out}.")
+
+
+def export(
+    policy: Annotated[str, Option(help="A built-in policy's name, or a policy file.")],
+    out: options.Out,
+    scenario: options.ScenarioOrOwn = None,
+    user: Annotated[int | None, Option(help="Whose code to write, where users differ. Default: the first.")] = None,
+    snr_db: options.SnrDb = None,
+    system: options.System = None,
+    tuned_on: options.TunedOn = None,
+    as_json: options.Json = False,
+) -> None:
+    """Write a table, a cell or an actor on features as plain C99, with a program that checks it."""
+    with working():
+        from aloha_env.benchmark.c_export import writing
+
+        made = writing.export(policy, scenario, out=out, user=user, snr_db=snr_db, system=system, tuned_on=tuned_on)
+    if as_json:
+        return print_json("export", {**made._asdict(), "folder": str(made.folder)})
+    say(f"Saved aloha_policy.h, aloha_policy.c and check.c in {out}.")
+    say(
+        f"The {made.kind} has {made.constant_bytes:,} bytes of constants. A user's state takes {made.state_bytes}."
+    )
+    say("To check it there: cc -std=c99 -O2 check.c aloha_policy.c -lm -o check && ./check")

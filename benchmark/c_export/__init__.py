@@ -1,0 +1,1 @@
+"""A policy as plain C99 for one device."""
