@@ -5,12 +5,18 @@ from aloha_env.dynamics.state import Access, Band, Held, Kind, Parameters, UserS
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.compiled import inlined
 
+# Of `UserState.trust`. An ACK whose packet it heard adds 1.
+TRUSTING = 32
+TRUST_AFTER_A_COLLISION = 27  # at most
+LEAST_TRUST = -1000  # after an ACK whose packet it did not hear
+
 
 def access_of(scenario: Scenario, whole_turns: bool = False, reads_place: bool = False) -> Access:
     """Where all hear each other, every chance to start begins a turn, and `whole_turns` changes nothing."""
     is_bound = whole_turns and scenario.common_turn > 1
     counts_turns = is_bound or reads_place or scenario.keeps_time_by_acks
-    return Access(scenario.senses, scenario.gap_slots, scenario.turn_slots * counts_turns, is_bound)
+    turn = scenario.turn_slots * counts_turns
+    return Access(scenario.senses, scenario.gap_slots, turn, is_bound, is_bound and scenario.keeps_time_by_acks)
 
 
 @inlined
@@ -69,6 +75,8 @@ def update_chance(user: UserState, access: Access, obeys: bool = True) -> None:
 
     A legacy TDMA user does not listen before it talks, so it `obeys` no carrier.
     """
+    if access.short_turns:
+        update_trust(user)
     if user.may_start:
         user.chances += 1
         user.has_sent = False
@@ -88,6 +96,17 @@ def update_chance(user: UserState, access: Access, obeys: bool = True) -> None:
 
 
 @inlined
+def update_trust(user: UserState) -> None:
+    """Before the rest of `update_chance`. A collision may be a hidden newcomer's, who needs whole turns to get an ACK."""
+    sends = user.previous_state >= user.previous_threshold
+    if user.may_start and user.outcome == COLLISION:
+        user.trust = min(user.trust, TRUST_AFTER_A_COLLISION)
+    if user.heard == ACK and user.chances > 1:  # it may have been switched on in the middle of a packet
+        was_heard = sends or (not user.may_start and (user.has_sent or user.outcome != IDLE))
+        user.trust = min(user.trust + 1, TRUSTING) if was_heard else LEAST_TRUST
+
+
+@inlined
 def keep_gap(user: UserState, gap_slots: int) -> None:
     """It must hear `gap_slots` + 1 idle slots in a row on one band."""
     has_moved = (user.band != user.listened_on) & (user.chances > 1)
@@ -103,6 +122,9 @@ def follow_turns(user: UserState, access: Access) -> None:
     place = user.turn_place + 1 if user.turn_place + 1 < access.turn else 0
     user.turn_place = access.turn - access.gap_slots - 1 if access.senses & (user.heard == ACK) else place
     user.turn_clock += 1 + user.turn_place - place
+    if access.short_turns and user.may_start and user.turn_place and user.trust >= TRUSTING:
+        user.turn_clock += access.turn - user.turn_place
+        user.turn_place = 0
     user.may_start &= (user.turn_place == 0) | (not (access.whole_turns & user.is_agent))
 
 

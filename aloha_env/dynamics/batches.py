@@ -216,6 +216,7 @@ def _restart_users(batch: Batch) -> None:
             user.previous_threshold = kind.states
             user.heard = user.outcome = IDLE
             user.on_air = user.chances = user.slots_left = user.gap_left = user.turn_place = user.turn_clock = 0
+            user.trust = 0
             user.may_start = True
             user.has_sent = user.gave_up = False
             user.decoded = user.departure = False

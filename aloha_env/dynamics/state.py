@@ -41,6 +41,7 @@ class UserState:
     gap_left: Short  # the idle slots that it must still hear
     listened_on: Short  # the band of those
     turn_place: Short  # the slots since its turn began, if `Access.turn` asks for them
+    trust: Short  # that nobody is hidden from it, as `update_trust` counts it
     turn_clock: Long  # the slots so far, as ACKs have corrected them
     # What it has decided.
     threshold: Short
@@ -125,6 +126,7 @@ class Access(NamedTuple):
     gap_slots: int
     turn: int  # its length, or 0 if nobody reads a user's place in it
     whole_turns: bool  # whether agents start only when a turn begins
+    short_turns: bool = False  # whether an idle slot is a whole turn for an agent who trusts that nobody is hidden
 
 
 class Parameters(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aloha_env.benchmark.c_export.c_text import Member, compact
+from aloha_env.dynamics import airtime
 from aloha_env.dynamics.state import Access
 from aloha_env.features import cycles, devices, experience, frames
 from aloha_env.features.experience import Counting
@@ -14,7 +15,7 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
 
 _SHORTS = (
-    "chances may_start has_sent outcome has_given_up listened_on turn_place gap_left "
+    "chances may_start has_sent outcome has_given_up listened_on turn_place gap_left trust "
     "last_outcome has_packet waited until_turn until_poll held acks until_held "
     "latest turns_since acks_since cycle_turns cycle_acks idle_run failures round_acks place next_place tries"
 )
@@ -26,7 +27,7 @@ STATE = (
 )
 _LIMITS = {
     name: value
-    for module in (cycles, devices, experience, frames)
+    for module in (airtime, cycles, devices, experience, frames)
     for name, value in vars(module).items()
     if name.isupper() and not name.startswith("_") and isinstance(value, int)
 }

@@ -63,7 +63,5 @@ def export(
     if as_json:
         return print_json("export", {**made._asdict(), "folder": str(made.folder)})
     say(f"Saved aloha_policy.h, aloha_policy.c and check.c in {out}.")
-    say(
-        f"The {made.kind} has {made.constant_bytes:,} bytes of constants. A user's state takes {made.state_bytes}."
-    )
+    say(f"The {made.kind} has {made.constant_bytes:,} bytes of constants. A user's state takes {made.state_bytes}.")
     say("To check it there: cc -std=c99 -O2 check.c aloha_policy.c -lm -o check && ./check")

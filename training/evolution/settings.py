@@ -111,7 +111,7 @@ def _with_more_inputs(recipe: EvolutionRecipe, scenario: Scenario) -> EvolutionR
         recipe = recipe.changed(steps=1_000_000_000)
     elif scenario.senses and recipe.frame:
         more = _COUNTS_OF_CYCLES
-        recipe = recipe.changed(steps=5_000_000_000 if recipe.whole_turns else 2_000_000_000, starts=1)
+        recipe = recipe.changed(steps=2_000_000_000, starts=1)
         recipe = recipe.changed(networks=4) if scenario.hidden and not scenario.is_known else recipe
     else:
         return recipe

@@ -36,4 +36,4 @@ def _kind_of(scenario: Scenario) -> str:
         return "unheard" if scenario.feedback == "ack" else "throughput"
     if scenario.senses and not scenario.hidden:
         return "beside-legacy" if scenario.has_legacy_users else "sensing"
-    return "waits"
+    return "slotted" if scenario.is_slotted else "waits"
