@@ -17,7 +17,7 @@ NEWEST_PYTHON ?= $(firstword $(foreach version,3.15 3.14 3.13 3.12 3.11,$(shell 
 # The tests start many interpreters, and each would otherwise compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test quick lint pytest test-newest test-frameworks test-oldest leaderboard bounds tunings docs sources
+.PHONY: run test quick lint pytest test-newest test-frameworks test-ns3 test-oldest leaderboard bounds tunings docs sources
 
 run: $(RUN)/installed
 	$(RUN)/bin/aloha-env benchmark
@@ -47,6 +47,7 @@ lint: $(DEV)/installed sources
 docs: $(DEV)/installed sources
 	rm -rf build/manual && mkdir -p build/manual
 	cp -R README.md CHANGELOG.md CITATION.cff docs examples build/manual
+	$(DEV)/bin/aloha-env leaderboard publish --out build/manual/docs/standings
 	tar c training/trainers/recipes.toml aloha_env/dynamics/slot.py baselines/protocols/splitting.py baselines/protocols/tree.py | tar x -C build/manual
 	$(DEV)/bin/mkdocs build --strict
 
@@ -59,6 +60,10 @@ sources:
 
 test-frameworks: $(FRAMEWORKS)/installed
 	$(FRAMEWORKS)/bin/pytest -m frameworks tests/test_examples.py tests/release tests/frameworks
+
+test-ns3: $(DEV)/installed
+	$(MAKE) -C examples/ns3 has-ns3
+	$(DEV)/bin/pytest -m ns3 tests/test_ns3.py
 
 # The floors in pyproject.toml are versions with which this passes.
 test-oldest: $(OLDEST)/installed

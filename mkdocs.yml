@@ -22,7 +22,6 @@ nav:
       - docs/shared.md
       - docs/sensing.md
       - docs/channels.md
-      - docs/logs.md
       - docs/extending.md
   - How to make a policy:
       - docs/policies.md
@@ -32,12 +31,11 @@ nav:
       - docs/learners.md
       - docs/features.md
       - docs/wrappers.md
-      - docs/jax.md
   - How to judge it:
       - docs/evaluation.md
       - docs/analysis.md
-      - docs/sweeps.md
       - docs/leaderboard.md
+      - docs/device.md
   - Suites and results:
       - docs/standings/leaderboard.md
       - docs/paper.md

@@ -9,7 +9,7 @@ from manual import PAGES, blocks, unparsed
 from networks import ROOT
 
 from aloha_env import load_scenario
-from aloha_env.benchmark.leaderboard import Board
+from aloha_env.benchmark.leaderboard import Board, standings
 from aloha_env.channels.table_files import read_channel
 
 TUTORIAL = ROOT / "docs" / "tutorial.md"
@@ -85,7 +85,7 @@ def test_commands_parse(line):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
+    for target in re.findall(r"\]\((?!http)([^) ]+)", page.read_text()):
         path, _, anchor = target.partition("#")
         file = page.parent / path if path else page
         assert file.exists(), target
@@ -99,3 +99,11 @@ def test_the_manual_explains_every_setting_that_a_protocol_prints():
     printed = {(result.policy, key) for e in Board().entries() for result in e.results for key in result.settings or ()}
     assert len(printed) > 40
     assert [(name, key) for name, key in printed if f"`{key}`" not in rows[name]] == []
+
+
+def test_a_figure_that_a_page_repeats_is_the_boards():
+    """Such a figure is a link to its task in the standings, and the link's title names the entry."""
+    text = "".join(page.read_text() for page in PAGES)
+    quoted = re.findall(r'\[([\d.]+)\]\(\S*standings/leaderboard.md#(\S+) "(\S+)"\)', text)
+    ratios = {(task, row["name"]): row["ratio"]["value"] for task, t in standings(Board()).items() for row in t["rows"]}
+    assert [figure for figure, *_ in quoted] == [f"{ratios[task, name]:.2f}" for _, task, name in quoted] != []

@@ -3,6 +3,8 @@
 import os
 import re
 
+import nbclient
+import nbformat
 import pytest
 from networks import ROOT
 
@@ -52,3 +54,15 @@ def test_example_scenario(name, users, cli):
     )
     assert len(result["users"]) == users
     assert result["drop_probability"]["value"] < 0.1
+
+
+def test_the_notebook_trains_a_policy_and_draws_it_beside_the_papers(tmp_path):
+    notebook = nbformat.read(ROOT / "examples" / "quickstart.ipynb", as_version=4)
+    notebook.cells = [cell for cell in notebook.cells if not cell.source.startswith("%pip")]
+    for cell in notebook.cells:
+        cell.source = re.sub(r"STEPS = [\d_]+\nEFFORT = [\d.]+", "STEPS = 100_000_000\nEFFORT = 0.05", cell.source)
+    nbclient.NotebookClient(notebook, kernel_name="python3", resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = notebook.cells[-2].outputs
+    queues = dict(re.findall(r"(\w+): mean queue (\S+)", "".join(output.get("text", "") for output in outputs)))
+    assert float(queues["mine"]) < float(queues["reference"])
+    assert "image/png" in outputs[-1].data

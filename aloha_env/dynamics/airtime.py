@@ -97,7 +97,7 @@ def update_chance(user: UserState, access: Access, obeys: bool = True) -> None:
 
 @inlined
 def update_trust(user: UserState) -> None:
-    """Before the rest of `update_chance`. A collision may be a hidden newcomer's, who needs whole turns to get an ACK."""
+    """Before the rest of `update_chance`. A collision may be with a hidden newcomer, who needs whole turns."""
     sends = user.previous_state >= user.previous_threshold
     if user.may_start and user.outcome == COLLISION:
         user.trust = min(user.trust, TRUST_AFTER_A_COLLISION)

@@ -60,6 +60,7 @@ def features(env: Any, names: Sequence[str] | None = None, whole_turns: bool = F
     By default those are the ones that tell something in the scenario. `names` chooses others, and may hold "default".
 
     With `whole_turns` an agent may start only when a turn begins, and its counts go by turns. That lines up long
-    packets where users cannot hear each other. A policy that is made from this environment keeps to it.
+    packets where users cannot hear each other. Under carrier sense without a common clock, an idle slot counts as
+    a whole turn while no user seems hidden. A policy that is made from this environment keeps to all that.
     """
     return wrap(env, Features(env, ["default"] if names is None else names, bool(whole_turns)))

@@ -13,7 +13,7 @@ from aloha_env.benchmark.cli.help_texts import Command, Group
 from aloha_env.errors import AlohaError, notice
 
 app = typer.Typer(
-    cls=Group, no_args_is_help=True, help="Keep a board of policies that were measured under one frozen protocol."
+    cls=Group, no_args_is_help=True, help="Keep a board of policies that were measured under frozen rules."
 )
 
 _DEFAULT = Path("board")
@@ -21,9 +21,11 @@ Folder = Annotated[Path, Option("--board", help="Your board's folder. It starts 
 Name = Annotated[str, Argument(help="The entry's name.")]
 Tasks = Annotated[list[str] | None, Option("--task", help="Only this task. Repeatable.")]
 Suites = Annotated[
-    list[str] | None, Option("--suite", help="All tasks of paper, packets, unknown or dynamic. Repeatable.")
+    list[str] | None, Option("--suite", help="All tasks of paper, packets, unknown, dynamic or field. Repeatable.")
 ]
-Protocol = Annotated[int | None, Option("--protocol", help="1 or 2, for a new board or the shipped one. Default: 2.")]
+Protocol = Annotated[
+    int | None, Option("--protocol", help="The rules' version, for a new or the shipped board. Default: 2.")
+]
 
 
 def _open(folder: Path, protocol: int | None) -> Any:
@@ -105,7 +107,7 @@ def add(
     ray: options.Ray = False,
     as_json: options.Json = False,
 ) -> None:
-    """Measure policies under the protocol, and add them as one entry."""
+    """Measure policies under the board's rules, and add them as one entry."""
     with working():
         from aloha_env.benchmark import leaderboard
 
@@ -147,7 +149,7 @@ def verify(
         bool, Option("--fresh", help="Use a random seed, which the entry cannot have been tuned on.")
     ] = False,
     protocol: Protocol = None,
-    seed: Annotated[int | None, Option(help="Use this seed in place of the protocol's.")] = None,
+    seed: Annotated[int | None, Option(help="Use this seed in place of the board's.")] = None,
     as_json: options.Json = False,
 ) -> None:
     """Run an entry again and compare. Exits with 1 if the results differ."""
@@ -216,7 +218,7 @@ def migrate(
     ] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Measure the policies of a protocol 1 board again, into a new board of protocol 2."""
+    """Measure the policies of a board with the first rules again, into a new board."""
     with working():
         from aloha_env.benchmark import leaderboard
 

@@ -73,7 +73,7 @@ def markdown(document: Mapping[str, Any], with_overview: bool = False) -> str:
     lines = [
         "# Standings",
         "",
-        f"Protocol {document['protocol']}, environment `{document['environment']}`. "
+        f"Rules of version {document['protocol']}, environment `{document['environment']}`. "
         + RULES[document["protocol"]].texts["ranks"],
     ]
     rules = RULES[document["protocol"]]

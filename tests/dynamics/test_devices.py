@@ -148,3 +148,20 @@ def test_batches_and_skipped_steps_count_the_same_packets_as_given_up():
         counts.append(count.tolist())
     assert counts[0] == counts[1]
     assert np.min(counts) > 0
+
+
+def test_splitting_by_deadline_carries_more_than_any_aloha_can():
+    scenario = packets([0.6 / 30] * 30, objective="throughput", start_spread=50).with_users(deadline_slots=20)
+    result = evaluate(baselines.deadline_splitting(scenario, calibrate=False), scenario, **BRIEF)
+    assert 0.43 < result.objective.value < 0.5  # 1/e for ALOHA, and 0.487 for splitting without deadlines
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_wary_eca_settles_saturated_users_without_collisions(hidden):
+    scenario = shared(6, feedback="sense", packet_slots=5, start_spread=100)
+    users = [replace(user, zone="ab"[k % 2]) for k, user in enumerate(scenario.users)]
+    scenario = scenario.replace(users=users, hidden=[("a", "b")] * hidden)
+    policy = baselines.wary_eca(scenario, calibrate=False, cycle=28, hidden_cycle=13)
+    result = evaluate(policy, scenario, **BRIEF)
+    cycle_slots = 13 * 6 if hidden else 28 + 6 * 5
+    assert result.objective.value == pytest.approx(6 / cycle_slots, rel=0.002)

@@ -5,7 +5,7 @@ import pytest
 from manual import blocks
 from networks import FLAT, ROOT, SESSIONS, SHARED, packets, shared
 
-from aloha_env import AlohaWarning, NetworkPolicy, User, aloha_v0, load_policy, save_policy, wrappers
+from aloha_env import AlohaWarning, NetworkPolicy, User, aloha_v0, load_policy, load_scenario, save_policy, wrappers
 from aloha_env.dynamics.streams import start_counters
 from aloha_env.policies import as_policy
 from aloha_env.simulation import simulator
@@ -43,6 +43,8 @@ def rollout(env, state, actions):
         ("any-load", {}, 1),
         (ROOT / "examples" / "sensing" / "hidden-five.toml", {}, 3),
         ("wifi-neighbours", {"reward": "dense"}, 1),
+        (load_scenario("deadlines").replace(start_spread=10), {}, 1),
+        (shared(3, feedback="sense", gap_slots=1, start_spread=8).with_users(retry_limit=1, packet_loss=0.3), {}, 3),
     ],
 )
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
@@ -206,7 +208,7 @@ def test_an_operation_without_a_graph_gets_a_notice():
 
 
 def test_the_manuals_page_runs(python):
-    first, scoring = blocks("py", [ROOT / "docs" / "jax.md"])
+    first, scoring = blocks("py", [ROOT / "docs" / "learners.md"])
     networks = """
 import flax.linen as nn, jax.numpy as jnp
 from aloha_env import save_policy

@@ -191,3 +191,21 @@ def test_a_board_shows_what_an_entry_sees_and_hides_and_leaves_that_empty_for_an
     assert newer["sees"] == "features"
     assert newer["p99_wait_slots"] > newer["mean_wait_slots"]
     assert newer["worst_ratio"] > newer["ratio"]["value"]
+
+
+def test_a_scenario_with_real_devices_opens_as_it_was_written():
+    path = SAMPLES / "v5" / "scenario.toml"
+    scenario = load_scenario(path)
+    user = scenario.users[0]
+    assert (scenario.gap_slots, scenario.start_spread) == (1, 30)
+    assert (user.packet_loss, user.retry_limit, user.deadline_slots) == (0.1, 3, 40)
+    assert scenario_to_toml(scenario) == path.read_text()
+
+
+def test_a_cell_in_whole_turns_plays_as_it_did():
+    policy = load_policy(SAMPLES / "v5" / "cell.npz")
+    assert (policy.layout.whole_turns, policy.layout.has_more_inputs) == (True, True)
+    assert simulator(policy, policy.scenario, 2, 0).run(10_000).departures[:, :4].tolist() == [
+        [5, 10, 2, 38],
+        [0, 16, 29, 11],
+    ]

@@ -8,10 +8,11 @@ import torch
 from networks import ROOT, THREE, busy, packets
 from stable_baselines3.common.policies import ActorCriticPolicy
 
-from aloha_env import AlohaError, load_policy, load_scenario
+from aloha_env import AlohaError, AlohaWarning, load_policy, load_scenario
 from aloha_env.benchmark import evaluate
 from aloha_env.training import load_recipe, resume, train
 from aloha_env.training.sb3.decisions import Step, advantages_of
+from aloha_env.training.trainers import gradients
 from aloha_env.training.trainers.models import make_env, make_model
 from aloha_env.wrappers import feature_names
 
@@ -84,3 +85,33 @@ def test_a_short_command_beats_tuned_backoff_and_resumes(cli, tmp_path, brief_re
 def test_a_setting_that_would_have_no_effect_is_refused(change):
     with pytest.raises(AlohaError, match="features"):
         load_recipe("ppo-features", "noisy-10", **change)
+
+
+@pytest.mark.parametrize("scenario", ["wifi", packets([0.1] * 4, bands=2, objective="age")], ids=["wifi", "two bands"])
+def test_an_untrained_actor_has_the_habit_of_sending_again_on_its_band(scenario):
+    model = model_for(scenario)
+    names = feature_names(model.get_env().env)
+    rows = torch.zeros(2, len(names))
+    rows[:, [place for place, name in enumerate(names) if name in ("bias", "band=1")]] = 1
+    rows[1, names.index("succeeded_a_frame_ago")] = 1
+    without, with_it = model.policy.log_probabilities(rows).exp()[-1].tolist()
+    assert without < 0.25 < 0.6 < with_it
+
+
+def test_features_of_ones_own_choice_need_not_hold_the_habits():
+    assert load_recipe("ppo-features", "wifi", features=["waited"]).habit == ""
+
+
+def test_a_run_that_collapses_hands_back_its_best_checkpoint(tmp_path, monkeypatch):
+    ratios = iter([5.0, 2.0, 9.0])
+    measured = []
+
+    def point(policy, *_):
+        measured.append(policy.actors[0].data)
+        return {"mean_queue": 1.0, "mean_power": 0.1, "objective": 1.0, "ratio": next(ratios)}
+
+    monkeypatch.setattr(gradients, "curve_point", point)
+    with pytest.warns(AlohaWarning, match="got worse"):
+        policy = train(tmp_path, "churn", load_recipe("ppo-features", "churn", **TINY | {"checkpoints": 2}))
+    assert [policy.actors[0].data == each for each in measured] == [False, True, False]
+    assert policy.metadata["agent_steps"] >= TINY["steps"]

@@ -92,7 +92,8 @@ def evolution_recipe(scenario: Scenario | None, **changes: Any) -> EvolutionReci
 
 
 def _for_its_size(scenario: Scenario, whole_turns: bool | None) -> EvolutionRecipe:
-    layout = layout_for(scenario, frame=0, whole_turns=whole_turns)
+    has_hidden_users = scenario.senses and scenario.common_turn > 1
+    layout = layout_for(scenario, frame=0, whole_turns=has_hidden_users if whole_turns is None else whole_turns)
     scenario = with_short_turns(scenario) if layout.whole_turns else scenario
     recipe = _for_its_kind(scenario).changed(inputs=list(layout.inputs), whole_turns=layout.whole_turns)
     recipe = _with_more_inputs(recipe, scenario)
@@ -109,10 +110,10 @@ def _with_more_inputs(recipe: EvolutionRecipe, scenario: Scenario) -> EvolutionR
     if "deadline_slots" in scenario.device_keys:
         more = ["slots_left"]
         recipe = recipe.changed(steps=1_000_000_000)
-    elif scenario.senses and recipe.frame:
+    elif recipe.whole_turns and recipe.frame:
         more = _COUNTS_OF_CYCLES
         recipe = recipe.changed(steps=2_000_000_000, starts=1)
-        recipe = recipe.changed(networks=4) if scenario.hidden and not scenario.is_known else recipe
+        recipe = recipe if scenario.is_known else recipe.changed(networks=4)
     else:
         return recipe
     return recipe.changed(inputs=list(layout_for(scenario, [*(recipe.inputs or ()), *more]).inputs))

@@ -81,6 +81,16 @@ def test_the_suite_dynamic_is_frozen_and_has_narrow_intervals():
     assert [check.outcome for check in verify(Board(), "dcf", tasks=["come-and-go"])] == ["identical"]
 
 
+def test_the_suite_field_is_frozen():
+    tasks = [TASKS[name] for name in Board().rules.suites["field"]]
+    assert [(task.networks, task.seed, task.slots) for task in tasks] == [
+        (2048, 2025, 10_000),
+        (1024, 2026, 4000),
+        (512, 2027, 35_000),
+    ]
+    assert [check.outcome for check in verify(Board(), "dcf", tasks=["deadlines"])] == ["identical"]
+
+
 @pytest.mark.parametrize(("task", "status"), [("wifi", "ranked"), ("churn", "below the bound")])
 def test_a_yardstick_may_be_passed_and_an_optimum_may_not(task, status):
     (result,) = (result for result in Board().entry("dcf").results if result.task == task)

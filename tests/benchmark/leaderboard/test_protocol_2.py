@@ -16,6 +16,7 @@ from aloha_env.benchmark import leaderboard
 from aloha_env.benchmark.leaderboard import SUITES, Board, scoring_2, standings
 from aloha_env.benchmark.leaderboard.entries import RUNS, Entry
 from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
+from aloha_env.benchmark.leaderboard.publishing import board_document, markdown
 from aloha_env.benchmark.leaderboard.scoring_2 import over_seeds
 from aloha_env.policies import channel_holding, lower_bound, pretrained_ppo, scale_to_budget
 from aloha_env.simulation import measure
@@ -100,11 +101,8 @@ def test_a_figure_below_the_bound_is_marked_and_not_ranked(tmp_path, cli):
 
 
 def test_the_published_standings_are_the_shipped_boards():
-    published = json.loads((ROOT / "docs/standings/leaderboard.json").read_text())["tasks"]
-    for task, table in standings(Board()).items():
-        assert [(row["name"], row["rank"]) for row in table["rows"]] == [
-            (row["name"], row["rank"]) for row in published[task]["rows"]
-        ]
+    published = (ROOT / "docs" / "standings" / "leaderboard.md").read_text()
+    assert published == markdown(board_document(Board()), with_overview=True)
 
 
 @pytest.mark.parametrize(("name", "task"), [("ppo", TASK), ("reference", TASK), ("cima", "unequal-10")])

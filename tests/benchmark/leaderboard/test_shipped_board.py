@@ -76,3 +76,11 @@ def test_the_readme_gives_the_best_entries_of_each_suite():
 
 def test_billions_of_agent_steps_are_printed_in_full(cli):
     assert re.search(r"evolved .* 4,\d\d\dM", cli("leaderboard", "list", "--task", "come-and-go").stdout)
+
+
+def test_the_manual_names_the_tasks_that_evolved_wins():
+    (claim,) = re.findall(r"above every hand-made protocol on (.*)", (ROOT / "docs" / "evolution.md").read_text())
+    tables = standings(SHIPPED)
+    ranks = {task: {row["name"]: row["rank"] for row in tables[task]["rows"] if row["rank"]} for task in SHIPPED.tasks}
+    wins = [task for task, own in ranks.items() if all(own["evolved"] < own[name] for name in own.keys() & PROTOCOLS)]
+    assert re.findall(r"`(\S+)`", claim) == wins
