@@ -1,6 +1,6 @@
 """A feed-forward actor on features in C."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ from aloha_env.features.tracker import Tracker
 from aloha_env.support.arrays import Array, IntArray
 
 _DRAWS = ("BUDGET", "CHOICE", "NOISE")
-_ACTIVATIONS = {"Relu": lambda values: np.maximum(values, 0), "Tanh": np.tanh}
+_ACTIVATIONS: dict[str, Callable[[Array], Array]] = {"Relu": lambda values: np.maximum(values, 0), "Tanh": np.tanh}
 
 
 class _Layer(NamedTuple):

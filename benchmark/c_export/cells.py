@@ -52,7 +52,7 @@ def _answers(policy: CellPolicy, user: int, observations: IntArray) -> Iterator[
     admission = policy.setup().limits.admission[user]
     agent = policy(scenario, user)
     agent.reset(0)
-    last_bits = 0
+    last_bits = np.uint64(0)
     for seen in observations:
         action = agent.act(seen)
         own = agent.memory[0]
@@ -61,7 +61,9 @@ def _answers(policy: CellPolicy, user: int, observations: IntArray) -> Iterator[
             yield Answer([0.0] * len(_DRAWS), False, 0.0, band, 1.0, decides=False)
             continue
         last_bits = own["bits"]
-        more, others = scramble(np.array([last_bits, ~last_bits]))
+        with np.errstate(over="ignore"):
+            more = scramble(last_bits)
+            others = scramble(~last_bits)
         sending = probability(float(own["send"])) * (seen[QUEUE] > 0)
         hopping = probability(float(own["hop"])) * (scenario.bands > 1)
         draws = [

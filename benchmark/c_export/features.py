@@ -42,7 +42,7 @@ def feature_code(
     names: Sequence[str], scenario: Scenario, user: int, counting: Counting, access: Access
 ) -> FeatureCode:
     """A feature that is 1 on a stretch of its count is a comparison, and any other a look-up."""
-    found = {}
+    found: dict[str, tuple[str, Array]] = {}
     for count, tables in zip(COUNTS, all_tables(scenario), strict=True):
         found |= {name: (f"counts->{count}", table) for name, table in tables.items()}
     arrays = {}

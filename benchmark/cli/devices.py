@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -26,7 +26,7 @@ def stress(
         from aloha_env.benchmark.figures.stress_chart import cell_text
         from aloha_env.benchmark.robustness import measuring
 
-        where = {"snr_db": snr_db, "system": system, "tuned_on": tuned_on}
+        where: dict[str, Any] = {"snr_db": snr_db, "system": system, "tuned_on": tuned_on}
         table = measuring.stress(options.named_policies(policy), scenario, out=out, seed=seed, effort=effort, **where)
     if as_json:
         rows = json.loads(table.to_json(orient="records", double_precision=15))

@@ -120,7 +120,6 @@ class Station : public WifiPhyListener {
     void BeginSession(bool isOn) {
         EndWait();
         hasPacket = isOn;
-        tries = 0;
         if (!rule) FeedMac();
         const Time length = Seconds(-sessionSeconds * std::log(1 - random->GetValue()));
         if (sessionSeconds > 0) Simulator::Schedule(length, &Station::BeginSession, this, !isOn);
@@ -201,7 +200,7 @@ class Station : public WifiPhyListener {
     Totals& totals;
     Ptr<UniformRandomVariable> random = CreateObject<UniformRandomVariable>();
     bool hasPacket = false;
-    int tries = 0;
+    int tries = 0;  // as in ns-3's MAC, this count outlasts a session
     Past past;
     EventId chance;
     Time waitingSince, lastChance, busyUntil;

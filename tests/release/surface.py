@@ -10,9 +10,10 @@ import numpy as np
 import typer
 from networks import SAMPLES
 
-from aloha_env import Table, TablePolicy, aloha_v0, load_scenario, wrappers
+from aloha_env import Table, TablePolicy, aloha_v0, load_policy, load_scenario, wrappers
 from aloha_env.benchmark import evaluate, record
 from aloha_env.benchmark.cli import app
+from aloha_env.benchmark.leaderboard.board import shipped_files
 from aloha_env.benchmark.names import resolve_policy
 from aloha_env.errors import NotApplicableError
 from aloha_env.simulation import simulator
@@ -59,6 +60,8 @@ LATER_PROTOCOLS = (
     *("weighted-tdma", "polling", "splitting", "belief", "census", "courtesy", "long-turns", "open-splitting"),
     *("policy-tree", "threshold-aloha"),
 )
+# The name now plays a better cell there, and the released one must play as it did.
+REPLACED_CELLS = {"hidden-nodes": "89528f368cb5640159887667841b82b37850a303d9d660cf2ab239ceba30a50f"}
 SENSING_PROTOCOLS = ("dcf", "eca", "idle-sense", "reservation", "rounds")
 
 
@@ -212,6 +215,8 @@ def waits_and_cells(name):
     for policy in (*SENSING_PROTOCOLS, "evolved"):
         with suppress(NotApplicableError):
             policies[policy] = resolve_policy(policy, scenario, calibrate=False)
+    if name in REPLACED_CELLS:
+        policies["evolved"] = load_policy(shipped_files()[f"{REPLACED_CELLS[name]}.npz"])
     for key, policy in policies.items():
         runs = simulator(policy, scenario, 32, seed=5)
         totals = runs.run(400) + runs.run(1100)
