@@ -153,7 +153,7 @@ def test_batches_and_skipped_steps_count_the_same_packets_as_given_up():
 def test_splitting_by_deadline_carries_more_than_any_aloha_can():
     scenario = packets([0.6 / 30] * 30, objective="throughput", start_spread=50).with_users(deadline_slots=20)
     result = evaluate(baselines.deadline_splitting(scenario, calibrate=False), scenario, **BRIEF)
-    assert 0.43 < result.objective.value < 0.5  # 1/e for ALOHA, and 0.487 for splitting without deadlines
+    assert (1 - 1 / 30) ** 29 < result.objective.low < 0.5  # splitting without deadlines carries 0.487
 
 
 @pytest.mark.parametrize("hidden", [False, True])

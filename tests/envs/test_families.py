@@ -65,6 +65,9 @@ def test_the_draws_are_frozen():
         "hidden-nodes": "430751",
         "wifi-neighbours": "f7d9ef",
         "wifi-load": "822be7",
+        "wild": "f7cec3",
+        "deadlines": "8b0033",
+        "wifi-54": "1c815c",
     }
 
 
