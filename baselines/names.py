@@ -72,7 +72,7 @@ POLICIES = {
     "reservation": BuiltIn(baselines.reservation, purposes.SHARING),
     "rounds": BuiltIn(baselines.rounds, purposes.PROMPT_SERVICE),
     "evolved": BuiltIn(policies.evolved, purposes.ANY_NETWORK, is_learned=True),
-    "ppo-features": BuiltIn(policies.ppo_features, purposes.ANY_NETWORK, is_learned=True),
+    "ppo-features": BuiltIn(policies.ppo_features, purposes.FIXED_PACKETS, is_learned=True),
     "spaced-turns": BuiltIn(baselines.spaced_turns, purposes.where_stored("spaced-turns")),
     "borrowing": BuiltIn(baselines.borrowing, purposes.where_stored("borrowing")),
     "wary-eca": BuiltIn(baselines.wary_eca, purposes.where_stored("wary-eca")),

@@ -32,6 +32,7 @@ QUEUES_OF_FIXED_PACKETS = Purpose(
     lambda scenario: scenario.has_fixed_packets and objective_of(scenario).is_the_papers and scenario.is_known,
 )
 SHARING = Purpose("unknown networks, and other objectives than the queue", lambda each: not _is_about_queues(each))
+FIXED_PACKETS = Purpose("fixed packets", lambda scenario: scenario.has_fixed_packets)
 PROMPT_SERVICE = Purpose("long packets, carrier sense, short waits and real devices", _needs_prompt_service)
 DEADLINES = Purpose("packets with deadlines", lambda scenario: "deadline_slots" in scenario.device_keys)
 CENTRAL_CONTROL = Purpose("a scheduler that sees all users", lambda scenario: False)

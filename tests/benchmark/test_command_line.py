@@ -38,7 +38,7 @@ def test_every_scenario_works_with_every_command(scenario, cli):
     document = cli.json("benchmark", "--scenario", scenario, "--effort", 0.02)
     assert len(document["rows"]) + len(document["skipped"]) == len(POLICIES)
     tried = document["skipped"].keys() & default_policies(load_scenario(scenario))
-    assert bool(tried - {"ppo-memory", "ppo-features"}) == scenario.startswith("asymmetric")
+    assert bool(tried - {"ppo-memory"}) == scenario.startswith("asymmetric")
     assert ("ppo-memory" in document["skipped"]) == (scenario != "symmetric-5")
     assert cli.json("bound", "--scenario", scenario)["lower_bound"] == document["lower_bound"]
     assert len(cli.json("solve", "--scenario", scenario)["users"]) == len(document["rows"][0]["users"])
