@@ -54,34 +54,31 @@ def is_unserved(record: UserRecord) -> bool:
 
 
 @inlined
-def record_slot(record: UserRecord, ring: Array, user: UserState) -> int:
+def record_slot(record: UserRecord, ring: Array, user: UserState, gives_up: bool) -> int:
     """After a slot. Returns the delay of the packet that was delivered, or `NO_DELIVERY`."""
     now = record.clock
     record.clock += 1
     record.energy += user.power
+    if record.supply == ARRIVALS and not gives_up:  # the usual case, kept short for speed
+        if not (user.arrival | user.departure):
+            return NO_DELIVERY
+        delay = record_departure(record, ring, now, user.departure)
+        record_arrival(record, ring, now, user.arrival, user.drop)
+        return delay
     delay = NO_DELIVERY
-    if record.supply == ARRIVALS:
-        if user.arrival | user.departure | (user.given_up > 0):
-            delay = _record_events(record, ring, now, user)
-    elif record.supply == FRESH:  # such a packet takes just the slots in which it is sent
+    if record.supply == FRESH:  # such a packet takes just the slots in which it is sent
         record.arrivals += user.arrival
         if user.departure:
             sum_until(record, now + 1)
             delay = record.packet_slots
             _deliver(record, now, now + 1 - delay)
-    elif user.arrival:  # which replaces the packet that left
-        delay = _record_events(record, ring, now, user)
+    elif user.arrival | user.departure | (user.given_up > 0):
+        delay = record_departure(record, ring, now, user.departure)
+        for _ in range(user.given_up):
+            _remove(record, ring, user.on_air > 0)
+        record_arrival(record, ring, now, user.arrival, user.drop)
     if record.queue != user.queue:
         _turn_session(record, ring, now, user.queue)
-    return delay
-
-
-@inlined
-def _record_events(record: UserRecord, ring: Array, now: int, user: UserState) -> int:
-    delay = record_departure(record, ring, now, user.departure)
-    for _ in range(user.given_up):
-        _remove(record, ring, user.on_air > 0)
-    record_arrival(record, ring, now, user.arrival, user.drop)
     return delay
 
 

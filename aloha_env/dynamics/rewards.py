@@ -37,7 +37,7 @@ def reward(batch: Batch, index: int) -> None:
     users = batch.users[index]
     records = batch.records[index]
     if parameters.keeps_records:
-        _update_records(users, records, batch.arrival_slots[index])
+        _update_records(users, records, batch.arrival_slots[index], parameters.gives_up)
     if parameters.own_costs:
         call_own_code(parameters.own_costs, users[0], records[0], len(users))
     else:
@@ -57,10 +57,10 @@ def reward(batch: Batch, index: int) -> None:
 
 
 @kernel
-def _update_records(users: Array, records: Array, rings: Array) -> None:
+def _update_records(users: Array, records: Array, rings: Array, gives_up: bool) -> None:
     for k in range(unsigned(len(users))):
         if users[k].present:
             record = records[k]
             record.wait = wait_of(record)
             record.age = age_of(record)
-            record_slot(record, rings[k], users[k])
+            record_slot(record, rings[k], users[k], gives_up)

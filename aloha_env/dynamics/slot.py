@@ -39,6 +39,21 @@ service_rate = inlined(link.service_rate)
 def play_slot(batch: Batch, index: int) -> None:
     """Play network `index` in place. Step 1 is the caller's: each agent comes with its threshold, power and band."""
     parameters = batch.parameters
+    if parameters.has_loss | parameters.gives_up | (parameters.start_spread > 0):
+        _play_with_devices(batch, index)
+    else:
+        _play(batch, index, False)
+
+
+@kernel
+def _play_with_devices(batch: Batch, index: int) -> None:
+    """Compiled apart, so that networks without losses, giving up and late starts do not pay for them."""
+    _play(batch, index, True)
+
+
+@inlined
+def _play(batch: Batch, index: int, has_devices: bool) -> None:
+    parameters = batch.parameters
     catalogue = batch.catalogue
     users = batch.users[index]
     bands = batch.bands[index]
@@ -61,7 +76,7 @@ def play_slot(batch: Batch, index: int) -> None:
                 band = bands[unsigned(user.band)]
                 band.attempts += 1
                 band.received += signal(user, kind, catalogue)
-    if parameters.has_loss:
+    if has_devices and parameters.has_loss:
         lose_packets(users, bands, counter, catalogue, parameters)
     if not parameters.is_slotted:
         carry_packets(users, bands, catalogue, parameters)
@@ -70,10 +85,10 @@ def play_slot(batch: Batch, index: int) -> None:
         user = users[k]
         if user.present:
             counter += INCREMENT
-            if user.off_for:
+            if has_devices and user.off_for:
                 stay_off(user, scramble(counter), catalogue, parameters.buffer_size)
             else:
-                finish_slot(batch, index, k, scramble(counter))
+                finish_slot(batch, index, k, scramble(counter), has_devices and parameters.gives_up)
     batch.counters[index] = counter
 
     if parameters.objective != NO_REWARD:
@@ -94,7 +109,7 @@ def carry_packets(users: Array, bands: Array, catalogue: Catalogue, parameters: 
 
 
 @inlined
-def finish_slot(batch: Batch, index: int, k: int, bits: np.uint64) -> None:
+def finish_slot(batch: Batch, index: int, k: int, bits: np.uint64, gives_up: bool) -> None:
     """Steps 3 to 7 of one user. All its random draws come from `bits`, so they never depend on anybody's action."""
     parameters = batch.parameters
     catalogue = batch.catalogue
@@ -110,13 +125,13 @@ def finish_slot(batch: Batch, index: int, k: int, bits: np.uint64) -> None:
         received = signal(user, kind, catalogue)
         user.decoded = is_decodable(user, received, band, parameters) if parameters.is_slotted else has_arrived(user)
         serve(user, received, arrival_chance, queue_draw, parameters)
-    if parameters.gives_up:
+    if gives_up:
         give_up(user, batch.records[index, k], batch.arrival_slots[index, k], kind)
     if kind.supply == ARRIVALS:
         arrive(user, arrival_chance, queue_draw, parameters)
     else:
         refill(user, kind, parameters)
-    if parameters.gives_up:
+    if gives_up:
         user.slots_left *= user.queue > 0
     hear(user, band, bits, kind, parameters)
     fade(user, fading_draw, kind, catalogue)

@@ -159,10 +159,13 @@ def count_slot(counts: Counters, batch: Batch, index: int) -> None:
     users = batch.users[index]
     records = batch.records[index]
     rings = batch.arrival_slots[index]
+    gives_up = batch.parameters.gives_up
     for k in range(unsigned(len(users))):
-        if users[k].departure | ((users[k].queue == 0) & (users[k].queue_before > 0)):
+        user = users[k]
+        has_emptied = user.queue < min(user.queue_before, 1)  # as one comparison, which the processor can predict
+        if user.departure | has_emptied:
             count_wait(counts, wait_of(records[k]))
-        count_delay(counts, k, record_slot(records[k], rings[k], users[k]))
+        count_delay(counts, k, record_slot(records[k], rings[k], user, gives_up))
 
 
 @inlined
