@@ -67,7 +67,7 @@ def record_slot(record: UserRecord, ring: Array, user: UserState, gives_up: bool
         return delay
     delay = NO_DELIVERY
     if record.supply == FRESH:  # such a packet takes just the slots in which it is sent
-        record.arrivals += user.arrival
+        record.arrivals += user.arrival | (not user.present)  # released totals count these, and no metric does
         if user.departure:
             sum_until(record, now + 1)
             delay = record.packet_slots

@@ -337,8 +337,9 @@ def _stand_in(agent: User, kinds: Sequence[User], longest_deadline: int | None) 
         given = whole_number("longest_deadline", longest_deadline, 1, limits.DEADLINE_SLOTS)
         largest["deadline_slots"] = max(largest["deadline_slots"], given)
     model = with_arrivals if with_arrivals and largest["deadline_slots"] else agent
-    unused: dict[str, Any] = {"packet_loss": 0.0, "retry_limit": None, "deadline_slots": None}
-    return replace(model, **unused | {key: value for key, value in largest.items() if value})
+    unused = {"packet_loss": 0.0, "retry_limit": None, "deadline_slots": None}
+    settings: dict[str, Any] = unused | {key: value for key, value in largest.items() if value}
+    return replace(model, **settings)
 
 
 def _marks(user: User) -> tuple[Any, ...]:

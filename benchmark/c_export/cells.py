@@ -57,8 +57,9 @@ def _answers(policy: CellPolicy, user: int, observations: IntArray) -> Iterator[
         action = agent.act(seen)
         own = agent.memory[0]
         band = int(action[-1]) if scenario.bands > 1 else 0
+        units = own["units"].tolist()
         if own["bits"] == last_bits:
-            yield Answer([0.0] * len(_DRAWS), False, 0.0, band, 1.0, decides=False)
+            yield Answer([0.0] * len(_DRAWS), False, 0.0, band, 1.0, decides=False, units=units)
             continue
         last_bits = own["bits"]
         with np.errstate(over="ignore"):
@@ -74,4 +75,4 @@ def _answers(policy: CellPolicy, user: int, observations: IntArray) -> Iterator[
             *((int(uniform(low_half(bits)) * scenario.bands) + 0.5) / scenario.bands for bits in (more, others)),
         ]
         chance = (sending if draws[0] < sending else 1 - sending) * (hopping if draws[3] < hopping else 1 - hopping)
-        yield Answer(draws, action[THRESHOLD] == 0, action[POWER], band, chance)
+        yield Answer(draws, action[THRESHOLD] == 0, action[POWER], band, chance, units=units)

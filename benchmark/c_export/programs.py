@@ -18,6 +18,8 @@ class Answer(NamedTuple):
     probability: float
     threshold: int = 0
     decides: bool = True
+    units: Sequence[float] = ()
+    """A cell's, after the slot."""
 
 
 class Program(NamedTuple):

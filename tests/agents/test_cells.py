@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import (
     FOUR,
+    REPLACED_CELLS,
     THREE,
     TWO,
     any_scenarios,
@@ -25,6 +26,7 @@ from aloha_env.agents.cells.arithmetic import advance
 from aloha_env.agents.cells.layout import UNITS
 from aloha_env.agents.policy_files import policy_from_bytes
 from aloha_env.benchmark import agents_for, evaluate
+from aloha_env.benchmark.leaderboard.board import shipped_files
 from aloha_env.dynamics.streams import INCREMENT, derive_seed, start_counters
 from aloha_env.errors import NotApplicableError
 from aloha_env.features.frames import FRAME_INPUTS
@@ -222,8 +224,9 @@ def test_and_so_it_does_on_built_in_tasks(name):
 
 @pytest.mark.parametrize("name", ["come-and-go", "unslotted", "hidden-nodes", "wifi-neighbours"])
 def test_the_shipped_cells_with_frames_play_like_plain_ones(name):
-    """Unlike random cells, they deliver often enough to fill their frames."""
-    assert assert_plays_like_the_plain_version(evolved(name), load_scenario(name), 0, slots=500) > 20
+    """Unlike random cells, they deliver often enough to fill their frames. The plain version counts no cycles."""
+    cell = load_policy(shipped_files()[f"{REPLACED_CELLS[name]}.npz"]) if name in REPLACED_CELLS else evolved(name)
+    assert assert_plays_like_the_plain_version(cell, load_scenario(name), 0, slots=500) > 20
 
 
 def test_the_vector_instructions_agree_with_the_numpy_form():

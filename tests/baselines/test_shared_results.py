@@ -124,6 +124,10 @@ def test_every_policy_uses_several_bands_or_says_why_not(name):
         if saturated
         else packets([0.14] * 6, bands=3)
     )
+    if name == "deadline-splitting":
+        scenario = scenario.replace(objective="throughput").with_users(deadline_slots=50)
+    if name == "wary-eca":
+        scenario = scenario.replace(feedback="sense")
     if name in (
         "reference",
         "binary-scheduling",
@@ -138,6 +142,8 @@ def test_every_policy_uses_several_bands_or_says_why_not(name):
     for_two_on_a_band = {
         "threshold-aloha": {"threshold": 1, "attempts": 1},
         "eca": {"window": 4, "stages": 0},
+        "wary-eca": {"cycle": 2, "caution": 0, "join": 0.5},
+        "deadline-splitting": {"late": 0.5},
     }
     chosen = for_two_on_a_band.get(name, {})
     least = 1.5 if saturated else 0.8  # on one band, random access carries far less

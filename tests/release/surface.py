@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 import typer
-from networks import SAMPLES
+from networks import REPLACED_CELLS, SAMPLES
 
 from aloha_env import Table, TablePolicy, aloha_v0, load_policy, load_scenario, wrappers
 from aloha_env.benchmark import evaluate, record
@@ -60,8 +60,6 @@ LATER_PROTOCOLS = (
     *("weighted-tdma", "polling", "splitting", "belief", "census", "courtesy", "long-turns", "open-splitting"),
     *("policy-tree", "threshold-aloha"),
 )
-# The name now plays a better cell there, and the released one must play as it did.
-REPLACED_CELLS = {"hidden-nodes": "89528f368cb5640159887667841b82b37850a303d9d660cf2ab239ceba30a50f"}
 SENSING_PROTOCOLS = ("dcf", "eca", "idle-sense", "reservation", "rounds")
 
 

@@ -93,6 +93,7 @@ def test_tuning_never_sees_the_seeds_of_evaluation(monkeypatch):
 
 
 NEED_FIXED_PACKETS = ("belief", "census", "courtesy", "reservation", "rounds", "spaced-turns", "borrowing")
+NEED_FIXED_PACKETS += ("wary-eca", "deadline-splitting")
 
 
 @pytest.mark.parametrize("system", ["actual", "dominant"])

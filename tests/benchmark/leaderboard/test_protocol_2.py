@@ -84,6 +84,9 @@ def test_the_shipped_board(task):
     has_three_seeds = task in ("symmetric-5-fast", *SUITES["packets"]) and task != "unequal-10"  # where they are equal
     assert (evolved["seeds"], evolved["few_seeds"]) == ((3, False) if has_three_seeds else (1, True))
     assert evolved["shaped_reward"] is False
+    if on_features := table.pop("ppo-features", None):
+        assert (on_features["seeds"], on_features["few_seeds"]) == ((3, False) if task == "noisy-10" else (1, True))
+        assert on_features["shaped_reward"]
     by_gradients = [row for row in table.values() if row["agent_steps"]]
     assert by_gradients
     assert all(row["seeds"] >= 3 and not row["few_seeds"] for row in by_gradients)
@@ -156,7 +159,7 @@ def test_which_shipped_results_would_gain_a_rank_by_finer_calibration(tmp_path):
         ("long-turns", "symmetric-5-20db"): (6, 5),
         ("long-turns", "asymmetric-10"): (8, 7),
         ("ppo", "symmetric-5"): (4, 3),
-        ("splitting", "fading-8"): (15, 14),
+        ("splitting", "fading-8"): (16, 15),
         ("tree", "asymmetric-2"): (22, 21),
     }
 
