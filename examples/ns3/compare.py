@@ -7,6 +7,7 @@ import itertools
 import json
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from os import cpu_count
@@ -16,7 +17,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from scipy import stats
 
-from aloha_env import load_scenario
+from aloha_env import AlohaWarning, load_scenario
 from aloha_env.benchmark import evaluate
 from aloha_env.scenarios.traffic import Sessions
 
@@ -42,7 +43,9 @@ def predicted(policy, users, hidden):
     station = replace(network.users[0], traffic=Sessions(0.095, 0.095))
     stations = [replace(station, zone=("west", "east")[hidden * (k % 2)]) for k in range(users)]
     slots = round(SECONDS / network.slot_seconds)
-    result = evaluate(policy, network.replace(users=stations), tuned_on="wifi-54", runs=32, warmup=0, slots=slots)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*warm-up", AlohaWarning)  # like ns-3, it counts from the first slot
+        result = evaluate(policy, network.replace(users=stations), tuned_on="wifi-54", runs=32, warmup=0, slots=slots)
     return {
         "wait_ms": 1000 * network.slot_seconds * result.mean_wait_slots.value,
         "mbps": result.throughput.value * users * network.packet_bits / 1e6,
