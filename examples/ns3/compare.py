@@ -45,6 +45,7 @@ def predicted(policy, users, hidden):
     slots = round(SECONDS / network.slot_seconds)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*warm-up", AlohaWarning)  # like ns-3, it counts from the first slot
+        warnings.filterwarnings("ignore", "hidden names the zone", AlohaWarning)  # stations cannot know it is empty
         result = evaluate(policy, network.replace(users=stations), tuned_on="wifi-54", runs=32, warmup=0, slots=slots)
     return {
         "wait_ms": 1000 * network.slot_seconds * result.mean_wait_slots.value,
