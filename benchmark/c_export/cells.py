@@ -35,7 +35,7 @@ def cell_program(policy: CellPolicy, user: int) -> Program:
     }
     code.values["constants"] |= {"UNITS": UNITS, "COLUMNS": layout.shape[1]}
     code.values["constants"] |= {name.upper(): column for column, name in enumerate(layout.outputs, 2 * UNITS)}
-    values = {"outputs": layout.outputs, "usual_level": float(setup.usual_level), "scale": setup.limits.scale[user]}
+    values = {"usual_level": float(setup.usual_level), "scale": setup.limits.scale[user]}
     return Program(
         kind="cell",
         draws=_DRAWS,

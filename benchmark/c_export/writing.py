@@ -83,7 +83,8 @@ def export(
         **program.values,
     }
     templates = {"aloha_policy.h": "header.h.j2", "aloha_policy.c": f"{program.kind}.c.j2", "check.c": "check.c.j2"}
-    texts = {file: _templates().get_template(name).render(values) for file, name in templates.items()}
+    environment = _templates()
+    texts = {file: environment.get_template(name).render(values) for file, name in templates.items()}
     for file, text in texts.items():
         write_atomically(folder / file, text)
     return made
