@@ -2,7 +2,6 @@
 
 import importlib
 import pkgutil
-import sys
 from typing import TYPE_CHECKING, Any
 
 # In a checkout the subpackages lie beside this folder, so look for them in the installed copy too.
@@ -20,7 +19,6 @@ from aloha_env.scenarios.family import Family
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario
 from aloha_env.scenarios.user import User
-from aloha_env.support.old_paths import MOVED, OldPaths
 from aloha_env.version import __version__
 
 if TYPE_CHECKING:
@@ -46,12 +44,11 @@ __all__ = [
     "tabulate",
 ]
 
-sys.meta_path.insert(0, OldPaths())
 register_environments()
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("aloha_v0", "wrappers", *MOVED):  # loaded on first use, because they bring in Numba
+    if name in ("aloha_v0", "wrappers"):  # loaded on first use, because they bring in Numba
         return importlib.import_module(f"{__name__}.{name}")
     if name == "register":
         return importlib.import_module("aloha_env.dynamics.own_code").register

@@ -12,7 +12,6 @@ from aloha_env.policies.paper.reference import ReferenceAgent, reference_policy,
 from aloha_env.policies.paper.thresholds import lcsihp_thresholds
 from aloha_env.policies.shipped import evolved, ppo_features, pretrained_ppo
 from aloha_env.support.exports import lazily
-from aloha_env.support.old_paths import preload
 
 __all__ = [
     "ReferenceAgent",
@@ -35,5 +34,4 @@ __all__ = [
 ]
 
 
-preload(f"{__name__}.max_weight", f"{__name__}.power_only")
 __getattr__ = lazily(__name__, {"aloha_env.baselines.protocols.holding": "channel_holding"})

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parent.parent
 # For tests of the dynamics and of protocols, in which saturated users may stay on the default objective.
 ANY_OBJECTIVE = pytest.mark.filterwarnings("ignore:.*No policy can shorten")
 SAMPLES = ROOT / "tests" / "samples"
-RELEASES = ("0.1.0", "0.2.0", "0.3.0", "0.4.0")
+RELEASES = ("0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0")
 # The name evolved now plays a better cell there, and the released one must play as it did.
 REPLACED_CELLS = {"hidden-nodes": "89528f368cb5640159887667841b82b37850a303d9d660cf2ab239ceba30a50f"}
 PAPER = named_channel("paper-1")

@@ -14,7 +14,6 @@ from networks import ROOT
 from numba import TypingError
 
 from aloha_env.support.compiled import generated_kernel, records
-from aloha_env.support.old_paths import MOVED
 
 LAYERS = ["aloha_env", "policies", "baselines", "training", "benchmark"]
 ROOMS = [
@@ -60,13 +59,9 @@ def test_imports_point_up_the_rooms(room):
     assert [item for item in found if any(within(item[1], package) for package in later)] == []
 
 
-def test_every_module_has_a_room_and_none_uses_an_old_path():
+def test_every_module_has_a_room():
     loose = {name for name in SOURCES if not any(within(name, f"aloha_env.{room}") for room in ROOMS)}
     assert {name.rpartition(".")[2] for name in loose} == {"aloha_env", "aloha_v0", "errors", "version", "policies"}
-    used = {
-        name.removeprefix("aloha_env.").rpartition(".")[0] for path in SOURCES.values() for name in imports_of(path)
-    }
-    assert used.isdisjoint(MOVED)
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -242,6 +242,10 @@ class Batch(NamedTuple):
         for name in _OF_EACH_NETWORK:
             getattr(self, name)[networks] = getattr(part, name)
 
+    def episode(self) -> list[Array]:
+        """All arrays that change as its networks play."""
+        return [getattr(self, name) for name in (*_OF_EACH_NETWORK, "arrival_slots")]
+
     def with_access(self, access: Access) -> "Batch":
         return self._replace(parameters=self.parameters._replace(access=access))
 

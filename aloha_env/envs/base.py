@@ -10,7 +10,6 @@ from aloha_env.accelerators import paper_batches
 from aloha_env.dynamics import spaces
 from aloha_env.dynamics.airtime import access_of
 from aloha_env.dynamics.batches import batch_of, check_batch, restart
-from aloha_env.dynamics.fields import observation_fields
 from aloha_env.dynamics.records import age_of
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import Results, observation_shape, observations_of, step_batch
@@ -25,19 +24,6 @@ from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.compiled import entry_point
 
 DEFAULT_MAX_CYCLES = Default(10_000)
-
-
-def _fields(batch: Batch) -> dict[str, Array]:
-    parts = [("", batch.users), ("", batch.legacy_states), ("held_", batch.held), ("record_", batch.records)]
-    return {prefix + name: part[name] for prefix, part in parts for name in part.dtype.names or ()}
-
-
-def _from_before_records(fields: dict[str, Any], slots: int) -> dict[str, Any]:
-    """What pickles of 0.4.0 and before hold, in today's terms."""
-    record = {name: fields.get(name, 0) for name in ("queue", "head", "wait", "tally")}
-    record |= {"clock": slots, "summed_until": slots}
-    record |= {"waiting_since": slots - fields.get("waited", 0), "newest": slots - fields.get("age", 1)}
-    return fields | {"outcome": fields.get("news", 0)} | {f"record_{name}": value for name, value in record.items()}
 
 
 class Networks:
@@ -85,32 +71,16 @@ class Networks:
         self.local_ratio = self._local_ratio
 
     def __getstate__(self) -> dict[str, Any]:
-        """With plain arrays in place of the records, which may gain fields in a later release."""
-        state: dict[str, Any] = {**vars(self), "_batch": None, "_steppers": {}, "_buffers": None, "_state": None}
-        if (batch := self._batch) is not None:
-            state["_state"] = _fields(batch)
-            state |= {"_counters": batch.counters, "_stamps": batch.arrival_slots}
-        return state
+        """Without compiled code and its addresses, which are a process's own."""
+        state = {**vars(self), "_batch": None, "_steppers": {}, "_observer": None, "_buffers": None}
+        return state | {"_episode": self._batch and self._batch.episode()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Earlier releases kept only the observations. 0.1.0 lacks some attributes, and others have no underscore."""
-        hidden = ("scenario", "local_ratio", "render_mode", "num_envs")
-        own = vars(self)
-        own.update(_seeded=state["_state"] is not None, _np_random=None, _batch=None, _steppers={})
-        own.update({f"_{name}" if name in hidden else name: value for name, value in state.items()})
-        own.setdefault("_networks", [self.scenario] * self._shape[0])
-        if isinstance(fields := own.pop("_state"), np.ndarray):
-            members = [field.member for field in observation_fields(self.scenario)]
-            fields = dict(zip(members, np.moveaxis(fields, -1, 0), strict=True))
-            fields["traffic_state"] = own.pop("_traffic_states", 0)
-        if fields is not None:
+        vars(self).update(state)
+        if episode := vars(self).pop("_episode"):
             self.start(self._networks, start_counters(0, self._shape[0]))
-            batch = self._running()
-            batch.counters[:] = own.pop("_counters")
-            batch.arrival_slots[:] = own.pop("_stamps", 0)
-            fields = fields if "record_clock" in fields else _from_before_records(fields, self._cycles)
-            for name, values in _fields(batch).items():
-                values[:] = fields.get(name, values)
+            for own, saved in zip(self.batch.episode(), episode, strict=True):
+                own[...] = saved
 
     @property
     def batch(self) -> Batch:

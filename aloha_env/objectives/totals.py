@@ -55,10 +55,6 @@ class Totals:
         if self.present is None:
             object.__setattr__(self, "present", np.ones(self.queue.shape, bool))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()  # older pickles lack the last fields
-
     def mean(self, sums: Array, users: Any = slice(None)) -> Array:
         """(runs,): the mean of (runs, K) sums over those of `users` who are present."""
         present = self.present[:, users]

@@ -4,18 +4,14 @@ import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from aloha_env.support.old_paths import MOVED
-
 
 def lazily(package: str, names: Mapping[str, str]) -> Callable[[str], Any]:
-    """A package's `__getattr__`, from the names that each module gives. It finds the package's old modules too."""
+    """A package's `__getattr__`, from the names that each module gives."""
     homes = {name: module for module, own in names.items() for name in own.split()}
 
     def find(name: str) -> Any:
         if name in homes:
             return getattr(importlib.import_module(homes[name], package), name)
-        if f"{package}.{name}".removeprefix("aloha_env.") in MOVED:
-            return importlib.import_module(f"{package}.{name}")
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
     return find

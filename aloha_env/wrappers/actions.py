@@ -115,9 +115,6 @@ class _Normalized(_ActionTransform):
 
 
 class _SendOrWait(_ActionTransform):
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_kinds": state["scenario"].kind_of_user, **state})  # pickles of 0.2.0 lack it
-
     def __init__(self, env: Any) -> None:
         super().__init__(env)
         if not self.scenario.has_fixed_packets:

@@ -44,9 +44,6 @@ class MaskedObservations(ParallelWrapper):
         return {name: {self._key: own, "action_mask": self._in_parts(mask)} for (name, own), mask in seen}
 
 
-_Masked = MaskedObservations  # as pickles of 0.4.0 name it
-
-
 def masked_observations(env: Any, library: str = "pettingzoo") -> Any:
     """Make each observation a dict of `observation` and `action_mask`. A `MultiDiscrete` action gets a tuple of masks.
 

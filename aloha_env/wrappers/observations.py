@@ -22,9 +22,6 @@ def _set_ones(features: Array, offsets: IntArray, values: IntArray) -> None:
 
 
 class _OneHot(Transform):
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_kinds": state["scenario"].kind_of_user, **state})  # pickles of 0.2.0 lack it
-
     def __init__(self, env: Any, left_out: list[int]) -> None:
         super().__init__(env)
         if not isinstance(self.observation_spaces[0], MultiDiscrete):

@@ -52,9 +52,6 @@ class _DenseReward(Transform):
         return objective.dense_reward(outcome)
 
 
-_RelativeReward = _DenseReward  # as pickles of 0.3.0 name it
-
-
 class _AdaptivePrice(Transform):
     needs_every_slot = True
 

@@ -64,9 +64,6 @@ class Evaluation(Metrics):
     groups: Mapping[str, GroupMetrics] = field(default_factory=dict, kw_only=True)
     """For a mix: the figures of each policy's users, and of any "legacy" users."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"groups": {}, **state})  # older pickles lack it
-
     @cached_property
     def objective(self) -> Estimate:
         """The figure that the scenario's `objective` names."""

@@ -11,10 +11,10 @@ import typer
 from networks import REPLACED_CELLS, SAMPLES
 
 from aloha_env import Table, TablePolicy, aloha_v0, load_policy, load_scenario, wrappers
+from aloha_env.baselines.names import resolve_policy
 from aloha_env.benchmark import evaluate, record
 from aloha_env.benchmark.cli import app
 from aloha_env.benchmark.leaderboard.board import shipped_files
-from aloha_env.benchmark.names import resolve_policy
 from aloha_env.errors import NotApplicableError
 from aloha_env.simulation import simulator
 from aloha_env.training import cell_layout, cell_policy, score_weights
@@ -54,6 +54,9 @@ COMMANDS = {
     "benchmark on a dynamic family": ["benchmark", "--scenario", "wifi-neighbours", "--policy", "evolved", *SHORT],
     "evaluate with hidden users": ["evaluate", "--scenario", HIDDEN, "--policy", "dcf", *SHORT],
     "scenario with hidden users": ["scenario", HIDDEN],
+    "evaluate with real devices": ["evaluate", "--scenario", "deadlines", "--policy", "backoff", *SHORT],
+    "stress": ["stress", "--scenario", "wifi", "--policy", "dcf", "--effort", "0.01", "--out", "stress"],
+    "export": ["export", "--scenario", "wifi-54", "--policy", "evolved", "--out", "exported"],
 }
 PROTOCOLS = ("backoff", "pseudo-bayesian", "tree", "cima", "aloha-q")
 LATER_PROTOCOLS = (
@@ -61,6 +64,9 @@ LATER_PROTOCOLS = (
     *("policy-tree", "threshold-aloha"),
 )
 SENSING_PROTOCOLS = ("dcf", "eca", "idle-sense", "reservation", "rounds")
+DEVICE_PROTOCOLS = ("wary-eca", "deadline-splitting", "spaced-turns", "borrowing")
+# The changelog's step for those who want `ready_to_learn` as it was up to 0.5.0.
+AS_BEFORE = {"quick_queues": False, "centre": False, "whole_turns": False}
 
 
 def parameters(name):
@@ -191,7 +197,7 @@ def shared_trajectories(name):
     scenario, found = _case(name), {}
     found["parallel"], found["batched"] = _both_forms(scenario, lambda env: env, _raw_actions(scenario, 250, 32))
     for reward in ("raw", "dense"):
-        wrapped = partial(wrappers.ready_to_learn, reward=reward, history=2)
+        wrapped = partial(wrappers.ready_to_learn, reward=reward, history=2, **AS_BEFORE)
         digests = _both_forms(scenario, wrapped, _discrete_actions(scenario, 250, 32))
         found[f"parallel, {reward}"], found[f"batched, {reward}"] = digests
     has_sessions = any(kind.traffic.share_on < 1 for kind in scenario.kinds)
@@ -232,7 +238,7 @@ def jax_trajectory(name):
 
     from aloha_env.training.jax_env import make
 
-    env = make(_case(name), 40, history=2)
+    env = make(_case(name), 40, history=2, reward="raw", **AS_BEFORE)
     step = jax.jit(jax.vmap(env.step, (None, 0, 0)))
     seen, state = jax.vmap(env.start)(np.random.PCG64(7).random_raw(3).view(np.uint32).reshape(3, 2))
     arrays = [seen[agent] for agent in env.agents]
@@ -244,22 +250,18 @@ def jax_trajectory(name):
     return _digest(arrays)
 
 
-def continuation(env, slots=300):
-    """A digest of the next steps of an environment of any form, under fixed actions."""
-    arrays = []
-    for slot in range(slots):
-        if hasattr(env, "n_agents"):
-            arrays += env.step([int((slot + user) % 7 == 0) for user in range(env.n_agents)])[:2]
-        elif hasattr(env, "agent_selection"):
-            env.step((slot % 8, 30.0))
-            arrays += env.last()[:2]
-        elif hasattr(env, "num_envs"):
-            arrays += step_arrays(
-                *env.step((np.arange(env.num_envs * env.num_users) + slot).reshape(env.num_envs, -1) ** 2 % 11 // 8)
-            )
-        elif hasattr(env, "possible_agents"):
-            shape, high = env.action_space("user_0").shape, env.action_space("user_0").high
-            arrays += step_arrays(*env.step({name: np.minimum(np.full(shape, 7.0), high) for name in env.agents}))
-        else:
-            arrays += env.step(np.minimum(np.array([5, 40], np.float32), env.action_space.high))[:2]
-    return _digest(arrays)
+def features_and_skipping(name):
+    """What 0.5.0 added: features in both forms, steps between decisions, and the play of its actors and protocols."""
+    scenario, found = _case(name), {}
+    wrapped = partial(wrappers.ready_to_learn, reward="dense", features=True, **AS_BEFORE)
+    found["parallel"], found["batched"] = _both_forms(scenario, wrapped, _discrete_actions(scenario, 250, 32))
+    env = wrappers.skip_to_decisions(wrapped(aloha_v0.vector_env(8, scenario, max_cycles=400)))
+    arrays = [env.reset(seed=7)[0]]
+    for actions in _discrete_actions(scenario, 150, 8):
+        arrays += step_arrays(*env.step(actions * env.deciding))
+    found["skipping"] = _digest(arrays)
+    for policy in DEVICE_PROTOCOLS:
+        with suppress(NotApplicableError):
+            runs = simulator(resolve_policy(policy, scenario, calibrate=False), scenario, 32, seed=5)
+            found[policy] = _totals_digest(runs.run(400) + runs.run(1100))
+    return found

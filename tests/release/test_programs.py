@@ -1,4 +1,4 @@
-"""Each release's documented programs, as they were then, against today's code."""
+"""The last release's documented programs, as they were then, against today's code."""
 
 import ast
 import os
@@ -9,9 +9,8 @@ import pytest
 from manual import PAGES, blocks, unparsed
 from networks import RELEASES, ROOT, SAMPLES
 
-DOCUMENTED = {release: tomllib.loads((SAMPLES / release / "programs.toml").read_text()) for release in RELEASES}
+DOCUMENTED = tomllib.loads((SAMPLES / RELEASES[-1] / "programs.toml").read_text())
 FRAMEWORKS = ("with_benchmarl.py", "with_rllib.py", "with_torchrl.py", "with_jax.py", "with_skrl.py")
-NEED_TORCH = ("0.1.0 training.md", "0.1.0 sb3_by_hand.py", "0.2.0 README.md", "0.2.0 learners.md", "0.2.0 mappo.py")
 
 
 def shortened(code):
@@ -26,13 +25,11 @@ def distinct_programs():
     """A program that the manual or the examples still hold unchanged is run by their tests."""
     current = ["\n".join(blocks("python", [page])) for page in PAGES]
     known = {ast.dump(ast.parse(code)) for code in [*current, *(p.read_text() for p in ROOT.glob("examples/*.py"))]}
-    for release in RELEASES:
-        for name, code in DOCUMENTED[release]["programs"].items():
-            if (tree := ast.dump(ast.parse(code))) not in known:
-                known.add(tree)
-                marks = [pytest.mark.frameworks] * (name in FRAMEWORKS)
-                marks += [pytest.mark.torch] * (f"{release} {name}" in NEED_TORCH)
-                yield pytest.param(code, id=f"{release} {name}", marks=marks)
+    for name, code in DOCUMENTED["programs"].items():
+        if ast.dump(ast.parse(code)) not in known:
+            needs_torch = re.search("torch|stable_baselines3|load_recipe", code) is not None
+            marks = [pytest.mark.frameworks] * (name in FRAMEWORKS) + [pytest.mark.torch] * needs_torch
+            yield pytest.param(code, id=name, marks=marks)
 
 
 @pytest.mark.parametrize("code", list(distinct_programs()))
@@ -41,7 +38,6 @@ def test_a_program_still_runs_to_its_end(code, python, tmp_path):
     assert python("program.py", env={**os.environ, "HOME": str(tmp_path)}).endswith("done\n")
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_commands_still_parse(release):
-    assert {word for line in DOCUMENTED[release]["commands"] for word in unparsed(line)} == set()
-    assert len(DOCUMENTED[release]["commands"]) > 10
+def test_commands_still_parse():
+    assert {word for line in DOCUMENTED["commands"] for word in unparsed(line)} == set()
+    assert len(DOCUMENTED["commands"]) > 10

@@ -1,10 +1,9 @@
-"""Each release's names, flags, keys and trajectories. The samples came from that release, and are never made again."""
+"""The last release's names, flags and keys, and every release's trajectories.
 
-import importlib
-import importlib.util
+The samples came from those releases, and are never made again.
+"""
+
 import json
-import pickle
-import pkgutil
 from dataclasses import replace
 
 import pytest
@@ -14,33 +13,21 @@ from networks import RELEASES, SAMPLES
 from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
 
 PINNED = {release: json.loads((SAMPLES / release / "surface.json").read_text()) for release in RELEASES}
-NEEDS_A_FRAMEWORK = ("benchmarl_task", "tensordict_actors", "torchrl_speed", "jax_env")
+LAST = PINNED[RELEASES[-1]]
+NEEDS_A_FRAMEWORK = ("benchmarl_task", "jax_env")
 
 
 def each(part):
     return [(release, key) for release in RELEASES for key in PINNED[release].get(part, ())]
 
 
-@pytest.fixture(params=[False, pytest.param(True, marks=pytest.mark.frameworks)], ids=["plain", "with frameworks"])
-def pinned(request):
-    """The modules or names that this environment is there to check."""
-    return lambda part: [
-        (key, PINNED[release][part][key])
-        for release, key in each(part)
-        if any(module in key for module in NEEDS_A_FRAMEWORK) == request.param
-    ]
-
-
 @pytest.mark.torch
-def test_every_module_imports_with_what_it_exported(pinned):
-    for module, exported in pinned("modules"):
-        assert set(exported) <= set(getattr(importlib.import_module(module), "__all__", ())), module
-
-
-@pytest.mark.torch
-def test_names_take_the_same_arguments(pinned):
-    for name, before in pinned("names"):
-        now = surface.parameters(name)
+@pytest.mark.parametrize("with_frameworks", [False, pytest.param(True, marks=pytest.mark.frameworks)])
+def test_the_names_that_the_manual_showed_take_the_same_arguments(with_frameworks):
+    names = [name for name in LAST["names"] if any(module in name for module in NEEDS_A_FRAMEWORK) == with_frameworks]
+    assert names
+    for name in names:
+        before, now = LAST["names"][name], surface.parameters(name)
         if before is None:
             continue
         positional = [p for p in before if p[1].startswith("POSITIONAL")]
@@ -52,15 +39,9 @@ def test_names_take_the_same_arguments(pinned):
         assert all(p[2] != "required" or p[1].startswith("VAR") for p in added), name
 
 
-def test_a_module_never_hides_a_function_of_the_same_name():
-    for name in ("max_weight", "power_only"):
-        importlib.import_module(f"aloha_env.policies.{name}")
-        assert callable(pkgutil.resolve_name(f"aloha_env.policies:{name}"))
-
-
-@pytest.mark.parametrize(("release", "command"), each("flags"))
-def test_commands_keep_their_flags(release, command):
-    before, now = PINNED[release]["flags"][command], surface.flags()[command]
+@pytest.mark.parametrize("command", LAST["flags"])
+def test_commands_keep_their_flags(command):
+    before, now = LAST["flags"][command], surface.flags()[command]
     for spellings, required, repeatable, is_flag in before:
         (new,) = (flag for flag in now if set(spellings) <= set(flag[0]))
         assert (new[1] <= required, new[2] >= repeatable, new[3]) == (True, True, is_flag), spellings
@@ -74,8 +55,7 @@ def test_commands_keep_their_json_keys(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, arguments in surface.COMMANDS.items():
         printed = surface.key_paths(cli.json(*arguments))
-        for release in RELEASES:
-            assert set(PINNED[release]["keys"].get(name, ())) - printed == set(), (release, name)
+        assert set(LAST["keys"][name]) - printed == set(), name
 
 
 @pytest.mark.parametrize(("release", "case"), each("trajectories"))
@@ -99,7 +79,6 @@ def test_seeded_trajectories_of_the_jax_form(release, case):
     assert surface.jax_trajectory(case) == PINNED[release]["jax trajectories"][case]
 
 
-@pytest.mark.parametrize(("release", "form"), each("pickles"))
-def test_an_environment_pickled_in_mid_episode_continues(release, form):
-    env = pickle.loads((SAMPLES / release / f"{form}.pickle").read_bytes())
-    assert surface.continuation(env) == PINNED[release]["pickles"][form]
+@pytest.mark.parametrize(("release", "case"), each("features and skipping"))
+def test_seeded_features_and_steps_between_decisions(release, case):
+    assert surface.features_and_skipping(case) == PINNED[release]["features and skipping"][case]

@@ -101,9 +101,6 @@ class Lookup:
         values = np.concatenate([table.ravel() for table in tables])
         return FlatLookup(values, **{name: each.astype(np.uint64) for name, each in indices.items()})
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(sizes=state["sizes"], parts=state["parts"])  # older pickles hold another `flat`
-
 
 def from_unit_box(actions: Array, silent: Any, peak_power: float, curve: float, bands: int = 1) -> list[Array]:
     """The thresholds, powers and perhaps bands that actions in [-1, 1] stand for."""
@@ -132,10 +129,6 @@ class Encoder:
     action_width: int = ACTION_WIDTH
     named: "FeatureSet | None" = None
     """Those of `wrappers.features`. They come first in what the network sees, where `features` gives zeros."""
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        more = state.get("bands", 1) > 1  # pickles of 0.3.0 and before lack the widths
-        vars(self).update({"observation_width": OBSERVATION_WIDTH + more, "action_width": ACTION_WIDTH + more, **state})
 
     def __post_init__(self) -> None:
         is_power_alone = self.dimensions == 1 and self.action_width == ACTION_WIDTH

@@ -39,10 +39,6 @@ class TableAgent:
         self._forget()
         self.reset(seed)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_most_answers": 1000, **state})  # pickles of 0.1.0 lack it
-        self._forget()
-
     def reset(self, seed: int | None = None) -> None:
         """Clear the private memory. Call it whenever the environment is reset."""
         self._memory: Any = self._initial_memory
