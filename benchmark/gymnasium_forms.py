@@ -1,6 +1,5 @@
 """What `gymnasium.make` calls. It lives here because the other users can be named policies."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from aloha_env import aloha_v0
@@ -11,6 +10,7 @@ from aloha_env.envs.team import TeamEnv
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import ScenarioLike
 from aloha_env.wrappers import dense_reward, ready_to_learn
+from aloha_env.wrappers.presets import split_settings
 
 _FIRST_AGENT = Default(0)
 
@@ -32,15 +32,10 @@ def single_user_env(
     return single
 
 
-def team_env(
-    scenario: ScenarioLike = DEFAULT_SCENARIO,
-    reward: str | None = None,
-    history: int = 0,
-    features: bool | Sequence[str] = False,
-    **arguments: Any,
-) -> TeamEnv:
-    """`aloha_env/Team-v0`, behind `wrappers.ready_to_learn`. Other arguments go to `parallel_env`."""
-    team = TeamEnv(ready_to_learn(aloha_v0.parallel_env(scenario, **arguments), reward, history, features=features))
+def team_env(scenario: ScenarioLike = DEFAULT_SCENARIO, **arguments: Any) -> TeamEnv:
+    """`aloha_env/Team-v0`, behind `wrappers.ready_to_learn`. Each argument goes to that, or else to `parallel_env`."""
+    preset, arguments = split_settings(arguments)
+    team = TeamEnv(ready_to_learn(aloha_v0.parallel_env(scenario, **arguments), **preset))
     team.length_is_default = "max_cycles" not in arguments
     return team
 

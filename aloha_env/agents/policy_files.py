@@ -87,6 +87,7 @@ def _read_network(scenario: Scenario, header: dict[str, Any], arrays: dict[str, 
         real_number("peak_power", wrappers["peak_power"], 0),
         bool(wrappers["skip_repeats"]),
         **layout_of(scenario),
+        needs_a_packet=bool(wrappers.get("needs_a_packet")),
     )
     if named := wrappers.get("named"):
         from aloha_env.features.tracker import FeatureSet  # it brings in Numba

@@ -125,7 +125,8 @@ def follow_turns(user: UserState, access: Access) -> None:
     if access.short_turns and user.may_start and user.turn_place and user.trust >= TRUSTING:
         user.turn_clock += access.turn - user.turn_place
         user.turn_place = 0
-    user.may_start &= (user.turn_place == 0) | (not (access.whole_turns & user.is_agent))
+    is_bound = access.whole_turns & user.is_agent & (not user.ignores_turns)
+    user.may_start &= (user.turn_place == 0) | (not is_bound)
 
 
 @inlined

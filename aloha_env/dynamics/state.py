@@ -20,6 +20,7 @@ class UserState:
     kind: Short  # its place in `Catalogue.kinds`
     present: Flag  # an absent user takes no part in a slot
     is_agent: Flag  # or else it is a legacy user
+    ignores_turns: Flag  # whether it is an agent whom `Access.whole_turns` does not bind
     traffic_state: Real
     start: Int  # the slot in which it is switched on
     off_for: Int  # the slots until then

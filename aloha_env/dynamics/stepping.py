@@ -65,11 +65,10 @@ def named_infos(
 
 
 def new_results(networks: int, agents: int, observation_width: int = OBSERVATION_WIDTH) -> Results:
-    return Results(
-        observations=np.empty((networks, agents, observation_width), np.int64),
-        events=np.empty((len(EVENTS), networks, agents), np.bool_),
-        amounts=np.empty((len(AMOUNTS), networks, agents)),
-    )
+    observations = np.empty((networks, agents, observation_width), np.int64)
+    events = np.empty((len(EVENTS), networks, agents), np.bool_)
+    amounts = np.empty((len(AMOUNTS), networks, agents))
+    return Results(observations, events, amounts)
 
 
 def observation_shape(scenario: Scenario, networks: int) -> tuple[int, int, int]:
@@ -78,7 +77,7 @@ def observation_shape(scenario: Scenario, networks: int) -> tuple[int, int, int]
 
 def observations_of(batch: Batch, shape: tuple[int, int, int]) -> IntArray:
     observations = np.empty(shape, np.int64)
-    _observe_all(batch.users, batch.parameters, observations)
+    observe_all(batch.users, batch.parameters, observations)
     return observations
 
 
@@ -199,7 +198,7 @@ def observe(user: UserState, seen: IntArray, parameters: Parameters) -> None:
 
 
 @kernel
-def _observe_all(users: Array, parameters: Parameters, observations: IntArray) -> None:
+def observe_all(users: Array, parameters: Parameters, observations: IntArray) -> None:
     for n in range(unsigned(len(users))):
         observe_agents(users[n], parameters, observations[n])
 

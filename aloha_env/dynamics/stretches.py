@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aloha_env.dynamics.slot import kind_of, play_slot
-from aloha_env.dynamics.state import Batch
-from aloha_env.dynamics.stepping import Results, first_bad_action, new_results, take_actions, write_results
+from aloha_env.dynamics.state import Batch, UserState
+from aloha_env.dynamics.stepping import Results, first_bad_action, new_results, take_action, write_results
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.support.compiled import inlined, kernel, unsigned
 
@@ -21,9 +21,9 @@ class Log(NamedTuple):
     users: IntArray
     """(4, rows, K), with legacy users: the wait in that slot, the age at its start, and the packets that left."""
     slots: IntArray
-    """(networks,): how many rows each has."""
+    """(networks,): how many each has played in this step, also before the log was last emptied."""
     progress: IntArray
-    """(2,): the network that is playing, or the flat index of a bad action; and the rows so far."""
+    """(2,): the network that is playing, or the flat index of a bad action; and the rows that were written."""
 
 
 def new_log(batch: Batch, rows: int, shape: tuple[int, int, int]) -> Log:
@@ -32,18 +32,12 @@ def new_log(batch: Batch, rows: int, shape: tuple[int, int, int]) -> Log:
     return Log(new_results(rows, *shape[1:]), users, np.zeros(shape[0], np.int64), np.zeros(2, np.int64))
 
 
-def doubled(log: Log) -> Log:
-    observations, *planes = log.results
-    longer = [np.concatenate([each, each], axis=1) for each in (*planes, log.users)]
-    return log._replace(results=Results(np.vstack([observations] * 2), *longer[:2]), users=longer[2])
-
-
 @kernel
 def play_stretches(batch: Batch, actions: Array, slots_left: IntArray, log: Log) -> int:
-    """Play the actions, and then wait. After `LOG_IS_FULL`, a call with a longer log goes on where this one stopped."""
+    """Play the actions of those who decide, and then wait. After `LOG_IS_FULL` the next call goes on, from row 0."""
     network = log.progress[0]
-    row = log.progress[1]
-    bad = -1 if row else first_bad_action(batch, actions)
+    bad = -1 if log.progress[1] else first_bad_action(batch, actions)
+    row = 0
     if bad >= 0:
         log.progress[0] = bad
         return BAD_ACTION
@@ -55,10 +49,9 @@ def play_stretches(batch: Batch, actions: Array, slots_left: IntArray, log: Log)
         elif row == len(log.results.observations):
             break
         else:
-            if played:
-                _keep_silent(users, batch)
-            else:
-                take_actions(users, actions[network], batch.parameters)
+            if not played:
+                _take_decisions(users, actions[network], batch)
+            _keep_silent(users, batch)
             play_slot(batch, network)
             _write_row(batch, network, log, unsigned(row))
             log.slots[network] += 1
@@ -70,17 +63,32 @@ def play_stretches(batch: Batch, actions: Array, slots_left: IntArray, log: Log)
 
 @inlined
 def has_a_decision(users: Array) -> bool:
-    """Whether some agent with a packet may start."""
     found = False
     for user in users:
-        found |= user.is_agent & user.may_start & (user.queue > 0)
+        found |= decides(user)
     return found
 
 
 @inlined
-def _keep_silent(users: Array, batch: Batch) -> None:
+def decides(user: UserState) -> bool:
+    """Whether it is an agent with a packet who may start."""
+    return user.is_agent & user.may_start & (user.queue > 0)
+
+
+@inlined
+def _take_decisions(users: Array, actions: Array, batch: Batch) -> None:
+    agent = unsigned(0)
     for user in users:
-        if user.is_agent & user.present:
+        if decides(user):
+            take_action(user, actions[agent], batch.parameters)
+        agent += unsigned(user.is_agent)
+
+
+@inlined
+def _keep_silent(users: Array, batch: Batch) -> None:
+    """An agent who has no decision stays on its band."""
+    for user in users:
+        if user.is_agent & user.present & (not decides(user)):
             user.threshold = kind_of(user, batch.catalogue).states
             user.power = 0.0
 

@@ -12,7 +12,7 @@ from aloha_env.dynamics.airtime import access_of
 from aloha_env.dynamics.batches import batch_of, check_batch, restart
 from aloha_env.dynamics.records import age_of
 from aloha_env.dynamics.state import Batch
-from aloha_env.dynamics.stepping import Results, observation_shape, observations_of, step_batch
+from aloha_env.dynamics.stepping import Results, observation_shape, observe_all, step_batch
 from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.envs.draws import with_total
 from aloha_env.envs.settings import Default, check_options, fixed
@@ -24,6 +24,8 @@ from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.compiled import entry_point
 
 DEFAULT_MAX_CYCLES = Default(10_000)
+ArrayStep = tuple[Array, Array, Any, Any, dict[str, Any]]
+"""Observations, rewards, terminations, truncations and infos, whose arrays start with (networks, agents)."""
 
 
 class Networks:
@@ -34,7 +36,6 @@ class Networks:
     """Whether `present` is false anywhere in this episode."""
     total_agents: int | None = None
     """For a learner with a fixed number of rows: a family's draws are then held to this many agents in all."""
-    _whole_turns = False
 
     def __init__(
         self,
@@ -47,6 +48,8 @@ class Networks:
         check_batch(scenario, count)
         scenario.check_objective()
         self._scenario = scenario
+        self._played = scenario
+        self._in_whole_turns = np.zeros(scenario.num_agents, bool)
         self._networks: Sequence[Scenario] = [scenario] * count
         self._batch: Batch | None = None
         self._steppers: dict[type, tuple[Callable[..., int], tuple[Any, ...]]] = {}
@@ -62,8 +65,10 @@ class Networks:
         self._np_random: np.random.Generator | None = None
 
     def _adopt(self, batch: Batch) -> None:
-        self._batch = batch.with_access(access_of(self.scenario, whole_turns=True)) if self._whole_turns else batch
+        batch.users["ignores_turns"][:, self.scenario.agents] = ~self._in_whole_turns
+        self._batch = batch.with_access(access_of(self.scenario, bool(self._in_whole_turns.any())))
         self._steppers = {}
+        self._observer: Callable[..., None] | None = None
         self._present = batch.agents_present
         self._observation_shape = observation_shape(self.scenario, len(batch.users))
         self.has_absent_agents = not self._present.all()
@@ -91,10 +96,37 @@ class Networks:
     def has_started(self) -> bool:
         return self._batch is not None
 
+    @property
+    def has_ended(self) -> bool:
+        return self._cycles >= self._max_cycles
+
     def start(self, networks: Sequence[Scenario], counters: Array) -> None:
         """What `reset` comes down to: begin these networks on these random streams."""
         self._networks = networks
-        self._adopt(batch_of(self.scenario, networks, counters, rewarded=True))
+        self._adopt(self._new_batch(counters))
+
+    def _new_batch(self, counters: Array) -> Batch:
+        played = self._played
+        networks = played.networks(counters) if played.has_fixed_users else self._networks
+        return batch_of(played, networks, counters, rewarded=True)
+
+    @property
+    def played_scenario(self) -> Scenario:
+        """The `scenario`, unless `wrappers.ready_to_learn` has made its queues quick."""
+        return self._played
+
+    @property
+    def has_quick_queues(self) -> bool:
+        return self._played is not self._scenario
+
+    def play_in_place(self, scenario: Scenario) -> None:
+        """From now on, play a copy of its `scenario` that differs in the length of its slot alone."""
+        if scenario is self._played:
+            return
+        self._played = scenario
+        if (running := self._batch) is not None:
+            other = self._new_batch(running.counters.copy())
+            self._adopt(running._replace(parameters=other.parameters, catalogue=other.catalogue))
 
     @property
     def networks(self) -> Sequence[Scenario]:
@@ -128,10 +160,17 @@ class Networks:
         """(networks, agents): the packets of the last slot."""
         return self.batch.users["given_up"][:, self.scenario.agents].astype(np.int64)
 
-    def keep_to_whole_turns(self) -> None:
-        """From now on, agents may start only when a turn begins."""
-        self._whole_turns = True
-        self._set_parameters(access=access_of(self.scenario, whole_turns=True))
+    def _infos_of(self, results: Results) -> dict[str, Any]:
+        infos = results.infos()
+        if self._scenario.gives_up:
+            infos["given_up"] = self._given_up()
+        return infos
+
+    def keep_to_whole_turns(self, agents: ArrayLike) -> None:
+        """From now on, the agents of this mask may start only when a turn begins."""
+        self._in_whole_turns = np.full(self.scenario.num_agents, agents)
+        if self._batch is not None:
+            self._adopt(self._batch)
 
     def waits(self) -> tuple[Array, Array]:
         """(networks, K): each user's wait in the last slot, and whether it delivered. Only under that objective."""
@@ -194,7 +233,12 @@ class Networks:
 
     def raw_observations(self) -> IntArray:
         """(networks, agents, ...): what they see now, whatever wrappers make of it."""
-        return observations_of(self._running(), self._observation_shape)
+        batch = self._running()
+        observations = np.empty(self._observation_shape, np.int64)
+        if self._observer is None:
+            self._observer = entry_point(observe_all, batch.users, batch.parameters, observations)
+        self._observer(batch.users, batch.parameters, observations)
+        return observations
 
     def _running(self) -> Batch:
         if self._batch is None:
@@ -223,7 +267,7 @@ class Networks:
         if (dtype := actions.dtype.type) not in self._steppers:
             kernel: Any = step_batch
             more: tuple[Any, ...] = ()
-            if paper_batches.takes(self.scenario, len(actions)) and not self.batch.parameters.keeps_records:
+            if paper_batches.takes(self._played, len(actions)) and not self.batch.parameters.keeps_records:
                 kernel = paper_batches.step_in_blocks
                 more = (paper_batches.working_space(self._running()),)
             self._steppers[dtype] = entry_point(kernel, self._running(), actions, results, *more), more

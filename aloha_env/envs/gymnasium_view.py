@@ -34,11 +34,11 @@ class GymnasiumView(gymnasium.Env[Any, Any]):
     _time_limit = math.inf
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
-        """A `TimeLimit` around this sets a length that was left open, as `max_episode_steps` does."""
+        """A `TimeLimit` around this sets a length that was left open, if its steps are slots."""
         super().reset(seed=None if seed is None else int(seed))
         self._time_limit = _callers_time_limit()
         is_open = self.length_is_default and self.network.max_cycles == self.scenario.episode_slots
-        if self._time_limit < math.inf and is_open:
+        if self._time_limit < math.inf and is_open and not hasattr(self.network, "deciding"):
             self.network.max_cycles = self._time_limit
 
     def render(self) -> Any:

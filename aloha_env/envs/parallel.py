@@ -13,7 +13,7 @@ from aloha_env.dynamics import spaces
 from aloha_env.dynamics.fields import action_fields
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import Results, named_infos, new_results
-from aloha_env.envs.base import DEFAULT_MAX_CYCLES, Networks
+from aloha_env.envs.base import DEFAULT_MAX_CYCLES, ArrayStep, Networks
 from aloha_env.envs.rendering import RENDER_MODES, Timeline
 from aloha_env.errors import AlohaError, choose, notice, unknown
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
@@ -71,8 +71,8 @@ class AlohaParallelEnv(Networks, ParallelEnv):
         "render_fps": 8,
         "is_parallelizable": True,
     }
-    before_step: Callable[[Any], Mapping[str, Any]] | None = None
-    """Changes the actions after all wrappers. That is how the other agents of a `SingleUserEnv` act."""
+    before_step: Callable[[Array], None] | None = None
+    """Changes the present agents' actions in place, after all wrappers. So act the others of a `SingleUserEnv`."""
 
     def __init__(
         self,
@@ -131,14 +131,18 @@ class AlohaParallelEnv(Networks, ParallelEnv):
             raise RuntimeError(f"The episode ended after {self._cycles} slots. Call reset() to start another.")
         return seen
 
+    def empty_info(self) -> dict[str, Any]:
+        """An agent's info for a step in which nothing happened."""
+        return UNEVENTFUL | ({"given_up": 0} if self._scenario.gives_up else {})
+
     def step(self, actions: Mapping[str, Any]) -> Step:
         """Play one slot. A bad action raises `AlohaError` and changes nothing."""
         if not self.agents:
             self.require_episode()
         names = self._acting
         buffers = self._buffers
-        self._read_actions(actions if self.before_step is None else self.before_step(actions), buffers.given)
-        self._advance(buffers.actions, buffers.results)
+        self._read_actions(actions, buffers.given)
+        self._play(buffers.results)
         after = buffers.observations.copy()
         attempt, decoded, arrival, drop, departure = buffers.events.tolist()
         power, service, reward = buffers.amounts.tolist()
@@ -159,15 +163,28 @@ class AlohaParallelEnv(Networks, ParallelEnv):
         if self._scenario.gives_up:
             for name, count in zip(names, self._given_up()[0].tolist(), strict=False):
                 infos[name]["given_up"] = count
-        truncations = terminations.copy()
+        truncations = terminations.copy() if self.agents else dict.fromkeys(names, True)
+        return observations, rewards, terminations, truncations, infos
+
+    def step_arrays(self, actions: Array) -> ArrayStep:
+        """`step` for wrappers, in an episode. It takes and gives (1, agents, ...) arrays, apart from the two flags."""
+        self._buffers.actions[...] = actions
+        results = new_results(*self._observation_shape)
+        self._play(results)
+        terminations = dict.fromkeys(self._acting, False)
+        truncations = terminations.copy() if self.agents else dict.fromkeys(self._acting, True)
+        return results.observations, results.rewards, terminations, truncations, self._infos_of(results)
+
+    def _play(self, results: Results) -> None:
+        if self.before_step is not None:
+            self.before_step(self._buffers.given)
+        self._advance(self._buffers.actions, results)
         if self._cycles >= self._max_cycles:
             self.agents = []
-            truncations = dict.fromkeys(names, True)
         if self._timeline is not None:
             self._timeline.record(self._cycles - 1, self._running(), self._networks[0])
             if self.render_mode == "human":
                 self.render()
-        return observations, rewards, terminations, truncations, infos
 
     def _adopt(self, batch: Batch) -> None:
         super()._adopt(batch)

@@ -10,7 +10,6 @@ from aloha_env.agents.interface import Policy, reset_agent
 from aloha_env.agents.sharing import checked_agent
 from aloha_env.dynamics.spaces import action_error
 from aloha_env.envs.gymnasium_view import GymnasiumView
-from aloha_env.envs.parallel import UNEVENTFUL
 from aloha_env.errors import AlohaError
 from aloha_env.support.arrays import Array
 
@@ -25,6 +24,8 @@ class SingleUserEnv(GymnasiumView):
         self._name = f"user_{user}"
         if user and not env.scenario.is_known:
             raise AlohaError(f"Only user 0 is in every network of {env.scenario}. Leave user out.")
+        self.place = env.possible_agents.index(self._name)
+        """The learner's index among the agents."""
         self._view(env)
         named = zip(self.scenario.agents, env.possible_agents, strict=True)
         self._others = {name: others(*self.scenario.told(k)) for k, name in named if k != user}
@@ -49,9 +50,8 @@ class SingleUserEnv(GymnasiumView):
             self.np_random = np.random.default_rng()
         for agent in self._others.values():
             reset_agent(agent, int(self.np_random.integers(2**32)))
-        # Recorders such as Minari's need the same keys as in a step.
-        more = {"given_up": 0} if self.scenario.gives_up else {}
-        return observations[self._name], UNEVENTFUL | more | infos[self._name]
+        # Recorders such as Minari's need the same keys and types as in a step.
+        return observations[self._name], self.network.empty_info() | infos[self._name]
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         base = self.network.unwrapped
@@ -66,18 +66,21 @@ class SingleUserEnv(GymnasiumView):
 
     def action_masks(self) -> Array:
         """For discrete actions, as sb3-contrib's MaskablePPO asks for it."""
-        return np.asarray(self.network.action_masks()[0, self.network.possible_agents.index(self._name)])
+        return np.asarray(self.network.action_masks()[0, self.place])
 
     def _any_action(self, name: str) -> Array:
         space = self.network.action_space(name)
         return space.low if isinstance(space, Box) else np.zeros(space.shape, space.dtype)
 
-    def _with_others(self, actions: dict[str, Any]) -> dict[str, Any]:
-        if error := action_error(self.scenario, self._user, actions[self._name]):  # before the others use their memory
+    def _with_others(self, actions: Array) -> None:
+        """The learner's action is checked first, so that a bad one leaves the others' memory as it is."""
+        if error := action_error(self.scenario, self._user, actions[self.place]):
             raise error
         base = self.network.unwrapped
-        chosen = dict(actions)  # what a user is given before it is switched on has no effect
-        for name, seen, is_on in zip(actions, base.raw_observations()[0], base.switched_on[0], strict=False):
-            if is_on and name != self._name:
-                chosen[name] = self._others[name].act(seen)
-        return chosen
+        observations = base.raw_observations()[0]
+        for place in np.flatnonzero(base.switched_on[0]):  # what a user is given before that has no effect
+            if place != self.place:
+                action = self._others[base.possible_agents[place]].act(observations[place])
+                if np.shape(action) != actions.shape[1:]:
+                    raise action_error(self.scenario, self.scenario.agents[place], action) or AlohaError("Bad action.")
+                actions[place] = action

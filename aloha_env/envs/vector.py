@@ -14,7 +14,7 @@ from aloha_env.dynamics import spaces
 from aloha_env.dynamics.fields import action_fields
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import new_results
-from aloha_env.envs.base import DEFAULT_MAX_CYCLES, Networks
+from aloha_env.envs.base import DEFAULT_MAX_CYCLES, ArrayStep, Networks
 from aloha_env.envs.settings import fixed
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.objectives import objective_of
@@ -22,8 +22,6 @@ from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support.arrays import Array
 from aloha_env.version import ENVIRONMENT_VERSION
-
-BatchStep = tuple[Array, Array, Array, Array, dict[str, Any]]
 
 
 class BatchedSpaces:
@@ -108,16 +106,14 @@ class AlohaVectorEnv(Networks, BatchedSpaces):
         """Start every network. Network 0 follows `parallel_env` with the same seed."""
         return self._restart(seed, options), self._presence("present")
 
-    def step(self, actions: ArrayLike) -> BatchStep:
+    def step(self, actions: ArrayLike) -> ArrayStep:
         """Play one slot from (num_envs, num_users, 2) actions, or 3 with bands. A bad action changes no network."""
         self._running()
         joint = numeric_actions(actions, self._action_shape)
         results = new_results(*self._observation_shape)
         self._advance(np.ascontiguousarray(joint, np.float32 if joint.dtype == np.float32 else np.float64), results)
         observations = results.observations
-        infos = results.infos() | self._presence("present")
-        if self._scenario.gives_up:
-            infos["given_up"] = self._given_up()
+        infos = self._infos_of(results) | self._presence("present")
         terminations = np.zeros(self._shape, np.bool_)
         truncations = np.zeros(self._shape, np.bool_)
         if self._cycles >= self._max_cycles:

@@ -1,5 +1,6 @@
 """From users' observations, slot after slot, to their features. Wrappers and policies both go through this."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from aloha_env.features.frames import FRAME_INPUTS, LONGEST_FRAME, count_frames,
 from aloha_env.features.tables import NOISE_LEVELS, all_tables, chosen_features
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, IntArray
-from aloha_env.support.compiled import inlined, kernel, unsigned
+from aloha_env.support.compiled import entry_point, inlined, kernel, unsigned
 from aloha_env.support.records import Bits, Flag, Long, record_type
 
 
@@ -122,6 +123,7 @@ class Tracker:
         self.state["may_start"] = self.state["is_agent"] = True
         self.state["noise"] = seeds * (2 * users.astype(np.uint64) + 1)
         self._counts = np.zeros(len(all_tables(scenario)), np.int64)
+        self._filler: Callable[..., None] | None = None
         tell(self.state, scenario, users)
 
     @property
@@ -129,15 +131,22 @@ class Tracker:
         return Tracking(self.state.reshape(-1), self.plan, self._counts)
 
     def fill(self, observations: IntArray, out: Array) -> None:
-        """Once in each slot. The features go to the first columns of (users, ...) `out`, which must hold zeros."""
-        _fill(self.tracking, observations.reshape(self.state.size, -1), out)
+        """Once in each slot. The features go to the first columns of `out`: (users, ...) zeros of 32 bits."""
+        rows = np.ascontiguousarray(observations, np.int64).reshape(self.state.size, -1)
+        arguments = (self.tracking, rows, out)
+        if self._filler is None:
+            self._filler = entry_point(_fill, *arguments)
+        self._filler(*arguments)
 
-    def catch_up(self, observations: IntArray, slots: IntArray) -> None:
-        """For a `state` of (networks, users). Each network has so many rows of observations, and has seen its first.
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_filler": None}
 
-        One that has no rows stands still, and so the next `fill` leaves it as it is.
+    def catch_up(self, observations: IntArray, slots: IntArray, earlier_slots: IntArray) -> None:
+        """For a `state` of (networks, users). Each network has `slots` rows, after `earlier_slots` in the same step.
+
+        It has seen the step's first row. One that has no rows stands still, and the next `fill` leaves it as it is.
         """
-        _observe_rows(self.state, observations, slots, self.plan)
+        _observe_rows(self.state, observations, slots, earlier_slots, self.plan)
 
 
 @kernel
@@ -151,12 +160,12 @@ def _fill(tracking: Tracking, observations: IntArray, out: Array) -> None:
 
 
 @kernel
-def _observe_rows(users: Array, observations: IntArray, slots: IntArray, plan: _Plan) -> None:
+def _observe_rows(users: Array, observations: IntArray, slots: IntArray, earlier: IntArray, plan: _Plan) -> None:
     first = 0
     for network, count in enumerate(slots):
         for k, user in enumerate(users[network]):
-            user.stands_still = count == 0
-            for row in range(first + 1, first + count):
+            user.stands_still = earlier[network] + count == 0
+            for row in range(first + (earlier[network] == 0), first + count):
                 observe(user, observations[unsigned(row), k], plan)
         first += count
 

@@ -1,7 +1,7 @@
 """What every objective decides, and what it is given to decide with."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -55,10 +55,8 @@ class Outcome(NamedTuple):
     present: Array
     power_costs: Array
     local_ratio: float
-    weighted_service: Any = None
-    """If the objective `weighs_queues`: each agent's expected service, times the weight of its queue."""
     ages: Any = None
-    """If it `keeps_ages`: (networks, K) before the slot and after it, and the agents' columns in those."""
+    """If the objective `keeps_ages`: (networks, K) before the slot and after it, and the agents' columns in those."""
     waits: Any = None
     """If it `keeps_waits`: (networks, K) waits in the slot, who delivered in it, and the agents' columns in those."""
 
@@ -177,9 +175,9 @@ class Objective(ABC):
     # Learning.
 
     weighs_queues: ClassVar[bool] = False
-    """Whether the dense reward takes a weight for each length of the queue."""
-    recipe: ClassVar[Mapping[str, Any]] = {"reward": "dense"}
-    """What it changes in the recipes of `aloha-env train` for fixed packets."""
+    """Whether its dense reward is the service, weighted by the length of the queue, in place of `dense_reward`."""
+    reward_for_packets: ClassVar[str] = "dense"
+    """The one that a learner without features gets on fixed packets."""
     serves_every_user: ClassVar[bool] = True
     """Whether a good policy must, so that a few learners gain from a clock and an index to take turns by."""
     wants_regular_service: ClassVar[bool] = False

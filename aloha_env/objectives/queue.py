@@ -1,10 +1,8 @@
 """The paper's objective."""
 
-from typing import Any, ClassVar
-
 import numpy as np
 
-from aloha_env.objectives.base import ColdStarts, Limits, Objective, Outcome
+from aloha_env.objectives.base import ColdStarts, Limits, Objective
 from aloha_env.objectives.bound import Bound
 from aloha_env.objectives.totals import Totals
 from aloha_env.support.arrays import Array, FloatArray
@@ -20,7 +18,7 @@ class Queue(Objective):
     needs_arrival_rates = True
     steady_parts_label = "queues"
     weighs_queues = True
-    recipe: ClassVar[dict[str, Any]] = {"reward": "raw"}
+    reward_for_packets = "raw"
 
     def by_run(self, totals: Totals) -> FloatArray:
         return totals.mean(totals.queue) / totals.slots
@@ -56,16 +54,3 @@ class Queue(Objective):
 
     def yardstick(self, networks: ColdStarts) -> FloatArray:
         return networks.pooled_queues()
-
-    def dense_reward(self, outcome: Outcome) -> Array:
-        own = outcome.weighted_service - outcome.power_costs
-        if outcome.present.all():  # a plain mean is several times as quick
-            return _blend(own.mean(axis=1, keepdims=True), own, outcome.local_ratio)
-        team = own.mean(axis=1, keepdims=True, where=outcome.present)
-        return _blend(team, own, outcome.local_ratio) * outcome.present
-
-
-def _blend(team: Array, own: Array, local_ratio: float) -> Array:
-    if not local_ratio:
-        return team.repeat(own.shape[1], axis=1)
-    return (1 - local_ratio) * team + local_ratio * own

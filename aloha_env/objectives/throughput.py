@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,7 +21,7 @@ class Throughput(Objective):
     has_known_optimum = True
     is_a_cost = False
     adds_up = True
-    recipe: ClassVar[dict[str, Any]] = {"reward": "raw"}
+    reward_for_packets = "raw"
     serves_every_user = False
 
     def by_run(self, totals: Totals) -> FloatArray:

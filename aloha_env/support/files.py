@@ -20,7 +20,7 @@ from aloha_env.support import limits
 PathLike = str | os.PathLike[str]
 # A file gets the lowest version that can hold it, so that older releases read what they can.
 FORMAT_VERSION = 1
-NEWEST_VERSION = 5
+NEWEST_VERSION = 6
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 

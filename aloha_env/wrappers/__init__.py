@@ -2,8 +2,9 @@
 
 from aloha_env.wrappers.absent import keep_absent_agents
 from aloha_env.wrappers.actions import discrete_actions, multi_discrete_actions, normalized_actions, send_or_wait
-from aloha_env.wrappers.base import Transform, feature_names, sealed, wrap
+from aloha_env.wrappers.base import Transform, feature_names
 from aloha_env.wrappers.episodes import episode_statistics
+from aloha_env.wrappers.forms import sealed, wrap
 from aloha_env.wrappers.masks import masked_observations
 from aloha_env.wrappers.named_features import features
 from aloha_env.wrappers.observations import clock, encoded_state, history, one_hot_observations, user_id

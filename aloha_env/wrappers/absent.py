@@ -8,7 +8,8 @@ from pettingzoo import ParallelEnv
 
 from aloha_env.envs.parallel import Infos, Step, in_agent_order
 from aloha_env.errors import AlohaError
-from aloha_env.wrappers.base import ParallelWrapper, Transform
+from aloha_env.wrappers.base import Transform
+from aloha_env.wrappers.forms import ParallelWrapper
 
 
 class AllAgents(ParallelWrapper):

@@ -1,7 +1,6 @@
 """Action spaces that learners handle well. Each is the same for all users, so they can share a network."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,14 @@ from numpy.typing import ArrayLike
 from aloha_env.agents.actors.encoder import from_unit_box
 from aloha_env.channels.channel import number_array
 from aloha_env.dynamics.fields import action_fields, observation_fields
-from aloha_env.dynamics.layout import NO_COLUMN, STATE
+from aloha_env.dynamics.layout import POWER
 from aloha_env.dynamics.spaces import in_range
 from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray, IntArray
-from aloha_env.wrappers.base import Transform, wrap
+from aloha_env.wrappers.base import Transform
+from aloha_env.wrappers.forms import wrap
+from aloha_env.wrappers.kernels import decode_levels
 from aloha_env.wrappers.specs import in_spec
 
 
@@ -40,10 +41,6 @@ class _ActionTransform(Transform):
         self._power_only = inner.shape == (1,)
         self._silent = np.array([self.scenario.users[user].channel.num_states for user in self.scenario.agents])
 
-    @cached_property
-    def _band_column(self) -> int:
-        return observation_fields(self.scenario).column("previous_band")
-
     def _refuse(self, actions: Array, fits: Array, allowed: str) -> None:
         if not fits.all():
             network, agent = np.argwhere(~fits)[0][:2]
@@ -57,14 +54,6 @@ class _ActionTransform(Transform):
         self._refuse(actions, fits, f"whole, at least 0 and below {sizes}")
         return actions.astype(np.intp)
 
-    def _levels(self, actions: Array, levels: int, seen: IntArray) -> list[Array]:
-        """0 waits on the last band. Then come each band's `levels`. Gives the level from 1, and any band."""
-        chosen = self._indices(actions, 1 + levels * self.scenario.bands)
-        if self._band_column == NO_COLUMN:
-            return [chosen]
-        band, level = np.divmod(chosen - 1, levels)
-        return [(chosen > 0) * (level + 1), np.where(chosen > 0, band, seen[..., self._band_column])]
-
     def _joined(self, threshold: Array, power: Array, *band: Array) -> Array:
         if self._power_only:
             return power[..., None]
@@ -74,15 +63,30 @@ class _ActionTransform(Transform):
         return joint
 
 
-class _Discrete(_ActionTransform):
-    def __init__(self, env: Any, powers: ArrayLike | None) -> None:
-        super().__init__(env)
-        self._powers = power_levels(self.scenario, powers)
-        self.action_spaces = [Discrete(1 + (len(self._powers) - 1) * self.scenario.bands) for _ in self.action_spaces]
+class _Levels(_ActionTransform):
+    """Action 0 waits. The others send at one of some levels of power, on each band in turn."""
+
+    def _offer(self, powers: Array, kinds: IntArray) -> None:
+        """`powers` is (kinds, channel states, 1 + levels), and `kinds` is (agents,)."""
+        bands = self.scenario.bands
+        self._choices = 1 + (powers.shape[2] - 1) * bands
+        self._width = len(action_fields(self.scenario))
+        self._decoding = (powers, kinds, self._silent, bands, observation_fields(self.scenario).column("previous_band"))
+        self.action_spaces = [Discrete(self._choices) for _ in self.action_spaces]
 
     def actions(self, actions: Array, seen: IntArray) -> Array:
-        level, *band = self._levels(actions, len(self._powers) - 1, seen)
-        return self._joined(np.where(level == 0, self._silent, 0), self._powers[level], *band)
+        joint = np.empty((*actions.shape, self._width), np.float32)
+        chosen = actions if actions.dtype.kind == "i" else actions.astype(float)
+        if not decode_levels(np.ascontiguousarray(chosen), np.ascontiguousarray(seen), *self._decoding, joint):
+            self._indices(actions, self._choices)  # which names the bad action
+        return joint[..., POWER:] if self._power_only else joint
+
+
+class _Discrete(_Levels):
+    def __init__(self, env: Any, powers: ArrayLike | None) -> None:
+        super().__init__(env)
+        levels = np.tile(power_levels(self.scenario, powers), (1, self._silent.max(), 1))
+        self._offer(levels, np.zeros_like(self._silent))
 
 
 class _MultiDiscrete(_ActionTransform):
@@ -114,7 +118,7 @@ class _Normalized(_ActionTransform):
         )
 
 
-class _SendOrWait(_ActionTransform):
+class _SendOrWait(_Levels):
     def __init__(self, env: Any) -> None:
         super().__init__(env)
         if not self.scenario.has_fixed_packets:
@@ -122,17 +126,11 @@ class _SendOrWait(_ActionTransform):
                 f'send_or_wait needs packet_model = "fixed". In {self.scenario.name} no power is sure to deliver, so '
                 f"use discrete_actions."
             )
-        self._powers = np.zeros((len(self.scenario.kinds), self._silent.max()))
+        powers = np.zeros((len(self.scenario.kinds), self._silent.max(), 2), np.float32)
         for kind, user in enumerate(self.scenario.kinds):
             if not user.legacy:
-                self._powers[kind, : user.channel.num_states] = self.scenario.delivering_power(user)
-        self._kinds = self.scenario.kind_of_user[self.scenario.agents]
-        self.action_spaces = [Discrete(1 + self.scenario.bands) for _ in self.action_spaces]
-
-    def actions(self, actions: Array, seen: IntArray) -> Array:
-        sends, *band = self._levels(actions, 1, seen)
-        power = sends * self._powers[self._kinds, seen[..., STATE]]
-        return self._joined(np.where(power > 0, 0, self._silent), power, *band)
+                powers[kind, : user.channel.num_states, 1] = self.scenario.delivering_power(user)
+        self._offer(powers, self.scenario.kind_of_user[self.scenario.agents])
 
 
 @in_spec

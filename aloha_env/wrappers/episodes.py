@@ -7,7 +7,8 @@ import numpy as np
 
 from aloha_env.dynamics.layout import QUEUE
 from aloha_env.support.arrays import Array, IntArray
-from aloha_env.wrappers.base import Stretches, Transform, wrap
+from aloha_env.wrappers.base import Stretches, Transform
+from aloha_env.wrappers.forms import wrap
 from aloha_env.wrappers.specs import in_spec
 
 

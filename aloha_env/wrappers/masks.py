@@ -7,9 +7,11 @@ import numpy as np
 from gymnasium.spaces import Box, Dict, MultiDiscrete, Tuple
 from pettingzoo import ParallelEnv
 
+from aloha_env.envs.parallel import Step
 from aloha_env.errors import AlohaError, choose
 from aloha_env.support.arrays import Array
-from aloha_env.wrappers.base import ParallelWrapper, Transform, waiting_mask
+from aloha_env.wrappers.base import Transform
+from aloha_env.wrappers.forms import ParallelWrapper, waiting_mask
 
 
 def _space_of(mask: Array) -> Box:
@@ -17,8 +19,6 @@ def _space_of(mask: Array) -> Box:
 
 
 class MaskedObservations(ParallelWrapper):
-    _is_for_rllib = False
-
     def __init__(self, env: Any, is_for_rllib: bool) -> None:
         super().__init__(env, Transform(env))
         self._is_for_rllib = is_for_rllib
@@ -26,6 +26,10 @@ class MaskedObservations(ParallelWrapper):
             mask = self._in_parts(waiting_mask(space))
             mask_space = Tuple(map(_space_of, mask)) if isinstance(mask, tuple) else _space_of(mask)
             self.observation_spaces[name] = Dict({self._key: self.observation_spaces[name], "action_mask": mask_space})
+
+    def step(self, actions: Mapping[str, Any]) -> Step:
+        observations, *others = self.env.step(actions)
+        return self._observed(observations), *others
 
     @property
     def _key(self) -> str:

@@ -11,7 +11,8 @@ from aloha_env.features.frames import usual_frame
 from aloha_env.features.tables import all_tables, chosen_features
 from aloha_env.features.tracker import FeatureSet, Tracker
 from aloha_env.support.arrays import Array
-from aloha_env.wrappers.base import Stretches, Transform, inside, transforms_of, wrap
+from aloha_env.wrappers.base import Stretches, Transform, inside, transforms_of
+from aloha_env.wrappers.forms import wrap
 from aloha_env.wrappers.specs import in_spec
 
 
@@ -23,10 +24,9 @@ class Features(Transform):
         if any(type(inner).observations is not Transform.observations for inner in transforms_of(env)):
             raise AlohaError("features needs the raw observations. Apply it once, before others that change them.")
         self.chosen = FeatureSet(chosen_features(self.scenario, names), usual_frame(self.scenario), whole_turns)
-        if whole_turns and inside(env) is not env:
-            raise AlohaError("whole_turns binds all agents, so it needs parallel_env() or vector_env(). Use one.")
-        if whole_turns:
-            self.base.keep_to_whole_turns()
+        is_single = inside(env) is not env
+        learners = np.arange(self.scenario.num_agents) == env.unwrapped.place if is_single else True
+        self.base.keep_to_whole_turns(learners & whole_turns)
         tables = {name: values for own in all_tables(self.scenario) for name, values in own.items()}
         largest = np.array([max(np.abs(tables[name]).max(), 1) for name in self.chosen.names], np.float32)
         self.observation_spaces = [Box(-largest, largest)] * len(self.observation_spaces)
@@ -46,7 +46,7 @@ class Features(Transform):
         return out
 
     def over_stretches(self, rewards: Array, stretches: Stretches) -> Array:
-        self._tracker.catch_up(stretches.seen, stretches.slots)
+        self._tracker.catch_up(stretches.seen, stretches.slots, stretches.earlier_slots)
         return rewards
 
     def feature_names(self, inner: list[str]) -> list[str]:

@@ -6,19 +6,16 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
 
-from aloha_env.agents.actors.history import LONGEST, OUTCOME_NAMES, OUTCOMES, remembered
+from aloha_env.agents.actors.history import LONGEST, OUTCOME_NAMES, OUTCOMES
 from aloha_env.agents.sharing import labels
 from aloha_env.dynamics.layout import PREVIOUS_STATE, PREVIOUS_THRESHOLD
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, IntArray
-from aloha_env.wrappers.base import Stretches, Transform, transforms_of, wrap
+from aloha_env.wrappers.base import Stretches, Transform, transforms_of
+from aloha_env.wrappers.forms import wrap
+from aloha_env.wrappers.kernels import append_codes, encode_observations, remember
 from aloha_env.wrappers.specs import in_spec
-
-
-def _set_ones(features: Array, offsets: IntArray, values: IntArray) -> None:
-    """`values` is (offsets, networks · agents), since NumPy is slow along a short last axis."""
-    features.ravel()[values + offsets[:, None] + np.arange(0, features.size, features.shape[-1])] = 1.0
 
 
 class _OneHot(Transform):
@@ -27,16 +24,16 @@ class _OneHot(Transform):
         if not isinstance(self.observation_spaces[0], MultiDiscrete):
             raise AlohaError("one_hot_observations needs the raw observations. Apply it once.")
         sizes = np.max([space.nvec for space in self.observation_spaces], axis=0)
-        self._columns = [column for column in range(len(sizes)) if column not in left_out]
-        sizes = sizes[self._columns]
-        self._offsets = np.cumsum(sizes) - sizes
-        self._bit = int(sizes.sum())
-        self._kinds = labels(self.scenario.kind_of_user[self.scenario.agents])
-        self._width = self._bit + 1 + int((self._kinds.max() + 1) * self._kinds.any())
+        self._columns = np.array([column for column in range(len(sizes)) if column not in left_out])
+        self._offsets = np.cumsum([0, *sizes[self._columns]])
+        self._bit = int(self._offsets[-1])
+        kinds = labels(self.scenario.kind_of_user[self.scenario.agents])
+        self._kinds = kinds if kinds.any() else kinds[:0]
+        self._width = self._bit + 1 + len(set(self._kinds))
         self.observation_spaces = [Box(0.0, 1.0, (self._width,), np.float32)] * len(self.observation_spaces)
 
     def feature_names(self, inner: list[str]) -> list[str]:
-        sizes = np.diff(self._offsets, append=self._bit)
+        sizes = np.diff(self._offsets)
         values = [
             f"{inner[column]}={i}" for column, size in zip(self._columns, sizes, strict=True) for i in range(size)
         ]
@@ -45,10 +42,9 @@ class _OneHot(Transform):
 
     def observations(self, observations: Array) -> Array:
         features = np.zeros((*observations.shape[:2], self._width), np.float32)
-        _set_ones(features, self._offsets, observations.reshape(-1, observations.shape[2]).T[self._columns])
-        features[..., self._bit] = observations[..., PREVIOUS_STATE] >= observations[..., PREVIOUS_THRESHOLD]
-        if self._width > self._bit + 1:
-            features[:, np.arange(len(self._kinds)), self._bit + 1 + self._kinds] = 1.0
+        seen = np.ascontiguousarray(observations, np.int64)
+        if not encode_observations(seen, self._columns, self._offsets, self._kinds, features):
+            raise AlohaError("A wrapper inside one_hot_observations gave a value outside its space. Widen that space.")
         return features
 
 
@@ -60,12 +56,12 @@ class _Appending(Transform):
     def __init__(self, env: Any, count: int, size: int) -> None:
         super().__init__(env)
         inner = self.observation_spaces[0]
-        self._offsets = None
+        self._is_raw = isinstance(inner, MultiDiscrete)
+        self._size = size
         self._added = count * size
         if isinstance(inner, MultiDiscrete):
             self.observation_spaces = [MultiDiscrete([*s.nvec, *[size] * count]) for s in self.observation_spaces]
         elif isinstance(inner, Box) and len(inner.shape) == 1:
-            self._offsets = inner.shape[0] + size * np.arange(count)
             wider = {
                 id(s): Box(
                     np.pad(s.low, (0, self._added)), np.pad(s.high, (0, self._added), constant_values=1), dtype=s.dtype
@@ -77,10 +73,9 @@ class _Appending(Transform):
             raise AlohaError(f"This wrapper needs raw observations or a flat Box, not {inner}.")
 
     def feature_names(self, inner: list[str]) -> list[str]:
-        if self._offsets is None:
+        if self._is_raw:
             return [*inner, *self._added_names()]
-        size = self._added // len(self._offsets)
-        return [*inner, *(f"{name}={value}" for name in self._added_names() for value in self._value_names(size))]
+        return [*inner, *(f"{name}={value}" for name in self._added_names() for value in self._value_names(self._size))]
 
     def _added_names(self) -> list[str]:
         return [self.label]
@@ -89,12 +84,11 @@ class _Appending(Transform):
         return range(size)
 
     def appended(self, observations: Array, values: IntArray) -> Array:
-        values = np.broadcast_to(values, (*observations.shape[:2], values.shape[-1]))
-        if self._offsets is None:
+        """`values` is (networks, agents, count)."""
+        if self._is_raw:
             return np.concatenate([observations, values], -1)
         features = np.zeros((*observations.shape[:2], observations.shape[2] + self._added), observations.dtype)
-        features[..., : observations.shape[2]] = observations
-        _set_ones(features, self._offsets, values.reshape(-1, len(self._offsets)).T)
+        append_codes(observations, np.ascontiguousarray(values), self._size, features)
         return features
 
 
@@ -102,7 +96,8 @@ class _UserId(_Appending):
     label = "user_id"
 
     def observations(self, observations: Array) -> Array:
-        return self.appended(observations, np.arange(self.scenario.num_agents)[:, None])
+        indices = np.arange(observations.shape[1]).reshape(1, -1, 1)
+        return self.appended(observations, indices.repeat(len(observations), axis=0))
 
 
 class Memory(_Appending):
@@ -143,14 +138,11 @@ class History(Memory):
         return OUTCOME_NAMES
 
     def rewards(self, rewards: Array, seen: IntArray, infos: Any) -> Array:
-        self._values = remembered(self._values, seen, self.skip_repeats)
+        remember(self._values, seen, np.arange(len(seen)), self.skip_repeats)
         return rewards
 
     def over_stretches(self, rewards: Array, stretches: Stretches) -> Array:
-        first_rows = stretches.slots.cumsum() - stretches.slots
-        for slot in range(stretches.slots.max()):
-            own = stretches.slots > slot
-            self._values[own] = remembered(self._values[own], stretches.seen[first_rows[own] + slot], self.skip_repeats)
+        remember(self._values, stretches.seen, stretches.networks, self.skip_repeats)
         return rewards
 
 
@@ -192,7 +184,7 @@ class _EncodedState(Transform):
         self._latest: Array | None = None
 
     def observations(self, observations: Array) -> Array:
-        self._latest = observations.astype(np.float32).reshape(len(observations), -1)
+        self._latest = observations.copy()
         return observations
 
     def feature_names(self, inner: list[str]) -> list[str]:
@@ -201,7 +193,7 @@ class _EncodedState(Transform):
     def state(self) -> Array:
         if self._latest is None:
             raise RuntimeError("The environment has not started. Call reset() first.")
-        return self._latest.copy()
+        return self._latest.astype(np.float32).reshape(len(self._latest), -1)
 
 
 @in_spec

@@ -6,31 +6,44 @@ from typing import Any
 import numpy as np
 
 from aloha_env.agents.sharing import labels
-from aloha_env.dynamics.layout import QUEUE
 from aloha_env.errors import AlohaError, positive_number, real_number, whole_number
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.base import Outcome
 from aloha_env.support.arrays import Array, IntArray
-from aloha_env.wrappers.base import Transform, wrap
+from aloha_env.wrappers.base import Transform
+from aloha_env.wrappers.forms import wrap
+from aloha_env.wrappers.kernels import add_columns, weigh_service
 from aloha_env.wrappers.specs import in_spec
 
 
-class _DenseReward(Transform):
-    """Gathers what the objective's `dense_reward` needs."""
+class _WeightedService(Transform):
+    """The dense reward of an objective that `weighs_queues`."""
 
     needs_every_slot = True
 
     def __init__(self, env: Any, queue_exponent: float, room_exponent: float) -> None:
         super().__init__(env)
-        if objective_of(self.scenario).weighs_queues:
-            queue = np.arange(1.0, self.scenario.buffer_size + 1)
-            weights = queue ** real_number("queue_exponent", queue_exponent, 0, 4)
-            weights *= queue[::-1] ** real_number("room_exponent", room_exponent, 0, 4)
-            self._weights = np.append(0.0, weights / weights.mean()) / self.scenario.service_scale
-        elif queue_exponent or room_exponent:
-            raise AlohaError(
-                "queue_exponent and room_exponent weigh queues, which are not the objective. Leave them out."
-            )
+        queue = np.arange(1.0, self.scenario.buffer_size + 1)
+        weights = queue ** real_number("queue_exponent", queue_exponent, 0, 4)
+        weights *= queue[::-1] ** real_number("room_exponent", room_exponent, 0, 4)
+        self._shares = np.append(0.0, weights / weights.mean())
+        self._played: object = None
+
+    def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
+        base = self.base
+        if self._played is not base.played_scenario:
+            self._played = base.played_scenario
+            self._weights = self._shares / base.played_scenario.service_scale
+        amounts = (infos["expected_service"], infos["power_spent"], self.present_in(infos))
+        dense = np.empty(rewards.shape)
+        weigh_service(seen, *amounts, self._weights, base.power_price, base.local_ratio, dense)
+        return dense
+
+
+class _DenseReward(Transform):
+    """Gathers what any other objective's `dense_reward` needs."""
+
+    needs_every_slot = True
 
     def restart(self) -> None:
         if objective_of(self.scenario).keeps_ages:
@@ -38,9 +51,7 @@ class _DenseReward(Transform):
 
     def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
         objective = objective_of(self.scenario)
-        service = ages = waits = None
-        if objective.weighs_queues:
-            service = self._weights.take(seen[..., QUEUE]) * infos["expected_service"]
+        ages = waits = None
         if objective.keeps_ages:
             after = infos["final_ages"] if "final_ages" in infos else self.base.ages()
             ages = (infos.get("first_ages", self._ages), after, self.scenario.agents)
@@ -48,7 +59,7 @@ class _DenseReward(Transform):
         if objective.keeps_waits:
             waits = (*(infos["final_waits"] if "final_waits" in infos else self.base.waits()), self.scenario.agents)
         power_costs = self.base.power_price * infos["power_spent"]
-        outcome = Outcome(rewards, self.present_in(infos), power_costs, self.base.local_ratio, service, ages, waits)
+        outcome = Outcome(rewards, self.present_in(infos), power_costs, self.base.local_ratio, ages, waits)
         return objective.dense_reward(outcome)
 
 
@@ -67,7 +78,8 @@ class _AdaptivePrice(Transform):
         self._slots = 0
 
     def rewards(self, rewards: Array, seen: IntArray, infos: Mapping[str, Array]) -> Array:
-        self._energy += infos["power_spent"].sum(axis=0) / (infos["present"].mean() if "present" in infos else 1)
+        share_present = 1.0 if self.scenario.has_fixed_users else self.present_in(infos).mean()
+        add_columns(infos["power_spent"], 1 / share_present, self._energy)
         self._slots += len(rewards)
         if self._slots >= self._interval:
             budget = self.scenario.power_budget
@@ -92,7 +104,11 @@ def dense_reward(env: Any, queue_exponent: float = 0.0, room_exponent: float = 0
     Under another objective each delivery earns about 1, and more the more it is needed: for the age, the age that it
     removes over the mean age, and likewise for the wait. That scale suits networks of any size.
     """
-    return wrap(env, _DenseReward(env, queue_exponent, room_exponent))
+    if objective_of(Transform(env).scenario).weighs_queues:
+        return wrap(env, _WeightedService(env, queue_exponent, room_exponent))
+    if queue_exponent or room_exponent:
+        raise AlohaError("queue_exponent and room_exponent weigh queues, which are not the objective. Leave them out.")
+    return wrap(env, _DenseReward(env))
 
 
 @in_spec

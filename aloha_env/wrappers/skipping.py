@@ -1,6 +1,7 @@
 """Steps from one decision to the next. With long packets, most slots hold none."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,143 +9,171 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from aloha_env.dynamics import spaces
+from aloha_env.dynamics.layout import POWER, THRESHOLD
 from aloha_env.dynamics.stepping import Results
-from aloha_env.dynamics.stretches import (
-    AGE,
-    BAD_ACTION,
-    DELIVERED,
-    DONE,
-    GIVEN_UP,
-    WAIT,
-    Log,
-    doubled,
-    new_log,
-    play_stretches,
-)
-from aloha_env.envs.parallel import Step
-from aloha_env.envs.vector import BatchStep, numeric_actions
+from aloha_env.dynamics.stretches import AGE, BAD_ACTION, DELIVERED, DONE, GIVEN_UP, WAIT, new_log, play_stretches
+from aloha_env.envs.base import ArrayStep
 from aloha_env.errors import AlohaError
-from aloha_env.support.arrays import Array
-from aloha_env.wrappers.base import ParallelWrapper, Stretches, Transform, VectorWrapper, inside, transforms_of, wrap
+from aloha_env.support.arrays import Array, IntArray
+from aloha_env.wrappers.base import Stretches, Transform, inside, transforms_of
+from aloha_env.wrappers.forms import ParallelWrapper, VectorWrapper, wrap
+from aloha_env.wrappers.pipeline import checked_actions
 from aloha_env.wrappers.specs import in_spec
+
+_LOGGED_USER_SLOTS = 2**16
+_LOGGED_SLOTS_OF_A_NETWORK = 8
 
 
 class _Deciding:
     transform: Transform
 
     @property
+    def may_start(self) -> Array:
+        """(networks, agents). Nobody may in a network that has played all its slots."""
+        return self.transform.base.may_start & self._goes_on()
+
+    @property
     def deciding(self) -> Array:
         """(networks, agents): who has a packet and may start."""
         base = self.transform.base
-        return base.may_start & (base.batch.users["queue"][:, base.scenario.agents] > 0)
+        return self.may_start & (base.batch.users["queue"][:, base.scenario.agents] > 0)
+
+    def _goes_on(self) -> Any:
+        raise NotImplementedError
 
 
-def _added(infos: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
-    return later | {key: value + later[key] for key, value in infos.items()}
+def _counted(infos: dict[str, Any]) -> dict[str, Any]:
+    """Truth values become whole numbers, so that they can be added up."""
+    return {key: 1 * each if np.asarray(each).dtype == bool else each for key, each in infos.items()}
+
+
+def _added(sums: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    return later | {key: value + later[key] for key, value in sums.items()}
 
 
 class Skipping(Transform):
-    """It changes nothing that a policy would have to replay."""
-
     skips_slots = True
 
 
 class SkippingParallel(_Deciding, ParallelWrapper):
-    def step(self, actions: Mapping[str, Any]) -> Step:
-        base = self.unwrapped
-        observations, rewards, terminations, truncations, infos = self.env.step(actions)
-        slots = 1
-        others = base.before_step
-        while self.env.agents and not self.deciding.any():
-            base.before_step = lambda given: self._waiting(given if others is None else others(given))
-            try:
-                observations, more, terminations, truncations, later = self.env.step(actions)
-            finally:
-                base.before_step = others
-            rewards = {name: reward + more[name] for name, reward in rewards.items()}
-            infos = {name: _added(own, later[name]) for name, own in infos.items()}
-            slots += 1
-        return observations, rewards, terminations, truncations, {n: own | {"slots": slots} for n, own in infos.items()}
+    def _goes_on(self) -> bool:
+        return bool(self._base.agents)
 
-    def _waiting(self, actions: Mapping[str, Any]) -> dict[str, Any]:
-        """Raw actions that stay silent on the last band."""
-        base = self.unwrapped
-        bands = base.batch.users["band"][0, base.scenario.agents]
-        highs = [base.action_space(name).high for name in actions]
-        return {
-            name: (high[0], 0.0, band)[: len(high)] for name, high, band in zip(actions, highs, bands, strict=False)
-        }
+    def empty_info(self) -> dict[str, Any]:
+        return _counted(self.env.empty_info()) | {"slots": 0}
+
+    def step_arrays(self, actions: Array) -> ArrayStep:
+        base = self._base
+        others = base.before_step
+        base.before_step = partial(self._keep_silent, others)
+        try:
+            observations, rewards, terminations, truncations, infos = super().step_arrays(actions)
+            sums = _counted(infos)
+            slots = 1
+            while base.agents and not self.deciding.any():
+                observations, more, terminations, truncations, infos = super().step_arrays(actions)
+                rewards = rewards + more
+                sums = _added(sums, infos)
+                slots += 1
+        finally:
+            base.before_step = others
+        sums["slots"] = np.full(rewards.shape, slots)
+        return observations, rewards, terminations, truncations, sums
+
+    def _keep_silent(self, then: Callable[[Array], None] | None, actions: Array) -> None:
+        """Agents who have no decision stay on their band."""
+        batch = self._base.batch
+        waiting = np.flatnonzero(~self.deciding[0, : len(actions)])
+        users = batch.users[0, self.scenario.agents[waiting]]
+        actions[waiting, THRESHOLD] = batch.catalogue.kinds["states"][users["kind"]]
+        actions[waiting, POWER] = 0.0
+        actions[waiting, POWER + 1 :] = users["band"][:, None]
+        if then is not None:
+            then(actions)
 
 
 class SkippingBatch(_Deciding, VectorWrapper):
     """It plays the slots itself, and then shows them to the transforms inside, each slot as if it were a network."""
 
-    _log: Log | None = None
-
     def __init__(self, env: Any, transform: Transform) -> None:
         super().__init__(env, transform)
         self._inner = list(transforms_of(env))[::-1]
         self._slots = np.zeros(env.num_envs, np.int64)
+        self._log: Any = None
+
+    def _goes_on(self) -> Array:
+        return (self._slots < self._base.max_cycles)[:, None]
 
     def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         self._slots[:] = 0
         return self.env.reset(seed=seed, options=options)
 
-    def step(self, actions: ArrayLike) -> BatchStep:
-        base = self.transform.base
+    def step(self, actions: ArrayLike) -> ArrayStep:
+        base = self._base
         present = base.present
         seen = base.raw_observations()
-        joint = numeric_actions(actions, self._action_shape).copy()
-        joint[~present] = 0
+        joint = checked_actions(actions, self._action_shape, self.transform)
         for transform in reversed(self._inner):
             joint = transform.actions(joint, seen)
-        stretches = self._played(np.ascontiguousarray(joint, np.float64), seen, present)
-        self._slots += stretches.slots
-        ended = bool((self._slots >= base.max_cycles).all())
-
-        rewards = stretches.rewards
+        rewards, infos = self._play_parts(np.ascontiguousarray(joint, np.float64), seen)
+        ended = not self._goes_on().any()
         observations = base.raw_observations()
-        infos = {key: stretches.summed(stretches.infos[key]) for key in stretches.counted}
         for transform in self._inner:
-            rewards = transform.over_stretches(rewards, stretches)
-            infos |= transform.infos_of_stretches(rewards, stretches, ended)
             observations = transform.observations(observations)
-        infos |= {"slots": stretches.slots} | ({} if base.scenario.has_fixed_users else {"present": present})
         if ended:
             infos["final_obs"] = observations
             observations = self.reset()[0]
         if not base.scenario.has_fixed_users:
-            infos["next_present"] = base.present
-        return observations, stretches.summed(rewards), np.zeros_like(present), np.full(present.shape, ended), infos
+            infos |= {"present": present, "next_present": base.present}
+        return observations, rewards, np.zeros_like(present), np.full(present.shape, ended), infos
 
-    def _played(self, actions: Array, seen: Array, present: Array) -> Stretches:
-        base = self.transform.base
-        log = self._log or new_log(base.batch, 2 * len(seen), seen.shape)
+    def _play_parts(self, actions: Array, seen: IntArray) -> tuple[Array, dict[str, Any]]:
+        """The sums of the step's rewards and infos. A part ends when the log is full."""
+        base = self._base
+        rows = max(_LOGGED_USER_SLOTS // base.scenario.num_users, _LOGGED_SLOTS_OF_A_NETWORK * len(seen))
+        log = self._log = self._log or new_log(base.batch, rows, seen.shape)
         log.slots[:] = log.progress[:] = 0
         slots_left = np.maximum(base.max_cycles - self._slots, 0)
-        while (status := play_stretches(base.batch, actions, slots_left, log)) != DONE:
+        sums: dict[str, Any] = {}
+        while True:
+            earlier_slots = log.slots.copy()
+            status = play_stretches(base.batch, actions, slots_left, log)
             if status == BAD_ACTION:
                 raise spaces.batch_error(base.scenario, actions, log.progress[0])
-            log = doubled(log)
-        self._log = log
+            stretches, counted = self._logged(seen, earlier_slots)
+            self._slots += stretches.slots
+            rewards = stretches.rewards
+            more: dict[str, Any] = {}
+            for transform in self._inner:
+                rewards = transform.over_stretches(rewards, stretches)
+                more |= transform.infos_of_stretches(rewards, stretches, not self._goes_on().any())
+            counted["rewards"] = rewards
+            sums = _added(sums, {key: stretches.summed(each) for key, each in counted.items()})
+            if status == DONE:
+                return sums.pop("rewards"), sums | more | {"slots": log.slots.copy()}
+            seen = base.raw_observations()
+
+    def _logged(self, seen: IntArray, earlier_slots: IntArray) -> tuple[Stretches, dict[str, Array]]:
+        """What the log holds, and those of its infos that a step reports."""
+        base = self._base
+        log = self._log
         rows = log.progress[1]
-        slots = log.slots.copy()
+        slots = log.slots - earlier_slots
         results = Results(log.results.observations[:rows], log.results.events[:, :rows], log.results.amounts[:, :rows])
         networks = np.repeat(np.arange(len(slots)), slots)
         first_rows = (slots.cumsum() - slots)[slots > 0]
         before = np.roll(results.observations, 1, axis=0)
         before[first_rows] = seen[slots > 0]
-        infos = results.infos()
+        counted = results.infos()
         if base.scenario.gives_up:
-            infos["given_up"] = log.users[GIVEN_UP, :rows][:, base.scenario.agents]
-        counted = tuple(infos)
-        infos["present"] = present[networks]
+            counted["given_up"] = log.users[GIVEN_UP, :rows][:, base.scenario.agents]
+        infos = counted | {"present": base.present[networks]}
         if base.batch.parameters.keeps_records:
             users = log.users[:, :rows]
             ages = np.roll(users[AGE], -1, axis=0)
             ages[first_rows + slots[slots > 0] - 1] = base.ages()[slots > 0]
             infos |= {"final_waits": (users[WAIT], users[DELIVERED]), "first_ages": users[AGE], "final_ages": ages}
-        return Stretches(slots, networks, first_rows, before, results.rewards, infos, counted)
+        return Stretches(slots, earlier_slots, networks, before, results.rewards, infos), counted
 
 
 @in_spec
@@ -153,7 +182,7 @@ def skip_to_decisions(env: Any) -> Any:
 
     A step's rewards and infos are sums over its slots, and `infos["slots"]` tells how many those were. In a batch each
     network advances by itself. One that has played `max_cycles` slots stands still, with 0 slots, until all have.
-    `env.deciding` tells whose actions matter.
+    `env.deciding` tells whose actions matter. The others stay silent on their band.
     """
     transform = Skipping(env)
     if any(inner.skips_slots for inner in transforms_of(env)):

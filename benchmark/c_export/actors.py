@@ -45,6 +45,7 @@ def actor_program(policy: NetworkPolicy, user: int) -> Program:
     for index, layer in enumerate(layers):
         arrays |= {f"weights_{index}": layer.weights, f"biases_{index}": layer.biases}
     code.values["constants"]["CHOICES"] = coding.branches[0]
+    code.values["constants"]["ASKS_THE_EMPTY"] = int(coding.bands > 1 and not coding.needs_a_packet)
     return Program(
         kind="actor",
         draws=_DRAWS,

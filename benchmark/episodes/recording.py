@@ -66,9 +66,10 @@ def record(
     else:
         table = _through_wrappers(ready, copy.deepcopy(env), played, seed)
     table = table[table["slot"] < length].copy()
-    for name, group in ready.groups(loaded).items():
-        table.loc[group.users[table["user"]], "group"] = name
-    table.attrs = {"scenario": str(loaded), "settings": ready.tuned_settings, "tuned_on": made.tuned_on}
+    for label, group in ready.groups(loaded).items():
+        table.loc[group.users[table["user"]], "group"] = label
+    name = str(loaded) + ", with the quick queues of training" * (env is not None and env.unwrapped.has_quick_queues)
+    table.attrs = {"scenario": name, "settings": ready.tuned_settings, "tuned_on": made.tuned_on}
     return table
 
 

@@ -37,6 +37,7 @@ _RUNS = 32  # as in a default evaluation
 _ENDLESS = 10**12
 _RECORDED_STEPS = 64
 _FIRST_SLOTS = 40_000
+_MPE2 = "MPE2 simple_spread"
 _UNIFORM = "NumPy uniform"
 _PROTOCOLS = ("backoff", "pseudo-bayesian", "tree", "cima", "aloha-q")
 
@@ -126,6 +127,27 @@ def _wrapped(**settings: Any) -> Work:
     return _replay(env, list(actions.astype(int)), 4, present.sum())
 
 
+def _random_levels(networks: int, users: int) -> list[Array]:
+    """Each user sends in a fifth of the slots, at any of the seven powers."""
+    random = np.random.default_rng(0)
+    shape = (_RECORDED_STEPS, networks, users)
+    return list((random.random(shape) < 0.2) * random.integers(1, 8, shape))
+
+
+def _ready_work(**settings: Any) -> Work:
+    """Parallel steps of the default scenario, as a learner gets them."""
+    env = wrappers.ready_to_learn(aloha_v0.parallel_env(max_cycles=_ENDLESS), **settings)
+    env.reset(seed=0)
+    actions = [dict(zip(env.agents, joint[0].tolist(), strict=True)) for joint in _random_levels(1, len(env.agents))]
+    return _replay(env, actions, 50, 1)
+
+
+def _ready_batch_work(networks: int) -> Work:
+    env = wrappers.ready_to_learn(aloha_v0.vector_env(networks, max_cycles=_ENDLESS))
+    env.reset(seed=0)
+    return _replay(env, _random_levels(networks, env.num_users), 25, networks * env.num_users)
+
+
 def _first_loop_works(policy: TablePolicy) -> tuple[Work, Work]:
     """New agents answer the first slots of the README's loop, and a new environment plays those slots."""
     env = aloha_v0.parallel_env(policy.scenario, max_cycles=_FIRST_SLOTS)
@@ -177,10 +199,10 @@ def _cartpole_work() -> Work:
     return work
 
 
-def _vector_cartpole_work() -> Work:
-    env = gymnasium.make_vec("CartPole-v1", _BATCH, vectorization_mode="vector_entry_point")
+def _vector_cartpole_work(count: int = _BATCH) -> Work:
+    env = gymnasium.make_vec("CartPole-v1", count, vectorization_mode="vector_entry_point")
     env.reset(seed=0)
-    return _replay(env, [env.action_space.sample() for _ in range(_RECORDED_STEPS)], 8, _BATCH)
+    return _replay(env, [env.action_space.sample() for _ in range(_RECORDED_STEPS)], 8, count)
 
 
 def _uniform_work() -> Work:
@@ -216,15 +238,25 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
     def on_packets(name: str) -> tuple[Work, Work]:
         return table_work(resolve_policy(name, packets, False), packets, 1, 1e7), _uniform_work()
 
+    def ready(path: str, target: float, **settings: Any) -> _Race:
+        return _Race(path, _MPE2, "steps", target, lambda: (_ready_work(**settings), _spread_work()), ("mpe2",))
+
+    def ready_batch(networks: int) -> _Race:
+        return _Race(
+            f"ready_to_learn, {networks} networks",
+            "vectorised CartPole",
+            "agent-steps",
+            1,
+            lambda: (_ready_batch_work(networks), _vector_cartpole_work(networks * users)),
+        )
+
     races = [
-        _Race(
-            "parallel_env",
-            "MPE2 simple_spread",
-            "steps",
-            100,
-            lambda: (_parallel_work(policy, 1), _spread_work()),
-            ("mpe2",),
-        ),
+        ready("ready_to_learn", 25),
+        ready("ready_to_learn, history=4", 15, history=4),
+        ready("ready_to_learn, features", 15, features=True),
+        ready_batch(16),
+        ready_batch(256),
+        _Race("parallel_env", _MPE2, "steps", 100, lambda: (_parallel_work(policy, 1), _spread_work()), ("mpe2",)),
         _Race(
             "parallel_env", "CartPole-v1", "agent-steps", 2, lambda: (_parallel_work(policy, users), _cartpole_work())
         ),

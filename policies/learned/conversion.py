@@ -42,7 +42,7 @@ def as_policy(
             knows its output and its state.
         state_size: the width of a hidden state, for `actor(observations, state) -> (output, state)`. It starts at
             zeros.
-        scenario: what the policy is for, if not the environment's, as after training on `scenario.accelerated()`.
+        scenario: what the policy is for, if not the one that the environment was made with.
 
     Returns:
         A `TablePolicy` if the actor has no hidden state and no named features, there is one band and the table is
@@ -90,6 +90,11 @@ def _converted(probe: Probe, actors: list[Actor], actor_of_user: IntArray) -> Ta
             else 'Use output="actions", or add the action wrapper that the actor was trained with.'
         )
         raise AlohaError(f"The actions of env are {probe.action_space}, which have no {output} output. {fix}")
+    if state_size and probe.skips:
+        raise AlohaError(
+            "Behind skip_to_decisions a hidden state moves when some agent has a decision, which a user cannot know. "
+            "So no policy plays as this actor did. Train it without that wrapper, or give it features and no state."
+        )
     samples = encoder.examples(_SAMPLE_ROWS)
     for each in actors:
         check_pure(each, samples, encoder)

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from aloha_env.agents.actors.encoder import BAND_DIMENSION, CHANNEL_STATE, GAUSSIANS, Encoder
+from aloha_env.dynamics.fields import observation_fields
+from aloha_env.dynamics.layout import QUEUE
 from aloha_env.errors import AlohaError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.user import User
@@ -60,8 +62,20 @@ def distribution_of(
     else:
         for part in branch_probabilities(encoder, output, outputs):
             probability = (probability[:, :, None] * part[:, None]).reshape(len(rows), -1)
-    return Distribution(
+    chosen = Distribution(
         probability, threshold.clip(0, states), np.minimum(power, scenario.peak_power), *band or [0 * power]
+    )
+    return waiting_without_a_packet(chosen, rows, scenario, states) if encoder.needs_a_packet else chosen
+
+
+def waiting_without_a_packet(chosen: Distribution, rows: IntArray, scenario: Scenario, states: int) -> Distribution:
+    """In the rows of an empty queue, every choice becomes silence on the last band."""
+    is_empty = rows[:, 1 + QUEUE, None] == 0
+    band = rows[:, 1 + observation_fields(scenario).column("previous_band"), None] if scenario.bands > 1 else 0
+    return chosen._replace(
+        threshold=np.where(is_empty, states, chosen.threshold),
+        power=np.where(is_empty, 0.0, chosen.power),
+        band=np.where(is_empty, band, chosen.band),
     )
 
 

@@ -1,8 +1,9 @@
-"""Find out what an environment's wrappers do, by asking them, and write it down as a `Encoder`."""
+"""Find out what an environment's wrappers do, by asking them, and write it down as an `Encoder`."""
 
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from aloha_env.features.tables import all_tables
 from aloha_env.features.tracker import FeatureSet, Tracker
 from aloha_env.policies.learned.hidden_state import changing_input, inputs_of
 from aloha_env.support.arrays import Array, FloatArray, IntArray
-from aloha_env.wrappers.base import ParallelWrapper, Transform, VectorWrapper, transforms_of, user_spaces
+from aloha_env.wrappers.base import Layer, Transform, transforms_of, user_spaces
 from aloha_env.wrappers.masks import MaskedObservations
 from aloha_env.wrappers.named_features import Features
 from aloha_env.wrappers.observations import Clock, History, Memory
@@ -44,7 +45,7 @@ def _differ(first: Array, second: Array) -> Array:
 
 
 def _check_wrappers(env: Any) -> None:
-    while isinstance(env, ParallelWrapper | VectorWrapper):
+    while isinstance(env, Layer):
         env = env.env
     if not isinstance(env, Networks):
         raise AlohaError(
@@ -71,8 +72,11 @@ class Probe:
         """`given_env` is what the caller passed, which may be a framework's own view of `env`."""
         view = view_inside(env, harmless=("Monitor", "RecordEpisodeStatistics", "RecordVideo"))
         env = getattr(env, "numpy_env", env) if view is None else view.network
+        self.skips = False
+        """Whether users are asked only when they have a packet and may start."""
         while isinstance(env, MaskedObservations | SkippingBatch | SkippingParallel):
-            env = env.env  # they leave out only actions that have no effect
+            self.skips |= env.transform.skips_slots
+            env = env.env
         _check_wrappers(env)
         self.given_env = given_env
         self._env = copy.deepcopy(env)
@@ -154,7 +158,7 @@ class Probe:
             raise
         except (ValueError, IndexError) as error:
             raise AlohaError(f"{_STATEFUL} It failed on a batch of another size: {error}") from error
-        return encoder, self._roles
+        return replace(encoder, needs_a_packet=self.skips and encoder.shows_empty_actions), self._roles
 
     def _features(self, batch: IntArray) -> Array:
         """(networks, agents, width) from (networks, agents, columns) observations with their records."""

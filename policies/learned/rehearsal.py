@@ -9,6 +9,8 @@ from aloha_env.agents.actors.policy import NetworkPolicy
 from aloha_env.agents.actors.runner import NetworkRunner
 from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.tables.policy import TablePolicy
+from aloha_env.dynamics.fields import observation_fields
+from aloha_env.dynamics.layout import NO_COLUMN, QUEUE, STATE, THRESHOLD
 from aloha_env.errors import AlohaError
 from aloha_env.policies.learned.actors import Actor, plain_player
 from aloha_env.policies.learned.distributions import Distribution, distribution_of
@@ -56,6 +58,28 @@ def rehearse(
             f"decisions differ, first in slot {slot}, where user_{user} sees {row[observed]}: the actor "
             f"{_in_words(wanted, row)}, and the policy {_in_words(got, row)}. {actors[actor_of_user[user]].advice}"
         )
+    if probe.skips and probe.encoder.shows_empty_actions:
+        _check_waiting(policy, agents_seen, probe)
+
+
+def _check_waiting(policy: SavedPolicy, agents: IntArray, probe: Probe) -> None:
+    """Behind `skip_to_decisions` a user without a packet was never asked, so its agent must stay silent on its band."""
+    scenario = policy.scenario
+    band_column = observation_fields(scenario).column("previous_band")
+    players = [policy(scenario, user) for user in scenario.agents[agents]]
+    for slot, (rows, _) in enumerate(probe.trial_episode()):
+        for agent, player in zip(agents, players, strict=True):
+            seen = rows[:, agent, probe.encoder.observed]
+            actions = np.asarray(player.act(seen))
+            acts = actions[:, THRESHOLD] <= seen[:, STATE]
+            if band_column != NO_COLUMN:
+                acts |= actions[:, -1] != seen[:, band_column]
+            if (acts & (seen[:, QUEUE] == 0)).any():
+                raise AlohaError(
+                    f"The policy would not act as the actor did. In slot {slot} of a trial episode it moves "
+                    f"user_{scenario.agents[agent]}, who has no packet, and skip_to_decisions never asks such a user. "
+                    "Train without that wrapper."
+                )
 
 
 def _witnesses(behaviour: IntArray) -> IntArray:

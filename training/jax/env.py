@@ -11,10 +11,11 @@ import numpy as np
 
 from aloha_env import aloha_v0, wrappers
 from aloha_env.envs.parallel import in_agent_order
-from aloha_env.errors import MissingExtraError, whole_number
+from aloha_env.errors import AlohaError, MissingExtraError, whole_number
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.training.jax.host import Host, Packed, infos_of
+from aloha_env.wrappers.presets import split_settings
 
 try:
     import jax
@@ -66,8 +67,8 @@ def make(scenario: ScenarioLike = DEFAULT_SCENARIO, max_steps: int | None = None
     Args:
         scenario: a scenario or a family.
         max_steps: the slots in an episode, by default as in `parallel_env`.
-        settings: `reward`, `features`, `history` and `user_id` go to `ready_to_learn`, and others to `vector_env`.
-            The power price stays fixed, because one that adapts would tie networks together.
+        settings: each goes to `ready_to_learn`, or else to `vector_env`. The power price stays fixed, because
+            one that adapts would tie networks together.
     """
     return AlohaJaxEnv(scenario, max_steps, settings)
 
@@ -76,10 +77,9 @@ class AlohaJaxEnv:
     """Pure functions of a key and a state. A state holds its random stream, so only `reset` uses its key."""
 
     def __init__(self, scenario: ScenarioLike, max_steps: int | None, settings: Mapping[str, Any]) -> None:
-        own = dict(settings)
-        preset: dict[str, Any] = {
-            key: own.pop(key) for key in ("reward", "history", "user_id", "features") if key in own
-        }
+        preset, own = split_settings(settings)
+        if preset.pop("adaptive_price", False):
+            raise AlohaError("A price that adapts would tie networks together. In JAX, leave adaptive_price out.")
         length = own.pop("max_cycles", max_steps)
         loaded = load_scenario(scenario, snr_db=own.pop("snr_db", None), system=own.pop("system", None))
         self.scenario = loaded

@@ -21,7 +21,7 @@ from aloha_env.policies.learned.actors import Actor
 from aloha_env.policies.learned.torch_actors import from_module, private_copy
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.training.sb3.layers import observation_layers, own_env, training_env
-from aloha_env.wrappers.base import is_our_mask
+from aloha_env.wrappers.forms import is_our_mask
 
 __all__ = ["adapt", "own_env"]
 

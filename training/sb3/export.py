@@ -13,7 +13,7 @@ def export_policy(
 
     `env` is the wrapped environment that the model was trained on, and defaults to the model's own. The model's
     `VecNormalize` and `VecFrameStack` apply either way. `scenario` is what the policy is for, if that differs from the
-    environment's, as it does after training on `scenario.accelerated()`.
+    one that the environment was made with.
     """
     policy = as_policy(model, env, scenario=scenario)
     return scale_to_budget(policy, effort=effort) if calibrate else policy

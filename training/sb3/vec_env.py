@@ -12,7 +12,7 @@ from aloha_env.envs.draws import typical_total
 from aloha_env.envs.settings import forward_settings
 from aloha_env.errors import AlohaError, notice
 from aloha_env.support.arrays import Array
-from aloha_env.wrappers.base import is_our_mask
+from aloha_env.wrappers.forms import is_our_mask
 
 _FEWEST_NETWORKS = 8
 _ENV_OF_SPACE: dict[int, Any] = {}

@@ -9,7 +9,8 @@ from aloha_env.envs.settings import Default
 from aloha_env.errors import AlohaError, MissingExtraError
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
-from aloha_env.wrappers.base import waiting_mask
+from aloha_env.wrappers.forms import waiting_mask
+from aloha_env.wrappers.presets import split_settings
 
 try:
     import torch
@@ -111,9 +112,9 @@ def _of_group(env: Any, key: str) -> Any:
 
 
 class AlohaTask(TaskClass):
-    """A scenario behind `wrappers.ready_to_learn`, whose arguments are `reward`, `features`, `history` and `user_id`.
+    """A scenario behind `wrappers.ready_to_learn`. Each argument goes to that, or else to `vector_env`.
 
-    Other arguments go to `vector_env`. Episodes start with empty queues, and last `max_steps` slots: by default
+    Episodes start with empty queues, and last `max_steps` slots: by default
     2,000, or the length of a family's runs.
     """
 
@@ -124,8 +125,7 @@ class AlohaTask(TaskClass):
         self.make_env(1)  # so that bad settings fail here
 
     def make_env(self, num_envs: int = 1) -> Any:
-        settings = dict(self.config)
-        preset = {key: settings.pop(key) for key in ("reward", "history", "user_id", "features") if key in settings}
+        preset, settings = split_settings(self.config)
         env = aloha_v0.vector_env(num_envs, self.scenario, max_cycles=settings.pop("max_steps"), **settings)
         return wrappers.ready_to_learn(env, **preset)
 

@@ -10,16 +10,15 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.variants import with_short_turns
 
 
-def feature_layers(tuned: dict[str, Any], scenario: Scenario | None) -> list[dict[str, Any]]:
+def feature_layers(tuned: dict[str, Any], scenario: Scenario | None, whole_turns: bool) -> list[dict[str, Any]]:
     """Later ones override earlier ones. `episode` and `steps` are tuned for packets of one slot."""
     if scenario is None or not scenario.has_fixed_packets:
         return [tuned["common"], tuned["exponential"]]
     settings = tuned["common"] | tuned[_kind_of(scenario)]
-    whole_turns = scenario.common_turn > 1
     played = with_short_turns(scenario) if whole_turns else scenario
     settings["whole_turns"] = whole_turns
     longer = {key: settings[key] * played.packet_slots for key in ("episode", "steps")}
-    return [settings, longer, {} if scenario.budget_can_bind else {"price_step": 0.0}]
+    return [settings, longer]
 
 
 def _kind_of(scenario: Scenario) -> str:

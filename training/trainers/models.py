@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -19,7 +20,7 @@ from aloha_env.training.sb3.vec_env import AlohaVecEnv
 from aloha_env.training.trainers.queue_baseline import QueueBaselineBuffer
 from aloha_env.training.trainers.recipes import Recipe
 from aloha_env.wrappers.base import feature_names
-from aloha_env.wrappers.presets import Stack
+from aloha_env.wrappers.presets import Preset
 from aloha_env.wrappers.skipping import skip_to_decisions
 
 ALGORITHMS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
@@ -38,26 +39,18 @@ def make_env(recipe: Recipe, scenario: Scenario) -> AlohaVecEnv:
         raise AlohaError(f"To train on {scenario}, set episode above 0.")
     networks = max(round(recipe.agents * 64 / typical_total(scenario, 64)), 1)
     scenario = with_short_turns(scenario) if recipe.whole_turns else scenario
-    fast = scenario.accelerated(recipe.arrival_probability)
     slots = _ENDLESS if recipe.features else recipe.episode or _ENDLESS  # `DecisionPPO` ends its episodes itself
-    env = aloha_v0.vector_env(networks, fast, max_cycles=slots, local_ratio=recipe.local_ratio)
+    env = aloha_v0.vector_env(networks, scenario, max_cycles=slots, local_ratio=recipe.local_ratio)
     is_power_only = recipe.task == "power-only"
-    stack = Stack(
-        reward=recipe.reward,
-        queue_exponent=recipe.queue_exponent,
-        room_exponent=recipe.room_exponent,
-        features=recipe.features or False,
-        whole_turns=recipe.whole_turns,
+    preset = Preset(
+        **recipe.model_dump(include={field.name for field in fields(Preset)} - {"features"}),
+        features=tuple(recipe.features) or False,
+        centre=False,  # these learners have a short horizon, or take the usual reward off by themselves
         previous_threshold=is_power_only,
-        history=recipe.history,
-        skip_repeats=recipe.skip_repeats,
-        clock=recipe.clock,
-        user_id=recipe.user_id,
         prices_power=recipe.price_step > 0,
-        price_step=recipe.price_step,
         price_interval=32 * networks,
     )
-    env = stack.around(power_only(env) if is_power_only else env)
+    env = preset.around(power_only(env) if is_power_only else env)
     return AlohaVecEnv(skip_to_decisions(env) if recipe.features else env)
 
 

@@ -15,8 +15,10 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.training.evolution.settings import EvolutionRecipe, checked_evolution_recipe, evolution_recipe
 from aloha_env.training.trainers.feature_recipes import feature_layers
+from aloha_env.wrappers.presets import default_preset
 
 _TEACHERS_OF_VERSION_3 = ("", "channel-holding", "channel-holding-memory", "tdma")
+_FROM_THE_PRESET = ("reward", "queue_exponent", "room_exponent", "arrival_probability", "price_step")
 _SHORT_RUN = 4_000_000
 _MOST_IN_TURNS = 16
 _LONGEST_CLOCK = 240
@@ -194,11 +196,15 @@ def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **
     require_stable_baselines()
     tuned = tomllib.loads((Path(__file__).parent / "recipes.toml").read_text(encoding="utf-8"))
     library_name = name.partition("-")[0]
-    recipe = checked_recipe({**tuned["common"], **tuned[library_name], "algorithm": library_name})
+    changes = _with_feature_names(changes)
+    has_features = name == "ppo-features" or (name == "ppo" and bool(changes.get("features")))
+    preset = default_preset(loaded or load_scenario(), has_features)
+    defaults = {key: getattr(preset, key) for key in _FROM_THE_PRESET}
+    recipe = checked_recipe({**defaults, **tuned["common"], **tuned[library_name], "algorithm": library_name})
     power_only = changes.get("task") == "power-only"
     layers = [tuned["power-only"]] if power_only else []
-    if name == "ppo-features" or (name == "ppo" and changes.get("features")):
-        layers += feature_layers(tuned["features"], loaded)
+    if has_features:
+        layers += feature_layers(tuned["features"], loaded, preset.whole_turns)
         if "default" not in changes.get("features", ["default"]):  # the habit's feature may not be among them
             layers.append({"habit": ""})
     elif loaded is not None and loaded.has_fixed_packets:
@@ -210,15 +216,22 @@ def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **
     return recipe.changed(**{key: value for layer in [*layers, changes] for key, value in layer.items()})
 
 
+def _with_feature_names(changes: dict[str, Any]) -> dict[str, Any]:
+    """`features` may be true or false, as for `ready_to_learn`."""
+    features = changes.get("features", [])
+    if isinstance(features, bool):
+        return changes | {"features": ["default"] * features}
+    if not isinstance(features, list | tuple):
+        raise AlohaError(f'Bad training setting features: give true, or a list such as ["default"], not {features!r}.')
+    return changes
+
+
 def _packet_layers(
     tuned: dict[str, Any], name: str, base: Recipe, scenario: Scenario, dense: bool
 ) -> list[dict[str, Any]]:
     objective = objective_of(scenario)
     has_memory = name == "ppo-memory"
     layers = [tuned["packets"], {"queue_baseline": name != "dqn" and not dense and objective.weighs_queues}]
-    layers.append(dict(objective.recipe))
-    if not scenario.budget_can_bind:  # an adaptive price would vanish, and with it a reason to stop jamming
-        layers.append({"price_step": 0.0})
     is_built_in = scenario.name in tuned["tasks"] and scenario == load_scenario(scenario.name)
     of_task = tuned["tasks"][scenario.name] if is_built_in else {}
     if not scenario.is_known:

@@ -14,7 +14,7 @@ import numpy as np
 
 from aloha_env.agents.actors import history
 from aloha_env.dynamics.fields import action_fields, observation_fields
-from aloha_env.dynamics.layout import ACTION_WIDTH, OBSERVATION_WIDTH, POWER, STATE, THRESHOLD
+from aloha_env.dynamics.layout import ACTION_WIDTH, OBSERVATION_WIDTH, POWER, PREVIOUS_THRESHOLD, STATE, THRESHOLD
 from aloha_env.dynamics.spaces import ROUNDING
 from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
@@ -129,6 +129,11 @@ class Encoder:
     action_width: int = ACTION_WIDTH
     named: "FeatureSet | None" = None
     """Those of `wrappers.features`. They come first in what the network sees, where `features` gives zeros."""
+    needs_a_packet: bool = False
+    """Whether a user without a packet stays silent on its band whatever the actor says, as `skip_to_decisions` has it.
+
+    It is set only where the action of such a user would show.
+    """
 
     def __post_init__(self) -> None:
         is_power_alone = self.dimensions == 1 and self.action_width == ACTION_WIDTH
@@ -150,6 +155,13 @@ class Encoder:
     @property
     def named_width(self) -> int:
         return len(self.named.names) if self.named else 0
+
+    @property
+    def shows_empty_actions(self) -> bool:
+        """Whether the action of a user without a packet can change what it sees or does later."""
+        tables = [table for lookup in (self.features, self.choices) for _, table in lookup.parts]
+        reads_its_threshold = self.history_slots or any(table.shape[1 + PREVIOUS_THRESHOLD] > 1 for table in tables)
+        return bool(reads_its_threshold) or self.bands > 1
 
     def examples(self, count: int) -> FloatArray:
         """(count, width): what a network may be shown."""

@@ -128,12 +128,16 @@ class NetworkPolicy(SavedPolicy):
             **{name: len(getattr(encoder, name).parts) for name in lookups},
             "sizes": list(map(int, encoder.features.sizes)),
         }
-        wrappers = {key: value for key, value in wrappers.items() if key not in (*layout_of(self.scenario), "named")}
+        left_out = (*layout_of(self.scenario), "named", "needs_a_packet")
+        wrappers = {key: value for key, value in wrappers.items() if key not in left_out}
         network = {"graphs": len(self.actors), "output": self.output, "state_size": self.state_size}
         version = max(3 if self.output == "tanh-gaussian" else 2, format_version_of(self.scenario))
         if encoder.named:
             wrappers["named"] = {key: value for key, value in asdict(encoder.named).items() if value}
             version = max(version, 5)
+        if encoder.needs_a_packet:
+            wrappers["needs_a_packet"] = True
+            version = max(version, 6)
         return {"format_version": version, "network": network, "wrappers": wrappers}, arrays
 
     def __call__(self, scenario: Scenario, user: int) -> "NetworkAgent":
@@ -144,7 +148,9 @@ _shared_fit = lru_cache(maxsize=8)(NetworkPolicy.fitted)  # it grows with the us
 
 
 def _largest_sizes(scenario: Scenario) -> tuple[int, ...]:
-    return observation_sizes(scenario, max(scenario.agents, key=lambda k: scenario.users[k].channel.num_states))
+    """Of each field of an observation, over all agents."""
+    firsts = (user for user in scenario.first_of_kind if scenario.is_agent[user])
+    return tuple(map(max, zip(*(observation_sizes(scenario, user) for user in firsts), strict=True)))
 
 
 class NetworkAgent:

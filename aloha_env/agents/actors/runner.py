@@ -24,7 +24,7 @@ from aloha_env.agents.actors.kernels import (
     play_until_calls,
 )
 from aloha_env.dynamics.fields import action_fields, observation_fields
-from aloha_env.dynamics.layout import PREVIOUS_THRESHOLD, THRESHOLD
+from aloha_env.dynamics.layout import THRESHOLD
 from aloha_env.errors import AlohaError, notice
 from aloha_env.features.tracker import Tracker
 from aloha_env.loops.stepped import SteppedRuns
@@ -231,11 +231,10 @@ def _answer(actor: Graph | Callable[..., Any], inputs: Array, state: list[Array]
 def _rules_of(policy: Any, asks_all: bool) -> Rules:
     encoder = policy.coding
     fields = observation_fields(policy.scenario)
-    tables = [table for lookup in (encoder.features, encoder.choices) for _, table in lookup.parts]
-    reads_its_threshold = encoder.history_slots or any(table.shape[1 + PREVIOUS_THRESHOLD] > 1 for table in tables)
+    acts_while_empty = encoder.shows_empty_actions and not encoder.needs_a_packet
     return Rules(
         asks_all=asks_all or policy.state_size > 0,
-        asks_the_empty=bool(reads_its_threshold) or encoder.bands > 1 or policy.scenario.system != "actual",
+        asks_the_empty=acts_while_empty or policy.scenario.system != "actual",
         senses=policy.scenario.senses,
         on_air_column=fields.column("on_air"),
         band_column=fields.column("previous_band"),
