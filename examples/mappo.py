@@ -19,7 +19,7 @@ torch.manual_seed(0)
 torch.set_num_threads(1)
 
 # Users see exact counts of their past, and a step lasts until one of them has a decision.
-env = wrappers.ready_to_learn(aloha_v0.vector_env(NETWORKS, SCENARIO, max_cycles=10**9), features=True)
+env = wrappers.ready_to_learn(aloha_v0.vector_env(NETWORKS, SCENARIO, max_cycles=10**9), "raw", features=True)
 env = wrappers.skip_to_decisions(env)
 
 

@@ -9,7 +9,7 @@ from aloha_env.policies import as_policy
 
 
 def make_env():
-    return wrappers.ready_to_learn(aloha_v0.parallel_env("churn", max_cycles=100), reward="dense")
+    return wrappers.ready_to_learn(aloha_v0.parallel_env("churn", max_cycles=100))
 
 
 with ray_session():  # on 127.0.0.1, with no dashboard and no usage statistics

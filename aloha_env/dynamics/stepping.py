@@ -46,13 +46,14 @@ class Results(NamedTuple):
         return self.amounts[REWARD]
 
     def infos(self) -> dict[str, Any]:
-        return named_infos(*_EACH_EVENT(self.events), *_IN_INFOS(self.amounts))
+        attempt, decoded, arrival, drop, departure = _EACH_EVENT(self.events)
+        return named_infos(attempt, decoded, *_IN_INFOS(self.amounts), arrival, drop, departure)
 
 
 def named_infos(
-    attempt: object, decoded: object, arrival: object, drop: object, departure: object, spent: object, service: object
+    attempt: object, decoded: object, spent: object, service: object, arrival: object, drop: object, departure: object
 ) -> dict[str, Any]:
-    """Of one user, or of a whole batch."""
+    """Of one user, or of a whole batch. The keys are in the order of the arguments."""
     return {
         "attempt": attempt,
         "decoded": decoded,

@@ -24,7 +24,7 @@ from aloha_env.version import ENVIRONMENT_VERSION
 Infos = dict[str, dict[str, Any]]
 Step = tuple[dict[str, Any], dict[str, float], dict[str, bool], dict[str, bool], Infos]
 
-UNEVENTFUL = named_infos(False, False, False, False, False, 0.0, 0.0)  # a copy is quicker than a new one
+UNEVENTFUL = named_infos(False, False, 0.0, 0.0, False, False, False)  # a copy is quicker than a new one
 
 
 class _Buffers(NamedTuple):
@@ -156,7 +156,7 @@ class AlohaParallelEnv(Networks, ParallelEnv):
             terminations[name] = False
             if attempt[user] or arrival[user]:
                 infos[name] = named_infos(
-                    attempt[user], decoded[user], arrival[user], drop[user], departure[user], power[user], service[user]
+                    attempt[user], decoded[user], power[user], service[user], arrival[user], drop[user], departure[user]
                 )
             else:
                 infos[name] = UNEVENTFUL.copy()

@@ -36,6 +36,8 @@ class Automaton(NamedTuple):
     states: IntArray
     """(K,): J."""
     is_random: bool
+    held_offset: int
+    """From an entry to its twin for a user who may not start, and who then observes the threshold of silence."""
 
 
 @inlined
@@ -52,7 +54,7 @@ def _decide(tables: Automaton, policy_state: PolicyState, users: Array) -> None:
             counter += INCREMENT
             while high_half(scramble(counter)) > tables.entries[index].last_draw:
                 index += np.uint64(tables.stride[k])
-        policy_state.memory[k] = index
+        policy_state.memory[k] = index if user.may_start else index + np.uint64(tables.held_offset)
         user.threshold = tables.entries[index].threshold
         user.power = tables.entries[index].power
     policy_state.counter[0] = counter

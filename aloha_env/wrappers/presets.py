@@ -20,6 +20,7 @@ from aloha_env.wrappers.specs import in_spec
 
 _QUICK_ARRIVALS = 0.005  # a slot, for the busiest user
 _TRIAL_USERS = 64
+_AGENT_STEPS_AT_A_PRICE = 20_480  # as in `train`. A quicker price outruns the learner, and overshoots.
 
 
 def dense_price(scenario: Scenario) -> float:
@@ -164,7 +165,7 @@ def ready_to_learn(
         arrival_probability=usual.arrival_probability if quick_queues else 0.0,
         whole_turns=usual.whole_turns if whole_turns is None else bool(whole_turns),
         price_step=usual.price_step if adaptive_price else 0.0,
-        price_interval=max(32 * getattr(base, "num_envs", 1), usual.price_interval),
+        price_interval=max(32 * getattr(base, "num_envs", 1), _AGENT_STEPS_AT_A_PRICE // base.scenario.num_agents),
     )
     return observations.encoded_state(preset.around(env))
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from networks import THREE, busy
+from networks import THREE, busy, packets, queue_sums_in_a_step_loop, random_policy
 
 from aloha_env import AlohaError, Table, TablePolicy
 
@@ -27,3 +27,10 @@ def test_remembered_answers_are_those_of_the_arrays(seed, memories, choices):
         action[:] = -1  # which must not reach a later answer
     with pytest.raises(AlohaError):
         quick.act(np.array([0, 0, 0, 0, 3]))
+
+
+def test_a_compiled_table_knows_that_a_user_who_may_not_start_was_silent():
+    scenario = packets([0.1] * 3, 3, feedback="sense", gap_slots=1)
+    policy = random_policy(scenario, seed=1)
+    compiled = policy.simulator(scenario, 1, 4, 1).run(500).queue[0]
+    assert compiled.tolist() == queue_sums_in_a_step_loop(policy, scenario, 4, 500).tolist()

@@ -103,7 +103,7 @@ def test_a_network_of_a_batch_plays_as_the_scenario_that_was_drawn(name):
 
 
 def test_the_gymnasium_forms_take_a_family():
-    team = gymnasium.make("aloha_env/Team-v0", scenario=OFFICES)
+    team = gymnasium.make("aloha_env/Team-v0", scenario=OFFICES, centre=False)
     single = gymnasium.make(
         "aloha_env/SingleUser-v0", scenario=OFFICES, others=baselines.p_persistent(OFFICES, probability=1)
     )

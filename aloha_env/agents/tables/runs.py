@@ -27,6 +27,7 @@ class Role(NamedTuple):
 def table_simulator(roles: Sequence[Role], scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
     users = start_batch(scenario, runs, seed).users
     blocks = []
+    held_blocks = []
     offset = 0
     start, stride, states = np.zeros((3, scenario.num_users), np.int64)
     first_contexts = np.zeros(users.shape, np.int64)
@@ -51,12 +52,17 @@ def table_simulator(roles: Sequence[Role], scenario: Scenario, runs: int, seed: 
         states[alike] = count
         blocks.append(block.ravel())
         offset += block.size
+        if not scenario.is_slotted:
+            held = block.copy()
+            held["next_context"] = offsets[next_memory, np.arange(count), count]
+            held_blocks.append(held.ravel())
     # Each first context gets a stand-in for the entry of the slot before, which leads to it.
     contexts, which = np.unique(first_contexts, return_inverse=True)
     openers = np.zeros(len(contexts), ENTRY)
     openers["next_context"] = contexts[:, None]
-    entries = np.concatenate([*blocks, openers], dtype=ENTRY)
-    tables = Automaton(entries, start, stride, states, any(role.table.shape[3] > 1 for role in roles))
+    entries = np.concatenate([*blocks, openers, *held_blocks], dtype=ENTRY)
+    is_random = any(role.table.shape[3] > 1 for role in roles)
+    tables = Automaton(entries, start, stride, states, is_random, offset + len(openers))
     last_entries = (offset + which.reshape(users.shape)).astype(np.uint64)
     if paper_tables.takes(scenario):
         return paper_tables.TableSimulator(tables, last_entries, scenario, seed, threads)
