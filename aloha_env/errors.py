@@ -32,6 +32,10 @@ class CalibrationWarning(AlohaWarning):
     """A notice from calibration about the policy that it returns."""
 
 
+class StarvationWarning(AlohaWarning):
+    """A notice that names the users whom a policy leaves with nothing."""
+
+
 def notice(message: str, category: type[AlohaWarning] = AlohaWarning) -> None:
     warnings.warn(message, category, stacklevel=3)
 

@@ -136,7 +136,7 @@ def shared_scenarios(draw):
         bandwidth_hz=draw(st.sampled_from([60_000, 4e5])),
         feedback=draw(st.sampled_from(["ternary", "ack"])),
         feedback_error=draw(st.sampled_from([0, 0.2])),
-        objective=draw(st.sampled_from(["queue", "throughput", "fair-throughput", "age", "wait"])),
+        objective=draw(st.sampled_from(["queue", "throughput", "fair-throughput", "age", "wait", "delay"])),
     )
 
 

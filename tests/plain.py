@@ -122,7 +122,26 @@ class PlainNetwork:
         return before - len(self.packets[k])
 
     def waits(self):
-        return [self.now - since + 1 if own[0] else 0 for since, own in zip(self.since, self.observations, strict=True)]
+        return [self.now - since + 1 if self.is_waiting(k) else 0 for k, since in enumerate(self.since)]
+
+    def is_waiting(self, k):
+        return self.observations[k][0] > 0 or self.owed[k]
+
+    def delay_terms(self, queues, waits, infos):
+        """Of each user in one slot: its delay, and what it is charged for giving up."""
+        delays, charges, size = [], [], self.scenario.buffer_size
+        for user, queue, wait, info in zip(self.scenario.users, queues, waits, infos, strict=True):
+            rate, given_up, model = (
+                user.arrival_rate * self.scenario.slot_seconds,
+                info.get("given_up", 0),
+                user.traffic,
+            )
+            if rate:
+                delays.append((queue + size * (info["drop"] + given_up) / rate) / rate)
+                charges.append(size * given_up / rate)
+            else:
+                delays.append(wait * (1 + model.off_seconds / model.on_seconds if model.name == "sessions" else 1))
+        return delays, charges
 
     def legacy_action(self, k):
         scenario, user, (queue, *_, state) = (
@@ -166,8 +185,9 @@ class PlainNetwork:
         self.tallies = tallies * (1 - 1 / (100 * len(users))) + delivered
         spent = price * sum(info["power_spent"] for info, user in zip(infos, users, strict=True) if not user.legacy)
         fair = math.prod(1 + tallies) ** (1 / len(users)) * (delivered / (1 + tallies)).sum()
-        sums = {"queue": -sum(queues), "age": -sum(ages), "fair-throughput": fair, "throughput": delivered.sum()}
-        sums["wait"] = -sum(waits)
+        sums = {"age": -sum(ages), "fair-throughput": fair, "throughput": delivered.sum()}
+        delays, charges = self.delay_terms(queues, waits, infos)
+        sums |= {"wait": -sum(waits), "delay": -sum(delays), "queue": -sum(queues) - sum(charges)}
         objective = self.scenario.objective
         return (sums[objective] - spent) / (1 if objective == "throughput" else len(users)), infos
 
@@ -175,6 +195,7 @@ class PlainNetwork:
         self.observations, self.sources, self.now = [], [], 0
         self.bands, self.backoffs, self.packets, self.newest, self.tallies = [], [], [], [], []
         self.flights, self.logs, self.since = {}, [[] for _ in self.scenario.users], [0] * len(self.scenario.users)
+        self.owed = [False] * len(self.scenario.users)
         self.starts, self.hearings = [], [[] for _ in self.scenario.users]
         self.tries, self.told = [0] * len(self.scenario.users), [False] * len(self.scenario.users)
         for user in self.scenario.users:
@@ -275,8 +296,10 @@ class PlainNetwork:
             if not left:
                 self.tries[k] = 0
                 self.flights.pop(k, None)
-            if departure or not queue:
+            if departure or not self.is_waiting(k):
                 self.since[k] = self.now + 1
+            has_left = user.traffic.name == "sessions" and not left
+            self.owed[k] = (given_up > 0 or (self.owed[k] and not departure)) and not has_left
             if is_on:
                 self.logs[k].append((state >= thresholds[k], heard))
                 self.hearings[k].append((self.bands[k], heard))

@@ -15,6 +15,7 @@ from aloha_env.agents.tables.table import TABLE_FIELDS, Table
 from aloha_env.errors import AlohaError, positive_number, real_number, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import scenario_from_dict
+from aloha_env.scenarios.turns import TurnRule
 from aloha_env.support import limits
 from aloha_env.support.archives import unpack
 from aloha_env.support.arrays import Array
@@ -56,12 +57,22 @@ def _read_control(arrays: dict[str, Array]) -> PowerControl:
     return PowerControl(arrays["power_scale"].astype(float), arrays.get("power_share"))
 
 
+def _read_turns(part: dict[str, Any]) -> tuple[bool, TurnRule | None]:
+    """Whether a cell or an actor keeps to whole turns, and the rule that it brought from another scenario."""
+    rule = part.get("turn_rule")
+    if rule is not None:
+        rule = TurnRule(
+            bool(rule["by_clock"]), bool(rule["by_acks"]), whole_number("agents", rule["agents"], 1, limits.USERS)
+        )
+    return bool(part.get("whole_turns")), rule
+
+
 def _read_cell(scenario: Scenario, header: dict[str, Any], arrays: dict[str, Array]) -> SavedPolicy:
     from aloha_env.agents.cells.layout import Layout
     from aloha_env.agents.cells.policy import CellPolicy  # it brings in Numba
 
     cell = header["cell"]
-    layout = Layout(tuple(cell["inputs"]), tuple(cell["outputs"]), cell.get("frame", 0), bool(cell.get("whole_turns")))
+    layout = Layout(tuple(cell["inputs"]), tuple(cell["outputs"]), cell.get("frame", 0), *_read_turns(cell))
     if (shape := arrays["weights"].shape) != layout.shape:
         raise AlohaError(f"its inputs and outputs need weights of the shape {layout.shape}, not {shape}.")
     return CellPolicy(scenario, layout, arrays["weights"].ravel(), _read_control(arrays), header["metadata"])
@@ -92,9 +103,7 @@ def _read_network(scenario: Scenario, header: dict[str, Any], arrays: dict[str, 
     if named := wrappers.get("named"):
         from aloha_env.features.tracker import FeatureSet  # it brings in Numba
 
-        encoder = replace(
-            encoder, named=FeatureSet(tuple(named["names"]), named["frame"], bool(named.get("whole_turns")))
-        )
+        encoder = replace(encoder, named=FeatureSet(tuple(named["names"]), named["frame"], *_read_turns(named)))
     graphs = [Graph(arrays[f"graph_{i}"].tobytes()) for i in range(whole_number("graphs", network["graphs"], 1))]
     control = _read_control(arrays)
     users = (arrays["actor_of_user"], arrays["role_of_user"])

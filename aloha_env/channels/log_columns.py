@@ -38,7 +38,6 @@ def read_columns(
     clock: int | None,
 ) -> Columns:
     """`data` holds the lines of samples alone."""
-    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) if not _is_dense(data) else None
     rows = data.count(b"\n")
     values = np.empty(rows)
     status = np.empty(rows, np.uint8)
@@ -59,19 +58,14 @@ def read_columns(
         raise AlohaError(
             f"{layout.sheet.path} has a quoted cell that spans lines. Remove its line breaks, or check the quotes."
         )
-    if ends is not None:
-        filled = np.logical_or.reduceat(_HOLDS_SOMETHING[np.frombuffer(data, np.uint8)], np.append(0, ends[:-1] + 1))
-        if not ("" in texts and len(layout.filled) == 1):
-            status[~filled] = EMPTY_LINE
+    if not ("" in texts and len(layout.filled) == 1):
+        status[_empty_lines(data)] = EMPTY_LINE
     return Columns(values, status, seconds)
 
 
-_HOLDS_SOMETHING = ~np.isin(np.arange(256), list(b' \t\n,;|"'))
-
-
-def _is_dense(data: bytes) -> bool:
-    """Whether no line can be empty, which is quick to see and usual."""
-    return re.search(rb'\n[ \t,;|"]*\n', data) is None
+def _empty_lines(data: bytes) -> Array | list[int]:
+    starts = [found.end() for found in re.finditer(rb'\n(?=[ \t,;|"]*\n)', data)]
+    return np.searchsorted(np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")), starts) if starts else []
 
 
 def chunks(data: bytes, layout: Layout, column: int, texts: Collection[int], clock: int | None = None) -> Iterator[Any]:
@@ -98,6 +92,16 @@ def chunks(data: bytes, layout: Layout, column: int, texts: Collection[int], clo
         raise AlohaError(f"{layout.sheet.path} cannot be split into cells: {error} Check its quotes.") from error
 
 
+def as_typed(cell: str) -> str:
+    """For advice: text that stands for the cell, both in TOML and in a shell."""
+    shown = repr(cell[:40])[1:-1]
+    return f"'{shown}'" if {*shown} & {*'\\"$'} else f'"{shown}"'
+
+
+def _spellings(cell: str) -> set[str]:
+    return {cell.lower(), as_typed(cell)[1:-1].lower()}
+
+
 def _distinct(cells: Any) -> tuple[Array, list[str]]:
     codes, uniques = pandas.factorize(cells, use_na_sentinel=False)
     return codes, ["" if cell != cell else str(cell).strip().strip('"') for cell in uniques.tolist()]
@@ -109,18 +113,12 @@ def _readings(cells: Any, declared: set[str], name: str) -> tuple[Any, Any]:
         otherwise = DECLARED_GAP if declared & {"inf", "-inf", "nan"} else GAP
         return values, np.where(np.isfinite(values), READING, otherwise)
     codes, uniques = _distinct(cells)
-    values = np.full(len(uniques), np.nan)
+    values = pandas.to_numeric(np.array(uniques, object), errors="coerce").astype(float)
     status = np.zeros(len(uniques), np.uint8)
-    for index, cell in enumerate(uniques):
-        try:
-            values[index] = value = float(cell)
-            if value - value == 0 and "_" not in cell:
-                continue
-        except ValueError:
-            pass
-        if is_reading(cell):
+    for index in np.flatnonzero(~np.isfinite(values)):
+        if is_reading(cell := uniques[index]):
             values[index] = to_number(without_unit(cell))
-        elif cell.lower() in declared:
+        elif declared & _spellings(cell):
             status[index] = DECLARED_GAP
         else:  # a repeated header joins two logs
             status[index] = GAP if labels.GAP.fullmatch(cell) or cell == name else UNREADABLE
@@ -132,7 +130,7 @@ def _matches(cells: Any, wanted: Sequence[Any]) -> Array:
     uniques = [cell.removesuffix(":") for cell in uniques]
     texts = {str(each).strip().lower().removesuffix(":") for each in wanted}
     numbers = {float(each) for each in wanted if isinstance(each, int | float)}
-    is_wanted = [cell.lower() in texts or (is_number(cell) and to_number(cell) in numbers) for cell in uniques]
+    is_wanted = [bool(texts & _spellings(cell)) or (is_number(cell) and to_number(cell) in numbers) for cell in uniques]
     return np.array(is_wanted)[codes]
 
 
@@ -163,12 +161,13 @@ def _lists_signals(cell: Any) -> bool:
 
 
 def rising_column(layout: Layout, signal: int) -> int | None:
-    """The first that has no name, and whose numbers rise as a clock's do."""
+    """The first that has no name, and whose numbers rise as a clock's do. A coarse one stands still at times."""
     for column in layout.filled:
         cells = [cell_of(row, column) for row in layout.sheet.rows]
-        is_candidate = column != signal and not layout.names[column] and all(map(is_number, cells))
-        if is_candidate and (np.diff([*map(to_number, cells)]) > 0).all():
-            return column
+        if column != signal and not layout.names[column] and all(map(is_number, cells)):
+            steps = np.diff([*map(to_number, cells)])
+            if (steps >= 0).all() and 20 * np.count_nonzero(steps) > len(steps):
+                return column
     return None
 
 

@@ -138,8 +138,10 @@ def find_layout(path: PathLike, raw_lines: list[Row], decimal: str | None) -> La
         named = zip(rows[start - 2].cells, header.cells, strict=True)
         header = Row(header.line, [f"{name} ({unit})" if unit else name for name, unit in named])
     width = max(Counter(len(row.cells) for row in rows[start:]).most_common(1)[0][0], numeric[-1] + 1)
-    commented = len(header.cells) <= numeric[-1]
-    too_few_names = len(header.cells) * commented
+    starts_with_a_word = not re.search(r"\d", rows[start].cells[0]) and rows[start].cells[0] == rows[-1].cells[0]
+    is_a_title = delimiter == " " and starts_with_a_word and not _names_gains(header)  # over a program's messages
+    commented = len(header.cells) <= numeric[-1] or is_a_title
+    too_few_names = len(header.cells) * (len(header.cells) <= numeric[-1])
     if commented:
         comments = [row for row in raw_lines if row.line < rows[start].line and re.match(r"\s*#+\s*\w", row.cells[0])]
         bare = [Row(row.line, [row.cells[0].lstrip("# \t")]) for row in comments[-1:]]
@@ -149,6 +151,11 @@ def find_layout(path: PathLike, raw_lines: list[Row], decimal: str | None) -> La
         )
     names = header.cells + [""] * (width - len(header.cells))
     return Layout(Sheet(path, rows[start:]), delimiter, header, names, commented, too_few_names)
+
+
+def _names_gains(row: Row) -> bool:
+    patterns = (labels.GAIN, labels.DECIBELS, labels.LINEAR, labels.SIGNAL)
+    return any(pattern.search(cell) for cell in row.cells for pattern in patterns)
 
 
 def _first_sample(rows: list[Row], numeric: list[int]) -> int:
@@ -167,15 +174,11 @@ def _first_sample(rows: list[Row], numeric: list[int]) -> int:
             is_reading(row.cells[i]) or labels.GAP.fullmatch(row.cells[i]) for i in numeric
         )
 
-    def names_gains(row: Row) -> bool:
-        patterns = (labels.GAIN, labels.DECIBELS, labels.LINEAR, labels.SIGNAL)
-        return any(pattern.search(cell) for cell in row.cells for pattern in patterns)
-
     start = next((i for i, row in enumerate(rows) if is_sample(row)), 0)
     after_header = start
     while after_header and not any(cell_of(rows[after_header - 1], i) for i in numeric):
         after_header -= 1  # the first samples may lack their readings
-    if 0 < after_header < start and is_header(rows[after_header - 1]) and names_gains(rows[after_header - 1]):
+    if 0 < after_header < start and is_header(rows[after_header - 1]) and _names_gains(rows[after_header - 1]):
         return after_header
     if start > 1 and is_header(rows[start - 2]) and len({len(row.cells) for row in rows[start - 2 : start + 1]}) == 1:
         start -= any(is_reading(rows[start - 1].cells[i]) for i in numeric)  # a sample with a stray cell
@@ -183,14 +186,14 @@ def _first_sample(rows: list[Row], numeric: list[int]) -> int:
         later = (
             i + 1
             for i, row in enumerate(rows[start : min(start + 50, len(rows) - 1)], start)
-            if is_header(row) and names_gains(row)
+            if is_header(row) and _names_gains(row)
         )
         return next(later, start)
     before = rows[start - 1]
     garbled = (
         start > 1
-        and names_gains(rows[start - 2])
-        and not names_gains(before)
+        and _names_gains(rows[start - 2])
+        and not _names_gains(before)
         and re.search(r"\d", "".join(before.cells))
     )
     return start - bool(garbled)

@@ -1,6 +1,5 @@
 """Whether a signal log holds several links, which one chain would fit badly."""
 
-import re
 from collections.abc import Collection
 from typing import Any
 
@@ -8,18 +7,22 @@ import numpy as np
 import pandas
 
 from aloha_env.channels import labels
-from aloha_env.channels.log_columns import chunks
-from aloha_env.channels.log_layout import Layout, cell_of
-from aloha_env.errors import notice
+from aloha_env.channels.log_columns import as_typed, chunks
+from aloha_env.channels.log_layout import Layout, cell_of, is_reading
+from aloha_env.errors import AlohaError, notice
 from aloha_env.support.arrays import FloatArray, IntArray
 
 _ROWS_FOR_A_VALUE = 5
 _CLEARLY = 5  # standard errors
+_TAKING_TURNS = 0.1  # the share of rows that follow one of another link
 _LEAST_SHARE = 0.1  # of the signal's variance
 
 
 def check_links(data: bytes, layout: Layout, signal: int, readings: FloatArray, settled: Collection[Any]) -> None:
-    """Name each column with a few values that tells the rows apart. `readings` is NaN for unused rows."""
+    """Refuse links that take turns, and name those that follow each other. `readings` is NaN for unused rows.
+
+    A measurement moves slowly. So numbers that come in stretches are no links, unless their column's name says so.
+    """
     is_used = ~np.isnan(readings)
     columns = [column for column in layout.filled if column not in settled and _may_name_links(layout, column)]
     tables = [chunk[columns].astype("category") for chunk in chunks(data, layout, signal, columns)] if columns else []
@@ -27,20 +30,28 @@ def check_links(data: bytes, layout: Layout, signal: int, readings: FloatArray, 
         name = layout.names[column]
         cells = pandas.api.types.union_categoricals([table[column] for table in tables])
         groups, values = pandas.factorize(cells[is_used], use_na_sentinel=False)
-        texts = sorted(filter(None, (str(value).strip() for value in values)))
-        are_few = 1 < len(texts) <= len(groups) / _ROWS_FOR_A_VALUE
-        if are_few and (labels.SENDER.search(name) or _means_differ(groups, readings[is_used]) or _has_order(groups)):
+        texts = sorted(text for text in (str(value).strip() for value in values) if not labels.GAP.fullmatch(text))
+        if not 1 < len(texts) <= len(groups) / _ROWS_FOR_A_VALUE:
+            continue
+        repeats = _repeats(groups)
+        are_words = not all(map(is_reading, texts))
+        differ = _means_differ(groups, readings[is_used]) and (are_words or repeats < _CLEARLY)
+        if differ or labels.SENDER.search(name) or (are_words and repeats < -_CLEARLY):
             listed = ", ".join(repr(text[:40]) for text in texts[:5]) + ", ..." * (len(texts) > 5)
-            key = name if re.fullmatch(r"[\w-]+", name, re.ASCII) else f'"{name or column + 1}"'
-            notice(
+            key = name if name.isascii() and name.isidentifier() else as_typed(name or str(column + 1))
+            finding = (
                 f"{layout.sheet.path}: {layout.describe(column)} has {len(texts):,} values, so this may be several "
-                f'links fitted as one: {listed}. To keep one, set where = {{ {key} = "{texts[0]}" }}.'
+                f"links: {listed}. To keep one, set where = {{ {key} = {as_typed(texts[0])} }}."
             )
+            if np.mean(groups[1:] != groups[:-1]) > _TAKING_TURNS:
+                raise AlohaError(f"{finding} If they are one link, list all values there.")
+            notice(finding)
 
 
 def _may_name_links(layout: Layout, column: int) -> bool:
-    """It is no measurement, and the ends of the log repeat its values."""
-    is_measured = any(label.search(layout.names[column]) for label in (labels.TIME, labels.SIGNAL, labels.DECIBELS))
+    """It tells neither the time nor the signal's quality, and the ends of the log repeat its values."""
+    patterns = (labels.TIME, labels.SIGNAL, labels.DECIBELS, labels.QUALITY)
+    is_measured = any(pattern.search(layout.names[column]) for pattern in patterns)
     return not is_measured and 2 * len({cell_of(row, column) for row in layout.sheet.rows}) <= len(layout.sheet.rows)
 
 
@@ -50,8 +61,7 @@ def _means_differ(groups: IntArray, readings: FloatArray) -> bool:
     return bool(means[groups].var() > max(by_chance, _LEAST_SHARE) * readings.var())
 
 
-def _has_order(groups: IntArray) -> bool:
-    """Whether the values take turns or come in blocks, so that they repeat less or more often than by chance."""
+def _repeats(groups: IntArray) -> float:
+    """By how many standard errors a row has the value of the row before more often than by chance."""
     by_chance = np.square(np.bincount(groups) / len(groups)).sum()
-    error = np.sqrt(by_chance * (1 - by_chance) / len(groups))
-    return bool(abs(np.mean(groups[1:] == groups[:-1]) - by_chance) > _CLEARLY * error)
+    return float((np.mean(groups[1:] == groups[:-1]) - by_chance) / np.sqrt(by_chance * (1 - by_chance) / len(groups)))

@@ -51,19 +51,6 @@ class Trace:
     """That column."""
 
 
-def read_trace(
-    path: PathLike,
-    unit: str | None = None,
-    column: str | int | None = None,
-    decimal: str | None = None,
-    missing: Any = (),
-    where: Mapping[str, Any] | None = None,
-) -> tuple[FloatArray, str]:
-    """The samples and the unit of `load_trace`, with dBm as "db"."""
-    trace = load_trace(path, unit, column, decimal, missing, where)
-    return trace.samples, trace.unit.replace("dbm", "db")
-
-
 def load_trace(
     path: PathLike,
     unit: str | None = None,
@@ -114,11 +101,11 @@ def load_trace(
 
     if (status == cells.UNREADABLE).any():
         row = line_of(status == cells.UNREADABLE)
-        found = cell_of(row, position)[:40]
+        found = cell_of(row, position)
         raise layout.sheet.error(
             row,
-            f"{found!r} is not a number (column {position + 1}). Mend the line, or if that marks a gap, set missing "
-            f'= ["{found}"].',
+            f"{found[:40]!r} is not a number (column {position + 1}). Mend the line, or if that marks a gap, set "
+            f"missing = [{cells.as_typed(found)}].",
         )
     if not (status == cells.READING).any():
         others = {layout.names[i]: sorted({cell_of(row, i) for row in body})[:10] for i in filters}
@@ -133,7 +120,7 @@ def load_trace(
         row = line_of(status == cells.GAP)
         notice(
             f"{path}: {counts[cells.GAP]:,} reading(s) are missing, the first on line {row.line}. No transition is "
-            f'counted across them. Confirm that with missing = ["{cell_of(row, position)[:40]}"].'
+            f"counted across them. Confirm that with missing = [{cells.as_typed(cell_of(row, position))}]."
         )
     if len(layout.filled) == 1 and 0 < 4 * counts[cells.EMPTY_LINE] < len(values) and b"\n\n" in data:
         line = first + int((status == cells.EMPTY_LINE).argmax())
@@ -200,24 +187,19 @@ def _unit(layout: Layout, position: int, given: str | None) -> str:
     cells = [cell_of(row, position) for row in layout.sheet.rows]
     suffix = next((cell[len(without_unit(cell)) :] for cell in cells if cell != without_unit(cell)), "")
     told = "db" if labels.DECIBELS.search(label) or suffix else "linear" if labels.LINEAR.search(label) else None
+    has_negatives = any(is_reading(cell) and cell[0] == "-" for cell in cells)
     if given is not None:
         unit = choose("unit", given, UNITS)
-        if told and not layout.commented and (told == "linear") != (unit == "linear"):
-            raise layout.sheet.error(
-                layout.header, f"the column is named {label!r}, but unit is {unit!r}. Correct one of them."
-            )
-    elif told or (labels.SIGNAL.search(label) and any(is_reading(cell) and cell[0] == "-" for cell in cells)):
-        unit = "dbm" if re.search(r"(?i)dbm", label + suffix) else told or "db"
+        if not told or layout.commented or (told == "linear") == (unit == "linear"):
+            return unit
+        doubt = f"the column is named {label!r}, but unit is {unit!r}. Correct one of them."
+    elif labels.LOSS.search(label) and not has_negatives:
+        doubt = f'{label!r} sounds like a loss. If more is worse, set unit = "loss_db", and otherwise unit = "db".'
+    elif told or (labels.SIGNAL.search(label) and has_negatives):
+        return "dbm" if re.search(r"(?i)dbm", label + suffix) else told or "db"
     else:
-        raise layout.sheet.error(
-            layout.header, 'nothing says whether the gains are in dB. Set unit = "db" or unit = "linear".'
-        )
-    if labels.LOSS.search(label) and unit == "db" and not any(is_reading(cell) and cell[0] == "-" for cell in cells):
-        notice(
-            f"{layout.sheet.path}: {layout.describe(position)} sounds like a loss, but was read as a gain. If more "
-            f'is worse, set unit = "loss_db".'
-        )
-    return unit
+        doubt = 'nothing says whether the gains are in dB. Set unit = "db" or unit = "linear".'
+    raise layout.sheet.error(layout.header, doubt)
 
 
 def _footer(layout: Layout, position: int, missing: Sequence[Any]) -> list[Row]:
@@ -314,10 +296,12 @@ def _cut_at_pauses(values: FloatArray, seconds: FloatArray | None) -> tuple[Floa
     is_a_repeat = (steps > 0) & (steps < np.nanmedian(steps[:1_000_000]) / 50)  # of a packet, which is no further beat
     forward = steps[(steps > 0) & ~is_a_repeat][:1_000_000]
     beat = _beat(forward)
-    pauses = (steps > 1.5 * (beat or np.median(forward))) | (steps < 0)
+    is_cut_to_seconds = (steps == 0).any() and not (forward % 1).any()  # so that a step may be one too long
+    pauses = (steps > 1.5 * (beat or np.median(forward)) + is_cut_to_seconds) | (steps < 0)
     if not beat and usual > 0:  # a time that is a little early makes one step short and the next long
         shorter = np.fmin(np.append(steps[1:], np.inf), np.append(np.inf, steps[:-1]))
         pauses &= (steps < 0) | (shorter < 0) | (steps + shorter > 2.5 * usual)
-    is_a_beat = ~pauses & ~is_a_repeat & (steps >= 0)  # a coarse clock stands still for several samples
-    period = float(f"{beat or np.nansum(steps[~pauses]) / is_a_beat.sum():.4g}")
+    beats = np.count_nonzero(~pauses & ~is_a_repeat & (steps >= 0))  # a coarse clock stands still for several samples
+    last_seconds = (pauses.sum() + 1) * (is_cut_to_seconds and usual == 0)  # and each stretch fills its last second
+    period = float(f"{beat or (np.nansum(steps[~pauses]) + last_seconds) / (beats + last_seconds):.4g}")
     return np.insert(values, np.flatnonzero(pauses) + 1, np.nan) if pauses.any() else values, period, int(pauses.sum())

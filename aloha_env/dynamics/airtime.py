@@ -3,6 +3,7 @@
 from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
 from aloha_env.dynamics.state import Access, Band, Held, Kind, Parameters, UserState
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.turns import TurnRule
 from aloha_env.support.compiled import inlined
 
 # Of `UserState.trust`. An ACK whose packet it heard adds 1.
@@ -11,12 +12,15 @@ TRUST_AFTER_A_COLLISION = 27  # at most
 LEAST_TRUST = -1000  # after an ACK whose packet it did not hear
 
 
-def access_of(scenario: Scenario, whole_turns: bool = False, reads_place: bool = False) -> Access:
+def access_of(
+    scenario: Scenario, whole_turns: bool = False, reads_place: bool = False, rule: TurnRule | None = None
+) -> Access:
     """Where all hear each other, every chance to start begins a turn, and `whole_turns` changes nothing."""
-    is_bound = whole_turns and scenario.common_turn > 1
-    counts_turns = is_bound or reads_place or scenario.keeps_time_by_acks
+    rule = rule or TurnRule.of(scenario)
+    is_bound = whole_turns and rule.common_turn(scenario) > 1
+    counts_turns = is_bound or reads_place or rule.by_acks
     turn = scenario.turn_slots * counts_turns
-    return Access(scenario.senses, scenario.gap_slots, turn, is_bound, is_bound and scenario.keeps_time_by_acks)
+    return Access(scenario.senses, scenario.gap_slots, turn, is_bound, is_bound and rule.by_acks and scenario.senses)
 
 
 @inlined

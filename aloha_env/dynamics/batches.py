@@ -70,6 +70,8 @@ def catalogue_of(scenario: Scenario, users: tuple[User, ...]) -> Catalogue:
             kind.own_start, kind.own_advance = traffic_addresses(model)
         kind.supply = SUPPLIES.index(user.traffic.supply)
         kind.traffic_parameters = user.traffic.parameters(rate, scenario.slot_seconds)
+        kind.arrival_rate = rate
+        kind.weight = (1 / rate if rate else 0.0) if user.traffic.has_rate else 1 / user.traffic.share_on
         kind.arrival_limit = draw_limit(rate)
         kind.least_signal = needed_signal(scenario.service_scale)
         kind.zone, kind.hidden_zones = masks_of(user.zone, scenario.hidden)

@@ -17,16 +17,24 @@ def open_records(batch: Batch) -> None:
     """Packets that are there at the start, and each user's newest delivered one, count as arriving in slot -1."""
     batch.records[...] = 0
     batch.records["queue"] = batch.users["queue"]
-    batch.records["supply"] = batch.catalogue.kinds["supply"][batch.users["kind"]]
+    for name in ("supply", "weight"):
+        batch.records[name] = batch.catalogue.kinds[name][batch.users["kind"]]
+    batch.records["buffer_size"] = batch.parameters.buffer_size
     batch.records["packet_slots"] = batch.parameters.packet_slots
     batch.records["newest"] = -1
     batch.arrival_slots[batch.users["queue"] > 0] = 2**32 - 1
 
 
 @inlined
+def is_waiting(record: UserRecord) -> bool:
+    """Whether the user has a packet, or has given one up since its last delivery."""
+    return (record.queue > 0) | record.is_owed
+
+
+@inlined
 def wait_of(record: UserRecord) -> int:
     """In the slot that comes next. Like `age_of`, it also takes a `numpy.recarray`."""
-    return (record.clock - record.waiting_since + 1) * (record.queue > 0)
+    return (record.clock - record.waiting_since + 1) * is_waiting(record)
 
 
 @inlined
@@ -43,8 +51,11 @@ def slots_since_arrival(record: UserRecord, ring: Array, place: int) -> int:
 
 @inlined
 def is_long_session(record: UserRecord, end: int) -> bool:
-    """Its present one, if that ended before the slot `end`. A user who always has packets has one session."""
-    is_long = end - record.session_start >= LONG_SESSION * signed(record.packet_slots)
+    """Whether the current session has lasted `LONG_SESSION` packet lengths by the slot `end`.
+
+    A user who always has packets has one session.
+    """
+    is_long = (end - record.session_start) // LONG_SESSION >= record.packet_slots
     return is_long & (record.queue > 0) & (record.supply != ARRIVALS)
 
 
@@ -106,6 +117,7 @@ def record_arrival(record: UserRecord, ring: Array, now: int, arrival: bool, dro
 def _remove(record: UserRecord, ring: Array, spares_the_head: bool) -> None:
     """The oldest packet is given up, or else the one behind it."""
     record.given_up += 1
+    record.is_owed = True
     record.queue -= 1
     oldest = _take_oldest(record, ring)
     if spares_the_head:
@@ -117,18 +129,19 @@ def sum_until(record: UserRecord, end: int) -> None:
     """Over slots in which its queue stood still."""
     first = record.summed_until
     span = end - first
-    with_a_packet = span * (record.queue > 0)
+    waited = span * is_waiting(record)
     record.queue_sum += record.queue * span
     record.age_sum += span * (first - record.newest + 0.5 * (span - 1))
-    record.wait_sum += with_a_packet * (first - record.waiting_since + 0.5 * (span + 1))
-    record.backlogged += with_a_packet
-    record.waiting_since = record.waiting_since if record.queue else end
+    record.wait_sum += waited * (first - record.waiting_since + 0.5 * (span + 1))
+    record.backlogged += waited
+    record.waiting_since = record.waiting_since if is_waiting(record) else end
     record.summed_until = end
 
 
 @inlined
 def _deliver(record: UserRecord, now: int, arrival_slot: int) -> None:
     record.departures += 1
+    record.is_owed = False
     record.newest = arrival_slot
     record.waiting_since = now + 1
 
@@ -141,6 +154,7 @@ def _turn_session(record: UserRecord, ring: Array, now: int, queue: int) -> None
         record.long_sessions += 1
         record.unserved += is_unserved(record)
     record.session_start = now + 1
+    record.is_owed = False
     record.queue = queue
     record.head = 0
     ring[:queue] = now

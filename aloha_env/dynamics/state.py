@@ -87,6 +87,7 @@ class UserRecord:
     packet_slots: Short
     head: Short  # where the oldest packet lies in its ring of `Batch.arrival_slots`
     tries: Short  # the failed attempts of that packet
+    is_owed: Flag  # whether it has given up a packet since its last delivery, so that its wait goes on
     waiting_since: Long  # the first slot of its present wait
     session_start: Long
     newest: Long  # the arrival slot of the last packet delivered
@@ -94,6 +95,8 @@ class UserRecord:
     wait: Long  # in the slot that was just played
     age: Long  # at the start of that slot
     tally: Real  # the objective's own to use
+    weight: Real  # as of its kind
+    buffer_size: Short
     # As in `Totals`, like `energy`. The first four cover the slots before `summed_until`.
     queue_sum: Long
     age_sum: Real
@@ -174,6 +177,8 @@ class Kind:
     own_advance: Long
     traffic_parameters: Annotated[Array, (np.float64, 3)]
     supply: Short
+    arrival_rate: Real  # λ, in a slot
+    weight: Real  # 1/λ, or without arrivals 1 over the share of the time in which it has packets
     arrival_limit: Bits  # for accelerators: a draw below it is a Bernoulli arrival
     least_signal: Real  # that delivers a fixed packet
     zone: Bits  # one bit, or 0 if it is hidden from nobody

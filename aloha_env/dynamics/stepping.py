@@ -47,7 +47,8 @@ class Results(NamedTuple):
 
     def infos(self) -> dict[str, Any]:
         attempt, decoded, arrival, drop, departure = _EACH_EVENT(self.events)
-        return named_infos(attempt, decoded, *_IN_INFOS(self.amounts), arrival, drop, departure)
+        spent, service = _IN_INFOS(self.amounts)
+        return named_infos(attempt, decoded, spent, service, arrival, drop, departure)
 
 
 def named_infos(

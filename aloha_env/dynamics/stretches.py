@@ -10,7 +10,7 @@ from aloha_env.dynamics.stepping import Results, first_bad_action, new_results, 
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.support.compiled import inlined, kernel, unsigned
 
-WAIT, AGE, DELIVERED, GIVEN_UP = _PLANES = range(4)  # the planes of `Log.users`
+WAIT, SERVICE, TALLY, AGE, GIVEN_UP = _PLANES = range(5)  # the planes of `Log.users`
 BAD_ACTION, LOG_IS_FULL, DONE = range(3)
 
 
@@ -18,8 +18,8 @@ class Log(NamedTuple):
     """A row for each slot that a network has played. The rows of a network lie together."""
 
     results: Results
-    users: IntArray
-    """(4, rows, K), with legacy users: the wait in that slot, the age at its start, and the packets that left."""
+    users: Array
+    """(planes, rows, K), with legacy users. The age is that at the start of the slot."""
     slots: IntArray
     """(networks,): how many each has played in this step, also before the log was last emptied."""
     progress: IntArray
@@ -28,7 +28,7 @@ class Log(NamedTuple):
 
 def new_log(batch: Batch, rows: int, shape: tuple[int, int, int]) -> Log:
     """`shape` is that of the batch's observations."""
-    users = np.zeros((len(_PLANES), rows, batch.users.shape[1] * batch.parameters.keeps_records), np.int64)
+    users = np.zeros((len(_PLANES), rows, batch.users.shape[1] * batch.parameters.keeps_records))
     return Log(new_results(rows, *shape[1:]), users, np.zeros(shape[0], np.int64), np.zeros(2, np.int64))
 
 
@@ -99,7 +99,8 @@ def _write_row(batch: Batch, network: int, log: Log, row: int) -> None:
     for k in range(unsigned(log.users.shape[2])):
         log.users[WAIT, row, k] = batch.records[network, k].wait
         log.users[AGE, row, k] = batch.records[network, k].age
-        log.users[DELIVERED, row, k] = batch.users[network, k].departure
+        log.users[TALLY, row, k] = batch.records[network, k].tally
+        log.users[SERVICE, row, k] = batch.users[network, k].service
         log.users[GIVEN_UP, row, k] = batch.users[network, k].given_up
 
 

@@ -77,7 +77,7 @@ class Networks:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without compiled code and its addresses, which are a process's own."""
-        state = {**vars(self), "_batch": None, "_steppers": {}, "_observer": None, "_buffers": None}
+        state: dict[str, Any] = {**vars(self), "_batch": None, "_steppers": {}, "_observer": None, "_buffers": None}
         return state | {"_episode": self._batch and self._batch.episode()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -172,9 +172,10 @@ class Networks:
         if self._batch is not None:
             self._adopt(self._batch)
 
-    def waits(self) -> tuple[Array, Array]:
-        """(networks, K): each user's wait in the last slot, and whether it delivered. Only under that objective."""
-        return self.batch.records["wait"].copy(), self.batch.users["departure"].copy()
+    def waits(self) -> tuple[Array, Array, Array]:
+        """(networks, K): each user's wait in the last slot, its expected deliveries, and its objective's tally."""
+        batch = self.batch
+        return batch.records["wait"].copy(), batch.users["service"].copy(), batch.records["tally"].copy()
 
     @property
     def np_random(self) -> np.random.Generator:

@@ -3,7 +3,6 @@
 So this wait is not that of its record: a user who mishears an ACK cannot tell that its packet has left.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from aloha_env.dynamics.layout import ACK
 from aloha_env.dynamics.state import UserState
 from aloha_env.features.frames import FAILED, FrameState
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.turns import TurnRule
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined
 from aloha_env.support.records import Flag, Int
@@ -42,9 +42,11 @@ class Counting(NamedTuple):
     """Whether a frame's turns are cut by the user's `turn_clock`, and not by its plain one."""
 
 
-def counting_of(scenario: Scenario, frame: int, whole_turns: bool) -> Counting:
-    follows_acks = scenario.keeps_time_by_acks or (whole_turns and scenario.common_turn > 1)
-    return Counting(scenario.is_slotted, round_slots(scenario), scenario.common_turn, frame, follows_acks)
+def counting_of(scenario: Scenario, frame: int, whole_turns: bool, rule: TurnRule | None = None) -> Counting:
+    rule = rule or TurnRule.of(scenario)
+    common_turn = rule.common_turn(scenario)
+    follows_acks = (rule.by_acks or (whole_turns and common_turn > 1)) and not scenario.is_slotted
+    return Counting(scenario.is_slotted, rule.round_slots(scenario), common_turn, frame, follows_acks)
 
 
 @inlined
@@ -52,16 +54,16 @@ def turn_clock(user: UserState, clock: int, counting: Counting) -> int:
     return user.turn_clock if counting.follows_acks else clock
 
 
-def round_slots(scenario: Scenario) -> int:
-    return math.ceil(scenario.num_agents / scenario.bands)
+def round_slots(scenario: Scenario, rule: TurnRule | None = None) -> int:
+    return (rule or TurnRule.of(scenario)).round_slots(scenario)
 
 
-def tell(experiences: Array, scenario: Scenario, users: Array) -> None:
+def tell(experiences: Array, scenario: Scenario, users: Array, rule: TurnRule | None) -> None:
     """At the start. `users` holds the index of each one's user, or broadcasts to that."""
     first_states = np.cumsum([0, *(kind.channel.num_states for kind in scenario.kinds)])
     experiences["first_state"] = first_states[scenario.kind_of_user[users]]
     first_turns = np.searchsorted(scenario.agents, users) // scenario.bands * scenario.is_known
-    experiences["until_turn"] = experiences["until_poll"] = first_turns + 1
+    experiences["until_turn"] = experiences["until_poll"] = np.minimum(first_turns + 1, round_slots(scenario, rule))
 
 
 class Counts(NamedTuple):

@@ -14,6 +14,7 @@ from aloha_env.features.experience import LONGEST_QUEUE, LONGEST_WAIT, Counts, r
 from aloha_env.features.frames import FAILED, FRAME_INPUTS, NO_PACKET, OUTCOMES, SUCCEEDED, FrameCounts, frame_tables
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.turns import TurnRule
 from aloha_env.scenarios.user import User
 from aloha_env.support.arrays import Array, FloatArray
 
@@ -42,14 +43,14 @@ COUNTS = (
 
 
 @lru_cache(maxsize=8)
-def input_tables(scenario: Scenario) -> Counts:
+def input_tables(scenario: Scenario, rule: TurnRule | None = None) -> Counts:
     """For each count: its inputs by name, with a value for each value of the count."""
     outcomes = {"heard_idle": IDLE, "heard_ack": ACK, "heard_collision": COLLISION}
     outcomes |= {"succeeded": SUCCEEDED, "failed": FAILED}
     queues = np.arange(min(scenario.buffer_size, LONGEST_QUEUE) + 1)
     waits = np.arange(LONGEST_WAIT + 1)
     at_least = np.take(_WAITS, np.searchsorted(_WAITS, waits, side="right") - 1)
-    places = np.arange(round_slots(scenario))
+    places = np.arange(round_slots(scenario, rule))
     return Counts(
         outcome={name: np.arange(len(outcomes)) == outcome for name, outcome in outcomes.items()},
         queue={"bias": queues >= 0, "has_packet": queues > 0, "queue": queues / (queues + 3)},
@@ -116,11 +117,11 @@ def telling_inputs(scenario: Scenario) -> tuple[str, ...]:
     return tuple(name for name in INPUTS if is_telling.get(name, True))
 
 
-def all_tables(scenario: Scenario) -> list[dict[str, Array]]:
+def all_tables(scenario: Scenario, rule: TurnRule | None = None) -> list[dict[str, Array]]:
     """For each count, in the order of `tracker._write_counts`: its features, with a value for each of its own."""
     outcomes = np.arange(NO_PACKET + 1)
     return [
-        *input_tables(scenario),
+        *input_tables(scenario, rule),
         {"may_start": np.arange(2)},
         one_hot("band", range(scenario.bands)),
         {"noise": np.linspace(-1, 1, NOISE_LEVELS)},

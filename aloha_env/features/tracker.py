@@ -20,6 +20,7 @@ from aloha_env.features.experience import Counting, Experience, count_chance, co
 from aloha_env.features.frames import FRAME_INPUTS, LONGEST_FRAME, count_frames, frame_counts
 from aloha_env.features.tables import NOISE_LEVELS, all_tables, chosen_features
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.turns import TurnRule
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.support.compiled import entry_point, inlined, kernel, unsigned
 from aloha_env.support.records import Bits, Flag, Long, record_type
@@ -43,9 +44,12 @@ class FeatureSet:
     names: tuple[str, ...]
     frame: int
     whole_turns: bool = False
+    turn_rule: TurnRule | None = None
+    """That of the scenario which it was made for, if it has moved to one with another."""
 
     def access(self, scenario: Scenario) -> Access:
-        return access_of(scenario, self.whole_turns, any(name.startswith("turn_place") for name in self.names))
+        reads_place = any(name.startswith("turn_place") for name in self.names)
+        return access_of(scenario, self.whole_turns, reads_place, self.turn_rule)
 
     def check(self, scenario: Scenario) -> None:
         whole_number("frame", self.frame, 2, LONGEST_FRAME)
@@ -78,7 +82,7 @@ class _Plan(NamedTuple):
 def _plan_of(features: FeatureSet, scenario: Scenario) -> _Plan:
     read = []
     blocks = []
-    for count, tables in enumerate(all_tables(scenario)):
+    for count, tables in enumerate(all_tables(scenario, features.turn_rule)):
         block = np.zeros((len(next(iter(tables.values()))), len(features.names)), np.float32)
         for name in tables.keys() & features.names:
             block[:, features.names.index(name)] = tables[name]
@@ -95,7 +99,7 @@ def _plan_of(features: FeatureSet, scenario: Scenario) -> _Plan:
         first_entries=np.searchsorted(rows, np.arange(len(matrix) + 1)).astype(np.uint64),
         columns=columns.astype(np.uint64),
         values=matrix[rows, columns],
-        counting=counting_of(scenario, frame, features.whole_turns),
+        counting=counting_of(scenario, frame, features.whole_turns, features.turn_rule),
         access=features.access(scenario),
         band_column=fields.column("previous_band"),
         on_air_column=fields.column("on_air"),
@@ -124,7 +128,7 @@ class Tracker:
         self.state["noise"] = seeds * (2 * users.astype(np.uint64) + 1)
         self._counts = np.zeros(len(all_tables(scenario)), np.int64)
         self._filler: Callable[..., None] | None = None
-        tell(self.state, scenario, users)
+        tell(self.state, scenario, users, features.turn_rule)
 
     @property
     def tracking(self) -> Tracking:

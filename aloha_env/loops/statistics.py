@@ -8,9 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aloha_env.dynamics.layout import ACK
-from aloha_env.dynamics.records import NO_DELIVERY, is_long_session, is_unserved, record_slot, sum_until, wait_of
+from aloha_env.dynamics.records import (
+    NO_DELIVERY,
+    is_long_session,
+    is_unserved,
+    is_waiting,
+    record_slot,
+    sum_until,
+    wait_of,
+)
 from aloha_env.dynamics.slot import band_outcome
-from aloha_env.dynamics.state import Batch
+from aloha_env.dynamics.state import ARRIVALS, Batch
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, IntArray, apart
@@ -83,6 +91,8 @@ class Statistics:
         self.now = 0
         self.histogram_of_run = pooling.histogram_of_run
         self._present = batch.users["present"].copy()
+        self._rates = batch.catalogue.kinds["arrival_rate"][batch.users["kind"]] * self._present
+        self._buffer_size = batch.parameters.buffer_size
         self._records = batch.records
         self._air = np.zeros(len(batch.users), _AIR)
         self._delays = np.zeros((pooling.histograms, batch.users.shape[1], _BINS), np.uint32)
@@ -112,16 +122,23 @@ class Statistics:
     def close(self, slots: int) -> Totals:
         """The totals since the last call, which was `slots` slots ago."""
         self.now += slots
-        _count_what_goes_on(self._records, self._waits, self.histogram_of_run, self.now, 1)
+        _count_open_waits(self._records, self._waits, self.histogram_of_run, self.now, 1)
         sums = {name: self._records[field].copy() for name, field in _SUMS.items()}
         sums |= {name: self._air[name].copy() for name in self._air.dtype.names or ()}
+        records: Any = self._records.view(np.recarray)
+        sums["open_sessions"] = np.asarray(is_long_session(records, self.now), np.int32)
+        sums["open_unserved"] = sums["open_sessions"] * is_unserved(records)
+        sums["long_sessions"] += sums["open_sessions"]
+        sums["unserved"] += sums["open_unserved"]
+        sums["offered"] = self._rates * slots
+        sums["full_queue"] = self._present * float(self._buffer_size * slots)
         self._air[:] = 0
         totals = Totals(slots, **sums, delays=self._delays, waits=self._waits[:, None], present=self._present)
         self._delays = np.zeros(self._delays.shape, np.uint32)
         for field in _SUMS.values():
             self._records[field] = 0
         self._waits = np.zeros(self._waits.shape, np.int32)
-        _count_what_goes_on(self._records, self._waits, self.histogram_of_run, self.now, -1)
+        _count_open_waits(self._records, self._waits, self.histogram_of_run, self.now, -1)
         return totals
 
 
@@ -163,7 +180,7 @@ def count_slot(counts: Counters, batch: Batch, index: int) -> None:
     for k in range(unsigned(len(users))):
         user = users[k]
         has_emptied = user.queue < min(user.queue_before, 1)  # as one comparison, which the processor can predict
-        if user.departure | has_emptied:
+        if user.departure or (has_emptied and records[k].supply != ARRIVALS):  # a delivery, or a session's end
             count_wait(counts, wait_of(records[k]))
         count_delay(counts, k, record_slot(records[k], rings[k], user, gives_up))
 
@@ -176,13 +193,10 @@ def counters_of_run(counts: Counters, histogram_of_run: Array, run: int) -> Coun
 
 
 @kernel
-def _count_what_goes_on(records: Array, waits: Array, histogram_of_run: Array, end: int, sign: int) -> None:
-    """Waits and sessions count as if they ended here. The next totals take that back, so that totals add up."""
+def _count_open_waits(records: Array, waits: Array, histogram_of_run: Array, end: int, sign: int) -> None:
+    """Waits count as if they ended here. The next totals take that back, so that totals add up."""
     for run in range(len(records)):
         for record in records[run]:
             sum_until(record, end)
-            if record.queue > 0:
+            if is_waiting(record):
                 waits[histogram_of_run[run], _delay_bin(end - record.waiting_since)] += sign
-            if is_long_session(record, end):
-                record.long_sessions += sign
-                record.unserved += sign * is_unserved(record)

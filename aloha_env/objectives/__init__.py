@@ -5,12 +5,14 @@ from typing import Any
 from aloha_env.errors import AlohaError, own_name
 from aloha_env.objectives.age import Age
 from aloha_env.objectives.base import Objective
-from aloha_env.objectives.queue import Queue
+from aloha_env.objectives.delay import Delay
+from aloha_env.objectives.queue import CHARGED_QUEUE, Queue
 from aloha_env.objectives.throughput import FairThroughput, Throughput
 from aloha_env.objectives.wait import Wait
 
-BUILT_IN = (Queue(), Throughput(), FairThroughput(), Age(), Wait())
-OBJECTIVES: dict[str, Objective] = {each.name: each for each in BUILT_IN}
+_NAMED = (Queue(), Throughput(), FairThroughput(), Age(), Wait(), Delay())
+BUILT_IN = (*_NAMED, CHARGED_QUEUE)
+OBJECTIVES: dict[str, Objective] = {each.name: each for each in _NAMED}
 
 
 def add_objective(own: type[Objective]) -> None:
@@ -20,4 +22,4 @@ def add_objective(own: type[Objective]) -> None:
 
 
 def objective_of(scenario: Any) -> Objective:
-    return OBJECTIVES[scenario.objective]
+    return OBJECTIVES[scenario.objective].in_scenario(scenario)

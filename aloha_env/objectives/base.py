@@ -58,13 +58,19 @@ class Outcome(NamedTuple):
     ages: Any = None
     """If the objective `keeps_ages`: (networks, K) before the slot and after it, and the agents' columns in those."""
     waits: Any = None
-    """If it `keeps_waits`: (networks, K) waits in the slot, who delivered in it, and the agents' columns in those."""
+    """If it `keeps_waits`: (networks, K) waits in the slot, deliveries and tallies, and the agents' columns."""
 
     def shared_out(self, gains: Array, agents: Any) -> Array:
         """Rewards from all users' (networks, K) gains: the team's sum less its power, blended with an agent's own."""
         team = gains.sum(axis=1, keepdims=True) - self.power_costs.sum(axis=1, keepdims=True)
         own = gains[:, agents] - self.power_costs
         return ((1 - self.local_ratio) * team + self.local_ratio * own) * self.present
+
+    def by_need(self, needs: Array) -> Array:
+        """Rewards in which a delivery earns its user's (networks, K) need, over the mean of those who have any."""
+        _, deliveries, _, agents = self.waits
+        mean_need = needs.sum(axis=1, keepdims=True) / np.maximum((needs > 0).sum(axis=1, keepdims=True), 1)
+        return self.shared_out(deliveries * needs / np.maximum(mean_need, 1), agents)
 
 
 class Objective(ABC):
@@ -80,9 +86,14 @@ class Objective(ABC):
     needs_arrival_rates: ClassVar[bool] = False
     """Whether no policy can move the figure of a user who always has packets."""
     needs_traffic_from_all: ClassVar[bool] = False
+    needs_fixed_packets: ClassVar[bool] = True
     steady_parts_label: ClassVar[str] = "users' rates"
     axis_scale: ClassVar[str] = "linear"
     """For a learning curve."""
+
+    def in_scenario(self, scenario: Any) -> "Objective":
+        """The form that it takes there."""
+        return self
 
     # The figure.
 
@@ -122,8 +133,8 @@ class Objective(ABC):
         """What tuning minimises: the mean logarithm of the runs' figures, or of their inverses."""
         return self.cost(float(np.log(self.by_run(totals) + 1e-9).mean()))
 
-    def pooled_loss(self, totals: Totals, is_saturated: Array) -> float:
-        """The same where all runs play one network, so that they can be pooled. `is_saturated` is (K,)."""
+    def pooled_loss(self, totals: Totals) -> float:
+        """The same where all runs play one network, so that they can be pooled."""
         return self.loss(totals)
 
     def cost(self, value: float) -> float:

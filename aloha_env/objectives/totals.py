@@ -8,6 +8,11 @@ import numpy as np
 
 from aloha_env.support.arrays import Array
 
+ARRIVALS = 0
+"""The `supply` of a user whose packets arrive at a rate."""
+_OPEN = {"long_sessions": "open_sessions", "unserved": "open_unserved"}
+_ZERO_BY_DEFAULT = ("wait", "backlogged", "given_up", "offered", "full_queue", *_OPEN, *_OPEN.values())
+
 
 @dataclass(frozen=True)
 class Totals:
@@ -42,6 +47,13 @@ class Totals:
     unserved: Any = None
     """How many of those delivered nothing."""
     given_up: Any = None
+    open_sessions: Any = None
+    """The long sessions that still went on at the end. They are among `long_sessions`."""
+    open_unserved: Any = None
+    offered: Any = None
+    """The arrivals that were to be expected, λ · slots."""
+    full_queue: Any = None
+    """What `queue` would be if the buffer had always been full."""
 
     def __post_init__(self) -> None:
         for name in ("busy", "lone", "airtime"):
@@ -49,7 +61,7 @@ class Totals:
                 object.__setattr__(self, name, np.full(len(self.queue), np.nan))
         if self.waits is None:
             object.__setattr__(self, "waits", np.zeros_like(self.delays[:, :1]))
-        for name in ("wait", "backlogged", "long_sessions", "unserved", "given_up"):
+        for name in _ZERO_BY_DEFAULT:
             if getattr(self, name) is None:
                 object.__setattr__(self, name, np.zeros(self.queue.shape))
         if self.present is None:
@@ -59,6 +71,10 @@ class Totals:
         """(runs,): the mean of (runs, K) sums over those of `users` who are present."""
         present = self.present[:, users]
         return (sums[:, users] * present).sum(axis=1) / np.maximum(present.sum(axis=1), 1)
+
+    def charged_queue(self, lost: Array) -> Array:
+        """Sums of the queue, in which a user who lost a share of its arrivals pays for that share of a full buffer."""
+        return self.queue + self.full_queue * lost / np.where(self.offered > 0, self.offered, np.inf)
 
     def of_runs(self, order: Array) -> "Totals":
         """With its runs in this order. The histograms belong to groups, and stay as they are."""
@@ -76,7 +92,12 @@ class Totals:
         return replace(self, **own, delays=self.delays * users[:, None])
 
     def __add__(self, other: "Totals") -> "Totals":
-        return Totals(**{name: mine + getattr(other, name) for name, mine in vars(self).items()})
+        """`other` covers the slots that follow. It counts again the sessions that were still open."""
+        sums = {name: mine + getattr(other, name) for name, mine in vars(self).items()}
+        for name, still_open in _OPEN.items():
+            sums[name] = sums[name] - getattr(self, still_open)
+            sums[still_open] = getattr(other, still_open)
+        return Totals(**sums)
 
 
 def side_by_side(parts: Sequence[Totals]) -> Totals:

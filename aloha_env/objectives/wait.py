@@ -8,7 +8,7 @@ from aloha_env.support.arrays import Array, FloatArray
 
 
 class Wait(Objective):
-    """Averaged over the slots in which a user has a packet. So one long stall weighs more than many short ones."""
+    """Averaged over the slots in which a user waits. So one long stall weighs more than many short ones."""
 
     name = "wait"
     label = "mean wait"
@@ -29,7 +29,4 @@ class Wait(Objective):
 
     def dense_reward(self, outcome: Outcome) -> Array:
         """A delivery earns the wait that it ends, over the mean wait."""
-        waits, departures, agents = outcome.waits
-        mean_wait = waits.sum(axis=1, keepdims=True) / np.maximum((waits > 0).sum(axis=1, keepdims=True), 1)
-        gains = departures * waits / np.maximum(mean_wait, 1)
-        return outcome.shared_out(gains, agents)
+        return outcome.by_need(outcome.waits[0])

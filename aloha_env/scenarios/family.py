@@ -12,7 +12,7 @@ from aloha_env.errors import AlohaError, NotApplicableError, real_number, whole_
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.legacy import Aloha
-from aloha_env.scenarios.scenario import Scenario, copy_of
+from aloha_env.scenarios.scenario import Scenario, copy_of, default_objective
 from aloha_env.scenarios.user import PACKET_SETTINGS, User
 from aloha_env.scenarios.zones import check_zones, zones_unchecked
 from aloha_env.support import limits
@@ -72,8 +72,10 @@ class Family(Scenario):
         places += [replace(legacy, legacy=Aloha(0))] * whole_number("most_legacy", most_legacy, 0, limits.USERS)
         first.require_fixed_packets("A family")
         name = name or getattr(draw, "__name__", "family").strip("<>")
+        objective = default_objective(seen) if first._objective_is_default else first.objective
+        settings: dict[str, Any] = {**first.settings(), "objective": objective}
         with zones_unchecked():
-            super().__init__(places, name=name, **first.settings())
+            super().__init__(places, name=name, **settings)
         vars(self).update(draw=draw, slots=whole_number("slots", slots, 4, 10**7))
         if self.start_spread >= self.slots:
             raise AlohaError(
@@ -81,10 +83,9 @@ class Family(Scenario):
             )
         networks = [self.network(seed) for seed in range(_TRIAL_DRAWS)]
         check_zones(name, self.hidden, (kind.zone for network in networks for kind in network.kinds))
-        trials = [[_marks(user) for user in network.users] for network in networks]
-        if trials[:4] != [[_marks(user) for user in self.network(seed).users] for seed in range(4)]:
+        if _digest_of(networks[:4]) != _digest_of([self.network(seed) for seed in range(4)]):
             raise AlohaError("A family's draw must take all its randomness from the generator that it is given.")
-        vars(self)["digest"] = hashlib.sha256(repr(trials).encode()).hexdigest()[:16]
+        vars(self)["digest"] = _digest_of(networks)
         vars(self)["draw_code"] = _code_of(draw)
 
     def __eq__(self, other: object) -> bool:
@@ -95,6 +96,17 @@ class Family(Scenario):
         return len(codes) < 2 and (self.slots, self.digest) == (other.slots, other.digest) and super().__eq__(other)
 
     __hash__ = Scenario.__hash__
+
+    def as_it_is_now(self) -> "Family":
+        """A draw may read something that changes, as in a curriculum. Nothing that was kept for it then holds."""
+        own = _own_draw(self.draw)
+        if str(getattr(own, "__module__", "")).startswith("aloha_env."):
+            return self
+        vars(self)["draw_code"] = _code_of(self.draw)
+        is_alike = _drawn(self.draw, 0).settings() == self._drawn_settings
+        if is_alike and _digest_of([self.network(seed) for seed in range(_TRIAL_DRAWS)]) == self.digest:
+            return self
+        return self._redrawn(self.draw, self.name, self.num_agents)
 
     @cached_property
     def outline(self) -> Scenario:
@@ -120,7 +132,7 @@ class Family(Scenario):
         self._check_observed(drawn)
         if objective_of(self).needs_arrival_rates and drawn.has_saturated_users:
             raise AlohaError(
-                f"In a family, the objective {self.objective} needs arrival rates. Give {self.name} another."
+                f"In a family, the objective {self.objective} needs arrival rates. Give {self.name} delay."
             )
         users = sorted(drawn.users, key=lambda user: user.legacy is not None)
         return copy_of(users, self.name, self._common_settings)
@@ -133,10 +145,6 @@ class Family(Scenario):
                 raise AlohaError(f"A draw of {self.name} needs longest_deadline={kind.deadline_slots}. Pass the most.")
             if kind.retry_limit and not stand_in.retry_limit:
                 raise AlohaError(f"Too few draws of {self.name} have a retry_limit. Give the others a high one.")
-
-    @cached_property
-    def gives_up_arrivals(self) -> bool:
-        return self.gives_up and any(self.network(seed).gives_up_arrivals for seed in range(_TRIAL_DRAWS))
 
     def networks(self, seeds: Array) -> Sequence[Scenario]:
         """Each follows the family's distribution.
@@ -307,6 +315,12 @@ class _Missing:
         )
 
 
+def _own_draw(draw: Draw) -> Draw:
+    while isinstance(draw, _Changed | _Resized | _Varied):
+        draw = draw.draw
+    return draw
+
+
 def _code_of(draw: Draw) -> str:
     while isinstance(draw, _Changed | _Resized):  # whose changes show in the settings or the digest
         draw = draw.draw
@@ -340,6 +354,11 @@ def _stand_in(agent: User, kinds: Sequence[User], longest_deadline: int | None) 
     unused = {"packet_loss": 0.0, "retry_limit": None, "deadline_slots": None}
     settings: dict[str, Any] = unused | {key: value for key, value in largest.items() if value}
     return replace(model, **settings)
+
+
+def _digest_of(networks: Sequence[Scenario]) -> str:
+    marks = [[_marks(user) for user in network.users] for network in networks]
+    return hashlib.sha256(repr(marks).encode()).hexdigest()[:16]
 
 
 def _marks(user: User) -> tuple[Any, ...]:

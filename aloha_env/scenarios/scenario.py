@@ -28,7 +28,7 @@ from aloha_env.scenarios import variants
 from aloha_env.scenarios.checks import check_airtime, check_all_states, check_rates, check_sharing, check_users
 from aloha_env.scenarios.legacy import Legacy, Tdma
 from aloha_env.scenarios.link import needed_signal
-from aloha_env.scenarios.settings import PAPER_SETTINGS, PAPERS_MODEL, SETTINGS, SYSTEMS
+from aloha_env.scenarios.settings import PAPERS_MODEL, SETTINGS, SYSTEMS
 from aloha_env.scenarios.traffic import BERNOULLI, Fresh, Sessions, Traffic
 from aloha_env.scenarios.user import User
 from aloha_env.scenarios.zones import Pairs, check_zones, checked_pairs, zones_unchecked
@@ -41,7 +41,12 @@ class _Default(float):
     """A number that the caller left open."""
 
 
+class _DefaultName(str):
+    """A name that the caller left open."""
+
+
 _DEFAULT_BANDWIDTH = _Default(1000.0)
+_DEFAULT_OBJECTIVE = _DefaultName("queue")
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -49,7 +54,8 @@ class Scenario:
     """K users who share slotted channels, the `bands`. Powers are in units of the noise power.
 
     Scenarios with the same numbers are equal, whatever their names. With fixed packets `bandwidth_hz`
-    defaults to packet_bits / (packet_slots · slot_seconds), at which a received power of 1 delivers.
+    defaults to packet_bits / (packet_slots · slot_seconds), at which a received power of 1 delivers. The `objective`
+    defaults to "queue" if all users have arrivals, and otherwise to "delay".
     """
 
     users: tuple[User, ...]
@@ -74,6 +80,7 @@ class Scenario:
     name: str = field(compare=False)
     _bandwidth_is_default: bool = field(compare=False)
     _peak_is_default: bool = field(compare=False)
+    _objective_is_default: bool = field(compare=False)
     # A fixed network is a family with one draw. These, and the methods that `Family` overrides, are the difference.
     is_family: ClassVar[bool] = False
     is_known: ClassVar[bool] = True
@@ -102,7 +109,7 @@ class Scenario:
         feedback: str = "ternary",
         feedback_error: float = 0.0,
         bands: int = 1,
-        objective: str = "queue",
+        objective: str = _DEFAULT_OBJECTIVE,
         packet_slots: int = 1,
         hidden: Iterable[Sequence[str]] = (),
         gap_slots: int = 0,
@@ -115,6 +122,7 @@ class Scenario:
         check_all_states(sum(channel.num_states for channel in {user.channel for user in members}))
         snr_db = real_number("snr_db", snr_db, -limits.SNR_DB, limits.SNR_DB)
         default_peak = 20 * len(members) * 10 ** (snr_db / 10)
+        is_open = isinstance(objective, _DefaultName)
         vars(self).update(
             users=members,
             buffer_size=whole_number("buffer_size", buffer_size, 1, limits.BUFFER_SIZE),
@@ -129,7 +137,7 @@ class Scenario:
             feedback=choose("feedback", feedback, ("ternary", "ack", "sense")),
             feedback_error=real_number("feedback_error", feedback_error, 0, 1),
             bands=whole_number("bands", bands, 1, limits.BANDS),
-            objective=registered("objective", objective, OBJECTIVES),
+            objective=default_objective(members) if is_open else registered("objective", objective, OBJECTIVES),
             packet_slots=whole_number("packet_slots", packet_slots, 1, limits.PACKET_SLOTS),
             hidden=checked_pairs(hidden),
             gap_slots=whole_number("gap_slots", gap_slots, 0, limits.PACKET_SLOTS),
@@ -137,6 +145,7 @@ class Scenario:
             name=name,
             _bandwidth_is_default=isinstance(bandwidth_hz, _Default),
             _peak_is_default=peak_power is None,
+            _objective_is_default=is_open,
         )
         if self.has_fixed_packets and self._bandwidth_is_default:
             vars(self)["bandwidth_hz"] = self.packet_bits / (self.packet_slots * self.slot_seconds)
@@ -183,7 +192,7 @@ class Scenario:
         """Those settings of shared networks that it uses."""
         used = {
             "bands": self.bands > 1,
-            "objective": self.objective != PAPER_SETTINGS["objective"],
+            "objective": objective_of(self).needs_fixed_packets,
             "legacy": any(kind.legacy for kind in self.kinds),
             "traffic of sessions or fresh packets": any(isinstance(k.traffic, Sessions | Fresh) for k in self.kinds),
         }
@@ -272,8 +281,7 @@ class Scenario:
 
     def loss(self, totals: Totals) -> float:
         """What tuning minimises."""
-        is_saturated = np.array([not kind.traffic.has_rate for kind in self.kinds])[self.kind_of_user]
-        return objective_of(self).pooled_loss(totals, is_saturated)
+        return objective_of(self).pooled_loss(totals)
 
     @property
     def identities(self) -> IntArray:
@@ -308,20 +316,10 @@ class Scenario:
     def check_objective(self) -> None:
         """For those who are about to learn or to compare."""
         if objective_of(self).needs_arrival_rates and not any(kind.traffic.has_rate for kind in self.kinds):
-            packets = ', with packet_model = "fixed"' * (not self.has_fixed_packets)
             notice(
                 f"No policy can shorten the queues of {self.name}, whose users always have packets, so all tie "
-                f'and the reward prefers silence. Set objective = "throughput", "fair-throughput" or "age"{packets}.'
+                'and the reward prefers silence. Leave objective out, which gives "delay".'
             )
-        if self.objective in ("queue", "wait") and self.gives_up_arrivals:
-            notice(
-                f"In {self.name}, a packet that is given up shortens the {self.objective}, so that objective rewards "
-                'losing packets. Read given_up_share beside it, or set objective = "throughput".'
-            )
-
-    @property
-    def gives_up_arrivals(self) -> bool:
-        return any(kind.gives_up and kind.traffic.has_rate for kind in self.kinds)
 
     @property
     def power_budget(self) -> float:
@@ -411,10 +409,12 @@ class Scenario:
         values = {key: getattr(self, key) for key in SETTINGS}
         if self._bandwidth_is_default:
             values["bandwidth_hz"] = _DEFAULT_BANDWIDTH
+        if self._objective_is_default:
+            values["objective"] = _DEFAULT_OBJECTIVE
         return {**values, "peak_power": None} if self._peak_is_default else values
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some arguments changed. A default peak power follows the new budget."""
+        """A copy with some arguments changed. A default peak power or objective follows what it depends on."""
         arguments = {"users": self.users, "name": self.name, **self.settings()}
         for key in changes.keys() - arguments.keys():
             raise unknown("scenario setting", key, arguments)
@@ -468,6 +468,11 @@ class Scenario:
 
     def __repr__(self) -> str:
         return f"Scenario({self}, {self.num_users} users, buffer {self.buffer_size})"
+
+
+def default_objective(users: Iterable[User]) -> str:
+    """No policy moves the queue of a user who always has packets, so that objective would let it starve."""
+    return "queue" if all(user.traffic.has_rate for user in users) else "delay"
 
 
 def _not_at_default(owner: Scenario | User) -> Iterator[tuple[str, Any]]:

@@ -7,6 +7,7 @@ import os
 import re
 import sys
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,8 @@ def load_scenario(
     """
     if not isinstance(scenario, Scenario):
         scenario = _find(scenario)
+    if isinstance(scenario, Family):
+        scenario = scenario.as_it_is_now()
     changes = {key: value for key, value in (("snr_db", snr_db), ("system", system)) if value is not None}
     return scenario.replace(**changes) if changes else scenario
 
@@ -86,12 +89,18 @@ def _imported(text: str) -> Scenario:
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
+        fix = "Numbers need a decimal point, and text needs straight quotes."
+        if place := re.search(r"line (\d+), column (\d+)", str(error)):
+            character = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+            if not character.isascii():
+                name = unicodedata.name(character, repr(character)).lower()
+                fix = f"That is a {name}. Type it again as a plain character, and put text in straight quotes."
         raise AlohaError(
-            f"{path} is not valid TOML: {error}. Numbers need a decimal point, and text needs straight quotes. "
-            "`aloha-env scenario` prints a file to start from."
+            f"{path} is not valid TOML: {error}. {fix} `aloha-env scenario` prints a file to start from."
         ) from error
 
 
@@ -129,6 +138,8 @@ def scenario_from_dict(document: object, folder: Path | None = None, name: str =
             users += [user] * count
         except AlohaError as error:
             raise AlohaError(f"[[users]] table {position}: {error}") from error
+    if folder is None:  # a stored copy keeps its objective, and up to version 5 it names any but the queue
+        values.setdefault("objective", "queue")
     scenario = copy_of(users, name, values)
     if folder is not None:  # or else it is a stored copy, which may have lost users by resizing
         if empty := empty_zones(scenario):
@@ -160,6 +171,8 @@ def _family(places: Scenario, table: object) -> Family:
 
 def format_version_of(scenario: Scenario) -> int:
     """The lowest that can hold it."""
+    if scenario.objective == "delay":
+        return 6
     if scenario.device_keys:
         return 5
     if not scenario.is_slotted or scenario.objective == "wait":
@@ -185,8 +198,10 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
         if user.zone:
             group["zone"] = user.zone
         groups.append({**group, **user.packet_settings, "channel": channel_to_spec(user.channel, names)})
-    settings = {**scenario.settings(), "bandwidth_hz": scenario.bandwidth_hz}
+    settings = {**scenario.settings(), "bandwidth_hz": scenario.bandwidth_hz, "objective": scenario.objective}
     written = {key: value for key, value in settings.items() if value != PAPER_SETTINGS.get(key)}
+    if scenario.has_saturated_users:  # for whom the queue is not the default
+        written["objective"] = scenario.objective
     if scenario.hidden:
         written["hidden"] = [list(pair) for pair in scenario.hidden]
     if isinstance(scenario, Family):

@@ -4,15 +4,12 @@ import csv
 import gzip
 import io
 import json
-import math
 import os
 import uuid
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
-
-import charset_normalizer
 
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.support import limits
@@ -21,8 +18,6 @@ PathLike = str | os.PathLike[str]
 # A file gets the lowest version that can hold it, so that older releases read what they can.
 FORMAT_VERSION = 1
 NEWEST_VERSION = 6
-
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -53,12 +48,12 @@ def read_text(path: PathLike) -> str:
         data = _unpacked(data, path)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise AlohaError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
-    # Without that threshold, a table with many signs would pass for noise.
-    match = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf).best()
-    text = str(match).lstrip("\ufeff").rstrip("\x1a")
-    if match is None or "\0" in text:
+    from bs4 import UnicodeDammit  # it takes longer to load than most commands need
+
+    text = UnicodeDammit(data, user_encodings=["utf-8", "windows-1252"]).unicode_markup or ""
+    if "\0" in text:
         raise AlohaError(f"{path} is not a text file. Save it as UTF-8 text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def make_folder(path: PathLike) -> Path:
@@ -75,18 +70,25 @@ def make_folder(path: PathLike) -> Path:
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:
     """Replace the file in one step: a reader, or a kill, finds the old content or the new."""
-    target = Path(path)
-    partial = make_folder(target.parent) / f".{uuid.uuid4().hex}.partial"
+    write_together({Path(path): content})
+
+
+def write_together(contents: Mapping[Path, str | bytes]) -> None:
+    """Replace files that belong together. All are written before any is replaced, so a full disk leaves the old set."""
+    partials = {target: make_folder(target.parent) / f".{uuid.uuid4().hex}.partial" for target in contents}
     try:
-        with partial.open("xb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
+        for target, content in contents.items():
+            with partials[target].open("xb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+        for target, partial in partials.items():
+            partial.replace(target)
     except OSError as error:
         raise AlohaError(f"Cannot write {target}: {error.strerror}.") from error
     finally:
-        partial.unlink(missing_ok=True)
+        for partial in partials.values():
+            partial.unlink(missing_ok=True)
 
 
 def stamped(kind: str, content: Mapping[str, Any]) -> dict[str, Any]:

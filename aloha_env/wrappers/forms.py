@@ -109,6 +109,8 @@ class VectorWrapper(_Wrapper, BatchedSpaces):
 
 
 class ParallelWrapper(_Wrapper, BaseParallelWrapper):
+    _base: AlohaParallelEnv
+
     def __init__(self, env: Any, transform: Transform) -> None:
         self._fit(env, transform, 1)
         self._names = list(env.possible_agents)

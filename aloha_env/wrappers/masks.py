@@ -28,8 +28,8 @@ class MaskedObservations(ParallelWrapper):
             self.observation_spaces[name] = Dict({self._key: self.observation_spaces[name], "action_mask": mask_space})
 
     def step(self, actions: Mapping[str, Any]) -> Step:
-        observations, *others = self.env.step(actions)
-        return self._observed(observations), *others
+        observations, rewards, terminations, truncations, infos = self.env.step(actions)
+        return self._observed(observations), rewards, terminations, truncations, infos
 
     @property
     def _key(self) -> str:

@@ -37,7 +37,7 @@ class Preset:
     room_exponent: float = 0.9
     centre: bool = True
     arrival_probability: float = _QUICK_ARRIVALS
-    features: bool | tuple[str, ...] = False
+    features: bool | Sequence[str] = False
     whole_turns: bool = False
     previous_threshold: bool = False
     history: int = 0

@@ -57,7 +57,9 @@ class _DenseReward(Transform):
             ages = (infos.get("first_ages", self._ages), after, self.scenario.agents)
             self._ages = after
         if objective.keeps_waits:
-            waits = (*(infos["final_waits"] if "final_waits" in infos else self.base.waits()), self.scenario.agents)
+            wait, service, tally = infos["final_waits"] if "final_waits" in infos else self.base.waits()
+            deliveries = service if self.scenario.has_fixed_packets else service / self.scenario.service_scale
+            waits = (wait, deliveries, tally, self.scenario.agents)
         power_costs = self.base.power_price * infos["power_spent"]
         outcome = Outcome(rewards, self.present_in(infos), power_costs, self.base.local_ratio, ages, waits)
         return objective.dense_reward(outcome)

@@ -11,7 +11,7 @@ from pettingzoo import ParallelEnv
 from aloha_env.dynamics import spaces
 from aloha_env.dynamics.layout import POWER, THRESHOLD
 from aloha_env.dynamics.stepping import Results
-from aloha_env.dynamics.stretches import AGE, BAD_ACTION, DELIVERED, DONE, GIVEN_UP, WAIT, new_log, play_stretches
+from aloha_env.dynamics.stretches import AGE, BAD_ACTION, DONE, GIVEN_UP, SERVICE, TALLY, WAIT, new_log, play_stretches
 from aloha_env.envs.base import ArrayStep
 from aloha_env.errors import AlohaError
 from aloha_env.support.arrays import Array, IntArray
@@ -166,13 +166,13 @@ class SkippingBatch(_Deciding, VectorWrapper):
         before[first_rows] = seen[slots > 0]
         counted = results.infos()
         if base.scenario.gives_up:
-            counted["given_up"] = log.users[GIVEN_UP, :rows][:, base.scenario.agents]
+            counted["given_up"] = log.users[GIVEN_UP, :rows][:, base.scenario.agents].astype(np.int64)
         infos = counted | {"present": base.present[networks]}
         if base.batch.parameters.keeps_records:
             users = log.users[:, :rows]
             ages = np.roll(users[AGE], -1, axis=0)
             ages[first_rows + slots[slots > 0] - 1] = base.ages()[slots > 0]
-            infos |= {"final_waits": (users[WAIT], users[DELIVERED]), "first_ages": users[AGE], "final_ages": ages}
+            infos |= {"final_waits": users[[WAIT, SERVICE, TALLY]], "first_ages": users[AGE], "final_ages": ages}
         return Stretches(slots, earlier_slots, networks, before, results.rewards, infos), counted
 
 

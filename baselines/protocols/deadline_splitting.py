@@ -16,6 +16,7 @@ from aloha_env.support.compiled import inlined, records
 from aloha_env.support.records import Real, field_count, record_type
 
 _WHOLE, _FIRST_HALF, _SECOND_HALF = range(3)
+_BACKLOG = 3
 
 
 class _State:
@@ -28,6 +29,8 @@ class _State:
     # Of its head packet.
     expiry: Real
     fraction: Real  # of a slot, which parts it from others that came in the same one
+    passed: Real  # how many in a row the window had passed when they came to the head
+    stamp: Real  # the expiry that it goes by, while that is `_BACKLOG` or more
 
 
 _STATE = record_type(_State)
@@ -64,7 +67,8 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """Send if the head packet's time left lies in the window. After a collision, try the more urgent half first.
 
     A new window begins at least `floor` slots before the deadline, which leaves time to split it. A packet that the
-    window has passed is sent with the probability `late`.
+    window has passed is sent with the probability `late`. A user with a backlog would only ever have such
+    packets at its head, so it goes by the time left of a new one.
     """
     state = records(memory, _STATE)[0]
     _move_window(state, slot.heard, settings)
@@ -76,8 +80,14 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
         state.width = min(settings.window, state.deadline - state.edge)
     if slot.clock + slot.slots_left != state.expiry:
         state.expiry = slot.clock + slot.slots_left
-        state.fraction = slot.random * 4096 % 1  # its low bits
-    time_left = slot.slots_left - state.fraction
+        state.passed = state.passed + 1 if 0 < slot.slots_left <= state.edge else 0
+        if state.passed < _BACKLOG:
+            state.stamp = state.expiry
+            state.fraction = slot.random * 4096 % 1  # its low bits
+    if state.passed >= _BACKLOG and state.stamp - slot.clock - state.fraction <= state.edge:
+        state.stamp = slot.clock + state.deadline
+        state.fraction = slot.random * 4096 % 1
+    time_left = state.stamp - slot.clock - state.fraction
     return bool(slot.random < settings.late if time_left <= state.edge else time_left <= state.edge + state.width)
 
 

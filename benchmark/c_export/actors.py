@@ -40,7 +40,9 @@ def actor_program(policy: NetworkPolicy, user: int) -> Program:
         raise refusal("This actor gives no probabilities of one discrete action.")
     layers = _layers(policy, user)
     plan = Tracker(coding.named, policy.scenario, np.array([user]), np.zeros(1, np.uint64)).plan
-    code = features.feature_code(coding.named.names, policy.scenario, user, plan.counting, plan.access)
+    code = features.feature_code(
+        coding.named.names, policy.scenario, user, plan.counting, plan.access, coding.named.turn_rule
+    )
     arrays = _choices(policy, user)
     for index, layer in enumerate(layers):
         arrays |= {f"weights_{index}": layer.weights, f"biases_{index}": layer.biases}

@@ -22,7 +22,9 @@ def cell_program(policy: CellPolicy, user: int) -> Program:
     scenario = policy.scenario
     layout = policy.layout
     setup = policy.setup()
-    code = features.feature_code(layout.inputs, scenario, user, setup.counting, layout.access(scenario))
+    code = features.feature_code(
+        layout.inputs, scenario, user, setup.counting, layout.access(scenario), layout.turn_rule
+    )
     if "noise" in layout.inputs:  # a cell's has no levels
         code.values["expressions"]["noise"] = "2 * draws[ALOHA_DRAW_NOISE] - 1"
         del code.arrays["feature_noise"]

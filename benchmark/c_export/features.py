@@ -12,6 +12,7 @@ from aloha_env.features import cycles, devices, experience, frames
 from aloha_env.features.experience import Counting
 from aloha_env.features.tables import COUNTS, NOISE_LEVELS, all_tables
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.turns import TurnRule
 from aloha_env.support.arrays import Array
 
 _SHORTS = (
@@ -39,11 +40,11 @@ class FeatureCode(NamedTuple):
 
 
 def feature_code(
-    names: Sequence[str], scenario: Scenario, user: int, counting: Counting, access: Access
+    names: Sequence[str], scenario: Scenario, user: int, counting: Counting, access: Access, rule: TurnRule | None
 ) -> FeatureCode:
     """A feature that is 1 on a stretch of its count is a comparison, and any other a look-up."""
     found: dict[str, tuple[str, Array]] = {}
-    for count, tables in zip(COUNTS, all_tables(scenario), strict=True):
+    for count, tables in zip(COUNTS, all_tables(scenario, rule), strict=True):
         found |= {name: (f"counts->{count}", table) for name, table in tables.items()}
     arrays = {}
     expressions = {}

@@ -1,5 +1,6 @@
 """`export`: a policy's three files of C."""
 
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,13 +20,17 @@ from aloha_env.benchmark.c_export.programs import refusal
 from aloha_env.benchmark.c_export.replay import observed_members, recorded_steps
 from aloha_env.benchmark.c_export.tables import table_program
 from aloha_env.benchmark.evaluation.entrants import carried_over, entrant, scenario_for
-from aloha_env.errors import notice
+from aloha_env.errors import AlohaError, notice
+from aloha_env.policies.budget.starvation import check_service
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike
+from aloha_env.support import limits
 from aloha_env.support.arrays import IntArray
-from aloha_env.support.files import PathLike, make_folder, write_atomically
+from aloha_env.support.files import PathLike, make_folder, read_bytes, write_together
 from aloha_env.version import __version__
 
+_FILES = ("aloha_policy.h", "aloha_policy.c", "check.c")
+_OUR_OPENING = re.compile(rb"/\*[^\n]*(written by|in an episode of) aloha-env")
 _PROGRAMS: dict[type, Any] = {TablePolicy: table_program, CellPolicy: cell_program, NetworkPolicy: actor_program}
 
 
@@ -57,6 +62,7 @@ def export(
     """
     task = scenario_for(policy, scenario, snr_db, system).task
     chosen = int(task.agents[0]) if user is None else checked_agent(task, user)
+    _require_ours(Path(out))
     if is_made_anew(policy):  # refuse before a long tuning
         _exportable(policy, task, tuned_on, calibrate=False)
     ready = _exportable(policy, task, tuned_on, calibrate=True)
@@ -82,12 +88,19 @@ def export(
         "steps": recorded_steps(ready, program, users),
         **program.values,
     }
-    templates = {"aloha_policy.h": "header.h.j2", "aloha_policy.c": f"{program.kind}.c.j2", "check.c": "check.c.j2"}
+    templates = dict(zip(_FILES, ("header.h.j2", f"{program.kind}.c.j2", "check.c.j2"), strict=True))
     environment = _templates()
-    texts = {file: environment.get_template(name).render(values) for file, name in templates.items()}
-    for file, text in texts.items():
-        write_atomically(folder / file, text)
+    write_together({folder / file: environment.get_template(name).render(values) for file, name in templates.items()})
+    check_service(ready, task, name_of(policy))
     return made
+
+
+def _require_ours(folder: Path) -> None:
+    for path in (folder / name for name in _FILES):
+        if path.exists() and not (path.is_file() and _OUR_OPENING.match(read_bytes(path, limits.TEXT_FILE_BYTES))):
+            raise AlohaError(
+                f"{path} was not written by export, which would replace it. Move it, or choose another out."
+            )
 
 
 def _exportable(policy: PolicyLike, task: Scenario, tuned_on: ScenarioLike | None, calibrate: bool) -> Any:

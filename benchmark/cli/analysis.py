@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from aloha_env.benchmark.cli import options
-from aloha_env.benchmark.cli.console import figure_text, print_json, print_table, say, say_how_tuned, working
+from aloha_env.benchmark.cli.console import VERDICTS, figure_text, print_json, print_table, say, say_how_tuned, working
 from aloha_env.benchmark.evaluation.records import plus_minus, provenance
 from aloha_env.errors import AlohaError
 from aloha_env.objectives import objective_of
@@ -22,7 +22,7 @@ _HEADINGS = {
     "mean_queue": "mean queue",
     "delay_seconds": "delay (s)",
     "throughput": "packets/s",
-    "drop_probability": "drops",
+    "lost_share": "lost",
     "mean_power": "power",
 }
 _MORE_HEADINGS = {
@@ -47,6 +47,8 @@ def _metric_table(title: str, first_column: str, rows: Mapping[str, Mapping[str,
     if has_ratios and objective.metric != "mean_wait_slots":
         headings["mean_wait_slots"] = "wait (slots)"
     headings |= {key: heading for key, heading in _HEADINGS.items() if key != objective.metric}
+    if any(row["given_up_share"]["value"] for row in rows.values()):
+        headings["given_up_share"] = "given up"
     first = "ratio" if has_ratios else _HEADINGS.get(objective.metric or "", objective.heading)
 
     def has_figure(row: Mapping[str, Any]) -> bool:
@@ -57,7 +59,7 @@ def _metric_table(title: str, first_column: str, rows: Mapping[str, Mapping[str,
             name,
             figure_text(row) if has_figure(row) else "",
             *(plus_minus(row[key]) for key in headings),
-            {True: "yes", False: "NO", None: ""}[row.get("feasible")],
+            VERDICTS[row["feasible"]] if "feasible" in row else "",
         ]
         for name, row in rows.items()
     ]
@@ -75,12 +77,14 @@ def _metric_table(title: str, first_column: str, rows: Mapping[str, Mapping[str,
 
 
 def _ratio_words(family: Scenario) -> str:
-    from aloha_env.policies.bounds.cold_start import OPTIMUM, yardstick_name
+    from aloha_env.policies.bounds.cold_start import OPTIMUM, SCHEDULER, yardstick_name
 
-    distance = "The ratio is the geometric mean over the networks of their distance from"
-    if yardstick_name(family) == OPTIMUM:
-        return f"{distance} the optimum, and 1 is perfect."
-    return f"{distance} a central scheduler that serves the longest wait first."
+    name = yardstick_name(family)
+    words = {
+        OPTIMUM: "the optimum, and 1 is perfect",
+        SCHEDULER: "a central scheduler that serves the longest wait first",
+    }
+    return f"The ratio is the geometric mean over the networks of their distance from {words.get(name, f'the {name}')}."
 
 
 def _bound_words(scenario: Scenario) -> str:

@@ -19,6 +19,9 @@ from aloha_env.support import progress
 from aloha_env.support.files import stamped
 from aloha_env.support.terminal import showable
 
+VERDICTS = {True: "yes", False: "NO", None: "too short to tell"}
+"""For the column "feasible"."""
+
 
 def tell(message: str) -> None:
     print(showable(message, sys.stderr), file=sys.stderr)

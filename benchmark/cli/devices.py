@@ -23,7 +23,7 @@ def stress(
 ) -> None:
     """Freeze policies, and change one condition at a time to see where each breaks."""
     with working():
-        from aloha_env.benchmark.figures.stress_chart import cell_text
+        from aloha_env.benchmark.figures.stress_chart import rows_of, title_of
         from aloha_env.benchmark.robustness import measuring
 
         where: dict[str, Any] = {"snr_db": snr_db, "system": system, "tuned_on": tuned_on}
@@ -32,17 +32,13 @@ def stress(
         rows = json.loads(table.to_json(orient="records", double_precision=15))
         return print_json("stress", {**table.attrs, "seed": seed, "rows": rows})
     applies = table["status"] != measuring.DOES_NOT_APPLY
-    print_table(
-        f"{table.attrs['label'].capitalize()} on {table.attrs['scenario']}",
-        ["condition", *table["policy"].unique()],
-        [[name, *map(cell_text, rows.itertuples())] for name, rows in table[applies].groupby("condition", sort=False)],
-    )
+    print_table(title_of(table), ["condition", *table["policy"].unique()], rows_of(table))
     for row in table[applies & (table["note"] != "")].itertuples():
         say(f"{'* ' * (row.status == measuring.MEASURED)}{row.policy}, {row.condition}: {row.note}")
     for row in table[~applies].drop_duplicates("condition").itertuples():
         say(f"Does not apply: {row.condition}. {row.note}")
     if out is not None:
-        say(f"Saved stress.csv, stress.png and stress.pdf in {out}.")
+        say(f"Saved stress.csv, stress.tex, stress.png and stress.pdf in {out}.")
 
 
 def export(

@@ -38,11 +38,12 @@ def watch(
         return print_json("episode", {"seed": seed, "rows": rows})
     print_table(
         f"One episode of {next(iter(tables.values())).attrs['scenario']}",
-        ["policy", "deliveries", "mean queue", "mean wait", "longest wait"],
+        ["policy", "deliveries", "lost", "mean queue", "mean wait", "longest wait"],
         [
             [
                 row["policy"],
                 f"{row['deliveries']:,}",
+                f"{row['lost_share']:.1%}",
                 f"{row['mean_queue']:.3g}",
                 f"{row['mean_wait_slots']:,.1f}",
                 f"{row['longest_wait_slots']:,}",

@@ -3,6 +3,7 @@
 import shlex
 import sys
 import tomllib
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,9 +13,9 @@ from typer import Argument, Option
 from aloha_env.agents.policy_files import save_policy
 from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.benchmark.cli import options
-from aloha_env.benchmark.cli.console import figure_text, print_json, print_table, say, tell, working
+from aloha_env.benchmark.cli.console import VERDICTS, figure_text, print_json, print_table, say, tell, working
 from aloha_env.benchmark.evaluation.records import plus_minus, provenance
-from aloha_env.errors import AlohaError
+from aloha_env.errors import AlohaError, StarvationWarning
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario
@@ -41,14 +42,17 @@ def _command() -> str:
 def _report(policy: TablePolicy, path: Path, as_json: bool) -> None:
     with working():
         from aloha_env.benchmark.evaluation import evaluate
+        from aloha_env.benchmark.evaluation.results import BUDGET_WORDS
         from aloha_env.benchmark.evaluation.scoring import scoring_of
 
         result = evaluate(policy).to_dict()
     if as_json:
         return print_json("evaluation", {**provenance(policy.scenario), "policy": str(path), **result})
-    verdict = "feasible" if result["feasible"] else "over the power budget"
+    verdict = "over the power budget" if result["feasible"] is False else BUDGET_WORDS[result["feasible"]]
     label = scoring_of(policy.scenario).label.capitalize()
     say(f"Saved {path}. {label} on {policy.scenario}: {figure_text(result)}, {verdict}.")
+    if result["lost_share"]["value"]:
+        say(f"Share of packets lost: {plus_minus(result['lost_share'])}.")
     if "ratio" in result:
         say(f"Mean wait: {plus_minus(result['mean_wait_slots'])} slots.")
 
@@ -75,6 +79,7 @@ def train(
         from aloha_env import training
         from aloha_env.training.trainers.run_folder import RunFolder
 
+        warnings.simplefilter("ignore", StarvationWarning)  # the evaluation that follows tells of it
         changes = _parse_settings(settings or []) | ({} if steps is None else {"steps": steps})
         if features and (algorithm or "ppo").lower() not in ("ppo", "ppo-features"):
             raise AlohaError(f"--features is a recipe for ppo, not for {algorithm}. Leave one of them out.")
@@ -151,11 +156,12 @@ def sweep(
 ) -> None:
     """Evaluate every combination of the options, and draw the result. Run it again to resume."""
     with working():
-        from aloha_env.benchmark import sweeps
         from aloha_env.benchmark.evaluation.scoring import scoring_of
+        from aloha_env.benchmark.sweeps import running
+        from aloha_env.benchmark.sweeps.cells import grid
 
         axes = (scenario or [DEFAULT_SCENARIO], policy or ["reference"], snr_db or (None,), system or (None,))
-        cells = sweeps.grid(
+        cells = grid(
             *axes,
             training_seed or [0],
             seed=seed,
@@ -167,7 +173,7 @@ def sweep(
             feedback_errors=feedback_error or (None,),
             tuned_on=tuned_on,
         )
-        records = sweeps.sweep(cells, out, ray, workers)
+        records = running.sweep(cells, out, ray, workers)
     if as_json:
         return print_json("sweep", {"rows": records})
     rows = [
@@ -187,7 +193,7 @@ def sweep(
             "packets a slot",
             "delay (s)",
             "wait (slots)",
-            "drops",
+            "lost",
             "feasible",
             "tuned on",
         ],
@@ -198,12 +204,12 @@ def sweep(
 
 def _sweep_figures(scenario: Scenario, record: dict[str, Any]) -> list[str]:
     carried = record["throughput"]["value"] * scenario.num_users * scenario.slot_seconds
-    others = (plus_minus(record[key]) for key in ("delay_seconds", "mean_wait_slots", "drop_probability"))
+    others = (plus_minus(record[key]) for key in ("delay_seconds", "mean_wait_slots", "lost_share"))
     return [
         figure_text(record),
         "" if "ratio" in record else f"{carried:.4g}",
         *others,
-        "yes" if record["feasible"] else "NO",
+        VERDICTS[record["feasible"]],
         record.get("tuned_on") or "",
     ]
 

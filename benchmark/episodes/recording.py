@@ -148,8 +148,10 @@ def _through_wrappers(policy: Playable, env: Any, slots: int, seed: int) -> pd.D
 def summary(table: pd.DataFrame) -> dict[str, float]:
     """Of one episode."""
     waits = table["wait"][table["wait"] > 0]
+    lost = table["drop"].sum() + (table["given_up"].sum() if "given_up" in table else 0)
     return {
         "deliveries": int(table["departure"].sum()),
+        "lost_share": float(lost / max(table["arrival"].sum(), 1)),
         "mean_queue": float(table["queue"].mean()),
         "mean_wait_slots": float(waits.mean()) if len(waits) else 0.0,
         "longest_wait_slots": int(table["wait"].max()),

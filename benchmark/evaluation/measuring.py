@@ -13,6 +13,7 @@ from aloha_env.benchmark.evaluation.results import Evaluation
 from aloha_env.benchmark.evaluation.scoring import scoring_of
 from aloha_env.errors import notice, whole_number
 from aloha_env.policies.budget.diagnosis import missed_budget, poor_delivery
+from aloha_env.policies.budget.starvation import tell_of_starvation
 from aloha_env.scenarios.toml_files import ScenarioLike
 from aloha_env.support.files import PathLike
 from aloha_env.support.threads import thread_count
@@ -59,24 +60,28 @@ def evaluate(
         resolved = carried_over(made.policy, loaded)
     plan = replace(scoring.plan(resolved, effort), **chosen)
     name = name_of(policy)
-    result = scoring.evaluate(resolved, plan, seed, threads, "this policy" if name == type(policy).__name__ else name)
+    name = "this policy" if name == type(policy).__name__ else name
+    result = scoring.evaluate(resolved, plan, seed, threads, name)
+    tell_of_starvation(loaded, result.totals, name)
+    subject = "This policy" if name == "this policy" else name
     is_tuned_by_us = resolved.tuned_settings or (isinstance(policy, str) and policy_kind(policy) == "name")
     is_moved = made_for(made.policy) not in (None, loaded)
     if is_moved and result.totals.energy.any() and not result.totals.departures.any():
-        notice(f"{name} was made for {made.tuned_on}. On {loaded} it spends power, and delivers no packet.")
+        notice(f"{subject} was made for {made.tuned_on}. On {loaded} it spends power, and delivers no packet.")
     elif is_tuned_by_us and result.adaptation is None:
         is_calibrated_here = calibrate and made_for(made.policy) == loaded
         finding = poor_delivery(loaded, result.totals) or (is_calibrated_here and missed_budget(loaded, result.totals))
         if finding:
-            notice(f"{name_of(policy)} {finding}")
+            notice(f"{subject} {finding}")
     groups = _of_groups(result, resolved, made.groups_tuned_on)
     return replace(result, settings=resolved.tuned_settings, tuned_on=made.tuned_on, groups=groups)
 
 
 def _of_groups(result: Evaluation, policy: Playable, tuned_on: Mapping[str, str | None]) -> dict[str, GroupMetrics]:
     scenario = result.scenario
+    measured = (scenario, result.totals, result.plan.warmup)
     found = {
-        name: group_metrics(scenario, result.totals, group.users, group.policy.tuned_settings, tuned_on[name])
+        name: group_metrics(*measured, group.users, group.policy.tuned_settings, tuned_on[name])
         for name, group in policy.groups(scenario).items()
     }
     for name in (name for name, metrics in found.items() if metrics is None):
@@ -87,5 +92,5 @@ def _of_groups(result: Evaluation, policy: Playable, tuned_on: Mapping[str, str 
             key += " users"
         if key != "legacy":
             notice(f"A group of the mix is named 'legacy', so the scenario's own legacy users go by {key!r}.")
-        found[key] = group_metrics(scenario, result.totals, ~scenario.is_agent, {}, None)
+        found[key] = group_metrics(*measured, ~scenario.is_agent, {}, None)
     return {name: metrics for name, metrics in found.items() if metrics is not None}

@@ -24,6 +24,7 @@ METRICS = (
     "age_seconds",
     "mean_wait_slots",
     "given_up_share",
+    "lost_share",
 )
 
 
@@ -43,6 +44,8 @@ class Metrics:
     mean_wait_slots: Estimate = UNDEFINED
     given_up_share: Estimate = UNDEFINED
     """Of the packets that were delivered or given up."""
+    lost_share: Estimate = UNDEFINED
+    """Of the packets that came: those that were dropped or given up."""
 
     def to_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name).to_dict() for name in METRICS}
@@ -65,7 +68,7 @@ class GroupMetrics(Metrics):
 
 
 def group_metrics(
-    scenario: Scenario, totals: Totals, users: Array, settings: Mapping[str, float], tuned_on: str | None
+    scenario: Scenario, totals: Totals, warmup: int, users: Array, settings: Mapping[str, float], tuned_on: str | None
 ) -> GroupMetrics | None:
     """`users` is a (K,) mask. None if under two runs have one of them."""
     own = totals.among(users)
@@ -73,7 +76,7 @@ def group_metrics(
     if has_one.sum() < 2:
         return None
     return GroupMetrics(
-        **vars(metrics_of(scenario, own, users)),
+        **vars(metrics_of(scenario, own, warmup, users)),
         objective=Runs.of(scenario, len(has_one)).mean(objective_of(scenario).by_run(own), has_one),
         num_users=float(own.present[has_one].sum(axis=1).mean()),
         settings=settings,
@@ -106,7 +109,7 @@ def air_use(scenario: Scenario, totals: Totals) -> AirUse:
     )
 
 
-def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:
+def metrics_of(scenario: Scenario, totals: Totals, warmup: int, users: Any) -> Metrics:
     queue, energy, arrivals, drops, departures = (
         totals.mean(sums, users)
         for sums in (totals.queue, totals.energy, totals.arrivals, totals.drops, totals.departures)
@@ -128,13 +131,14 @@ def metrics_of(scenario: Scenario, totals: Totals, users: Any) -> Metrics:
         throughput=runs.mean(departures / (totals.slots * seconds), has_one),
         drop_probability=runs.ratio(drops, arrivals),
         mean_power=runs.mean(energy / totals.slots, has_one),
-        delay_p50_seconds=runs.quantile(delays, DELAY_EDGES, 0.5) * seconds,
-        delay_p99_seconds=runs.quantile(delays, DELAY_EDGES, 0.99) * seconds,
+        delay_p50_seconds=runs.quantile(delays, DELAY_EDGES, 0.5).at_most(warmup + totals.slots) * seconds,
+        delay_p99_seconds=runs.quantile(delays, DELAY_EDGES, 0.99).at_most(warmup + totals.slots) * seconds,
         age_seconds=runs.mean(totals.mean(totals.age, counted) / totals.slots, has_one) * seconds
         if busy.any() and heard_from.all()
         else UNDEFINED,
         mean_wait_slots=runs.mean(wait / np.maximum(backlogged, 1), backlogged > 0),
         given_up_share=runs.ratio(given_up, given_up + totals.departures[:, users].sum(axis=1)),
+        lost_share=runs.ratio(drops + totals.mean(totals.given_up, users), arrivals),
     )
 
 
@@ -150,17 +154,19 @@ def fairness_of(scenario: Scenario, totals: Totals) -> Estimate:
     return jain_estimate(totals.departures, totals.arrivals)
 
 
-def wait_quantile(scenario: Scenario, totals: Totals, share: float) -> Estimate:
-    """Over the slots in which a user has a packet, like the mean wait. A wait of n slots has one each at 1 to n."""
+def wait_quantile(scenario: Scenario, totals: Totals, warmup: int, share: float) -> Estimate:
+    """Over the slots in which a user waits, like the mean wait. A wait of n slots has one each at 1 to n."""
     lengths = totals.waits[:, 0].astype(float)
     widths = np.diff(DELAY_EDGES)
     longer = lengths.sum(axis=1, keepdims=True) - lengths.cumsum(axis=1)
     slots = longer * widths + lengths * (widths + 1) / 2
     slots[:, 0] = 0
-    return Runs.of(scenario, len(totals.queue)).quantile(slots, DELAY_EDGES, share)
+    return Runs.of(scenario, len(totals.queue)).quantile(slots, DELAY_EDGES, share).at_most(warmup + totals.slots)
 
 
 def unserved_share(scenario: Scenario, totals: Totals) -> Estimate:
+    """A session that was served only in the warm-up is unserved too."""
     if not totals.long_sessions.any():
         return UNDEFINED
-    return Runs.of(scenario, len(totals.queue)).ratio(totals.unserved.sum(axis=1), totals.long_sessions.sum(axis=1))
+    unserved = np.where(totals.departures > 0, totals.unserved, totals.long_sessions)
+    return Runs.of(scenario, len(totals.queue)).ratio(unserved.sum(axis=1), totals.long_sessions.sum(axis=1))

@@ -6,8 +6,7 @@ from functools import cached_property
 from operator import attrgetter
 from typing import Any
 
-import numpy as np
-
+from aloha_env.agents.sharing import labels
 from aloha_env.benchmark.evaluation.adaptation import Adaptation
 from aloha_env.benchmark.evaluation.metrics import (
     METRICS,
@@ -28,14 +27,17 @@ from aloha_env.benchmark.evaluation.statistics import (
     difference_estimate,
     mean_estimate,
     over_budget,
+    surely_within,
 )
 from aloha_env.errors import AlohaError, notice
 from aloha_env.objectives import objective_of
-from aloha_env.objectives.totals import Totals
+from aloha_env.objectives.totals import Totals, group_means
 from aloha_env.policies.bounds.cold_start import OPTIMUM, yardstick_name
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import progress
 from aloha_env.support.arrays import FloatArray
+
+BUDGET_WORDS = {True: "feasible", False: "infeasible", None: "too short to tell if feasible"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +99,7 @@ class Evaluation(Metrics):
 
     def of_users(self, users: Any) -> Metrics:
         """The metrics of a group, given as indices or as a mask."""
-        return metrics_of(self.scenario, self.totals, users)
+        return metrics_of(self.scenario, self.totals, self.plan.warmup, users)
 
     @cached_property
     def fairness(self) -> Estimate:
@@ -105,7 +107,7 @@ class Evaluation(Metrics):
 
     @cached_property
     def p99_wait_slots(self) -> Estimate:
-        return wait_quantile(self.scenario, self.totals, 0.99)
+        return wait_quantile(self.scenario, self.totals, self.plan.warmup, 0.99)
 
     @cached_property
     def unserved_share(self) -> Estimate:
@@ -121,23 +123,31 @@ class Evaluation(Metrics):
     collision_share = property(attrgetter("_air_use.collision_share"))
     attempts_per_delivery = property(attrgetter("_air_use.attempts_per_delivery"))
 
-    @cached_property
-    def over_budget(self) -> list[bool]:
-        """For each user, or once for all of a family's agents. Legacy users have no budget."""
+    @property
+    def powers(self) -> FloatArray:
+        """(runs, agents): each one's mean power. A family has one column for all. Legacy users have no budget."""
         totals = self.totals
         agents = self.scenario.agents
-        over = np.zeros(self.scenario.num_users, bool)
-        if not self.scenario.is_known:
-            return over_budget(
-                totals.mean(totals.energy, agents)[:, None] / totals.slots, self.scenario.power_budget
-            ).tolist()
-        over[agents] = over_budget(totals.energy[:, agents] / totals.slots, self.scenario.power_budget)
-        return over.tolist()
+        energy = totals.energy[:, agents] if self.scenario.is_known else totals.mean(totals.energy, agents)[:, None]
+        return energy / totals.slots
+
+    @cached_property
+    def agents_feasible(self) -> list[bool | None]:
+        """`feasible` for each column of `powers`. Equal users are also tested together, which takes fewer runs."""
+        powers = self.powers
+        budget = self.scenario.power_budget
+        kinds = labels(self.scenario.kind_of_user[self.scenario.agents[: powers.shape[1]]])
+        is_over = over_budget(powers, budget) | over_budget(group_means(powers, kinds), budget)[kinds]
+        verdicts = zip(is_over, surely_within(powers, budget), strict=True)
+        return [False if over else True if within else None for over, within in verdicts]
 
     @property
-    def feasible(self) -> bool:
-        """False if some user's power is above the budget by more than 1%, beyond sampling error."""
-        return not any(self.over_budget)
+    def feasible(self) -> bool | None:
+        """False if some agent is clearly over 1.01 times the budget. True if all are clearly under 1.05 times it.
+
+        None if the runs are too short to tell.
+        """
+        return False if False in self.agents_feasible else None if None in self.agents_feasible else True
 
     @property
     def below_bound(self) -> bool:
@@ -146,7 +156,7 @@ class Evaluation(Metrics):
             return self.adaptation.ratio.value < 1 - 1e-9 and yardstick_name(self.scenario) == OPTIMUM
         if self.limit is not None:
             return self.cost < objective_of(self.scenario).cost(self.limit) - 1e-9 * self.limit
-        return self.feasible and self.mean_queue.value < self.lower_bound * (1 - 1e-9)
+        return self.feasible is not False and self.mean_queue.value < self.lower_bound * (1 - 1e-9)
 
     @property
     def run_queues(self) -> FloatArray:
@@ -179,9 +189,8 @@ class Evaluation(Metrics):
         return min(self.plan.runs, other.plan.runs) * self.scenario.draws_alike(self.plan.runs, other.plan.runs)
 
     def to_dict(self) -> dict[str, Any]:
-        users = [
-            {**user.to_dict(), "feasible": not over} for user, over in zip(self.users, self.over_budget, strict=False)
-        ]
+        verdicts = dict(zip(self.scenario.agents.tolist(), self.agents_feasible, strict=False))
+        users = [{**user.to_dict(), "feasible": verdicts.get(k, True)} for k, user in enumerate(self.users)]
         run = {"settled": self.settled, "below_bound": self.below_bound, "seed": self.seed, **asdict(self.plan)}
         return {
             **super().to_dict(),
@@ -206,9 +215,10 @@ class Evaluation(Metrics):
         figures = f"ratio {self.ratio}, {figures}" if self.ratio else figures
         caveat = ", no steady state" if not self.settled else ", below the bound by chance" * self.below_bound
         caveat = ", beyond the bound and so no result" if self.contradicts_bound else caveat
-        return f"Evaluation({figures}, {'feasible' if self.feasible else 'infeasible'}{caveat})"
+        figures += f", lost_share {self.lost_share}" * (self.given_up_share.value > 0)
+        return f"Evaluation({figures}, {BUDGET_WORDS[self.feasible]}{caveat})"
 
 
 def evaluation_of(totals: Totals, scenario: Scenario, plan: Plan, seed: int, settled: bool) -> Evaluation:
-    overall = metrics_of(scenario, totals, slice(None))
+    overall = metrics_of(scenario, totals, plan.warmup, slice(None))
     return Evaluation(**vars(overall), scenario=scenario, plan=plan, seed=seed, settled=settled, totals=totals)

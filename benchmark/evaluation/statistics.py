@@ -13,6 +13,8 @@ from aloha_env.support.numbers import with_interval
 from aloha_env.support.terminal import showable
 
 POWER_TOLERANCE = 0.01
+MOST_POWER = 1.05
+"""Of the budget. Wild swings between runs would widen the error that excuses overspending, so it has a ceiling."""
 _FALSE_ALARMS = 0.01
 
 
@@ -32,6 +34,12 @@ class Estimate:
 
     def __mul__(self, factor: float) -> "Estimate":
         return Estimate(*(part * factor for part in vars(self).values()))
+
+    def at_most(self, limit: float) -> "Estimate":
+        """For a quantile, which may lie in a wide bin that reaches past all that is possible."""
+        if not math.isfinite(self.value):
+            return self
+        return Estimate(min(self.value, limit), min(self.low, limit), min(self.high, limit), self.standard_error)
 
     def __str__(self) -> str:
         if not math.isfinite(self.value):
@@ -150,6 +158,11 @@ def over_budget(power: Array, budget: float) -> Array:
     is therefore failed at most once in a hundred times, however many users it has.
     """
     return power.mean(axis=0) - _margin(power, _FALSE_ALARMS) > budget * (1 + POWER_TOLERANCE)
+
+
+def surely_within(power: Array, budget: float) -> Array:
+    """(K,): whose (runs, K) mean powers are below `MOST_POWER` times the budget, each with 95% confidence."""
+    return power.mean(axis=0) + _margin(power, 0.05 * power.shape[1]) <= budget * MOST_POWER
 
 
 def has_drifted(early: Array, late: Array) -> bool:

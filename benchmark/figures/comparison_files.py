@@ -20,7 +20,7 @@ from aloha_env.support.plotting import save_png_and_pdf
 _TABLE_COLUMNS = {
     "difference_to_best": "Minus the best",
     "mean_wait_slots": "Wait (slots)",
-    "drop_probability": "Drops",
+    "lost_share": "Lost",
     "collision_share": "Collided slots",
     "fairness": "Fairness",
 }
@@ -56,7 +56,7 @@ def _bars(comparison: Any) -> Figure:
     for name, result in comparison.results.items():
         figure = result.adaptation.ratio if result.adaptation else result.objective
         label = f"{_caveat(result)}: {name}" if _caveat(result) else name
-        bars.append(Bar(label, figure.value, (figure.low, figure.high), result.feasible and label == name))
+        bars.append(Bar(label, figure.value, (figure.low, figure.high), result.feasible is not False and label == name))
     about = (comparison.objective_bound, comparison.bound_method, objective.heading, objective.bound_label)
     if scenario.starts_cold:
         about = (1.0, "", scoring_of(scenario).label, yardstick_name(scenario))
@@ -71,7 +71,7 @@ def _latex(comparison: Any, rows: list[dict[str, Any]]) -> str:
     columns |= {key: heading for key, heading in _TABLE_COLUMNS.items() if key != objective.metric}
     body = []
     for row, result in zip(rows, comparison.results.values(), strict=True):
-        caveats = [_caveat(result), "over budget" * (not result.feasible)]
+        caveats = [_caveat(result), {False: "over budget", None: "budget unclear"}.get(result.feasible, "")]
         caveats.append(f"tuned on {result.tuned_on}" * (result.tuned_on not in (None, scenario.name)))
         name = row["policy"] + "".join(f" ({caveat})" for caveat in caveats if caveat)
         body.append([latex_text(name), *(plus_minus(row[key]).replace("±", r"$\pm$") for key in columns)])

@@ -102,7 +102,7 @@ def _network_backdrop(axes: Any, curves: Curves, swept: _Axis, effort: float) ->
         "objective": objective_of(scenarios[0]).heading,
         "throughput": "throughput (packets a slot)",
         "delay_seconds": "mean delay (s)",
-        "drop_probability": "share of packets dropped",
+        "lost_share": "share of packets lost",
     }
 
 
@@ -138,13 +138,15 @@ def _draw_row(axes: Any, headings: Mapping[str, str], curves: Curves, swept: _Ax
 
 def _point(key: str, scenario: Scenario, records: list[Any]) -> tuple[float, ...]:
     """A value, its 95% interval over runs or else over training seeds, and whether it is a sound result."""
-    stand_in = "mean_queue" if key == "objective" else None  # cells of earlier releases lack some keys
+    stand_in = {"objective": "mean_queue", "lost_share": "drop_probability"}.get(
+        key, key
+    )  # cells of earlier releases lack some keys
     figures = [record.get(key) or record.get(stand_in) or {"value": None, "ci95": [None] * 2} for record in records]
     estimates = np.array([[figure["value"], *figure["ci95"]] for figure in figures], float)
     seeds = mean_estimate(estimates[:, 0]) if len(records) > 1 else None
     values = np.array([seeds.value, seeds.low, seeds.high]) if seeds else estimates[0]
     scale = scenario.num_users * scenario.slot_seconds if key == "throughput" else 1.0
-    return *values * scale, all(record["settled"] and record["feasible"] for record in records)
+    return *values * scale, all(record["settled"] and record["feasible"] is not False for record in records)
 
 
 def _draw_curve(axis: Any, points: list[tuple[float, ...]], style: Mapping[str, Any]) -> None:

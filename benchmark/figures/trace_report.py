@@ -30,10 +30,11 @@ def autocorrelations(fit: TraceFit) -> tuple[IntArray, FloatArray, FloatArray]:
     measured = [1.0]
     fitted = [1.0]
     for lag in np.unique(np.linspace(1, longest, 30).round().astype(int)) if fit.per_sample.num_states > 1 else ():
-        products = (centred[lag:] * centred[:-lag])[(stretch[lag:] == stretch[:-lag]) & ~np.isnan(centred[:-lag])]
-        if len(products) >= 10:
+        is_a_pair = (stretch[lag:] == stretch[:-lag]) & ~np.isnan(centred[:-lag])
+        earlier, later = centred[:-lag][is_a_pair], centred[lag:][is_a_pair]
+        if len(earlier) >= 10 and earlier.any() and later.any():
             lags.append(int(lag))
-            measured.append(float(products.mean() / np.nanvar(samples)))
+            measured.append(float(earlier @ later / np.sqrt((earlier @ earlier) * (later @ later))))
             fitted.append(autocorrelation(fit.per_sample, np.linalg.matrix_power(fit.per_sample.transitions, lag)))
     return np.array(lags), np.array(measured), np.array(fitted)
 

@@ -11,7 +11,7 @@ NETWORK_COLUMNS = (
 )
 FAMILY_COLUMNS = (
     *("Rank", "Entry", "Ratio", "95% interval", "Objective", "Wait (slots)", "p99 wait", "Worst network", "Unserved"),
-    *("Legacy wait", "Fairness", "Class", "Sees", "Seeds", "Agent-steps", "Reward"),
+    *("Legacy wait", "Lost", "Fairness", "Class", "Sees", "Seeds", "Agent-steps", "Reward"),
 )
 MINOR_COLUMNS = ("Score", "Charge", "p99 delay (s)", "Worst user's drops", "Fairness", "Agent-steps", "Reward")
 
@@ -43,6 +43,7 @@ def cells_of(row: Mapping[str, Any]) -> list[Cell]:
         "Worst network": _number(row.get("worst_ratio"), ",.2f"),
         "Unserved": _number(row.get("unserved_share"), ".2%"),
         "Legacy wait": _number(row.get("legacy_wait_slots"), ",.1f"),
+        "Lost": _number(row["lost_share"], ".1%"),
         "Sees": (row["sees"] or "", row["sees"] or ""),
         "Score": _number(row["score"]["value"], ".3f"),
         "Charge": _number(row["charge"] - 1, ".1%"),

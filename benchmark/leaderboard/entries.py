@@ -83,6 +83,9 @@ class Result(_Strict):
     worst_ratio: float | None = Field(None, ge=0)
     unserved_share: float | None = Field(None, ge=0, le=1)
     legacy_wait_slots: float | None = Field(None, ge=0)
+    # Nor has version 5 this.
+    lost_share: float | None = Field(None, ge=0, le=1)
+    """For a task on which packets are given up. Elsewhere it is `drop_probability`."""
 
     @property
     def run_figures(self) -> list[float]:
@@ -94,6 +97,7 @@ _VERSION_OF_KEY = {
     **dict.fromkeys(("worst_user_drops", "settings", "modules", "failed_fresh_check", "run_ratios", "objective"), 3),
     "mean_wait_slots": 4,
     **dict.fromkeys(("sees", *HIDDEN_COSTS), 5),
+    "lost_share": 6,
 }
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aloha_env.benchmark.evaluation import Evaluation, evaluate
-from aloha_env.benchmark.leaderboard.entries import GROUPS
+from aloha_env.benchmark.leaderboard.entries import GROUPS, Result
 from aloha_env.benchmark.leaderboard.rules import BoardTask, is_feasible
 from aloha_env.policies.bounds.cold_start import OPTIMUM, yardstick_name
 from aloha_env.scenarios.builtin_families import named_family
@@ -39,6 +39,19 @@ class FamilyTask(BoardTask):
         """On the ratio. A yardstick is none."""
         return 1.0 if yardstick_name(self.scenario) == OPTIMUM else None
 
+    def in_todays_terms(self, result: Result) -> Result:
+        """Up to 0.5.0 giving up could end a wait, and a percentile could lie past the end of the run."""
+        changes: dict[str, Any] = {}
+        for key, longest in (
+            ("p99_wait_slots", self.slots),
+            ("delay_p99_seconds", self.slots * self.scenario.slot_seconds),
+        ):
+            if (getattr(result, key) or 0) > longest:
+                changes[key] = float(longest)
+        if "deadline_slots" in self.scenario.device_keys and result.lost_share is None:
+            changes |= {"mean_wait_slots": None, "p99_wait_slots": None}
+        return result.model_copy(update=changes)
+
     def shortened(self) -> "FamilyTask":
         return replace(self, networks=self.networks // 16)
 
@@ -48,6 +61,8 @@ class FamilyTask(BoardTask):
         own = {"run_ratios": _by_group(outcome, GROUPS).tolist(), "objective": outcome.objective.value}
         figures = {key: getattr(outcome, key).value for key in ("mean_wait_slots", "p99_wait_slots", "unserved_share")}
         figures["worst_ratio"] = _worst_ratio(outcome)
+        if self.scenario.gives_up:
+            figures["lost_share"] = min(outcome.lost_share.value, 1.0)
         if self.scenario.has_legacy_users:
             figures["legacy_wait_slots"] = outcome.of_users(~self.scenario.is_agent).mean_wait_slots.value
         own |= {key: value for key, value in figures.items() if math.isfinite(value)}

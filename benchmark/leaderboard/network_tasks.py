@@ -8,9 +8,10 @@ import numpy as np
 
 from aloha_env.benchmark.evaluation.plans import Plan
 from aloha_env.benchmark.evaluation.results import Evaluation, evaluation_of
+from aloha_env.benchmark.evaluation.statistics import MOST_POWER
 from aloha_env.benchmark.leaderboard.charge import energy_per_arrival, overspending
 from aloha_env.benchmark.leaderboard.entries import RUNS
-from aloha_env.benchmark.leaderboard.rules import MOST_POWER, BoardTask, is_feasible
+from aloha_env.benchmark.leaderboard.rules import BoardTask, is_feasible
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario

@@ -55,7 +55,6 @@ class Protocol1(Rules):
         "headline": "Score",
         "ranks": "A score is 0 at the paper's reference policy and 1 at a lower bound that no policy within the power "
         "budget can pass. Entries that cannot be told apart share a rank.",
-        "means": "the worst user is the worst in any task",
         "marks": "",
     }
 
@@ -72,6 +71,9 @@ class Protocol1(Rules):
 
     def standings(self, entries: Sequence[Entry], reference: Entry) -> Tables:
         return scoring_1.standings(entries, reference, {name: relaxed_bound(t.scenario) for name, t in TASKS.items()})
+
+    def means(self, table: str) -> str:
+        return "The worst user is the worst in any task, and the other figures are means."
 
     def cells(self, row: Mapping[str, Any]) -> list[Cell]:
         score = row["score"]["value"]

@@ -12,7 +12,7 @@ from aloha_env.agents.saved import SavedPolicy
 from aloha_env.benchmark.evaluation import Evaluation, carried_over
 from aloha_env.benchmark.leaderboard import scoring_2
 from aloha_env.benchmark.leaderboard.cells_2 import FAMILY_COLUMNS, MINOR_COLUMNS, NETWORK_COLUMNS, cells_of
-from aloha_env.benchmark.leaderboard.entries import RUNS, Entry
+from aloha_env.benchmark.leaderboard.entries import RUNS, Entry, Result
 from aloha_env.benchmark.leaderboard.family_tasks import FamilyTask
 from aloha_env.benchmark.leaderboard.rules import Cell, Rules, Tables, overall_name
 from aloha_env.benchmark.leaderboard.suites import SUITES, TASKS
@@ -20,6 +20,12 @@ from aloha_env.objectives import objective_of
 
 _FALSE_ALARMS = 0.005  # for a whole entry, on fresh seeds
 _FAMILY_TABLES = [table for suite in ("unknown", "dynamic", "field") for table in (overall_name(suite), *SUITES[suite])]
+
+
+def _as_shown(result: Result) -> Result:
+    task = TASKS[result.task]
+    result = task.in_todays_terms(result)
+    return result if task.scenario.gives_up else result.model_copy(update={"lost_share": result.drop_probability})
 
 
 class Protocol2(Rules):
@@ -39,7 +45,6 @@ class Protocol2(Rules):
         "scheduler that serves the longest wait or the earliest deadline first. A rank is 1 plus "
         "the number of entries that are better by over 1% and beyond sampling error. A score is 0 at the paper's "
         "policy and 1 at the bound.",
-        "means": "that of the ratio is geometric, and the others are arithmetic",
         "marks": r" $^\ast$Fewer than three training seeds. $^\dagger$Below the bound by sampling error.",
     }
 
@@ -57,10 +62,22 @@ class Protocol2(Rules):
 
     def standings(self, entries: Sequence[Entry], reference: Entry) -> Tables:
         bounds = {suite: {task: TASKS[task].bound for task in tasks} for suite, tasks in SUITES.items()}
-        return scoring_2.standings(entries, reference, bounds)
+        shown = [entry.model_copy(update={"results": list(map(_as_shown, entry.results))}) for entry in entries]
+        return scoring_2.standings(shown, reference, bounds)
 
     def columns_of(self, table: str) -> Sequence[str]:
         return FAMILY_COLUMNS if table in _FAMILY_TABLES else self.columns
+
+    def means(self, table: str) -> str:
+        worst = (
+            "p99 wait, Worst network, Unserved and Legacy wait are"
+            if table in _FAMILY_TABLES
+            else "Worst user's drops is"
+        )
+        return (
+            f"The ratio is a geometric mean. {worst} the highest, Agent-steps the most and Seeds the fewest on any "
+            "task. The other figures are arithmetic means."
+        )
 
     def caption(self, name: str, table: Mapping[str, Any]) -> str:
         task = TASKS.get(name)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from aloha_env.agents.interface import Playable
 from aloha_env.agents.saved import SavedPolicy
 from aloha_env.benchmark.evaluation import Evaluation
+from aloha_env.benchmark.evaluation.statistics import MOST_POWER, over_budget
 from aloha_env.benchmark.leaderboard.columns import bound_text
 from aloha_env.benchmark.leaderboard.entries import RUNS, Entry, Result
 from aloha_env.dynamics.streams import derive_seed
@@ -15,8 +16,6 @@ from aloha_env.errors import AlohaError, choose
 from aloha_env.simulation import measure
 from aloha_env.support.arrays import FloatArray
 
-# Wild swings between runs would widen the sampling error that excuses overspending, so it has a ceiling.
-MOST_POWER = 1.05
 _SHORT = 8  # a trial plays the warm-up, and one in this many of the measured slots
 FAILED_FRESH = "failed on a fresh seed"
 Tables = dict[str, dict[str, Any]]
@@ -40,6 +39,10 @@ class BoardTask:
         (totals,) = measure(policy, self.scenario, RUNS, stream, self.warmup, self.slots // _SHORT)
         return totals.queue.mean(axis=1) / totals.slots
 
+    def in_todays_terms(self, result: Result) -> Result:
+        """Without the figures that an earlier release counted in another way."""
+        return result
+
     def user_slots(self, checked: bool) -> float:
         """The work of a result, and of its trial if it is `checked`."""
         slots = self.warmup + self.slots + checked * (self.warmup + self.slots // _SHORT)
@@ -60,7 +63,7 @@ class Rules(ABC):
     headline: str
     """The key of the figure that orders a table."""
     texts: ClassVar[Mapping[str, str]]
-    """What a reader is told of the "headline", the "ranks", a suite's "means" and the "marks" of a LaTeX table."""
+    """What a reader is told of the "headline", the "ranks" and the "marks" of a LaTeX table."""
 
     @abstractmethod
     def check_file(self, policy: SavedPolicy, task: str) -> None:
@@ -96,10 +99,15 @@ class Rules(ABC):
     def columns_of(self, table: str) -> Sequence[str]:
         return self.columns
 
+    @abstractmethod
+    def means(self, table: str) -> str:
+        """How the figures of a suite's table are made from those of its tasks."""
+
     def caption(self, name: str, table: Mapping[str, Any]) -> str:
         """What a reader must know of a table."""
         if name.startswith("overall"):
-            return f"Means over the suite's six tasks, for the entries that cover them all; {self.texts['means']}."
+            count = next(len(tasks) for suite, tasks in self.suites.items() if overall_name(suite) == name)
+            return f"Over the suite's {count} tasks, for the entries that cover them all. {self.means(name)}"
         return f"Lower bound on the mean queue: {bound_text(table)}."
 
     def check_result(self, result: Result) -> None:
@@ -132,4 +140,5 @@ def under_ceiling(passed_budget_test: bool, highest: float) -> bool:
 
 
 def is_feasible(result: Evaluation) -> bool:
-    return under_ceiling(result.feasible, highest_power(result))
+    """By the board's own test, which knows no "too short to tell"."""
+    return under_ceiling(not over_budget(result.powers, result.scenario.power_budget).any(), highest_power(result))

@@ -157,6 +157,7 @@ class _Row:
             "charge": self._mean_of("charge"),
             "worst_user_queue": max(result.worst_user_queue for result in results),
             "drop_probability": self._mean_of("drop_probability"),
+            "lost_share": self._mean_of("lost_share"),
             "worst_user_drops": None if None in drops else max(drops),
             "delay_p99_seconds": self._mean_of("delay_p99_seconds"),
             "fairness": self._mean_of("fairness"),

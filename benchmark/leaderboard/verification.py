@@ -71,12 +71,13 @@ def verify(
     checks = []
     with progress.task(f"Verifying {name}", expected_seconds=announce_duration(board, jobs * len(seeds))):
         for result, (source, task) in zip(results, jobs, strict=True):
+            recorded = board.tasks[task].in_todays_terms(result)
             for each in seeds:
                 measured = source.measure(board, task, each)
                 errors = board.rules.tolerances(len(results), len(result.run_figures))
-                check = _compare(result, measured, each is None, errors)
+                check = _compare(recorded, measured, each is None, errors)
                 if check.outcome == "different" and each is None and _has_a_graph(source, board.tasks[task].scenario):
-                    check = _allowing_for_rounding(result, measured, errors)
+                    check = _allowing_for_rounding(recorded, measured, errors)
                 if check.outcome == "different":
                     own_board = board.exists and board.folder != board.rules.shipped
                     if each is not None and check.same_hash and own_board and is_worse(board, result, measured):
@@ -129,7 +130,7 @@ def _compare(recorded: Result, measured: Result, same_seed: bool, errors: tuple[
     ]
     if recorded.worst_user_drops is not None:
         side = [[*own, r.worst_user_drops or 0.0] for own, r in zip(side, (recorded, measured), strict=True)]
-    newer = [key for key in ("mean_wait_slots", *HIDDEN_COSTS) if getattr(recorded, key) is not None]
+    newer = [key for key in ("mean_wait_slots", "lost_share", *HIDDEN_COSTS) if getattr(recorded, key) is not None]
     for own, result in zip(more, (recorded, measured), strict=True):
         own += [getattr(result, key) or 0.0 for key in newer]
     same_labels = (recorded.feasible, recorded.policy_class) == (measured.feasible, measured.policy_class)

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from aloha_env.benchmark.robustness.ratios import require_yardstick
 from aloha_env.errors import AlohaError, NotApplicableError
-from aloha_env.policies.bounds.cold_start import yardsticks
 from aloha_env.scenarios.legacy import Backoff
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.traffic import BERNOULLI, Bursty, Saturated, Sessions
@@ -54,9 +54,17 @@ def _with_twice_the_users(scenario: Scenario) -> Scenario:
 
 
 def _double_agents(network: Scenario) -> Scenario:
-    agents = [replace(user, arrival_rate=user.arrival_rate / 2) for user in network.users if not user.legacy]
+    agents = [_with_half_the_load(user) for user in network.users if not user.legacy]
     legacy = [user for user in network.users if user.legacy]
     return network.replace(users=[*(agent for agent in agents for _ in range(2)), *legacy])
+
+
+def _with_half_the_load(user: User) -> User:
+    """Its sessions stay as long, and come half as often. A user who always has packets has no load to halve."""
+    if isinstance(user.traffic, Sessions):
+        on, off = user.traffic.on_seconds, user.traffic.off_seconds
+        return replace(user, traffic=Sessions(on, on + 2 * off))
+    return replace(user, arrival_rate=user.arrival_rate / 2)
 
 
 def _with_other_traffic(scenario: Scenario) -> Scenario:
@@ -128,13 +136,13 @@ CONDITIONS: dict[str, Callable[[Scenario], Scenario]] = {
 
 
 def changed_scenarios(scenario: Scenario) -> dict[str, Scenario | str]:
-    """For each condition: the scenario under it, or why it does not apply."""
+    """For each condition: the scenario under it, or why it does not apply. All keep the objective."""
+    scenario = scenario.replace(objective=scenario.objective)
     found: dict[str, Scenario | str] = {}
     for name, change in CONDITIONS.items():
         try:
             found[name] = changed = change(scenario)
-            if changed.starts_cold:  # one without a yardstick has no ratio
-                yardsticks(changed, 2, 0, (4,))
+            require_yardstick(changed)
         except AlohaError as error:
             if name == AT_HOME:
                 raise

@@ -15,8 +15,9 @@ from aloha_env.benchmark.evaluation import Evaluation, evaluate
 from aloha_env.benchmark.evaluation.entrants import carried_over, entrant, scenario_for
 from aloha_env.benchmark.evaluation.scoring import scoring_of
 from aloha_env.benchmark.robustness.conditions import AT_HOME, changed_scenarios
+from aloha_env.benchmark.robustness.ratios import ratio_label, ratio_of
 from aloha_env.errors import AlohaError, AlohaWarning, positive_number, whole_number
-from aloha_env.objectives import objective_of
+from aloha_env.policies.budget.starvation import starvation
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike
 from aloha_env.support import progress
@@ -24,7 +25,12 @@ from aloha_env.support.files import PathLike, make_folder
 
 MEASURED, DOES_NOT_APPLY, CANNOT_PLAY = "measured", "does not apply", "cannot play"
 _SHARE_OF_EFFORT = 0.25  # for each cell, against one evaluation
-_COLUMNS = ("policy", "condition", "value", "low", "high", "times_worse", "given_up_share", "status", "note")
+LOSES_MORE = "loses more packets"
+_COLUMNS = (
+    *("policy", "condition", "value", "low", "high", "times_worse"),
+    *("objective", "lost_share", "given_up_share", "status", "note"),
+)
+_MORE_LOSS = 0.005  # a share of the packets that is worth telling
 
 
 def stress(
@@ -40,9 +46,10 @@ def stress(
 ) -> pd.DataFrame:
     """A row for each policy and condition. With `out`, it also saves the table and a picture in that folder.
 
-    `value` is the scenario's objective or a family's ratio, and `low` and `high` its 95% interval. `times_worse`
-    compares it with the policy's own in the condition "unchanged". Where `status` is "does not apply" or "cannot play"
-    those are NaN, and `note` gives the reason.
+    `value` says how many times worse the `objective` is than one yardstick's, with a 95% interval of `low` to `high`.
+    `times_worse` compares it with the policy's own in the condition "unchanged". A policy that loses more packets than
+    there is never better: its `times_worse` is then at least how many times fewer get through. Where `status` is "does
+    not apply" or "cannot play" those are NaN, and `note` gives the reason.
 
     `policies` are as in `compare`, and the other arguments as in `evaluate`. Each is tuned once. Only Python code is
     told of the changed scenario.
@@ -60,15 +67,16 @@ def stress(
         plan["runs"] = min(scoring_of(home).plan(policy, share).runs for policy in frozen.values())
     rows = []
     with progress.task("Stressing", len(changed) * len(chosen)) as advance:
-        for condition, there in changed.items():
+        for condition in changed:
             for name, policy in frozen.items():
                 with progress.shown_on(None):
-                    rows.append({"policy": name, "condition": condition, **_cell(policy, home, there, plan)})
+                    rows.append(
+                        {"policy": name, "condition": condition, **_cell(policy, home, changed[condition], plan)}
+                    )
                 advance(1)
-    table = pd.DataFrame(rows, columns=_COLUMNS)
-    table["times_worse"] = _times_worse(table, home.starts_cold or objective_of(home).is_a_cost)
+    table = _compared_with_home(pd.DataFrame(rows, columns=[*_COLUMNS, "lost_error"]))
     tuned = {name: each.tuned_on for name, each in entrants.items()}
-    table.attrs = {"scenario": str(home), "label": scoring_of(home).label, "tuned_on": tuned}
+    table.attrs = {"scenario": str(home), "label": ratio_label(home), "tuned_on": tuned}
     if folder is not None:
         from aloha_env.benchmark.figures.stress_chart import save_stress
 
@@ -80,12 +88,12 @@ def _cell(policy: Playable, home: Scenario, there: Scenario | str, plan: dict[st
     """At home, faults and notices are the caller's to see. Elsewhere they are results."""
     if isinstance(there, str):
         return {"status": DOES_NOT_APPLY, "note": there}
-    if there is home:
-        return _figures(evaluate(policy, home, **plan))
+    if there == home:
+        return _figures(evaluate(policy, home, **plan), plan["effort"])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AlohaWarning)
-            return _figures(evaluate(_moved(policy, home, there), there, **plan))
+            return _figures(evaluate(_moved(policy, home, there), there, **plan), plan["effort"])
     except AlohaError as error:
         return {"status": CANNOT_PLAY, "note": str(error)}
 
@@ -99,22 +107,29 @@ def _moved(policy: Playable, home: Scenario, there: Scenario) -> Playable:
     return policy.fitted(there, PowerControl(np.full(there.num_users, there.power_budget / home.power_budget)))
 
 
-def _figures(result: Evaluation) -> dict[str, Any]:
-    figure = result.ratio or result.objective
-    caveats = {
-        "no steady state": not result.settled,
-        "over the power budget": not result.feasible,
-        "beyond the bound": result.contradicts_bound,
-    }
+def _figures(result: Evaluation, effort: float) -> dict[str, Any]:
+    figure = ratio_of(result, effort)
+    caveats = [
+        not result.settled and "no steady state",
+        result.feasible is False and "over the power budget",
+        result.contradicts_bound and "beyond the bound",
+        starvation(result.scenario, result.totals) and "leaves users with nothing",
+    ]
     return {
         **{key: math.nan if result.contradicts_bound else getattr(figure, key) for key in ("value", "low", "high")},
-        "given_up_share": result.given_up_share.value,
+        **{key: getattr(result, key).value for key in ("objective", "lost_share", "given_up_share")},
+        "lost_error": result.lost_share.standard_error,
         "status": MEASURED,
-        "note": ", ".join(caveat for caveat, applies in caveats.items() if applies),
+        "note": ", ".join(caveat for caveat in caveats if caveat),
     }
 
 
-def _times_worse(table: pd.DataFrame, is_a_cost: bool) -> pd.Series:
-    at_home = table[table["condition"] == AT_HOME].set_index("policy")["value"]
-    ratios = table["value"] / table["policy"].map(at_home)
-    return ratios if is_a_cost else 1 / ratios
+def _compared_with_home(table: pd.DataFrame) -> pd.DataFrame:
+    at_home = table[table["condition"] == AT_HOME].set_index("policy").loc[table["policy"]].reset_index()
+    worse = table["value"] / at_home["value"]
+    more_lost = table["lost_share"] - at_home["lost_share"]
+    loses_more = more_lost > np.maximum(2 * np.hypot(table["lost_error"], at_home["lost_error"]), _MORE_LOSS)
+    fewer_through = (1 - at_home["lost_share"]) / (1 - table["lost_share"]).clip(lower=1e-9)
+    table["times_worse"] = worse.mask(more_lost > 0, np.maximum(worse, fewer_through))
+    table["note"] = table["note"].mask(loses_more, (table["note"] + f", {LOSES_MORE}").str.removeprefix(", "))
+    return table.drop(columns="lost_error")

@@ -12,7 +12,7 @@ from aloha_env.dynamics.state import Batch
 from aloha_env.loops.closed_loop import SILENT, ClosedLoop, PolicyState, play_slots
 from aloha_env.loops.statistics import Counters
 from aloha_env.objectives import objective_of
-from aloha_env.policies.bounds.longest_wait import scheduled_totals
+from aloha_env.policies.bounds.longest_wait import SCHEDULED, scheduled_totals
 from aloha_env.policies.bounds.selection import objective_bound
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.settings import ANY, ONE_SLOT_PACKETS, Support
@@ -21,26 +21,21 @@ from aloha_env.support.arrays import Array, FloatArray, frozen
 from aloha_env.support.compiled import inlined, kernel
 
 OPTIMUM = "optimum"
+SCHEDULER = "yardstick"
 _POOLED, _SUM = range(2)
-_ANY_ARRIVALS = ONE_SLOT_PACKETS.plus(traffic=ANY)  # they are played, or do not matter
-_SCHEDULED = _ANY_ARRIVALS.plus(
-    feedback=("ack", "sense"),
-    packet_slots=ANY,
-    hidden=ANY,
-    zone=ANY,
-    packet_loss=ANY,
-    retry_limit=ANY,
-    deadline_slots=ANY,
-    gap_slots=ANY,
-    start_spread=ANY,
-)
+# Arrivals are played, or do not matter.
+_FOR_THE_OPTIMUM = ONE_SLOT_PACKETS.plus(traffic=ANY, packet_loss=ANY, retry_limit=ANY, start_spread=ANY)
+
+
+def yardsticks(family: Scenario, runs: int, seed: int, ends: Sequence[int]) -> FloatArray:
+    """(ends, runs): over the first so many slots, for the networks and arrivals that `simulator` has on this seed."""
+    return _yardsticks(family, family.draw_code, runs, seed, ends)
 
 
 @lru_cache(maxsize=32)
-def yardsticks(family: Scenario, runs: int, seed: int, ends: Sequence[int]) -> FloatArray:
-    """(ends, runs): over the first so many slots, for the networks and arrivals that `simulator` has on this seed."""
+def _yardsticks(family: Scenario, draw_code: str, runs: int, seed: int, ends: Sequence[int]) -> FloatArray:
     networks = _ColdStarts(family, runs, seed, ends)
-    return frozen(objective_of(family).yardstick(networks) if _is_plain(family) else networks.scheduled())
+    return frozen(networks.scheduled() if _needs_a_scheduler(family) else objective_of(family).yardstick(networks))
 
 
 def ratios_to_yardsticks(
@@ -56,12 +51,21 @@ def ratios_to_yardsticks(
 
 
 def yardstick_name(family: Scenario) -> str:
-    """It is an "optimum" only if no policy can beat it."""
-    return OPTIMUM if _is_plain(family) and objective_of(family).has_known_optimum else "yardstick"
+    """It is an "optimum" only if no policy can beat it. A packet that is lost on the air leaves that so."""
+    if _needs_a_scheduler(family):
+        return SCHEDULER
+    return OPTIMUM if set(family.device_keys) <= {"packet_loss"} else "optimum of ideal devices"
 
 
-def _is_plain(family: Scenario) -> bool:
-    return family.is_slotted and not family.device_keys
+def _needs_a_scheduler(family: Scenario) -> bool:
+    """Otherwise the yardstick is the optimum without losses, retry limits and late starts."""
+    return not (family.is_slotted and objective_of(family).has_known_optimum) or "deadline_slots" in family.device_keys
+
+
+def _with_ideal_devices(network: Scenario) -> Scenario:
+    if not network.device_keys:
+        return network
+    return network.with_users(packet_loss=0.0, retry_limit=None).replace(start_spread=0)
 
 
 @dataclass(frozen=True)
@@ -84,13 +88,13 @@ class _ColdStarts:
         return _pooled_queues(self.family, self.runs, self.seed, self.ends) / users
 
     def scheduled(self) -> FloatArray:
-        self._networks(_SCHEDULED, "The scheduler that is the yardstick")
+        self._networks(SCHEDULED, "The scheduler that is the yardstick")
         totals = scheduled_totals(self.family, self.runs, self.seed, self.ends)
         return np.array([objective_of(self.family).by_run(each) for each in totals])
 
     def _of_each_network(self, figures: Callable[[Scenario], Any]) -> FloatArray:
-        networks = self._networks(_ANY_ARRIVALS, "The optimum from a cold start")
-        found = {network: figures(network) for network in set(networks)}
+        networks = self._networks(_FOR_THE_OPTIMUM, "The optimum from a cold start")
+        found = {network: figures(_with_ideal_devices(network)) for network in set(networks)}
         return np.array([found[network] for network in networks], float).T
 
     def _networks(self, support: Support, wanted_by: str) -> Sequence[Scenario]:

@@ -13,16 +13,34 @@ from aloha_env.loops.closed_loop import SILENT, ClosedLoop, PolicyState, play_sl
 from aloha_env.loops.statistics import Counters
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.settings import ANY, ONE_SLOT_PACKETS
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined, kernel
 
+SCHEDULED = ONE_SLOT_PACKETS.plus(
+    traffic=ANY,
+    feedback=("ack", "sense"),
+    packet_slots=ANY,
+    hidden=ANY,
+    zone=ANY,
+    packet_loss=ANY,
+    retry_limit=ANY,
+    deadline_slots=ANY,
+    gap_slots=ANY,
+    start_spread=ANY,
+)
 _ANY_DEADLINE = 2**62  # is more urgent than any wait
 
 
-def scheduled_totals(scenario: Scenario, runs: int, seed: int, ends: Sequence[int]) -> Iterator[Totals]:
-    """Over the first so many slots, for the networks, sessions and arrivals that `simulator` has on this seed."""
+def longest_wait_first(scenario: Scenario, runs: int, seed: int) -> ClosedLoop:
+    """On the networks, sessions and arrivals that `simulator` has on this seed."""
     gaps_left = np.zeros((runs, scenario.bands), np.int64)
-    loop = ClosedLoop(_commanding_all, bool(scenario.device_keys), gaps_left, scenario, seed, None)
+    return ClosedLoop(_commanding_all, None, gaps_left, scenario, seed, None)
+
+
+def scheduled_totals(scenario: Scenario, runs: int, seed: int, ends: Sequence[int]) -> Iterator[Totals]:
+    """Over the first so many slots."""
+    loop = longest_wait_first(scenario, runs, seed)
     totals = loop.run(ends[0])
     yield totals
     for end in ends[1:]:
@@ -30,9 +48,9 @@ def scheduled_totals(scenario: Scenario, runs: int, seed: int, ends: Sequence[in
         yield totals
 
 
-def _commanding_all(mishears: bool, policy_state: PolicyState, batch: Batch, counts: Counters, slots: int) -> None:
-    """Legacy users too. Only real devices mishear under it. Neither changes a run's random draws."""
-    parameters = batch.parameters._replace(has_legacy=False, feedback_error=batch.parameters.feedback_error * mishears)
+def _commanding_all(rule: None, policy_state: PolicyState, batch: Batch, counts: Counters, slots: int) -> None:
+    """Legacy users too, which changes none of a run's random draws."""
+    parameters = batch.parameters._replace(has_legacy=False)
     _play(policy_state, batch._replace(parameters=parameters), counts, slots)
 
 
@@ -68,7 +86,7 @@ def _serve(band: int, users: Array, batch: Batch) -> None:
     chosen = -1
     most_urgent = 0
     for k, user in enumerate(users):
-        is_left = user.present and user.on_air == 0 and user.threshold > 0
+        is_left = user.present and user.queue > 0 and user.on_air == 0 and user.threshold > 0
         urgency = _ANY_DEADLINE - user.slots_left if user.slots_left else wait_of(batch.records[0, k])
         if urgency > most_urgent and is_left and least_power(user, batch.catalogue) <= batch.parameters.peak_power:
             chosen = k

@@ -33,7 +33,7 @@ def weighted_scheduler(scenario: Scenario, weight: FloatArray, calibrate: bool, 
     """The scheduler for which a departure is worth `weight`, shaped (N + 1, 1) or (sums of queues, 1, N + 1, 1)."""
     scenario.require_known("A central scheduler", "every user's queue")
     ONE_SLOT_PACKETS.plus(packet_model=ANY).require(scenario, "A central scheduler")
-    for key in {"legacy", "objective"}.intersection(scenario.shared_keys):
+    for key in {"legacy", "objective"}.intersection(dict(scenario.settings_in_use)):
         raise NotApplicableError(
             f"A central scheduler does not apply to {scenario.name}: it commands all users and shortens their queues, "
             f"so it cannot follow the key {key}. `aloha-env bound` tells what is possible."

@@ -55,7 +55,9 @@ def missed_budget(
         if user.legacy or totals.arrivals[:, members].sum() < 100 or off < tolerance + 4 * error:
             continue
         cause = "Calibration did not converge. Raise the effort."
-        if share < 1:
+        if scenario.has_fixed_packets:
+            cause = "It attempts too often for the power that a packet needs. Let it attempt less, or raise snr_db."
+        elif share < 1:
             cause = (
                 f"More power cannot be spent: it attempts too seldom for a peak power of {scenario.peak_power:g}, with "
                 f"{user.arrival_rate:g} packets a second. Raise peak_power, or lower snr_db."

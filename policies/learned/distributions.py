@@ -62,10 +62,10 @@ def distribution_of(
     else:
         for part in branch_probabilities(encoder, output, outputs):
             probability = (probability[:, :, None] * part[:, None]).reshape(len(rows), -1)
-    chosen = Distribution(
+    played = Distribution(
         probability, threshold.clip(0, states), np.minimum(power, scenario.peak_power), *band or [0 * power]
     )
-    return waiting_without_a_packet(chosen, rows, scenario, states) if encoder.needs_a_packet else chosen
+    return waiting_without_a_packet(played, rows, scenario, states) if encoder.needs_a_packet else played
 
 
 def waiting_without_a_packet(chosen: Distribution, rows: IntArray, scenario: Scenario, states: int) -> Distribution:

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import SAMPLES, THREE, TWO, busy, device_scenarios, packets, random_policy, shared
 
-from aloha_env import AlohaWarning, aloha_v0, load_scenario, save_policy, wrappers
+from aloha_env import AlohaError, AlohaWarning, aloha_v0, load_scenario, save_policy, wrappers
 from aloha_env.agents.cells.layout import layout_for
 from aloha_env.benchmark import export
 from aloha_env.benchmark.c_export import replay
@@ -218,3 +218,34 @@ def test_anything_else_is_told_what_can_be_exported(policy, scenario, tmp_path):
 def test_an_actor_with_another_layer_is_refused(tmp_path):
     with pytest.raises(NotApplicableError, match="dense layers"):
         export(random_actor("come-and-go", tmp_path, ["default"], activation="Sigmoid"), out=tmp_path)
+
+
+def test_a_file_of_the_users_is_never_replaced_but_an_earlier_export_is(tmp_path):
+    policy = random_policy(packets([0.1, 0.1]), 0)
+    (tmp_path / "check.c").write_text("/* my own tests */")
+    with pytest.raises(AlohaError, match="was not written by export"):
+        export(policy, out=tmp_path)
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("check.c", "/* my own tests */")]
+    (tmp_path / "check.c").unlink()
+    export(random_policy(packets([0.1, 0.1]), 1), out=tmp_path)
+    assert_agrees(policy, tmp_path)
+
+
+def test_a_failed_write_leaves_the_earlier_export_whole(tmp_path, monkeypatch):
+    export(random_policy(packets([0.1, 0.1]), 0), out=tmp_path)
+    before = {file.name: file.read_bytes() for file in tmp_path.iterdir()}
+    room = iter([True, True, False])
+
+    def sync(descriptor):
+        if not next(room):
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", sync)
+    with pytest.raises(AlohaError, match="No space left"):
+        export(random_policy(packets([0.1, 0.1]), 1), out=tmp_path)
+    assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("name", ["waiting.npz", "moved-actor.npz", "moved-cell.npz"])
+def test_policies_that_wait_for_a_packet_or_keep_their_turns(name, tmp_path):
+    assert_agrees(SAMPLES / "v6" / name, tmp_path)

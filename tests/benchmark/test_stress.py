@@ -1,13 +1,17 @@
 """`stress`: frozen policies under one changed condition at a time."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from networks import shared
 
-from aloha_env import Table, TablePolicy, baselines, load_scenario
-from aloha_env.benchmark import stress
+from aloha_env import AlohaWarning, Table, TablePolicy, baselines, load_scenario
+from aloha_env.benchmark import export, stress
 from aloha_env.benchmark.robustness.conditions import CONDITIONS, changed_scenarios
+from aloha_env.policies import evolved
 
 USERS = 4
 
@@ -45,7 +49,7 @@ def test_each_condition_changes_one_thing_of_a_familys_draws():
     assert drawn["feedback errors"] == home.replace(feedback_error=0.01)
     assert drawn["packet loss"] == home.with_users(packet_loss=0.1)
     assert drawn["late starts"] == home.replace(start_spread=600)
-    assert drawn["twice the users"].users == home.users * 2
+    assert drawn["twice the users"].num_users == 2 * home.num_users
     assert {user.traffic.name for user in drawn["other traffic"].users} == {"bernoulli"}
     assert drawn["half on backoff"].num_agents == (home.num_users + 1) // 2
     assert {user.zone for user in drawn["hidden zones"].users} == set(*drawn["hidden zones"].hidden)
@@ -60,6 +64,7 @@ def test_the_papers_task_gets_a_lower_snr_and_the_command_saves_a_table_and_a_pi
         [row["value"] for row in rows.values() if row["value"] is not None]
     )
     assert (tmp_path / "stress.png").read_bytes().startswith(b"\x89PNG")
+    assert r"\$mine" in (tmp_path / "stress.tex").read_text()
 
 
 def test_a_protocol_is_not_tuned_again():
@@ -68,3 +73,32 @@ def test_a_protocol_is_not_tuned_again():
     sizes = 2 * np.arange(2, 25)
     expected = np.exp(-np.log(sizes * 0.1 * 0.9 ** (sizes - 1)).mean())
     assert table.loc["twice the users", "value"] == pytest.approx(expected, rel=0.1)  # rare packets cost a few percent
+
+
+def test_a_policy_that_loses_more_is_never_shown_as_better():
+    row = stress(["reference"], "symmetric-5", effort=0.05).set_index("condition").loc["other traffic"]
+    assert row["lost_share"] > 0.5
+    assert row["times_worse"] > 1
+    assert "loses more packets" in row["note"]
+
+
+def test_twice_the_users_keep_the_load_of_their_sessions():
+    home = load_scenario("wifi")
+    loads = [
+        sum(user.traffic.share_on for user in family.network(3).users)
+        for family in (home, CONDITIONS["twice the users"](home))
+    ]
+    assert loads[1] == pytest.approx(loads[0])
+
+
+def test_a_cell_that_is_moved_plays_the_c_that_it_had_at_home(tmp_path):
+    policy = evolved("wifi")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AlohaWarning)
+        for name in ("unchanged", "hidden zones"):
+            export(policy, CONDITIONS[name](policy.scenario), out=tmp_path / name)
+    at_home, moved = (
+        re.sub(r"(?s)/\*.*?\*/", "", (tmp_path / name / "aloha_policy.c").read_text())
+        for name in ("unchanged", "hidden zones")
+    )
+    assert moved == at_home

@@ -6,7 +6,7 @@ import pytest
 from aloha_env import AlohaError, AlohaWarning, Channel, load_scenario
 from aloha_env.channels.fitting import fit_channel
 from aloha_env.channels.table_files import read_channel
-from aloha_env.channels.traces import read_trace
+from aloha_env.channels.traces import load_trace
 
 CHANNEL = Channel([0.1, 1, 10], [[0.75, 0.25, 0], [0.2, 0.5, 0.3], [0, 0.4, 0.6]])
 ROWS = "0.75,0.25,0\n0.2,0.5,0.3\n0,0.4,0.6\n"
@@ -114,16 +114,16 @@ TRACES = {
 @pytest.mark.parametrize("habit", HABITS)
 @pytest.mark.parametrize("layout", TRACES)
 def test_traces_give_the_same_samples_however_they_were_saved(layout, habit, saved):
-    samples, unit = read_trace(saved(HABITS[habit](TRACES[layout])))
-    assert (samples.tolist(), unit) == ([-3.5, 0.25, 2, -11.75], "db")
+    trace = load_trace(saved(HABITS[habit](TRACES[layout])))
+    assert (trace.samples.tolist(), trace.unit) == ([-3.5, 0.25, 2, -11.75], "db")
 
 
 def test_options_settle_what_a_trace_leaves_open(saved):
-    assert read_trace(saved("Gain, dB\n-3,5\n0,25\n"))[0].tolist() == [-3.5, 0.25]
+    assert load_trace(saved("Gain, dB\n-3,5\n0,25\n")).samples.tolist() == [-3.5, 0.25]
     path = saved("0,53\n1,20\n2,75\n")
-    assert read_trace(path, "linear", decimal=",")[0].tolist() == [0.53, 1.2, 2.75]
-    assert read_trace(path, "linear", column=2, decimal=".")[0].tolist() == [53, 20, 75]
-    assert read_trace(saved("slot,Power\n0,53\n1,20\n"), "linear", column="power")[0].tolist() == [53, 20]
+    assert load_trace(path, "linear", decimal=",").samples.tolist() == [0.53, 1.2, 2.75]
+    assert load_trace(path, "linear", column=2, decimal=".").samples.tolist() == [53, 20, 75]
+    assert load_trace(saved("slot,Power\n0,53\n1,20\n"), "linear", column="power").samples.tolist() == [53, 20]
 
 
 @pytest.mark.parametrize(
@@ -143,7 +143,7 @@ def test_options_settle_what_a_trace_leaves_open(saved):
 )
 def test_a_doubtful_trace_is_refused_with_its_line(text, unit, message, saved):
     with pytest.raises(AlohaError, match=message):
-        read_trace(saved(text), unit)
+        load_trace(saved(text), unit)
 
 
 def test_paths_are_relative_to_the_scenario_file(tmp_path):

@@ -4,6 +4,7 @@ import gzip
 import itertools
 import json
 import re
+import tomllib
 
 import numpy as np
 import pandas
@@ -58,55 +59,6 @@ def read(tmp_path):
         ("level\n" + lines("{x} dBm"), {}),
         ("Frequency,868\nSpreading,7\nn,rssi\n" + lines("{i},{x}"), {}),
         ("n,level\n-,dBm\n" + lines("{i},{x}"), {}),
-        ("path_loss_db\n" + lines("{x}", [-x for x in RSSI]), {"unit": "loss_db"}),
-        ("node;rssi\n" + lines("07;{x},0\n8;-50,5"), {"where": {"Node": 7}}),
-        ("t,mac,rssi\n" + lines("{i},a:1,{x}\n{i},b:2,-50"), {"where": {"mac": ["A:1"]}}),
-    ],
-)
-def test_these_are_read_without_a_word(text, keys, read):
-    assert read(text, **keys).gains == pytest.approx(CLEAN.gains)
-    assert read(text, **keys).transitions == pytest.approx(CLEAN.transitions)
-
-
-@pytest.mark.parametrize("marker", ["-", "NaN", "N/A", "", "null", "-inf"])
-def test_a_gap_is_counted_and_no_transition_crosses_it(marker, read):
-    text = "n,rssi_dbm\n" + lines("{i},{x}", with_marker(marker))
-    with pytest.warns(AlohaWarning, match=r"1 reading.* missing, the first on line 42"):
-        assert read(text) == WITH_GAP != CLEAN
-    assert read(text, missing=[marker]) == WITH_GAP
-
-
-@pytest.mark.parametrize("marker", [100, 0, -200, 2147483647, -999, "lost"])
-def test_a_marker_is_named_with_its_line_and_its_key(marker, read):
-    text, message = "rssi_dbm\n" + lines("{x}", with_marker(marker)), rf'line 42.*missing = \["?{marker}"?\]'
-    with (
-        pytest.warns(AlohaWarning, match=message)
-        if marker in (100, 0, -200)
-        else pytest.raises(AlohaError, match=message)
-    ):
-        read(text)
-    assert read(text, missing=[marker]) == WITH_GAP
-
-
-@pytest.mark.parametrize(
-    ("text", "keys", "message", "expected"),
-    [
-        ("n,rssi\n" + lines("{i},{x}") + "Average,-90.2\nEnd of log\n", {}, "from line 122 on.*footer", CLEAN),
-        (
-            "time,rssi\n" + "".join(f"{i + 9 * (i >= 40)},{x}\n" for i, x in enumerate(RSSI)),
-            {},
-            "time jumps 1 time",
-            WITH_GAP,
-        ),
-        ("n,rssi\n" + lines("{i},{x}", with_marker("rssi")), {}, "line 42", WITH_GAP),
-        ("rssi\n" + lines("{x}", with_marker("")), {}, r'line 42.*missing = \[""\]', CLEAN),
-        ("antenna_gain_db,rssi_dbm\n" + lines("{m},{x}"), {}, "'rssi_dbm', and not 'antenna_gain_db'", CLEAN),
-        ("n,,level\n" + lines("{i},,{x}"), {"column": 2, "unit": "db"}, "set column = 3", CLEAN),
-        ("time_ms,rssi\n" + lines("{i}00,{x}"), {}, "sample_seconds = 0.1", CLEAN),
-        ("rssi_dbm\n" + lines("{x}"), {"mean_gain": None}, "mean_gain = 1.*noise_dbm", None),
-        ("path_loss_db\n" + lines("{x}", [-x for x in RSSI]), {}, "loss_db", None),
-        ("device,rssi\n" + lines("A,{x}\nB,{x}"), {}, 'where = { device = "A" }', None),
-        ("room,rssi\n" + lines("hall,{x}\nloft,-70"), {}, 'where = { room = "hall" }', None),
     ],
 )
 def test_what_is_doubtful_loads_with_a_notice(text, keys, message, expected, read):
@@ -259,7 +211,7 @@ def loaded(tmp_path, text, **keys):
 @pytest.mark.parametrize("template", ["Node {}: {}", "{} {}"])
 def test_interleaved_senders_are_named_and_one_can_be_picked(template, tmp_path):
     text = "".join(template.format("ABC"[i % 3], x) + "\n" for i, x in enumerate(RSSI))
-    with pytest.warns(AlohaWarning, match="'A:?', 'B:?', 'C:?'. To keep one, set where"):
+    with pytest.raises(AlohaError, match=r"'A:?', 'B:?', 'C:?'. To keep one, set where"):
         loaded(tmp_path, text, unit="dbm")
     column = str(len(template.split()) - 1)
     assert loaded(tmp_path, text, unit="dbm", where={column: "B"}).samples.tolist() == RSSI[1::3]
@@ -268,7 +220,7 @@ def test_interleaved_senders_are_named_and_one_can_be_picked(template, tmp_path)
 def test_a_list_of_gateways_gives_a_row_for_each(tmp_path):
     heard = [[{"gateway": "roof", "rssi": x}, {"gateway": "hill", "rssi": x - 20}] for x in RSSI]
     text = "".join(json.dumps({"tags": ["a"], "rx": own[:: (-1) ** i]}) + "\n" for i, own in enumerate(heard))
-    with pytest.warns(AlohaWarning, match="'hill', 'roof'"):
+    with pytest.raises(AlohaError, match="'hill', 'roof'"):
         loaded(tmp_path, text)
     for key in ("gateway", "rx.gateway"):
         assert loaded(tmp_path, text, where={key: "roof"}).samples.tolist() == RSSI
@@ -303,12 +255,19 @@ def test_every_column_that_tells_links_apart_is_named_with_its_true_count(tmp_pa
     random = np.random.default_rng(0)
     radios = np.repeat(np.arange(12), 300)
     masts, coins = random.integers(3, size=(2, len(radios)))
-    table = {"a": radios, "b": masts, "c": coins, "d": np.arange(len(radios)) % 5}
+    table = {"node": radios, "b": masts, "c": coins, "d": np.arange(len(radios)) % 5}
     text = pandas.DataFrame(table | {"rssi": random.normal(-80 - 4 * masts, 3).round()}).to_csv(index=False)
-    with pytest.warns(AlohaWarning) as said:
+    with pytest.warns(AlohaWarning, match="'node' has 12 values"), pytest.raises(AlohaError, match="'b' has 3 values"):
         loaded(tmp_path, text)
-    named = [re.search(r"'(.)' has (\d+) values", str(each.message)).groups() for each in said]
-    assert named == [("a", "12"), ("b", "3"), ("d", "5")]
+    assert len(loaded(tmp_path, text, where={"node": 7, "b": [0, 1, 2]}).samples) == 300
+
+
+@pytest.mark.parametrize(("name", "rows"), [("device", "A,{x}\nB,{x}"), ("room", "hall,{x}\nloft,-70")])
+def test_links_that_take_turns_are_refused_with_advice_that_works(name, rows, read):
+    text = f"{name},rssi\n" + lines(rows)
+    with pytest.raises(AlohaError) as refusal:
+        read(text)
+    assert read(text, **tomllib.loads(re.search(r"where = {.*}", str(refusal.value))[0])) == CLEAN
 
 
 def test_a_device_whose_name_looks_like_a_number_is_found(tmp_path):
@@ -338,3 +297,41 @@ def test_the_report_states_what_it_assumed_also_without_a_clock(tmp_path, cli):
     (tmp_path / "log.csv").write_text("rssi_dbm\n" + lines("{x}"))
     printed = " ".join(cli("trace", tmp_path / "log.csv", "--mean-gain", 1, "--out", tmp_path).stdout.split())
     assert re.search(r"rssi_dbm.*dbm.*No clock.*0\.001 s.*one link", printed)
+
+
+@pytest.mark.parametrize("row", ["{i},\u2212{x} dBm", "{i},-{x}\u00a0dBm"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_valid_unicode_is_never_read_as_another_encoding(row, encoding, tmp_path):
+    (tmp_path / "log.csv").write_text("time,rssi\n" + lines(row, np.abs(RSSI)), encoding)
+    assert load_trace(tmp_path / "log.csv").samples.tolist() == RSSI
+
+
+def test_a_loss_is_refused_until_its_direction_is_given(read):
+    text = "path_loss_db\n" + lines("{x}", np.abs(RSSI))
+    with pytest.raises(AlohaError, match='unit = "loss_db"'):
+        read(text)
+    assert read(text, unit="loss_db") == CLEAN
+
+
+def test_measurements_beside_the_signal_are_no_links(tmp_path):
+    rows = "".join(f"{i},{x},{i // 20 * 10},{20 + i // 40}\n" for i, x in enumerate(np.sort(RSSI)))
+    (tmp_path / "log.csv").write_text("time,rssi_dbm,speed,temperature\n" + rows)
+    assert len(load_trace(tmp_path / "log.csv").samples) == len(RSSI)
+
+
+def test_advice_on_a_stray_character_works_as_typed(tmp_path):
+    (tmp_path / "log.csv").write_text("rssi_dbm\n" + lines("{x}", with_marker("\x13")))
+    with pytest.raises(AlohaError) as refusal:
+        load_trace(tmp_path / "log.csv")
+    advice = tomllib.loads(re.search(r"missing = \[.*\]", str(refusal.value))[0])
+    assert load_trace(tmp_path / "log.csv", **advice).gaps == 1
+
+
+@pytest.mark.parametrize(
+    ("seconds", "period"), [(np.arange(120) // 2, 0.5), ((np.arange(120) + 0.3 * np.sin(np.arange(120))) // 1, 1)]
+)
+def test_a_clock_in_whole_seconds_gives_the_true_period_and_no_gap(seconds, period, tmp_path):
+    rows = "".join(f"{1930000000 + second:.0f},{x}\n" for second, x in zip(seconds, RSSI, strict=True))
+    (tmp_path / "log.csv").write_text("time,rssi_dbm\n" + rows)
+    trace = load_trace(tmp_path / "log.csv")
+    assert (trace.logged_seconds, trace.gaps) == (pytest.approx(period, rel=0.01), 0)

@@ -12,7 +12,7 @@ from plain import PlainNetwork
 from aloha_env import aloha_v0
 from aloha_env.simulation import simulator
 
-pytestmark = [ANY_OBJECTIVE, pytest.mark.filterwarnings("ignore:.*rewards losing packets")]
+pytestmark = ANY_OBJECTIVE
 EVENTS = ("departure", "drop", "arrival", "given_up")
 KINDS = pytest.mark.parametrize("kind", [shared_scenarios, unslotted_scenarios, device_scenarios])
 

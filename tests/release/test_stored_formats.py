@@ -209,3 +209,27 @@ def test_a_cell_in_whole_turns_plays_as_it_did():
         [5, 10, 2, 38],
         [0, 16, 29, 11],
     ]
+
+
+def test_a_scenario_with_the_objective_delay_opens_as_it_was_written():
+    path = SAMPLES / "v6" / "scenario.toml"
+    assert load_scenario(path).objective == "delay"
+    assert scenario_to_toml(load_scenario(path)) == path.read_text()
+
+
+def test_an_entry_with_a_lost_share_verifies():
+    board = Board(SAMPLES / "v6" / "board")
+    assert 0 < standings(board)["deadlines"]["rows"][0]["lost_share"] < 1
+    assert [check.outcome for check in verify(board, "sample")] == ["identical"]
+
+
+def test_an_entry_whose_waits_ended_with_giving_up_verifies():
+    assert [check.outcome for check in verify(Board(SAMPLES / "v5" / "deadlines-board"), "sample")] == ["identical"]
+
+
+@pytest.mark.parametrize(
+    ("name", "departures"), [("waiting", [257, 261, 222]), ("moved-actor", [42, 45, 22]), ("moved-cell", [43, 30, 35])]
+)
+def test_a_policy_that_waits_for_a_packet_or_keeps_its_turns_plays_as_it_did(name, departures):
+    policy = load_policy(SAMPLES / "v6" / f"{name}.npz")
+    assert simulator(policy, policy.scenario, 1, 0).run(5000).departures[0, :3].tolist() == departures

@@ -35,10 +35,7 @@ _USERS_IN_A_CALL = 10_000  # about, to limit the memory
 
 class Scores(NamedTuple):
     losses: FloatArray
-    """For each candidate: the logarithm of its figure, signed so that less is better, plus a charge for its power.
-
-    Under the objective `queue`, saturated users count by their throughput, since nothing moves their queues.
-    """
+    """For each candidate: the logarithm of its figure, signed so that less is better, plus a charge for its power."""
     agent_steps: int
     """Of all candidates together."""
 
@@ -107,7 +104,7 @@ def scores_on(runs: Runs, weights: ArrayLike, layout: Layout, threads: int | Non
     task = runs.scenario
     networks = runs.networks
     candidates = checked_weights(weights, layout, dimensions=2)
-    start, first_states = _start(task, networks, runs.stream)
+    start, first_states = _start(task, layout, networks, runs.stream)
     start = start.with_access(layout.access(task))
     if runs.full_queues:
         _fill_queues(start)
@@ -134,10 +131,10 @@ def scores_on(runs: Runs, weights: ArrayLike, layout: Layout, threads: int | Non
     return Scores(losses, len(candidates) * runs.agent_steps())
 
 
-def _start(task: Scenario, networks: int, stream: int) -> tuple[Batch, PolicyState]:
+def _start(task: Scenario, layout: Layout, networks: int, stream: int) -> tuple[Batch, PolicyState]:
     batch = start_batch(task, networks, stream)
     states = PolicyState(
-        memory=new_states(task, networks),
+        memory=new_states(task, layout, networks),
         counter=start_counters(derive_seed("policy", stream), networks),
         now=np.zeros(networks, np.int64),
     )
@@ -148,7 +145,7 @@ def _start(task: Scenario, networks: int, stream: int) -> tuple[Batch, PolicySta
 def _player(task: Scenario, layout: Layout) -> tuple[Setup, Callable[..., None]]:
     """Finding the compiled kernel takes as long as a short generation, so it is kept."""
     setup = setup_of(task, layout, layout.first_weights(), PowerControl(np.ones(task.num_users)))
-    batch, states = _start(task, 1, 0)
+    batch, states = _start(task, layout, 1, 0)
     pooling = Pooling(1, np.arange(1))
     example = (setup, setup.table[None], np.arange(1), states, batch, Statistics(batch, pooling).of_all_runs, 1)
     return setup, entry_point(play_networks, *example)

@@ -111,7 +111,7 @@ class _Networks:
         base.start(self._networks(), streams.copy())
         batch = base.batch
         draws = (self._draws,) if self._draws_networks else ()
-        is_shared = base.scenario.shared_keys or base.scenario.gives_up
+        is_shared = base.scenario.shared_keys or batch.parameters.keeps_records
         shared = (batch.legacy_states, batch.records, batch.arrival_slots) if is_shared else ()
         held = () if base.scenario.is_slotted else (batch.held,)
         self._records = self._words(*draws, batch.counters, batch.users, *shared, *held)

@@ -7,6 +7,7 @@ from aloha_env.agents.policy_files import load_policy, save_policy
 from aloha_env.baselines.names import policy_kind
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.policies import scale_to_budget
+from aloha_env.policies.budget.starvation import check_service
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
@@ -89,4 +90,5 @@ def _finish(folder: RunFolder, config: RunConfig, learner: Learner) -> Any:
     }
     policy = replace(scale_to_budget(trained.policy, effort=config.recipe.calibration_effort), metadata=metadata)
     save_policy(policy, folder.policy)
+    check_service(policy, config.scenario, "the trained policy")
     return policy

@@ -19,6 +19,7 @@ from aloha_env.dynamics.spaces import checked_observations, observation_sizes
 from aloha_env.errors import AlohaError, NotApplicableError, choose, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import format_version_of
+from aloha_env.scenarios.turns import moved_rule
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 
@@ -90,6 +91,9 @@ class NetworkPolicy(SavedPolicy):
     def _coding_for(self, scenario: Scenario) -> Encoder:
         """Named features mean the same with another buffer or length of packet, so they can move there."""
         coding = self.coding
+        if coding.named:
+            rule = moved_rule(coding.named.turn_rule, self.scenario, scenario)
+            coding = replace(coding, named=replace(coding.named, turn_rule=rule))
         old = observation_fields(self.scenario).names
         new = dict(zip(observation_fields(scenario).names, _largest_sizes(scenario), strict=True))
         gained = new.keys() - set(old)
@@ -135,6 +139,9 @@ class NetworkPolicy(SavedPolicy):
         if encoder.named:
             wrappers["named"] = {key: value for key, value in asdict(encoder.named).items() if value}
             version = max(version, 5)
+            if encoder.named.turn_rule:
+                wrappers["named"]["turn_rule"] = encoder.named.turn_rule._asdict()
+                version = max(version, 6)
         if encoder.needs_a_packet:
             wrappers["needs_a_packet"] = True
             version = max(version, 6)

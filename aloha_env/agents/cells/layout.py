@@ -14,6 +14,7 @@ from aloha_env.features.frames import FRAME_INPUTS, LONGEST_FRAME, usual_frame
 from aloha_env.features.tables import INPUTS, MORE_INPUTS, NEED_A_KNOWN_NETWORK, device_features, telling_inputs
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.turns import TurnRule
 from aloha_env.support.arrays import Array, FloatArray
 
 UNITS = 6
@@ -49,6 +50,8 @@ class Layout:
     """The turns in a frame, for the inputs that recall earlier frames. 0 without them."""
     whole_turns: bool = False
     """Whether it decides only when a turn begins, as with `wrappers.features`."""
+    turn_rule: TurnRule | None = None
+    """That of the scenario which it was made for, if it has moved to one with another."""
 
     def __post_init__(self) -> None:
         for kind, names, known in (
@@ -72,7 +75,8 @@ class Layout:
         return any(name in MORE_INPUTS for name in self.inputs)
 
     def access(self, scenario: Scenario) -> Access:
-        return access_of(scenario, self.whole_turns, any(name.startswith("turn_place") for name in self.inputs))
+        reads_place = any(name.startswith("turn_place") for name in self.inputs)
+        return access_of(scenario, self.whole_turns, reads_place, self.turn_rule)
 
     @property
     def shape(self) -> tuple[int, int]:

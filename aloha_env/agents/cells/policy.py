@@ -19,6 +19,7 @@ from aloha_env.errors import AlohaError
 from aloha_env.loops.closed_loop import ClosedLoop
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, format_version_of, load_task
+from aloha_env.scenarios.turns import moved_rule
 from aloha_env.support.arrays import Array, IntArray, frozen
 
 _LARGEST_WEIGHT = 1e6
@@ -60,16 +61,17 @@ class CellPolicy(SavedPolicy):
         own = self.control.of_users(donors(self.scenario, scenario, self.behaviour))
         if scenario.packet_model != self.scenario.packet_model:  # a factor on a water level would lose fixed packets
             own = PowerControl(np.ones(scenario.num_users))
-        return replace(self, scenario=scenario, control=own.then(control))
+        layout = replace(self.layout, turn_rule=moved_rule(self.layout.turn_rule, self.scenario, scenario))
+        return replace(self, scenario=scenario, layout=layout, control=own.then(control))
 
     def setup(self) -> Setup:
         return setup_of(self.scenario, self.layout, self.weights, self.control)
 
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> ClosedLoop:
         self.check(scenario)
-        setup = self.fitted(scenario).setup()
-        access = self.layout.access(scenario)
-        return ClosedLoop(play, setup, new_states(scenario, runs), scenario, seed, threads, access=access)
+        moved = self.fitted(scenario)
+        states = new_states(scenario, moved.layout, runs)
+        return ClosedLoop(play, moved.setup(), states, scenario, seed, threads, access=moved.layout.access(scenario))
 
     def _file_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
         cell: dict[str, Any] = {"inputs": self.layout.inputs, "outputs": self.layout.outputs}
@@ -78,20 +80,25 @@ class CellPolicy(SavedPolicy):
         if self.layout.whole_turns:
             cell["whole_turns"] = True
         is_new = self.layout.whole_turns or self.layout.has_more_inputs
+        version = 5 if is_new else 4
+        if self.layout.turn_rule:
+            cell["turn_rule"] = self.layout.turn_rule._asdict()
+            version = 6
         arrays = {"weights": self.weights.reshape(self.layout.shape), **self.control.file_arrays()}
-        return {"format_version": max(5 if is_new else 4, format_version_of(self.scenario)), "cell": cell}, arrays
+        return {"format_version": max(version, format_version_of(self.scenario)), "cell": cell}, arrays
 
     def __call__(self, scenario: Scenario, user: int) -> CompiledAgent:
         task = scenario.task
         index = checked_agent(task, user)
-        copies = partial(_shared_setup(self, task).copies, task, index)
-        return CompiledAgent(decide, copies, task, index, self.layout.access(task))
+        layout, setup = _shared_setup(self, task)
+        return CompiledAgent(decide, partial(setup.copies, task, layout, index), task, index, layout.access(task))
 
 
 @lru_cache(maxsize=8)
-def _shared_setup(policy: CellPolicy, task: Scenario) -> Setup:
+def _shared_setup(policy: CellPolicy, task: Scenario) -> tuple[Layout, Setup]:
     """It grows with the users, so all their agents hold the same one."""
-    return policy.fitted(task).setup()
+    moved = policy.fitted(task)
+    return moved.layout, moved.setup()
 
 
 def cell_policy(weights: ArrayLike, scenario: ScenarioLike, layout: Layout | None = None) -> CellPolicy:

@@ -14,6 +14,7 @@ from aloha_env.features.experience import Counting, Counts, Experience, counting
 from aloha_env.features.frames import FrameCounts, frame_tables
 from aloha_env.features.tables import input_tables
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.turns import TurnRule
 from aloha_env.support.arrays import Array, FloatArray, IntArray, aligned
 from aloha_env.support.records import Bits, Single, record_type
 
@@ -53,19 +54,19 @@ class Setup(NamedTuple):
     last_start: int
     """No user is switched on later."""
 
-    def copies(self, scenario: Scenario, user: int, count: int) -> tuple["Setup", Array]:
+    def copies(self, scenario: Scenario, layout: Layout, user: int, count: int) -> tuple["Setup", Array]:
         """For a network of so many copies of this user, with their first states."""
         own = np.full(count, user)
         limits = PowerLimits(*(table[own] for table in self.limits))
         setup = self._replace(first_bands=self.first_bands[own], floors=self.floors[own], limits=limits)
-        return setup, new_states(scenario, 1, own)[0]
+        return setup, new_states(scenario, layout, 1, own)[0]
 
 
-def new_states(scenario: Scenario, runs: int, users: IntArray | None = None) -> Array:
+def new_states(scenario: Scenario, layout: Layout, runs: int, users: IntArray | None = None) -> Array:
     """(runs, users), by default for all of them."""
     users = np.arange(scenario.num_users) if users is None else users
     states = np.zeros((runs, len(users)), _CELL_STATE)
-    tell(states, scenario, users)
+    tell(states, scenario, users, layout.turn_rule)
     return states
 
 
@@ -76,7 +77,9 @@ def setup_of(scenario: Scenario, layout: Layout, weights: Array, control: PowerC
     for index, kind in enumerate(scenario.kinds):
         own = (scenario.kind_of_user == index, slice(kind.channel.num_states))
         floors[own] = scenario.delivering_power(kind) if scenario.has_fixed_packets else 1 / kind.channel.gains
-    lengths = [_length(inputs) for inputs in (*input_tables(scenario), *frame_tables(), *_more_tables())]
+    lengths = [
+        _length(inputs) for inputs in (*input_tables(scenario, layout.turn_rule), *frame_tables(), *_more_tables())
+    ]
     dealt_bands = (scenario.is_agent.cumsum() - 1) % scenario.bands
     rows = iter(np.cumsum([UNITS + 1, *lengths[:-1]]).tolist())
     return Setup(
@@ -90,9 +93,9 @@ def setup_of(scenario: Scenario, layout: Layout, weights: Array, control: PowerC
         floors=floors,
         limits=limits,
         fixed_packets=scenario.has_fixed_packets,
-        usual_level=scenario.num_agents * scenario.power_budget,
+        usual_level=(layout.turn_rule or TurnRule.of(scenario)).agents * scenario.power_budget,
         bands=scenario.bands,
-        counting=counting_of(scenario, layout.frame, layout.whole_turns),
+        counting=counting_of(scenario, layout.frame, layout.whole_turns, layout.turn_rule),
         last_start=max(scenario.start_spread - 1, 0),
     )
 
@@ -105,7 +108,7 @@ def table_of(scenario: Scenario, layout: Layout, weights: Array) -> Array:
     rows = layout.rows(weights)
     cells = weights.shape[:-1]
     parts = [rows["units"], rows.get("noise", np.zeros((*cells, 1, COLUMNS)))]
-    tables = [*input_tables(scenario), *frame_tables() * bool(layout.frame or layout.has_more_inputs)]
+    tables = [*input_tables(scenario, layout.turn_rule), *frame_tables() * bool(layout.frame or layout.has_more_inputs)]
     for inputs in tables + _more_tables() * layout.has_more_inputs:
         weighted = (values[:, None] * rows[name] for name, values in inputs.items() if name in rows)
         parts.append(sum(weighted, np.zeros((*cells, _length(inputs), COLUMNS))))
