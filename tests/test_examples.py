@@ -14,7 +14,7 @@ EXAMPLES = {
     "own_policy": (r"(?s)feasible: True.*Paired difference: (\S+)", lambda difference: difference < 0),
     "cloning": (r"Minus the teacher's: (\S+)", lambda difference: abs(difference) < 0.02),  # of 0.33
     "own_optimiser": (r"Mean queue: (\S+)", lambda queue: queue < 1),  # backoff has 2.5
-    "first_learner": (r"with a score of (\S+),", lambda score: score >= 0.5),
+    "first_learner": (r"Difference: (\S+) ±", lambda difference: difference < -0.5),
     "sb3_features": (r"PPO: (\S+)", lambda ratio: ratio < 3.5),  # after a twelfth of its steps; backoff has 4
     "with_supersuit": (r"Trained for (\d+)", lambda steps: steps >= 10_000),
     "textbook_curves": (r"pure ALOHA: at most (\S+)", lambda distance: distance < 0.02),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
+from pettingzoo import ParallelEnv
 
 from aloha_env.agents.actors.history import LONGEST, OUTCOME_NAMES, OUTCOMES
 from aloha_env.agents.sharing import labels
@@ -193,7 +194,10 @@ class _EncodedState(Transform):
     def state(self) -> Array:
         if self._latest is None:
             raise RuntimeError("The environment has not started. Call reset() first.")
-        return self._latest.astype(np.float32).reshape(len(self._latest), -1)
+        state = self._latest.astype(np.float32)
+        if isinstance(self.base, ParallelEnv):  # there, absent agents observe nothing
+            state[~self.base.present] = 0
+        return state.reshape(len(state), -1)
 
 
 @in_spec

@@ -67,8 +67,8 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """Send if the head packet's time left lies in the window. After a collision, try the more urgent half first.
 
     A new window begins at least `floor` slots before the deadline, which leaves time to split it. A packet that the
-    window has passed is sent with the probability `late`. A user with a backlog would only ever have such
-    packets at its head, so it goes by the time left of a new one.
+    window has passed is sent with the probability `late`. A user with a backlog only ever has such packets at its
+    head. If `late` is 0 it would starve, so it then goes by the time left of a new one.
     """
     state = records(memory, _STATE)[0]
     _move_window(state, slot.heard, settings)
@@ -80,7 +80,7 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
         state.width = min(settings.window, state.deadline - state.edge)
     if slot.clock + slot.slots_left != state.expiry:
         state.expiry = slot.clock + slot.slots_left
-        state.passed = state.passed + 1 if 0 < slot.slots_left <= state.edge else 0
+        state.passed = state.passed + 1 if 0 < slot.slots_left <= state.edge and not settings.late else 0
         if state.passed < _BACKLOG:
             state.stamp = state.expiry
             state.fraction = slot.random * 4096 % 1  # its low bits

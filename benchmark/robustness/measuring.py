@@ -48,8 +48,8 @@ def stress(
 
     `value` says how many times worse the `objective` is than one yardstick's, with a 95% interval of `low` to `high`.
     `times_worse` compares it with the policy's own in the condition "unchanged". A policy that loses more packets than
-    there is never better: its `times_worse` is then at least how many times fewer get through. Where `status` is "does
-    not apply" or "cannot play" those are NaN, and `note` gives the reason.
+    there is never better: its figures are raised until `times_worse` is the factor by which fewer get through.
+    Where `status` is "does not apply" or "cannot play" those are NaN, and `note` gives the reason.
 
     `policies` are as in `compare`, and the other arguments as in `evaluate`. Each is tuned once. Only Python code is
     told of the changed scenario.
@@ -126,10 +126,12 @@ def _figures(result: Evaluation, effort: float) -> dict[str, Any]:
 
 def _compared_with_home(table: pd.DataFrame) -> pd.DataFrame:
     at_home = table[table["condition"] == AT_HOME].set_index("policy").loc[table["policy"]].reset_index()
-    worse = table["value"] / at_home["value"]
     more_lost = table["lost_share"] - at_home["lost_share"]
     loses_more = more_lost > np.maximum(2 * np.hypot(table["lost_error"], at_home["lost_error"]), _MORE_LOSS)
     fewer_through = (1 - at_home["lost_share"]) / (1 - table["lost_share"]).clip(lower=1e-9)
-    table["times_worse"] = worse.mask(more_lost > 0, np.maximum(worse, fewer_through))
+    raised_by = (fewer_through * at_home["value"] / table["value"]).clip(lower=1).where(loses_more, 1)
+    for key in ("value", "low", "high"):
+        table[key] *= raised_by
+    table["times_worse"] = table["value"] / at_home["value"]
     table["note"] = table["note"].mask(loses_more, (table["note"] + f", {LOSES_MORE}").str.removeprefix(", "))
     return table.drop(columns="lost_error")

@@ -309,8 +309,8 @@ def test_scaling_brings_a_cell_onto_the_budget_and_its_file_keeps_that(scenario,
 
 def test_a_cell_runs_with_other_users_but_not_without_what_it_needs():
     in_turn = with_weights(packets([0.1] * 3), bias=-7, own_turn=14)
-    crowd = packets([1.0] * 7)
-    assert simulator(in_turn.fitted(crowd), crowd, 1, 0).run(701).departures.tolist() == [[100] * 7]
+    crowd = packets([1.0] * 4)  # it goes on counting rounds of three, as its C would, so two share the last turn
+    assert simulator(in_turn.fitted(crowd), crowd, 1, 0).run(301).departures.tolist() == [[100, 100, 0, 0]]
     with pytest.raises(NotApplicableError, match="the input own_turn"):
         in_turn.fitted(load_scenario("strangers"))
     with pytest.raises(NotApplicableError, match="the output hop"):

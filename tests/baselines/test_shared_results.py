@@ -98,7 +98,9 @@ def test_bounds_beside_legacy_users_match_a_numerical_optimum(agents, chances, h
 
 
 @settings(max_examples=25)
-@given(shared_scenarios().filter(lambda each: each.objective != "wait"), st.sampled_from([0.05, 0.4, 1.0]))
+@given(
+    shared_scenarios().filter(lambda each: each.objective not in ("wait", "delay")), st.sampled_from([0.05, 0.4, 1.0])
+)
 def test_no_policy_passes_the_bound(scenario, probability):
     scenario = scenario.replace(snr_db=60, peak_power=scenario.peak_power)
     objective, bound = objective_of(scenario), objective_bound(scenario)
@@ -187,6 +189,6 @@ def test_a_comparison_is_sorted_by_the_objective(cli, tmp_path):
 def test_saturated_users_on_the_queue_objective_get_a_notice():
     scenario = load_scenario(SHARED / "bands.toml").replace(objective="queue")
     for use in (aloha_v0.parallel_env, lambda own: evaluate("tdma", own, runs=2, slots=100)):
-        with pytest.warns(AlohaWarning, match='Set objective = "throughput"'):
+        with pytest.warns(AlohaWarning, match="Leave objective out"):
             use(scenario)
     aloha_v0.parallel_env(scenario.replace(users=[*scenario.users, User(FLAT, 1.0)]))

@@ -30,8 +30,9 @@ def saturated():
 def test_a_frozen_coin_has_the_throughput_of_the_closed_form(saturated, condition, users, kept):
     row = saturated.loc["p-persistent", condition]
     expected = kept * users / USERS * (1 - 1 / USERS) ** (users - 1)
-    assert row["value"] == pytest.approx(expected, abs=row["high"] - row["low"])
-    assert row["times_worse"] == pytest.approx(saturated.loc[("p-persistent", "unchanged"), "value"] / row["value"])
+    assert row["value"] == pytest.approx(kept / expected, abs=row["high"] - row["low"])  # a scheduler fills every slot
+    assert row["objective"] == pytest.approx(expected, rel=(row["high"] - row["low"]) / row["value"] + 0.002)
+    assert row["times_worse"] == pytest.approx(row["value"] / saturated.loc[("p-persistent", "unchanged"), "value"])
 
 
 def test_what_does_not_apply_and_who_cannot_play_are_named_with_the_reason(saturated):
@@ -58,7 +59,8 @@ def test_each_condition_changes_one_thing_of_a_familys_draws():
 def test_the_papers_task_gets_a_lower_snr_and_the_command_saves_a_table_and_a_picture(cli, tmp_path):
     arguments = ("--scenario", "symmetric-5-fast", "--policy", "$mine=channel-holding", "--effort", 0.1)
     rows = {row["condition"]: row for row in cli.json("stress", *arguments, "--out", tmp_path)["rows"]}
-    assert rows["lower SNR"]["low"] > rows["unchanged"]["high"]
+    assert rows["lower SNR"]["objective"] > 1.2 * rows["unchanged"]["objective"]
+    assert rows["lower SNR"]["times_worse"] > 1
     assert rows["packet loss"]["status"] == "does not apply"
     assert pd.read_csv(tmp_path / "stress.csv")["value"].dropna().tolist() == pytest.approx(
         [row["value"] for row in rows.values() if row["value"] is not None]

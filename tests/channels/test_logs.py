@@ -59,6 +59,52 @@ def read(tmp_path):
         ("level\n" + lines("{x} dBm"), {}),
         ("Frequency,868\nSpreading,7\nn,rssi\n" + lines("{i},{x}"), {}),
         ("n,level\n-,dBm\n" + lines("{i},{x}"), {}),
+        ("path_loss_db\n" + lines("{x}", [-x for x in RSSI]), {"unit": "loss_db"}),
+        ("node;rssi\n" + lines("07;{x},0\n8;-50,5"), {"where": {"Node": 7}}),
+        ("t,mac,rssi\n" + lines("{i},a:1,{x}\n{i},b:2,-50"), {"where": {"mac": ["A:1"]}}),
+    ],
+)
+def test_these_are_read_without_a_word(text, keys, read):
+    assert read(text, **keys).gains == pytest.approx(CLEAN.gains)
+    assert read(text, **keys).transitions == pytest.approx(CLEAN.transitions)
+
+
+@pytest.mark.parametrize("marker", ["-", "NaN", "N/A", "", "null", "-inf"])
+def test_a_gap_is_counted_and_no_transition_crosses_it(marker, read):
+    text = "n,rssi_dbm\n" + lines("{i},{x}", with_marker(marker))
+    with pytest.warns(AlohaWarning, match=r"1 reading.* missing, the first on line 42"):
+        assert read(text) == WITH_GAP != CLEAN
+    assert read(text, missing=[marker]) == WITH_GAP
+
+
+@pytest.mark.parametrize("marker", [100, 0, -200, 2147483647, -999, "lost"])
+def test_a_marker_is_named_with_its_line_and_its_key(marker, read):
+    text, message = "rssi_dbm\n" + lines("{x}", with_marker(marker)), rf'line 42.*missing = \["?{marker}"?\]'
+    with (
+        pytest.warns(AlohaWarning, match=message)
+        if marker in (100, 0, -200)
+        else pytest.raises(AlohaError, match=message)
+    ):
+        read(text)
+    assert read(text, missing=[marker]) == WITH_GAP
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "message", "expected"),
+    [
+        ("n,rssi\n" + lines("{i},{x}") + "Average,-90.2\nEnd of log\n", {}, "from line 122 on.*footer", CLEAN),
+        (
+            "time,rssi\n" + "".join(f"{i + 9 * (i >= 40)},{x}\n" for i, x in enumerate(RSSI)),
+            {},
+            "time jumps 1 time",
+            WITH_GAP,
+        ),
+        ("n,rssi\n" + lines("{i},{x}", with_marker("rssi")), {}, "line 42", WITH_GAP),
+        ("rssi\n" + lines("{x}", with_marker("")), {}, r'line 42.*missing = \[""\]', CLEAN),
+        ("antenna_gain_db,rssi_dbm\n" + lines("{m},{x}"), {}, "'rssi_dbm', and not 'antenna_gain_db'", CLEAN),
+        ("n,,level\n" + lines("{i},,{x}"), {"column": 2, "unit": "db"}, "set column = 3", CLEAN),
+        ("time_ms,rssi\n" + lines("{i}00,{x}"), {}, "sample_seconds = 0.1", CLEAN),
+        ("rssi_dbm\n" + lines("{x}"), {"mean_gain": None}, "mean_gain = 1.*noise_dbm", None),
     ],
 )
 def test_what_is_doubtful_loads_with_a_notice(text, keys, message, expected, read):

@@ -62,9 +62,12 @@ def test_taking_turns_gives_the_closed_form_of_the_wait(feedback, length, turn):
 @pytest.mark.parametrize(("feedback", "turn"), [("sense", 4), ("ack", 3)])
 def test_the_yardstick_takes_turns_and_commands_legacy_users_too(feedback, turn):
     jammer = {"model": "aloha", "probability": 1.0}
-    scenario = shared(3, jammer, objective="wait", feedback=feedback, packet_slots=3, feedback_error=0.3)
+    scenario = shared(3, jammer, objective="wait", feedback=feedback, packet_slots=3)
     early, late = scheduled_totals(scenario, 1, 0, (48, 528))
     assert (late.wait - early.wait).sum() / (late.backlogged - early.backlogged).sum() == (4 * turn + 1) / 2
+    noisy = scenario.replace(feedback_error=0.3)
+    (plain,), (lossy,) = (scheduled_totals(s, 1, 0, (528,)) for s in (noisy, noisy.with_users(packet_loss=1e-12)))
+    assert plain.wait.tolist() == lossy.wait.tolist()
 
 
 def test_hidden_users_take_turns_by_the_clock():

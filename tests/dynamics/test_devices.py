@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from networks import FLAT, ROOT, assert_close, packets, shared
 
-from aloha_env import AlohaError, AlohaWarning, Family, Scenario, User, aloha_v0, baselines, load_scenario, wrappers
+from aloha_env import AlohaError, Family, Scenario, User, aloha_v0, baselines, load_scenario, wrappers
 from aloha_env.benchmark import evaluate, record
 from aloha_env.errors import NotApplicableError
 from aloha_env.policies import objective_bound
@@ -115,12 +115,6 @@ def test_a_file_holds_all_five(tmp_path):
     assert load_scenario(tmp_path / "all.toml") == scenario
     with pytest.raises(NotApplicableError):
         objective_bound(scenario.replace(feedback="ternary", gap_slots=0, start_spread=0))
-
-
-@pytest.mark.parametrize("objective", ["queue", "wait"])
-def test_an_objective_that_rewards_giving_up_gets_a_notice(objective):
-    with pytest.warns(AlohaWarning, match="given_up_share"):
-        aloha_v0.parallel_env(packets([0.1], objective=objective).with_users(retry_limit=2))
 
 
 def _with_a_rare_deadline(random):

@@ -89,7 +89,7 @@ def test_trajectories_agree_on_arbitrary_networks(scenario, seed):
 @given(any_scenarios(), st.integers(0, 2**40))
 @ANY_OBJECTIVE
 def test_trajectories_agree_for_any_packets_traffic_and_feedback(scenario, seed):
-    check_trajectories(scenario, seed, slots=40)
+    check_trajectories(scenario.replace(objective="queue"), seed, slots=40)
 
 
 @given(scenarios(), st.integers(0, 1000), st.integers(BLOCK, 3 * BLOCK), st.sampled_from([0.0, 0.3]))

@@ -58,7 +58,7 @@ def test_its_file_plays_the_same_and_moves_to_long_packets_and_another_buffer(tm
 def test_features_that_need_an_index_do_not_move_to_a_family():
     env = wrappers.ready_to_learn(aloha_v0.parallel_env(shared(3)), features=["own_turn"])
     policy = as_policy(lambda rows: np.hstack([1 - rows, rows]), env, output="probabilities")
-    assert evaluate(policy, shared(7), effort=0.01).objective.value == 1
+    assert evaluate(policy, shared(2), effort=0.01).objective.value == pytest.approx(2 / 3, abs=0.01)  # rounds of three
     with pytest.raises(NotApplicableError, match="own_turn"):
         evaluate(policy, "churn")
 

@@ -5,7 +5,7 @@ from networks import THREE, busy
 
 from aloha_env import AlohaWarning, baselines
 from aloha_env.agents.policy_files import policy_to_bytes
-from aloha_env.baselines import classic, tuning
+from aloha_env.baselines import classic, power
 from aloha_env.support.cache import cached
 
 SMALL = busy([THREE] * 2, 1.0)
@@ -28,7 +28,7 @@ def test_a_policy_is_calibrated_once_for_each_scenario(folder, monkeypatch):
 
 def test_a_protocol_is_tuned_once(folder, monkeypatch):
     first = baselines.backoff(SMALL, effort=0.01)
-    monkeypatch.setattr(tuning, "calibrated", None)
+    monkeypatch.setattr(power, "calibrated", None)
     baselines.backoff.__self__._made.clear()  # so that only the disk remembers
     again = baselines.backoff(SMALL, effort=0.01)
     assert again.content() == first.content()

@@ -213,6 +213,7 @@ def shared_trajectories(name):
 def waits_and_cells(name):
     """What 0.4.0 added: the newer totals under its protocols, recorded episodes, and cells with their scores."""
     scenario, found = _case(name), {}
+    has_same_waits = name != "deadlines"  # there, giving up used to end a wait
     layout = cell_layout(scenario)
     weights = _uniform(2, layout.size) - 0.5
     policies = {"cell": cell_policy(weights[0], scenario)}
@@ -224,10 +225,11 @@ def waits_and_cells(name):
     for key, policy in policies.items():
         runs = simulator(policy, scenario, 32, seed=5)
         totals = runs.run(400) + runs.run(1100)
-        more = [totals.wait, totals.backlogged, totals.busy, totals.lone, totals.airtime]
+        more = [totals.wait, totals.backlogged] * has_same_waits + [totals.busy, totals.lone, totals.airtime]
         found[key] = _totals_digest(totals) + _digest(more)
     table = record(policies["cell"], scenario, slots=300, seed=2)
-    found["recording"] = _digest(table[["user", "queue", "wait", "attempt", "heard", "departure"]].to_numpy(float))
+    columns = ["user", "queue", *["wait"] * has_same_waits, "attempt", "heard", "departure"]
+    found["recording"] = _digest(table[columns].to_numpy(float))
     found["scores"] = _digest(score_weights(weights, scenario, 3, networks=2, slots=300, warmup=50).losses)
     return found
 
@@ -253,7 +255,8 @@ def jax_trajectory(name):
 def features_and_skipping(name):
     """What 0.5.0 added: features in both forms, steps between decisions, and the play of its actors and protocols."""
     scenario, found = _case(name), {}
-    wrapped = partial(wrappers.ready_to_learn, reward="dense", features=True, **AS_BEFORE)
+    reward = "raw" if scenario.objective == "queue" else "dense"  # 0.5.0 weighed the queues with features too
+    wrapped = partial(wrappers.ready_to_learn, reward=reward, features=True, **AS_BEFORE)
     found["parallel"], found["batched"] = _both_forms(scenario, wrapped, _discrete_actions(scenario, 250, 32))
     env = wrappers.skip_to_decisions(wrapped(aloha_v0.vector_env(8, scenario, max_cycles=400)))
     arrays = [env.reset(seed=7)[0]]
@@ -261,6 +264,8 @@ def features_and_skipping(name):
         arrays += step_arrays(*env.step(actions * env.deciding))
     found["skipping"] = _digest(arrays)
     for policy in DEVICE_PROTOCOLS:
+        if policy == "deadline-splitting":
+            continue  # 0.5.0 let it starve a user with a backlog
         with suppress(NotApplicableError):
             runs = simulator(resolve_policy(policy, scenario, calibrate=False), scenario, 32, seed=5)
             found[policy] = _totals_digest(runs.run(400) + runs.run(1100))

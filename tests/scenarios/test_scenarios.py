@@ -51,10 +51,17 @@ def test_any_scenario_survives_toml(scenario):
     assert scenario_from_dict(tomllib.loads(scenario_to_toml(scenario))) == scenario
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_toml_as_windows_saves_it(encoding, tmp_path):
     text = "# réseau\n" + MINIMAL.replace("paper-1", "Paper-1").replace("snr_db", 'System = "Actual"\nSNR_dB')
     assert from_text(tmp_path, text.replace("\n", "\r\n"), encoding) == load_scenario()
+
+
+def test_what_cannot_be_read_is_named(tmp_path):
+    with pytest.raises(AlohaError, match="Save it as UTF-8"):
+        from_text(tmp_path, MINIMAL, "utf-16-le")
+    with pytest.raises(AlohaError, match="That is a no-break space"):
+        from_text(tmp_path, MINIMAL.replace("snr_db ", "snr_db\u00a0"), "utf-8")
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,8 @@ def test_a_file_holds_all_of_it(scenario):
     written = tomllib.loads(scenario_to_toml(scenario))
     assert scenario_from_dict(written) == scenario
     is_newest = scenario.objective == "wait" or scenario.feedback == "sense" or scenario.packet_slots > 1
-    assert written["format_version"] == (4 if is_newest else 3 if scenario.shared_keys else 2)
+    older = 4 if is_newest else 3 if scenario.shared_keys else 2
+    assert written["format_version"] == (6 if scenario.objective == "delay" else older)
 
 
 def test_defaults_leave_a_file_as_it_was():

@@ -173,11 +173,13 @@ def test_the_largest_population_keeps_its_variances_positive():
         assert search.state()["0/_C"].min() > 0
 
 
-def test_the_loss_counts_saturated_users_by_their_deliveries():
+def test_the_loss_counts_saturated_users_by_their_wait():
     scenario = packets([0.1]).replace(users=[User(FLAT, 0.1), User(FLAT, None, "saturated")])
     weights = sending(scenario, bias=-0.5)
     (totals,) = measure(cell_policy(weights, scenario), scenario, 1, derive_seed("candidates"), 0, 2000)
-    expected = np.log(totals.queue[0, 0] / 2000) - np.log(totals.departures[0, 1])
+    expected = np.log(
+        ((totals.queue[0, 0] / 2000 + 20 * totals.drops[0, 0] / 200) / 0.1 + totals.wait[0, 1] / 2000) / 2
+    )
     assert score_weights([weights], scenario, 0, networks=1, slots=2000).losses == pytest.approx([expected], abs=0.02)
 
 

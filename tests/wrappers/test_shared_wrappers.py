@@ -106,7 +106,7 @@ def test_a_network_with_bands_is_saved_and_put_on_the_budget(tmp_path):
     torch.manual_seed(0)
     policy = as_policy(torch.nn.Linear(env.observation_spaces[0].shape[0], 4), env)
     save_policy(scale_to_budget(policy, effort=0.01), tmp_path / "policy.npz")
-    lengths = {"runs": 8, "slots": 1000, "warmup": 5000}
+    lengths = {"runs": 16, "slots": 10_000, "warmup": 5000}
     assert [evaluate(each, **lengths).feasible for each in (policy, load_policy(tmp_path / "policy.npz"))] == [
         False,
         True,

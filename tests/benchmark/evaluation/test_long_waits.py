@@ -36,7 +36,7 @@ def assert_has_the_quantiles_of_the_trace(policy, scenario, seed):
     waits = plain_waits(trace)[37:]
     for share in (0.5, 0.99) if waits.any() else ():
         expected = np.quantile(waits[waits > 0], share, method="inverted_cdf")
-        found = wait_quantile(scenario, side_by_side([totals] * 2), share).value
+        found = wait_quantile(scenario, side_by_side([totals] * 2), 37, share).value
         assert found == (expected if waits.max() < 64 else pytest.approx(expected, rel=1 / 16, abs=1))
 
 
@@ -55,7 +55,7 @@ def test_the_accelerator_of_tables():
 def test_turns_of_200_users():
     result = evaluate("tdma", shared(200), runs=2, slots=20_000)
     assert result.p99_wait_slots.value == pytest.approx(198, abs=8)  # the width of a bin there
-    assert result.to_dict()["unserved_share"]["value"] is None  # their one session began in the warm-up
+    assert result.to_dict()["unserved_share"]["value"] == 0
 
 
 def test_long_sessions_that_got_nothing():

@@ -25,7 +25,7 @@ def test_speed_measures_every_row_beside_its_peer(cli, monkeypatch):
 
     monkeypatch.setattr(races, "median_rates", six_and_two)
     document = cli.json("speed", "--repeats", 1, "--no-scaling")
-    assert [(row["rate"], row["peer_rate"], row["ratio"]) for row in document["rows"]] == [(6, 2, 3)] * 21
+    assert [(row["rate"], row["peer_rate"], row["ratio"]) for row in document["rows"]] == [(6, 2, 3)] * 26
     assert [reason.split()[-3] for reason in document["skipped"]] == ["jaxmarl", "benchmarl", "flax"]
 
 
