@@ -113,7 +113,7 @@ $(DEV)/installed: pyproject.toml constraints.txt
 $(FRAMEWORKS)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(FRAMEWORKS)
 	$(FRAMEWORKS)/bin/pip install --quiet --constraint constraints.txt --editable ".[train,ray,onnx,benchmarl,jax]" "ray[rllib]" \
-	    flax optax jaxmarl skrl colorama pytest hypothesis
+	    flax optax jaxmarl skrl colorama pytest hypothesis nbclient
 	$(FRAMEWORKS)/bin/pip install --quiet --no-deps id-marl-eval
 	touch $@
 

@@ -24,6 +24,7 @@ _P = TypeVar("_P", bound=AnyPolicy)
 
 _KNOB_RANGE = 12.0  # in powers of e
 _TARGET_ERROR = 0.001
+_EXCUSED = 0.01  # the share by which an evaluation lets a user pass the budget
 _THROTTLE_STEPS = 12
 
 
@@ -40,6 +41,7 @@ def calibrated(
     effort: float = 1.0,
     groups: IntArray | None = None,
     tolerance: float = 0.1,
+    errors_below: float = 0.0,
 ) -> _P:
     """The policy from `build(knobs)` whose users spend the budget in the scenario's own system.
 
@@ -47,7 +49,8 @@ def calibrated(
     A knob starts at 1, and more means more power. A first search runs on the accelerated scenario, where it is
     cheap, and also measures each knob's effect. Newton steps on the true scenario follow. They aim at a standard
     error of 0.1%, within a cap on work that `effort` multiplies. The seeds are calibration's own. Missing the
-    budget by more than `tolerance` gets a notice.
+    budget by more than `tolerance` gets a notice. Where a group's power stays uncertain, it ends so many
+    standard `errors_below` the most that counts as feasible.
     """
     groups = scenario.kind_of_user if groups is None else groups
     try:
@@ -88,7 +91,8 @@ def calibrated(
             slots = max(slots, wanted)
     if finding := poor_delivery(scenario, totals) or missed_budget(scenario, totals, groups, tolerance):
         notice(f"The policy {finding}", CalibrationWarning)
-    return build(np.exp(log_knobs))
+    margin = np.maximum(errors_below * error - _EXCUSED, 0)
+    return build(np.exp(_stepped(log_knobs, margin / slopes)))
 
 
 def throttled(
@@ -191,9 +195,13 @@ def to_budget(
     groups = labels(scenario.kind_of_user, behaviour)
     ones = np.ones(scenario.num_users)
     if not scenario.has_fixed_packets:
-        return calibrated(
-            lambda knobs: controlled(scenario, PowerControl(knobs[groups])), scenario, effort, groups, 0.03
-        )
+        # A learned policy may spend in rare, long bursts. The error that a low effort adds gets no margin.
+        errors_below = 3 * min(positive_number("effort", effort), 1) ** 0.5
+
+        def build(knobs: FloatArray) -> _P:
+            return controlled(scenario, PowerControl(knobs[groups]))
+
+        return calibrated(build, scenario, effort, groups, 0.03, errors_below)
 
     def excess(policy: AnyPolicy) -> tuple[FloatArray, FloatArray, Totals]:
         runs, most_slots = _allowance(policy, scenario, effort)

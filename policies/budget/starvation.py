@@ -33,8 +33,11 @@ def starvation(scenario: Scenario, totals: Totals) -> str | None:
     if scenario.has_fixed_users:
         if not is_starved.any():
             return None
-        names = _names(scenario, np.asarray(is_starved.any(axis=0)))
-        return f"leaves {names} with nothing, in {is_starved.any(axis=1).sum()} of {len(is_starved)} runs"
+        always = np.asarray(is_starved.all(axis=0))
+        at_times = _names(scenario, is_starved.any(axis=0) & ~always)
+        if always.any():
+            return f"leaves {_names(scenario, always)} with nothing" + f", and in some runs {at_times}" * bool(at_times)
+        return f"leaves {at_times} with nothing, in {is_starved.any(axis=1).sum()} of {len(is_starved)} runs"
     classes = {"agents": scenario.is_agent, "legacy users": ~scenario.is_agent}
     shares = {name: is_starved[:, own].sum() / max(totals.present[:, own].sum(), 1) for name, own in classes.items()}
     notable = [f"{share:.0%} of the {name}" for name, share in shares.items() if share >= _NOTABLE_SHARE]
