@@ -10,6 +10,9 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := pytest -n auto --maxprocesses 4 --dist worksteal
 QUICK := $(addprefix tests/,agents channels dynamics envs/test_ecosystem.py envs/test_settings.py scenarios \
     policies/test_solver.py wrappers/test_wrappers.py benchmark/evaluation/test_metrics.py test_docs.py test_package.py)
+# The source files that the manual links to.
+LINKED := aloha_env/dynamics/slot.py aloha_env/scenarios/wifi-anywhere.toml baselines/protocols/splitting.py \
+    baselines/protocols/tree.py benchmark/leaderboard/rules.py training/trainers/recipes.toml
 # The first of these that starts. PYENV_VERSION lets pyenv's shims answer too.
 NEWEST_PYTHON ?= $(firstword $(foreach version,3.15 3.14 3.13 3.12 3.11,$(shell \
     PYENV_VERSION=$(version) python$(version) -c 'import sys; print(sys.executable)' 2>/dev/null)))
@@ -17,7 +20,7 @@ NEWEST_PYTHON ?= $(firstword $(foreach version,3.15 3.14 3.13 3.12 3.11,$(shell 
 # The tests start many interpreters, and each would otherwise compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test quick lint pytest test-newest test-frameworks test-ns3 test-oldest leaderboard bounds tunings docs sources
+.PHONY: run test quick lint pytest test-release test-newest test-frameworks test-ns3 test-oldest leaderboard bounds tunings docs sources
 
 run: $(RUN)/installed
 	$(RUN)/bin/aloha-env benchmark
@@ -48,7 +51,7 @@ docs: $(DEV)/installed sources
 	rm -rf build/manual && mkdir -p build/manual
 	cp -R README.md CHANGELOG.md CITATION.cff docs examples build/manual
 	$(DEV)/bin/aloha-env leaderboard publish --out build/manual/docs/standings
-	tar c training/trainers/recipes.toml aloha_env/dynamics/slot.py baselines/protocols/splitting.py baselines/protocols/tree.py | tar x -C build/manual
+	tar c $(LINKED) | tar x -C build/manual
 	$(DEV)/bin/mkdocs build --strict
 
 # mypy and mkdocstrings cannot follow the mapping of folders to packages, so they read links that are laid out as installed.
@@ -57,6 +60,9 @@ sources:
 	find aloha_env $(LAYERS) -name '*.py' | while read -r file; do \
 	    link=build/typed/aloha_env/$${file#aloha_env/}; mkdir -p "$${link%/*}"; ln -s "$(CURDIR)/$$file" "$$link"; \
 	done
+
+test-release: $(DEV)/installed
+	$(ONE_THREAD) $(DEV)/bin/$(PYTEST) -m 'release and not frameworks'
 
 test-frameworks: $(FRAMEWORKS)/installed
 	$(FRAMEWORKS)/bin/pytest -m frameworks tests/test_examples.py tests/release tests/frameworks

@@ -4,6 +4,7 @@ docs_dir: build/manual
 site_dir: build/site
 theme: { name: readthedocs, highlightjs: false }
 validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
+not_in_nav: examples/README.md
 plugins:
   - search
   - mkdocstrings:
@@ -21,6 +22,7 @@ nav:
       - docs/scenarios.md
       - docs/shared.md
       - docs/sensing.md
+      - docs/families.md
       - docs/channels.md
       - docs/extending.md
   - How to make a policy:

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from aloha_env.envs.aec import AlohaAECEnv
-from aloha_env.envs.parallel import AlohaParallelEnv as parallel_env
+from aloha_env.envs.parallel import AlohaAECEnv, AlohaParallelEnv as parallel_env
 from aloha_env.envs.vector import AlohaVectorEnv as vector_env
 
 __all__ = ["env", "parallel_env", "vector_env"]

@@ -5,8 +5,9 @@ import math
 import numbers
 import re
 import warnings
-from collections.abc import Collection, Iterable
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, cast
 
 
 class AlohaError(ValueError):
@@ -49,6 +50,10 @@ def unknown(what: str, name: object, choices: Iterable[str]) -> AlohaError:
     return AlohaError(f"Unknown {what} {name!r}.{hint} Choose from: {listed}.")
 
 
+def does_not_apply(what: str, scenario: Any, reason: str) -> NotApplicableError:
+    return NotApplicableError(f"{what} does not apply to {scenario.name}: {reason}.")
+
+
 def choose(what: str, name: object, choices: Collection[str]) -> str:
     """The one of the lower-case `choices` that `name` spells, in any letter case."""
     if isinstance(name, str) and name.strip().lower() in choices:
@@ -72,10 +77,22 @@ def own_name(own: type, built_in: Iterable[Any]) -> str:
     return name
 
 
-def invalid(what: str, error: Any) -> AlohaError:
-    """The first problem of a Pydantic validation error."""
-    problem = error.errors()[0]
-    return AlohaError(f"{what} {'.'.join(map(str, problem['loc']))}: {problem['msg']}.")
+def validated(model: Any, values: object, what: str) -> Any:
+    """A Pydantic model of these values, or an error with the first problem."""
+    try:
+        return model.model_validate(values)
+    except ValueError as error:
+        problem = cast(Any, error).errors()[0]
+        raise AlohaError(f"{what} {'.'.join(map(str, problem['loc']))}: {problem['msg']}.") from error
+
+
+@contextmanager
+def errors_in(place: object) -> Iterator[None]:
+    """Start the message of any bad input in this block with its place."""
+    try:
+        yield
+    except AlohaError as error:
+        raise AlohaError(f"{place}: {error}") from error
 
 
 def check_calibrate(calibrate: object) -> None:

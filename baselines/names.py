@@ -1,7 +1,7 @@
-"""Policies by name, from a file, or from a Python factory."""
+"""Policies by name, from a file, or from a Python factory. A comparison runs a built-in one where it is meant for."""
 
-import importlib
 import os
+import pkgutil
 import re
 import sys
 from collections.abc import Callable, Mapping
@@ -14,16 +14,52 @@ from aloha_env.agents.interface import Playable, Policy, blamed_on_policy, made_
 from aloha_env.agents.mixing import Mix
 from aloha_env.agents.policy_files import load_policy
 from aloha_env.agents.python.policy import playable
-from aloha_env.baselines import purposes
+from aloha_env.baselines.protocols.definition import stored_settings
 from aloha_env.baselines.protocols.holding import channel_holding
-from aloha_env.baselines.purposes import Purpose
 from aloha_env.errors import AlohaError, choose
+from aloha_env.objectives import objective_of
 from aloha_env.policies.shipped import closest_shipped
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import AnyPolicy
 from aloha_env.support.files import PathLike
 
 PolicyLike = AnyPolicy | PathLike
+
+
+class Purpose(NamedTuple):
+    words: str
+    """They follow "It is meant for"."""
+    fits: Callable[[Scenario], bool]
+
+
+def _is_about_queues(scenario: Scenario) -> bool:
+    """Those of a known, slotted network."""
+    return objective_of(scenario).is_the_papers and scenario.is_known and scenario.is_slotted
+
+
+def _needs_prompt_service(scenario: Scenario) -> bool:
+    return not scenario.is_slotted or objective_of(scenario).keeps_waits or bool(scenario.device_keys)
+
+
+ANY_NETWORK = Purpose("any network", lambda scenario: True)
+EXPONENTIAL_PACKETS = Purpose("the paper's packets", lambda scenario: not scenario.has_fixed_packets)
+FIXED_PACKETS = Purpose("fixed packets", lambda scenario: scenario.has_fixed_packets)
+SHORT_QUEUES = Purpose("short queues in a known, slotted network", _is_about_queues)
+QUEUES_OF_FIXED_PACKETS = Purpose(
+    "short queues of fixed packets in a known network",
+    lambda scenario: scenario.has_fixed_packets and objective_of(scenario).is_the_papers and scenario.is_known,
+)
+SHARING = Purpose("unknown networks, and other objectives than the queue", lambda each: not _is_about_queues(each))
+FIXED_PACKETS = Purpose("fixed packets", lambda scenario: scenario.has_fixed_packets)
+PROMPT_SERVICE = Purpose("long packets, carrier sense, short waits and real devices", _needs_prompt_service)
+DEADLINES = Purpose("packets with deadlines", lambda scenario: "deadline_slots" in scenario.device_keys)
+CENTRAL_CONTROL = Purpose("a scheduler that sees all users", lambda scenario: False)
+LONG_SEARCH = Purpose("those who can wait for its long tuning", lambda scenario: False)
+
+
+def where_stored(name: str) -> Purpose:
+    """For a protocol with a long search, whose results come with the package for some tasks."""
+    return LONG_SEARCH._replace(fits=lambda scenario: bool(stored_settings(name, scenario)))
 
 
 class BuiltIn(NamedTuple):
@@ -38,45 +74,45 @@ class BuiltIn(NamedTuple):
 
 
 POLICIES = {
-    "reference": BuiltIn(policies.reference_policy, purposes.SHORT_QUEUES),
-    "binary-scheduling": BuiltIn(baselines.binary_scheduling, purposes.EXPONENTIAL_PACKETS),
-    "lcsihp-fixed-power": BuiltIn(baselines.lcsihp_fixed_power, purposes.EXPONENTIAL_PACKETS),
-    "variable-rate": BuiltIn(baselines.variable_rate, purposes.EXPONENTIAL_PACKETS),
-    "bsp": BuiltIn(baselines.bsp, purposes.EXPONENTIAL_PACKETS),
-    "p-persistent": BuiltIn(baselines.p_persistent, purposes.ANY_NETWORK),
-    "tdma": BuiltIn(baselines.tdma, purposes.ANY_NETWORK),
-    "ppo": BuiltIn(policies.pretrained_ppo, purposes.ANY_NETWORK, is_learned=True),
-    "channel-holding": BuiltIn(channel_holding, purposes.EXPONENTIAL_PACKETS),
-    "channel-holding-memory": BuiltIn(partial(channel_holding, memory=True), purposes.LONG_SEARCH),
-    "max-weight": BuiltIn(policies.max_weight, purposes.CENTRAL_CONTROL),
-    "ppo-memory": BuiltIn(partial(policies.pretrained_ppo, memory=True), purposes.ANY_NETWORK, is_learned=True),
-    "central-optimal": BuiltIn(policies.central_optimal, purposes.CENTRAL_CONTROL),
-    "backoff": BuiltIn(baselines.backoff, purposes.FIXED_PACKETS),
-    "pseudo-bayesian": BuiltIn(baselines.pseudo_bayesian, purposes.FIXED_PACKETS),
-    "tree": BuiltIn(baselines.tree, purposes.FIXED_PACKETS),
-    "cima": BuiltIn(baselines.cima, purposes.QUEUES_OF_FIXED_PACKETS),
-    "aloha-q": BuiltIn(baselines.aloha_q, purposes.FIXED_PACKETS),
-    "weighted-tdma": BuiltIn(baselines.weighted_tdma, purposes.QUEUES_OF_FIXED_PACKETS),
-    "polling": BuiltIn(baselines.polling, purposes.QUEUES_OF_FIXED_PACKETS),
-    "splitting": BuiltIn(baselines.splitting, purposes.QUEUES_OF_FIXED_PACKETS),
-    "belief": BuiltIn(baselines.belief, purposes.QUEUES_OF_FIXED_PACKETS),
-    "census": BuiltIn(baselines.census, purposes.SHARING),
-    "courtesy": BuiltIn(baselines.courtesy, purposes.SHARING),
-    "long-turns": BuiltIn(baselines.long_turns, purposes.SHARING),
-    "open-splitting": BuiltIn(baselines.open_splitting, purposes.FIXED_PACKETS),
-    "policy-tree": BuiltIn(baselines.policy_tree, purposes.SHARING),
-    "threshold-aloha": BuiltIn(baselines.threshold_aloha, purposes.SHARING),
-    "dcf": BuiltIn(baselines.dcf, purposes.PROMPT_SERVICE),
-    "eca": BuiltIn(baselines.eca, purposes.PROMPT_SERVICE),
-    "idle-sense": BuiltIn(baselines.idle_sense, purposes.PROMPT_SERVICE),
-    "reservation": BuiltIn(baselines.reservation, purposes.SHARING),
-    "rounds": BuiltIn(baselines.rounds, purposes.PROMPT_SERVICE),
-    "evolved": BuiltIn(policies.evolved, purposes.ANY_NETWORK, is_learned=True),
-    "ppo-features": BuiltIn(policies.ppo_features, purposes.FIXED_PACKETS, is_learned=True),
-    "spaced-turns": BuiltIn(baselines.spaced_turns, purposes.where_stored("spaced-turns")),
-    "borrowing": BuiltIn(baselines.borrowing, purposes.where_stored("borrowing")),
-    "wary-eca": BuiltIn(baselines.wary_eca, purposes.where_stored("wary-eca")),
-    "deadline-splitting": BuiltIn(baselines.deadline_splitting, purposes.DEADLINES),
+    "reference": BuiltIn(policies.reference_policy, SHORT_QUEUES),
+    "binary-scheduling": BuiltIn(baselines.binary_scheduling, EXPONENTIAL_PACKETS),
+    "lcsihp-fixed-power": BuiltIn(baselines.lcsihp_fixed_power, EXPONENTIAL_PACKETS),
+    "variable-rate": BuiltIn(baselines.variable_rate, EXPONENTIAL_PACKETS),
+    "bsp": BuiltIn(baselines.bsp, EXPONENTIAL_PACKETS),
+    "p-persistent": BuiltIn(baselines.p_persistent, ANY_NETWORK),
+    "tdma": BuiltIn(baselines.tdma, ANY_NETWORK),
+    "ppo": BuiltIn(policies.pretrained_ppo, ANY_NETWORK, is_learned=True),
+    "channel-holding": BuiltIn(channel_holding, EXPONENTIAL_PACKETS),
+    "channel-holding-memory": BuiltIn(partial(channel_holding, memory=True), LONG_SEARCH),
+    "max-weight": BuiltIn(policies.max_weight, CENTRAL_CONTROL),
+    "ppo-memory": BuiltIn(partial(policies.pretrained_ppo, memory=True), ANY_NETWORK, is_learned=True),
+    "central-optimal": BuiltIn(policies.central_optimal, CENTRAL_CONTROL),
+    "backoff": BuiltIn(baselines.backoff, FIXED_PACKETS),
+    "pseudo-bayesian": BuiltIn(baselines.pseudo_bayesian, FIXED_PACKETS),
+    "tree": BuiltIn(baselines.tree, FIXED_PACKETS),
+    "cima": BuiltIn(baselines.cima, QUEUES_OF_FIXED_PACKETS),
+    "aloha-q": BuiltIn(baselines.aloha_q, FIXED_PACKETS),
+    "weighted-tdma": BuiltIn(baselines.weighted_tdma, QUEUES_OF_FIXED_PACKETS),
+    "polling": BuiltIn(baselines.polling, QUEUES_OF_FIXED_PACKETS),
+    "splitting": BuiltIn(baselines.splitting, QUEUES_OF_FIXED_PACKETS),
+    "belief": BuiltIn(baselines.belief, QUEUES_OF_FIXED_PACKETS),
+    "census": BuiltIn(baselines.census, SHARING),
+    "courtesy": BuiltIn(baselines.courtesy, SHARING),
+    "long-turns": BuiltIn(baselines.long_turns, SHARING),
+    "open-splitting": BuiltIn(baselines.open_splitting, FIXED_PACKETS),
+    "policy-tree": BuiltIn(baselines.policy_tree, SHARING),
+    "threshold-aloha": BuiltIn(baselines.threshold_aloha, SHARING),
+    "dcf": BuiltIn(baselines.dcf, PROMPT_SERVICE),
+    "eca": BuiltIn(baselines.eca, PROMPT_SERVICE),
+    "idle-sense": BuiltIn(baselines.idle_sense, PROMPT_SERVICE),
+    "reservation": BuiltIn(baselines.reservation, SHARING),
+    "rounds": BuiltIn(baselines.rounds, PROMPT_SERVICE),
+    "evolved": BuiltIn(policies.evolved, ANY_NETWORK, is_learned=True),
+    "ppo-features": BuiltIn(policies.ppo_features, FIXED_PACKETS, is_learned=True),
+    "spaced-turns": BuiltIn(baselines.spaced_turns, where_stored("spaced-turns")),
+    "borrowing": BuiltIn(baselines.borrowing, where_stored("borrowing")),
+    "wary-eca": BuiltIn(baselines.wary_eca, where_stored("wary-eca")),
+    "deadline-splitting": BuiltIn(baselines.deadline_splitting, DEADLINES),
 }
 LEARNED = tuple(name for name, policy in POLICIES.items() if policy.is_learned)
 
@@ -109,9 +145,7 @@ def import_factory(text: str) -> Policy:
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())
     with blamed_on_policy(f"importing {text}"):
-        found: Any = importlib.import_module(module)
-        for part in attribute.split("."):
-            found = getattr(found, part)
+        found = pkgutil.resolve_name(text)
     if not callable(found):
         raise AlohaError(f"{text} must be a class or a function that takes (scenario, user).")
     return found

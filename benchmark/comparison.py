@@ -1,18 +1,25 @@
-"""Several policies on one scenario, with the same fading and traffic."""
+"""Several policies on one scenario, with the same fading and traffic, and each beside Wi-Fi's own rule."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from aloha_env.agents.interface import name_of
 from aloha_env.baselines.names import LEARNED, POLICIES, PolicyLike, policy_kind
-from aloha_env.benchmark.evaluation import Evaluation, checked_against, evaluate
-from aloha_env.benchmark.evaluation.entrants import entrant
+from aloha_env.benchmark.evaluation.measuring import entrant, evaluate
 from aloha_env.benchmark.evaluation.records import provenance
-from aloha_env.benchmark.evaluation.scoring import scoring_of
-from aloha_env.errors import AlohaError, MissingExtraError, NotApplicableError
+from aloha_env.benchmark.evaluation.results import Evaluation, Plan
+from aloha_env.benchmark.evaluation.scoring import checked_against, scoring_of
+from aloha_env.benchmark.evaluation.statistics import UNDEFINED, Estimate, Runs
+from aloha_env.errors import AlohaError, AlohaWarning, MissingExtraError, NotApplicableError
 from aloha_env.objectives import objective_of
+from aloha_env.objectives.built_in import Delay
+from aloha_env.policies.bounds.relaxation import decentralised_or_none
 from aloha_env.policies.bounds.selection import bound_or_reason
 from aloha_env.policies.shipped import find_shipped
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
@@ -25,6 +32,7 @@ Policies = Iterable[PolicyLike | tuple[str, PolicyLike]] | Mapping[str, PolicyLi
 _R = TypeVar("_R")
 
 _BOUND_EFFORT = 0.1  # the comparison should not wait long for its footnote
+_WORSE = 1.1
 
 
 @dataclass(frozen=True)
@@ -41,17 +49,23 @@ class Comparison:
     objective_bound: float | None = None
     left_out: tuple[str, ...] = ()
     """Those of `skipped` that are meant for other networks, and were not tried."""
+    against_dcf: Mapping[str, Mapping[str, Estimate]] = field(default_factory=dict)
+    """By policy, as the function `against_dcf` gives it."""
 
     def to_dict(self) -> dict[str, Any]:
         rows = [{"policy": name, **result.to_dict()} for name, result in self.results.items()]
         best = next(iter(self.results.values()))
         for row, result in zip(rows, self.results.values(), strict=True):
             row["difference_to_best"] = result.difference(best).to_dict()
+            row |= {key: figure.to_dict() for key, figure in self.against_dcf.get(row["policy"], {}).items()}
             if reference := self.results.get("reference"):
-                row["queue_minus_reference"] = result.queue_difference(reference).to_dict()
+                runs = min(result.plan.runs, reference.plan.runs)
+                longer = result.run_queues[:runs] - reference.run_queues[:runs]
+                row["queue_minus_reference"] = Runs.of(self.scenario, runs).mean(longer).to_dict()
         return {
             **provenance(self.scenario),
             "lower_bound": self.lower_bound,
+            "decentralised": decentralised_or_none(self.scenario),
             "objective_bound": self.objective_bound,
             "bound_method": self.bound_method,
             "rows": rows,
@@ -68,10 +82,6 @@ class Comparison:
 def default_policies(scenario: Scenario) -> list[str]:
     """Those that are meant for it. Some of them may still not apply."""
     return [name for name, policy in POLICIES.items() if policy.purpose.fits(scenario)]
-
-
-def _left_out(name: str) -> str:
-    return f"{name} is left out, as it is meant for {POLICIES[name].purpose.words}. Name it with --policy to run it."
 
 
 def _require_trained(name: str, scenario: Scenario) -> None:
@@ -107,7 +117,8 @@ def compare(policies: Policies | None = None, scenario: ScenarioLike = DEFAULT_S
     loaded = load_scenario(scenario, snr_db=options.pop("snr_db", None), system=options.pop("system", None))
     chosen = by_name(policies or default_policies(loaded))
     left_out = () if policies else tuple(name for name in POLICIES if name not in chosen)
-    skipped = {name: _left_out(name) for name in left_out}
+    why = "{} is left out, as it is meant for {}. Name it with --policy to run it."
+    skipped = {name: why.format(name, POLICIES[name].purpose.words) for name in left_out}
 
     def for_each(work: Callable[[PolicyLike], _R], doing: str) -> dict[str, _R]:
         found = {}
@@ -130,8 +141,48 @@ def compare(policies: Policies | None = None, scenario: ScenarioLike = DEFAULT_S
     results = for_each(lambda policy: evaluate(policy, loaded, **options), "Comparing policies")
     bound, about = bound_or_reason(loaded, options.get("effort", 1.0) * _BOUND_EFFORT)
     results = {name: result if bound is None else checked_against(result, bound) for name, result in results.items()}
-    ordered = dict(
-        sorted(results.items(), key=lambda item: (not item[1].settled or item[1].contradicts_bound, item[1].cost))
-    )
+    ranks = {name: (not each.settled or each.contradicts_bound, each.cost) for name, each in results.items()}
+    ordered = {name: results[name] for name in sorted(ranks, key=ranks.__getitem__)}
     on_queue = bound if objective_of(loaded).metric == "mean_queue" else None
-    return Comparison(loaded, ordered, skipped, on_queue, about, bound, left_out)
+    against = {name: against_dcf(result) for name, result in ordered.items()}
+    return Comparison(loaded, ordered, skipped, on_queue, about, bound, left_out, against)
+
+
+def against_dcf(result: Evaluation) -> dict[str, Estimate]:
+    """`as_a_neighbour`, and on a family `worse_than_dcf`: the share of networks with a ratio over 10% above dcf's."""
+    found = as_a_neighbour(result)
+    if result.adaptation and (theirs := _dcf_beside(result).adaptation):
+        is_worse = result.adaptation.ratios[-1] > _WORSE * theirs.ratios[-1]
+        found["worse_than_dcf"] = Runs.of(result.scenario, len(is_worse)).mean(1.0 * is_worse)
+    return found
+
+
+def as_a_neighbour(result: Evaluation) -> dict[str, Estimate]:
+    """What any legacy users get, over what they get when all agents follow dcf.
+
+    `legacy_throughput` compares the sums over all runs. `legacy_delay` is the geometric mean of the runs' ratios, with
+    the delay of the objective of that name.
+    """
+    scenario = result.scenario
+    if not scenario.has_legacy_users:
+        return {}
+    ours, theirs = (each.totals.among(~scenario.is_agent) for each in (result, _dcf_beside(result)))
+    runs = Runs.of(scenario, result.plan.runs)
+    delay, usual = Delay().by_run(ours), Delay().by_run(theirs)
+    counted = (delay > 0) & (usual > 0)
+    logs = runs.mean(np.log(np.divide(delay, usual, out=np.ones(len(delay)), where=counted)), counted)
+    has_any = theirs.payload.any()
+    return {
+        "legacy_throughput": runs.ratio(ours.payload.sum(axis=1), theirs.payload.sum(axis=1)) if has_any else UNDEFINED,
+        "legacy_delay": logs.exp(),
+    }
+
+
+def _dcf_beside(result: Evaluation) -> Evaluation:
+    return _dcf_on(result.scenario, result.scenario.draw_code, result.plan, result.seed)
+
+
+@lru_cache(maxsize=2)
+def _dcf_on(scenario: Scenario, draw_code: str, plan: Plan, seed: int) -> Evaluation:
+    with warnings.catch_warnings(action="ignore", category=AlohaWarning), progress.muted():
+        return evaluate("dcf", scenario, seed=seed, **asdict(plan))

@@ -12,7 +12,7 @@ from unittest import mock
 from joblib import Parallel, delayed, parallel_config
 
 from aloha_env.errors import AlohaWarning, MissingExtraError
-from aloha_env.scenarios.own_classes import add_classes, own_classes
+from aloha_env.scenarios.toml_files import add_classes, own_classes
 from aloha_env.support.workers import end_with
 
 _J = TypeVar("_J")
@@ -23,8 +23,7 @@ _R = TypeVar("_R")
 def collected_notices() -> Iterator[list[str]]:
     """For a job to hand back. The list is filled when the block ends, with each notice once."""
     notices: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AlohaWarning)
+    with warnings.catch_warnings(record=True, action="always", category=AlohaWarning) as caught:
         yield notices
     notices += dict.fromkeys(str(each.message) for each in caught if issubclass(each.category, AlohaWarning))
 
@@ -52,9 +51,8 @@ def run_locally(
     with parallel_config("loky", inner_max_num_threads=1, initializer=end_with, initargs=(os.getpid(),)):
         pool = Parallel(min(workers, len(jobs)), return_as="generator_unordered", batch_size=1)
         cores = _cores_of(jobs, shares, workers)
-        yield from pool(
-            delayed(_in_worker)(work, index, job, cores[index], own_classes()) for index, job in enumerate(jobs)
-        )
+        calls = (delayed(_in_worker)(work, index, job, cores[index], own_classes()) for index, job in enumerate(jobs))
+        yield from pool(calls)
 
 
 def require_ray() -> None:
@@ -85,11 +83,7 @@ def ray_session(cpus: int | None = None) -> Iterator[Any]:
         # metadata servers where it is running. Tasks and actors do not need that process.
         with mock.patch("ray._private.node.Node.start_api_server"):
             ray.init(
-                "local",
-                num_cpus=cpus,
-                include_dashboard=False,
-                _node_ip_address="127.0.0.1",
-                logging_level="error",
+                "local", num_cpus=cpus, include_dashboard=False, _node_ip_address="127.0.0.1", logging_level="error"
             )
     else:
         ray.init(logging_level="error")

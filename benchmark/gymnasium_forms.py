@@ -4,9 +4,8 @@ from typing import Any
 
 from aloha_env import aloha_v0
 from aloha_env.baselines.names import PolicyLike, resolve_policy
-from aloha_env.envs.settings import Default
-from aloha_env.envs.single_user import SingleUserEnv
-from aloha_env.envs.team import TeamEnv
+from aloha_env.envs.base import Default
+from aloha_env.envs.gymnasium_view import SingleUserEnv, TeamEnv
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.toml_files import ScenarioLike
 from aloha_env.wrappers import dense_reward, ready_to_learn

@@ -4,11 +4,11 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from aloha_env.agents.interface import SavedPolicy
 from aloha_env.agents.policy_files import load_policy
-from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.errors import AlohaError, NotApplicableError, notice
-from aloha_env.scenarios.builtin_families import FAMILIES
+from aloha_env.scenarios.builtin import FAMILIES
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 

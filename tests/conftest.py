@@ -12,9 +12,9 @@ import pytest
 from hypothesis import settings
 from typer.testing import CliRunner
 
-from aloha_env.benchmark import evaluation
-from aloha_env.benchmark.cli import app
-from aloha_env.support.threads import thread_count
+from aloha_env.benchmark.cli import app, experiments
+from aloha_env.benchmark.evaluation import measuring
+from aloha_env.support.workers import thread_count
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -79,7 +79,14 @@ def cli():
 @pytest.fixture
 def brief_reports(monkeypatch):
     """`aloha-env train` and `tune` end with an evaluation, which takes longer than a test's training."""
-    monkeypatch.setattr(evaluation, "evaluate", partial(evaluation.evaluate, effort=0.05))
+    report = experiments._report
+
+    def brief(*arguments, **options):
+        with monkeypatch.context() as patch:
+            patch.setattr(measuring, "evaluate", partial(measuring.evaluate, effort=0.05))
+            return report(*arguments, **options)
+
+    monkeypatch.setattr(experiments, "_report", brief)
 
 
 @pytest.fixture
@@ -98,5 +105,5 @@ def python(tmp_path):
 
 @pytest.fixture(autouse=True)
 def _seeded_fresh_checks(monkeypatch):
-    monkeypatch.setattr("aloha_env.benchmark.leaderboard.fair_play._PROCESSES", 2)  # each takes seconds to start
-    monkeypatch.setattr("aloha_env.benchmark.leaderboard.fair_play.fresh_seed", lambda: 77)
+    monkeypatch.setattr("aloha_env.benchmark.leaderboard.verification._PROCESSES", 2)  # each takes seconds to start
+    monkeypatch.setattr("aloha_env.benchmark.leaderboard.verification.fresh_seed", lambda: 77)

@@ -9,7 +9,13 @@ import pytest
 from hypothesis import strategies as st
 
 from aloha_env import Channel, Scenario, Table, TablePolicy, User, aloha_v0
+from aloha_env.accelerators.paper_tables import TableSimulator
 from aloha_env.channels.channel import named_channel
+from aloha_env.channels.fitting import fit_with_edges
+from aloha_env.dynamics.stepping import observations_of
+from aloha_env.policies.bounds.cold_start import LongestWaitFirst
+from aloha_env.scenarios.scenario import OPEN_BANDWIDTH
+from aloha_env.simulation import totals_up_to
 
 ROOT = Path(__file__).parent.parent
 # For tests of the dynamics and of protocols, in which saturated users may stay on the default objective.
@@ -165,7 +171,7 @@ def shared(agents, *rules, traffic="saturated", objective="throughput", **settin
 
 @st.composite
 def device_scenarios(draw):
-    """Either of those, with losses, retry limits, deadlines, a gap and late starts."""
+    """Either of those, with losses, retry limits, deadlines, a gap, late starts, own packets and duty cycles."""
     base = draw(st.one_of(shared_scenarios(), unslotted_scenarios(), unslotted_scenarios()))
     users = [
         replace(
@@ -180,4 +186,55 @@ def device_scenarios(draw):
         for user in base.users
     ]
     gap_slots = draw(st.sampled_from([0, 1, 3])) * base.senses
+    if draw(st.booleans()):
+        own = {"packet_slots": [None, 1, 4], "packet_bits": [None, 500], "duty_cycle": [None, 0.5, 0.3]}
+        users = [replace(user, **{key: draw(st.sampled_from(own[key])) for key in own}) for user in users]
+        base = base.replace(bandwidth_hz=draw(st.sampled_from([4e5, OPEN_BANDWIDTH])))
     return base.replace(users=users, system="actual", gap_slots=gap_slots, start_spread=draw(st.sampled_from([0, 25])))
+
+
+def fit_channel(samples, *arguments, **options):
+    return fit_with_edges(np.asarray(samples, float), *arguments, **options)[0]
+
+
+def scheduled_totals(scenario, runs, seed, ends):
+    return totals_up_to(LongestWaitFirst(scenario, runs, seed), ends)
+
+
+@st.composite
+def quiet_scenarios(draw):
+    """Those of the last in which quiet slots can be skipped, with longer packets and rarer arrivals."""
+    base = draw(device_scenarios())
+    others = {"fresh": "saturated", "sessions": {**SESSIONS, "on_seconds": 3}}
+    users = [
+        replace(
+            user,
+            channel=FLAT,
+            arrival_rate=user.arrival_rate / 8,
+            traffic=others.get(user.traffic.name, user.traffic),
+            legacy=None if user.legacy and user.legacy.name == "tdma" else user.legacy,
+            deadline_slots=None,
+            packet_slots=draw(st.sampled_from([None, 2, 11])),
+            duty_cycle=draw(st.sampled_from([None, 0.3, 0.05])) or (None if base.senses else 0.1),
+        )
+        for user in base.users
+    ]
+    feedback = "sense" if base.senses else "ack"
+    base = base.replace(feedback_error=0, capture_margin=draw(st.sampled_from([None, 0.9])))
+    return base.replace(users=users, feedback=feedback, bandwidth_hz=OPEN_BANDWIDTH)
+
+
+def seen_in(simulation):
+    """(runs, K, 5): what the users of a compiled simulator see now, read from its insides."""
+    if not isinstance(simulation, TableSimulator):
+        runs, users = simulation._batch.users.shape
+        return observations_of(simulation._batch, (runs, users, 5))
+    own = simulation._users
+    first = simulation._start.users
+    played = simulation._statistics.now > 0
+    entry = own["entry"].astype(np.int64)
+    tables, kinds = simulation._one_slot.args[1], simulation._kinds
+    previous_state = (entry - tables.start) % kinds["states"] if played else first["previous_state"]
+    threshold = tables.entries["threshold"][entry] if played else first["previous_threshold"]
+    state = own["row"].astype(np.int64) - kinds["first_row"]
+    return np.stack([own["queue"], previous_state, threshold, own["heard"], state], axis=-1)

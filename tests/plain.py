@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from fractions import Fraction
 
 import numpy as np
 
@@ -83,8 +84,9 @@ class PlainNetwork:
 
     def seen(self):
         """By the agents."""
+        longest = max(map(self.length, range(len(self.observations))))
         rows = [
-            [*own, *[self.bands[k]] * (self.scenario.bands > 1), *[self.left(k)] * (self.scenario.packet_slots > 1)]
+            [*own, *[self.bands[k]] * (self.scenario.bands > 1), *[self.left(k)] * (longest > 1)]
             for k, own in enumerate(self.observations)
         ]
         agents = [user for user in self.scenario.users if user.legacy is None]
@@ -92,6 +94,19 @@ class PlainNetwork:
             row += [int(self.told[k])] * any(user.retry_limit for user in agents)
             row += [self.slots_left(k)] * any(user.deadline_slots for user in agents)
         return [row for row, user in zip(rows, self.scenario.users, strict=True) if user.legacy is None]
+
+    def length(self, k):
+        return self.scenario.users[k].packet_slots or self.scenario.packet_slots
+
+    def size(self, k):
+        return (self.scenario.users[k].packet_bits or self.scenario.packet_bits) / self.scenario.packet_bits
+
+    def packets_for_a_bit(self, k):
+        """How many of its packets one bit a second and hertz carries in their own time."""
+        scenario = self.scenario
+        if scenario.fits_any_packet:
+            return 1.0
+        return scenario.bandwidth_hz * scenario.slot_seconds * self.length(k) / scenario.packet_bits / self.size(k)
 
     def left(self, k):
         """The slots that its packet still has on the air."""
@@ -106,7 +121,7 @@ class PlainNetwork:
         listens = self.scenario.feedback == "sense" and not (rule and rule.name == "tdma")
         last = self.hearings[k][-self.scenario.gap_slots - 1 :]
         is_quiet = all(each == (self.bands[k], 0) for each in last)
-        return self.now >= self.starts[k] and k not in self.flights and (is_quiet or not listens)
+        return self.now >= max(self.starts[k], self.rested[k]) and k not in self.flights and (is_quiet or not listens)
 
     def give_up(self, k, has_failed):
         """Returns how many packets it gave up."""
@@ -150,7 +165,7 @@ class PlainNetwork:
             self.observations[k],
         )
         draw = self.further_draw(self.coming_bits(k), 2)
-        bits_per_hertz = scenario.packet_bits / scenario.bandwidth_hz / scenario.slot_seconds / scenario.packet_slots
+        bits_per_hertz = 1 / self.packets_for_a_bit(k)
         power = (2 ** (bits_per_hertz / (scenario.capture_margin or 1)) - 1) / user.channel.gains[state]
         rule, ready, own = user.legacy, queue > 0 and power <= scenario.peak_power, self.backoffs[k]
         if rule.name == "aloha":
@@ -185,7 +200,7 @@ class PlainNetwork:
         self.tallies = tallies * (1 - 1 / (100 * len(users))) + delivered
         spent = price * sum(info["power_spent"] for info, user in zip(infos, users, strict=True) if not user.legacy)
         fair = math.prod(1 + tallies) ** (1 / len(users)) * (delivered / (1 + tallies)).sum()
-        sums = {"age": -sum(ages), "fair-throughput": fair, "throughput": delivered.sum()}
+        sums = {"age": -sum(ages), "fair-throughput": fair, "throughput": sum(map(self.size, *delivered.nonzero()))}
         delays, charges = self.delay_terms(queues, waits, infos)
         sums |= {"wait": -sum(waits), "delay": -sum(delays), "queue": -sum(queues) - sum(charges)}
         objective = self.scenario.objective
@@ -195,6 +210,7 @@ class PlainNetwork:
         self.observations, self.sources, self.now = [], [], 0
         self.bands, self.backoffs, self.packets, self.newest, self.tallies = [], [], [], [], []
         self.flights, self.logs, self.since = {}, [[] for _ in self.scenario.users], [0] * len(self.scenario.users)
+        self.rested = [0] * len(self.scenario.users)
         self.owed = [False] * len(self.scenario.users)
         self.starts, self.hearings = [], [[] for _ in self.scenario.users]
         self.tries, self.told = [0] * len(self.scenario.users), [False] * len(self.scenario.users)
@@ -234,14 +250,11 @@ class PlainNetwork:
                 threshold = len(scenario.users[k].channel.gains)
             thresholds.append(math.ceil(threshold))
             if state >= math.ceil(threshold) and (scenario.system == "dominant" or (queue > 0 and power > 0)):
-                self.flights[k] = {"power": float(power), "last": self.now + scenario.packet_slots - 1, "slots": []}
+                self.flights[k] = {"power": float(power), "last": self.now + self.length(k) - 1, "slots": []}
                 self.flights[k]["lost"] = self.further_draw(self.coming_bits(k), 3) < scenario.users[k].packet_loss
         sent = {k: flight["power"] for k, flight in sorted(self.flights.items())}
         signal = {k: power * scenario.users[k].channel.gains[self.observations[k][4]] for k, power in sent.items()}
-        fixed, packets = (
-            scenario.packet_model == "fixed",
-            scenario.bandwidth_hz * scenario.slot_seconds * scenario.packet_slots / scenario.packet_bits,
-        )
+        fixed = scenario.packet_model == "fixed"
         decodes = {}
         for k in sent:
             others = [other for j, other in signal.items() if j != k and self.bands[j] == self.bands[k]]
@@ -249,10 +262,14 @@ class PlainNetwork:
             if self.flights[k]["lost"] or (others and beta is None):
                 decodes[k] = False
             elif fixed:
-                decodes[k] = (beta or 1) * packets * math.log2(1 + signal[k] / noise / (1 - 1e-6)) >= 1
+                decodes[k] = (beta or 1) * self.packets_for_a_bit(k) * math.log2(
+                    1 + signal[k] / noise / (1 - 1e-6)
+                ) >= 1
             else:
                 decodes[k] = len(sent) == 1 or beta * math.log2(1 + signal[k]) <= math.log2(1 + signal[k] / noise)
             self.flights[k]["slots"].append(decodes[k])
+            duty = Fraction(str(scenario.users[k].duty_cycle or 1))
+            self.rested[k] = self.now + 1 + math.ceil(len(self.flights[k]["slots"]) * (1 / duty - 1))
         fates = {k: all(self.flights.pop(k)["slots"]) for k in sent if self.flights[k]["last"] == self.now}
         flying = set(self.flights)
         costs, infos = [], []
@@ -265,12 +282,13 @@ class PlainNetwork:
             decoded, service, chance = fates.get(k, False), 0.0, self.arrival_chance(k, mood)
             chance *= self.now >= self.starts[k]
             if decoded and queue > 0:
-                service = 1.0 if fixed else min(packets * (beta or 1) * math.log2(1 + signal[k]), 1 - chance)
+                rate = self.packets_for_a_bit(k) * (beta or 1) * math.log2(1 + signal[k])
+                service = 1.0 if fixed else min(rate, 1 - chance)
             arrival = traffic / 2**32 < chance
             departure = service == 1 if fixed else not arrival and traffic / 2**32 < chance + service
             if departure:
                 made = self.packets[k].pop(0)
-                self.newest[k] = self.now + 1 - scenario.packet_slots if user.traffic.name == "fresh" else made
+                self.newest[k] = self.now + 1 - self.length(k) if user.traffic.name == "fresh" else made
                 self.tries[k] = 0
             given_up = self.give_up(k, fates.get(k) is False)
             if self.told[k]:

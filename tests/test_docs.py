@@ -5,7 +5,7 @@ import itertools
 import re
 
 import pytest
-from manual import PAGES, blocks, unparsed
+from manual import PAGES, blocks, shortened, unparsed
 from networks import ROOT
 
 from aloha_env import load_scenario
@@ -14,6 +14,7 @@ from aloha_env.channels.table_files import read_channel
 
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 ANALYSIS = ROOT / "docs" / "analysis.md"
+LEARNERS = ROOT / "docs" / "learners.md"
 # The -W option cannot name a class of ours, and its module field never matches a submodule.
 STRICT = "import warnings, aloha_env; warnings.simplefilter('error', UserWarning)"
 
@@ -21,7 +22,7 @@ STRICT = "import warnings, aloha_env; warnings.simplefilter('error', UserWarning
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.torch] * (page.name == "learners.md"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.torch, pytest.mark.release] * (page == LEARNERS))
         for page in PAGES
         if blocks("python", [page]) and page not in (TUTORIAL, ANALYSIS)
     ],
@@ -30,6 +31,25 @@ def test_python_blocks_run(page, python):
     assert python("-c", "\n".join([STRICT, *blocks("python", [page]), "print('done')"])).endswith("done\n")
 
 
+@pytest.mark.torch
+def test_the_manuals_learner_beats_the_reference_after_a_short_training(python):
+    """The page asserts that itself."""
+    code = shortened("\n".join(blocks("python", [LEARNERS])), 300_000)
+    assert "assert gain" in code
+    assert python("-c", f"{STRICT}\n{code}\nprint('done')").endswith("done\n")
+
+
+@pytest.mark.torch
+def test_the_tutorial_learns_in_a_short_training(python, tmp_path):
+    printed = python("-c", shortened("\nprint('---')\n".join(blocks("python", [TUTORIAL])), 400_000)).split("---\n")
+    shown = blocks("text", [TUTORIAL])
+    assert (printed[:2], printed[4]) == (shown[:2], shown[4])
+    assert float(printed[2].split()[0]) < 5  # of 20, at which a jammed network stands
+    assert [line for line in shown[3].splitlines() if "policy.npz" not in line and line not in printed[3]] == []
+    assert (tmp_path / "results" / "load" / "sweep.pdf").exists()
+
+
+@pytest.mark.release
 @pytest.mark.torch
 def test_the_tutorial_prints_what_it_shows(python, tmp_path):
     printed = python("-c", "\nprint('---')\n".join(blocks("python", [TUTORIAL]))).split("---\n")
@@ -66,7 +86,7 @@ def test_a_block_that_gets_a_notice_would_fail(python):
 
 def test_data_blocks_load(tmp_path):
     for language, read, expected in (
-        ("toml", lambda p: load_scenario(p).num_users, [4, 4]),
+        ("toml", lambda p: load_scenario(p).num_users, [9, 4, 4]),
         ("csv", lambda p: read_channel(p).num_states, [3]),
     ):
         found = []

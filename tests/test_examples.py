@@ -6,6 +6,7 @@ import re
 import nbclient
 import nbformat
 import pytest
+from manual import shortened
 from networks import ROOT
 
 # What each example prints, and what must hold of the number in it.
@@ -30,6 +31,15 @@ ARGUMENTS = {"sb3_features": [500_000]}
 FRAMEWORKS = ("with_benchmarl", "with_jax", "with_rllib", "with_skrl", "with_torchrl")
 MARKS = dict.fromkeys(FRAMEWORKS, pytest.mark.frameworks)
 MARKS |= dict.fromkeys(("cloning", "first_learner", "mappo", "sb3_features", "with_supersuit"), pytest.mark.torch)
+MARKS |= dict.fromkeys(("first_learner", "mappo"), (pytest.mark.torch, pytest.mark.release))
+
+
+@pytest.mark.torch
+@pytest.mark.parametrize(("name", "most"), [("first_learner", 1), ("mappo", 4)])
+def test_a_long_example_learns_in_a_short_training(name, most, python, tmp_path):
+    """Full buffers would make the first 1.7 packets worse than the reference. For the other, backoff has 4."""
+    (tmp_path / "short.py").write_text(shortened((ROOT / "examples" / f"{name}.py").read_text(), 200_000))
+    assert float(re.search(EXAMPLES[name][0], python("short.py"))[1]) < most
 
 
 @pytest.mark.parametrize(
@@ -46,7 +56,7 @@ def test_example(name, python, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "users"),
-    [("lorawan", 1000), ("sensing/lorawan", 200), ("lorawan-8", 1000), ("5g-rach", 600), ("sensors", 44)],
+    [("lorawan", 100), ("office", 11), ("5g-rach", 600), ("sensors", 44)],
 )
 def test_example_scenario(name, users, cli):
     result = cli.json(

@@ -19,7 +19,7 @@ LAYERS = ["aloha_env", "policies", "baselines", "training", "benchmark"]
 ROOMS = [
     *("support", "channels", "objectives", "scenarios", "dynamics", "features", "loops", "accelerators", "agents"),
     *("simulation", "envs", "wrappers"),
-    *(f"policies.{room}" for room in ("shipped", "budget", "paper", "bounds", "learned")),
+    *(f"policies.{room}" for room in ("shipped", "budget", "paper", "bounds", "learned", "c_export")),
     *LAYERS[2:],
 ]
 FRAMEWORKS = {"torch", "stable_baselines3", "sb3_contrib", "torchrl", "tensordict", "benchmarl"}

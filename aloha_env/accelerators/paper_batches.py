@@ -8,31 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.dynamics import slot, stepping
-from aloha_env.dynamics.fading import next_row
-from aloha_env.dynamics.layout import (
-    ACTION_WIDTH,
-    COLLISION,
-    FEEDBACK,
-    OBSERVATION_WIDTH,
-    POWER,
-    PREVIOUS_STATE,
-    PREVIOUS_THRESHOLD,
-    QUEUE,
-    STATE,
-)
+from aloha_env.dynamics import fields, slot, stepping
+from aloha_env.dynamics.processes import next_row
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import Results
 from aloha_env.dynamics.streams import INCREMENT, draw_limit, high_half, low_half, scramble
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.settings import PAPERS_MODEL
-from aloha_env.support.arrays import Array
+from aloha_env.support.arrays import Array, Long, Real, record_type
 from aloha_env.support.compiled import inlined, kernel, signed
-from aloha_env.support.records import Long, Real, record_type
 
 BLOCK = 64
-_WIDTH = np.uint64(OBSERVATION_WIDTH)
-_PAIR = np.uint64(ACTION_WIDTH)
+_WIDTH = np.uint64(fields.OBSERVATION_WIDTH)
+_PAIR = np.uint64(fields.ACTION_WIDTH)
 
 
 class _Note:
@@ -128,7 +116,7 @@ def _play(
         state = user.state
         bits = space.draws[position]
         threshold = min(signed(np.ceil(given[i * _PAIR])), kind.states)
-        power = min(max(np.float64(given[i * _PAIR + np.uint64(POWER)]), 0.0), parameters.peak_power)
+        power = min(max(np.float64(given[i * _PAIR + np.uint64(fields.POWER)]), 0.0), parameters.peak_power)
         attempt = slot.attempts(state, threshold, queue, power, parameters.dominant)
         following = next_row(kind.first_row + state, high_half(bits), batch.catalogue) - kind.first_row
         costs += queue + batch.prices[k] * (power * attempt)
@@ -140,10 +128,10 @@ def _play(
         user.state = following
         attempted[i] = attempt
         spent[i] = power * attempt
-        seen[i * _WIDTH + np.uint64(QUEUE)] = queue
-        seen[i * _WIDTH + np.uint64(STATE)] = following
-        seen[i * _WIDTH + np.uint64(PREVIOUS_STATE)] = state
-        seen[i * _WIDTH + np.uint64(PREVIOUS_THRESHOLD)] = threshold
+        seen[i * _WIDTH + np.uint64(fields.QUEUE)] = queue
+        seen[i * _WIDTH + np.uint64(fields.STATE)] = following
+        seen[i * _WIDTH + np.uint64(fields.PREVIOUS_STATE)] = state
+        seen[i * _WIDTH + np.uint64(fields.PREVIOUS_THRESHOLD)] = threshold
     attempts = np.int64(senders - before)
     rewards = results.amounts[stepping.REWARD].flat
     team_reward = 0.0 - (1.0 - parameters.local_ratio) * costs / count
@@ -151,7 +139,7 @@ def _play(
     for k in range(count):
         user = users[k]
         i = (first + n) * count + k
-        user.heard = seen[i * _WIDTH + np.uint64(FEEDBACK)] = min(attempts, COLLISION)
+        user.heard = seen[i * _WIDTH + np.uint64(fields.FEEDBACK)] = min(attempts, fields.COLLISION)
         rewards[i] = team_reward
         if parameters.local_ratio > 0.0:
             rewards[i] -= parameters.local_ratio * (user.queue + batch.prices[k] * spent[i])
@@ -174,9 +162,8 @@ def _decode(batch: Batch, first: Any, senders: np.uint64, results: Results, spac
         received = amounts[stepping.POWER_SPENT] * gain
         if note.attempts == 1 or slot.is_captured(received, note.received, batch.parameters.capture_margin):
             results.events[stepping.DECODED, n, k] = True
-            amounts[stepping.EXPECTED_SERVICE] = slot.service_rate(received, batch.parameters.service_scale) * (
-                user.queue > 0
-            )
+            service = slot.service_rate(received, batch.parameters.service_scale)
+            amounts[stepping.EXPECTED_SERVICE] = service * (user.queue > 0)
 
 
 @inlined
@@ -192,7 +179,7 @@ def _move_queues(batch: Batch, first: Any, stirred: np.uint64, results: Results,
         arrival = draw < kind.arrival_limit
         departure = kind.arrival_limit <= draw < kind.arrival_limit + service
         drop = arrival & (user.queue == batch.parameters.buffer_size)
-        user.queue = results.observations[n, k, QUEUE] = user.queue + arrival - drop - departure
+        user.queue = results.observations[n, k, fields.QUEUE] = user.queue + arrival - drop - departure
         events[stepping.ARRIVAL] = arrival
         events[stepping.DROP] = drop
         events[stepping.DEPARTURE] = departure

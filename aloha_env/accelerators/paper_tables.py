@@ -11,21 +11,19 @@ import numpy as np
 
 from aloha_env.dynamics import slot
 from aloha_env.dynamics.batches import start_batch
-from aloha_env.dynamics.fading import UNDECIDED, decided_row, guided_row
-from aloha_env.dynamics.layout import ACK, COLLISION
+from aloha_env.dynamics.fields import ACK, COLLISION
+from aloha_env.dynamics.processes import UNDECIDED, decided_row, guided_row
 from aloha_env.dynamics.records import record_arrival, record_departure
 from aloha_env.dynamics.state import Catalogue, Kind, Parameters
 from aloha_env.dynamics.streams import INCREMENT, derive_seed, draw_limit, high_half, low_half, scramble, start_counters
-from aloha_env.loops.closed_loop import ClosedLoop
-from aloha_env.loops.statistics import Counters, Statistics, count_band, count_delay, count_wait, pooling_of
-from aloha_env.loops.table_loop import Automaton, play_tables
+from aloha_env.loops import statistics
+from aloha_env.loops.closed_loop import Automaton, ClosedLoop, decide_by_tables
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.settings import PAPERS_MODEL
-from aloha_env.support.arrays import Array, IntArray, apart
+from aloha_env.support.arrays import Array, Bits, Long, Real, padded_copy, record_type
 from aloha_env.support.compiled import inlined, kernel
-from aloha_env.support.records import Bits, Long, Real, record_type
-from aloha_env.support.threads import run_on_threads, thread_count
+from aloha_env.support.workers import run_on_threads, thread_count
 
 _DRAWS_PER_BLOCK = 512
 _Half = Annotated[int, np.uint32]
@@ -59,12 +57,12 @@ class _Model(NamedTuple):
     catalogue: Catalogue
 
 
-class _Counts(NamedTuple):
+class _Run(NamedTuple):
     """Of one run."""
 
     records: Array
     rings: Array
-    counters: Counters
+    counters: statistics.RunStatistics
 
 
 def takes(scenario: Scenario) -> bool:
@@ -75,10 +73,9 @@ class TableSimulator:
     def __init__(self, tables: Automaton, last_entries: Array, scenario: Scenario, seed: int, threads: int | None):
         runs = len(last_entries)
         self._threads = thread_count(threads)
-        self._tables = tables
-        self._one_slot = partial(ClosedLoop, play_tables, tables, last_entries[:1], scenario, seed, 1)
+        self._one_slot = partial(ClosedLoop, decide_by_tables, tables, last_entries[:1], scenario, seed, 1)
         self._start = batch = start_batch(scenario, runs, seed)
-        self._statistics = Statistics(batch, pooling_of(scenario, len(batch.users)))
+        self._statistics = statistics.Statistics(batch, statistics.pooling_of(scenario, len(batch.users)))
         self._kinds = batch.catalogue.kinds[scenario.kind_of_user]
         self._counters = np.stack([batch.counters, start_counters(derive_seed("policy", seed), runs)], axis=1)
         entries = np.zeros(len(tables.entries), record_type(_Entry))
@@ -100,12 +97,16 @@ class TableSimulator:
         runs, users = self._users.shape
 
         def play(run: int, done: int, count: int) -> None:
-            own = apart(self._users[run])
+            own = padded_copy(self._users[run])
             draws = np.empty((2, max(_DRAWS_PER_BLOCK, users)), np.uint64)
-            records = apart(self._start.records[run])
+            records = padded_copy(self._start.records[run])
             with self._statistics.of_run(run) as counters:
                 now = self._statistics.now + done
-                counts = _Counts(records, self._start.arrival_slots[run], counters)
+                counts = _Run(
+                    records,
+                    self._start.arrival_slots[run],
+                    statistics.RunStatistics(counters.delays[0], counters.waits[0], counters.air),
+                )
                 own["energy"] = records["energy"]
                 _play(own, counts, self._counters[run], now, now + count, draws[0], draws[1], self._model)
                 records["energy"] = own["energy"]
@@ -118,18 +119,6 @@ class TableSimulator:
     def trace(self, slots: int) -> Array:
         """It keeps too little for that, and the one slot plays the same run."""
         return self._one_slot().trace(slots)
-
-    def raw_observations(self) -> IntArray:
-        """(runs, K, 5): what the users see now."""
-        own = self._users
-        first = self._start.users
-        played = self._statistics.now > 0
-        entry = own["entry"].astype(np.int64)
-        states = self._kinds["states"]
-        previous_state = (entry - self._tables.start) % states if played else first["previous_state"]
-        threshold = self._tables.entries["threshold"][entry] if played else first["previous_threshold"]
-        state = own["row"].astype(np.int64) - self._kinds["first_row"]
-        return np.stack([own["queue"], previous_state, threshold, own["heard"], state], axis=-1)
 
 
 @kernel
@@ -189,7 +178,7 @@ def _decide(
 
 
 @inlined
-def _move_queues(own: Array, counts: _Counts, heard: int, now: int, draws: Array, model: _Model) -> None:
+def _move_queues(own: Array, counts: _Run, heard: int, now: int, draws: Array, model: _Model) -> None:
     """The rare part of a slot: some user's draw may be an arrival or a departure."""
     parameters = model.parameters
     all_received = 0.0
@@ -221,15 +210,15 @@ def _move_queues(own: Array, counts: _Counts, heard: int, now: int, draws: Array
             user.queue += arrival - drop - departure
             user.offset = np.uint64(user.queue * kind.states - kind.first_row)
             if departure:
-                count_wait(counts.counters, now + 1 - counts.records[k].waiting_since)
+                statistics.count_wait(counts.counters, now + 1 - counts.records[k].waiting_since)
             delay = record_departure(counts.records[k], counts.rings[k], now, bool(departure))
             record_arrival(counts.records[k], counts.rings[k], now, arrival, drop)
-            count_delay(counts.counters, k, delay)
+            statistics.count_delay(counts.counters, k, delay)
 
 
 @kernel
 def _play(
-    own: Array, counts: _Counts, counters: Array, now: int, end: int, draws: Array, choice_draws: Array, model: _Model
+    own: Array, counts: _Run, counters: Array, now: int, end: int, draws: Array, choice_draws: Array, model: _Model
 ) -> None:
     world = counters[0]
     choices = counters[1]
@@ -246,7 +235,7 @@ def _play(
             else:
                 attempts, may_move = _decide(own, heard, first, draws, choice_draws, False, model)
             heard = min(attempts, COLLISION)
-            count_band(counts.counters, attempts, heard == ACK)
+            statistics.count_band(counts.counters, attempts, heard == ACK, 1)
             if may_move:
                 _move_queues(own, counts, heard, now, draws[first:], model)
             now += 1

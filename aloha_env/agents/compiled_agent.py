@@ -1,4 +1,4 @@
-"""One user of a compiled policy, in a Python loop."""
+"""What compiled policies share: the power control, and one user's agent for a Python loop."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aloha_env.dynamics.airtime import update_chance
-from aloha_env.dynamics.fields import action_fields, observation_fields
-from aloha_env.dynamics.layout import STATE
-from aloha_env.dynamics.spaces import checked_observations, observation_sizes
+from aloha_env.agents import power_control
+from aloha_env.dynamics.chances import has_just_sent, rest_of_a_slot, update_chance
+from aloha_env.dynamics.fields import STATE, action_fields, checked_observations, observation_fields, observation_sizes
 from aloha_env.dynamics.state import USER, Access
 from aloha_env.errors import AlohaError
 from aloha_env.loops.closed_loop import SILENT, PolicyState
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray
-from aloha_env.support.compiled import kernel
+from aloha_env.support.compiled import inlined, kernel
+
+controlled_power = inlined(power_control.controlled_power)
+is_admitted = inlined(power_control.is_admitted)
 
 
 class CompiledAgent:
@@ -37,6 +39,7 @@ class CompiledAgent:
         self._user = int(user)
         self._is_slotted = scenario.is_slotted
         self._access = access
+        self._rest_of_a_slot = rest_of_a_slot(scenario.users[user])
         self._sizes = observation_sizes(scenario, user)
         self._observed = [field.member for field in observation_fields(scenario)]
         self._chosen = [field.member for field in action_fields(scenario)]
@@ -71,7 +74,7 @@ class CompiledAgent:
         for name, values in zip(self._observed, rows.T, strict=True):
             users[name] = values
         if not self._is_slotted and self._policy_state.now[0]:
-            _update_chances(users, self._access)
+            _update_chances(users, self._access, self._rest_of_a_slot)
         users["threshold"] = SILENT  # unless it is asked
         users["power"] = 0.0
         self._decide(self._rule, self._policy_state, users)
@@ -83,6 +86,6 @@ class CompiledAgent:
 
 
 @kernel
-def _update_chances(users: Array, access: Access) -> None:
+def _update_chances(users: Array, access: Access, rest: int) -> None:
     for user in users:
-        update_chance(user, access)
+        update_chance(user, access, rest * has_just_sent(user), True)

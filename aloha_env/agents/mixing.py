@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.agents.interface import Group, Playable, Simulator
+from aloha_env.agents.interface import Group, Playable, Simulator, checked_agent
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.python.policy import playable
-from aloha_env.agents.python.simulator import PythonSimulator
-from aloha_env.agents.sharing import checked_agent
+from aloha_env.agents.python.pool import PythonSimulator
 from aloha_env.errors import AlohaError, NotApplicableError, positive_number, unknown, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import IntArray
@@ -55,6 +54,7 @@ class Mix(Playable):
     shares: Mapping[str, float]
     counts: Mapping[str, int]
     is_tuned_anew = True
+    policy_class = None
 
     def __post_init__(self) -> None:
         for name, policy in self.policies.items():
@@ -66,10 +66,6 @@ class Mix(Playable):
     @property
     def __name__(self) -> str:
         return " + ".join(self.policies)
-
-    @property
-    def policy_class(self) -> None:
-        return None
 
     def with_members(self, made: Callable[[Any], Playable]) -> "Mix":
         return replace(self, policies={name: made(policy) for name, policy in self.policies.items()})

@@ -8,8 +8,8 @@ import numpy as np
 from aloha_env.agents.actors.encoder import Encoder, Lookup, layout_of
 from aloha_env.agents.actors.graphs import Graph
 from aloha_env.agents.actors.policy import NetworkPolicy
+from aloha_env.agents.interface import SavedPolicy
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.saved import SavedPolicy
 from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.agents.tables.table import TABLE_FIELDS, Table
 from aloha_env.errors import AlohaError, positive_number, real_number, whole_number
@@ -17,9 +17,8 @@ from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import scenario_from_dict
 from aloha_env.scenarios.turns import TurnRule
 from aloha_env.support import limits
-from aloha_env.support.archives import unpack
 from aloha_env.support.arrays import Array
-from aloha_env.support.files import PathLike, read_bytes, write_atomically
+from aloha_env.support.files import PathLike, read_bytes, unpack, write_atomically
 from aloha_env.version import ENVIRONMENT_VERSION
 
 
@@ -61,9 +60,8 @@ def _read_turns(part: dict[str, Any]) -> tuple[bool, TurnRule | None]:
     """Whether a cell or an actor keeps to whole turns, and the rule that it brought from another scenario."""
     rule = part.get("turn_rule")
     if rule is not None:
-        rule = TurnRule(
-            bool(rule["by_clock"]), bool(rule["by_acks"]), whole_number("agents", rule["agents"], 1, limits.USERS)
-        )
+        agents = whole_number("agents", rule["agents"], 1, limits.USERS)
+        rule = TurnRule(bool(rule["by_clock"]), bool(rule["by_acks"]), agents)
     return bool(part.get("whole_turns")), rule
 
 
@@ -85,9 +83,8 @@ def _read_network(scenario: Scenario, header: dict[str, Any], arrays: dict[str, 
 
     def lookup(name: str) -> Lookup:
         indices = range(whole_number(name, wrappers[name], 1))
-        return Lookup(
-            sizes, [(arrays[f"{name}_positions_{i}"], arrays[f"{name}_{i}"].astype(np.float32)) for i in indices]
-        )
+        parts = [(arrays[f"{name}_positions_{i}"], arrays[f"{name}_{i}"].astype(np.float32)) for i in indices]
+        return Lookup(sizes, parts)
 
     encoder = Encoder(
         lookup("features"),

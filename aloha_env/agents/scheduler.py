@@ -8,13 +8,10 @@ import numpy as np
 
 from aloha_env.agents.interface import Playable, Simulator
 from aloha_env.agents.power_control import PowerControl, controlled_power
-from aloha_env.dynamics.state import Batch
 from aloha_env.errors import AlohaError, NotApplicableError
-from aloha_env.loops.closed_loop import SILENT, ClosedLoop, PolicyState, play_slots
-from aloha_env.loops.statistics import Counters
+from aloha_env.loops.closed_loop import SILENT, ClosedLoop, PolicyState, decider
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray
-from aloha_env.support.compiled import inlined, kernel
 
 
 class _Priorities(NamedTuple):
@@ -35,9 +32,7 @@ class Scheduler(Playable):
     priority: Array
     power: FloatArray
 
-    @property
-    def policy_class(self) -> str:
-        return "centralised"
+    policy_class = "centralised"
 
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
         if any(getattr(self.scenario, key) != getattr(scenario, key) for key in ("users", "buffer_size", "bands")):
@@ -64,12 +59,12 @@ class Scheduler(Playable):
         raise AlohaError("A centralised scheduler has no agents, and cannot share the channel. Choose another policy.")
 
     def compiled(self) -> tuple[Any, Any]:
-        """The kernel that plays this scheduler, and its rule. A subclass may decide in another way."""
+        """The `decider` of this scheduler, and its rule. A subclass may decide in another way."""
         priority, power = (table.reshape(-1, *table.shape[-3:]) for table in (self.priority, self.power))
-        return _play, _Priorities(priority, power, self.scenario.bands)
+        return _decide, _Priorities(priority, power, self.scenario.bands)
 
 
-@inlined
+@decider
 def _decide(rule: _Priorities, policy_state: PolicyState, users: Array) -> None:
     backlog = 0
     for k in range(len(users) if len(rule.priority) > 1 else 0):
@@ -93,8 +88,3 @@ def _decide(rule: _Priorities, policy_state: PolicyState, users: Array) -> None:
         user.threshold = 0
         user.power = rule.power[backlog, user.kind, user.queue, user.state]
         user.band = band
-
-
-@kernel
-def _play(rule: _Priorities, policy_state: PolicyState, batch: Batch, counts: Counters, slots: int) -> None:
-    play_slots(_decide, rule, policy_state, batch, counts, slots)

@@ -43,9 +43,8 @@ def iid_channel(gains: ArrayLike, probabilities: ArrayLike | None = None) -> Cha
     """Fading without memory. The gains are equally likely unless `probabilities` is given."""
     states = len(number_array("gains", gains, 1))
     check_states(states)
-    distribution = (
-        np.full(states, 1 / states) if probabilities is None else number_array("probabilities", probabilities, 1)
-    )
+    evenly = np.full(states, 1 / states)
+    distribution = evenly if probabilities is None else number_array("probabilities", probabilities, 1)
     if len(distribution) != states:
         raise AlohaError(f"There are {states} gains but {len(distribution)} probabilities. Give one for each gain.")
     return Channel(gains, np.tile(distribution, (states, 1)))

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from aloha_env.channels.channel import Channel, check_states
 from aloha_env.errors import AlohaError, choose, notice, positive_number, whole_number
@@ -15,21 +14,15 @@ _MOST_CUTS = 1500
 _LEAST_CORRELATION = 0.05
 
 
-def fit_channel(trace: ArrayLike, states: int, unit: str, mean_gain: float | None = None) -> Channel:
-    """Fit a chain to power gains, one step for each sample, in `unit` "linear" or "db". NaN marks a gap.
+def fit_with_edges(
+    samples: FloatArray, states: int, unit: str, mean_gain: float | None = None
+) -> tuple[Channel, FloatArray]:
+    """A chain for power gains, one step for each sample, and the lowest reading of each state but the first.
 
     The states hold equal shares of the samples, as far as ties allow. Each has the mean linear gain of its samples.
-    No transition is counted across a gap. `mean_gain` rescales the gains, which removes path loss.
+    NaN marks a gap, across which no transition is counted. `mean_gain` rescales the gains, which removes path loss.
     """
-    return fit_with_edges(trace, states, unit, mean_gain)[0]
-
-
-def fit_with_edges(
-    trace: ArrayLike, states: int, unit: str, mean_gain: float | None = None
-) -> tuple[Channel, FloatArray]:
-    """The channel, and the lowest reading of each state but the first."""
     check_states(whole_number("states", states, 1))
-    samples = _checked(trace)
     in_db = choose("unit", unit, ("linear", "db", "dbm")) != "linear"
     edges = _edges(samples, states, in_db)
     visits = np.zeros(states + 1)
@@ -54,16 +47,6 @@ def fit_with_edges(
             "The trace never returns to some of its levels, or has too few readings in a row, so it is not steady "
             "fading. Use a longer trace or fewer states."
         ) from error
-
-
-def _checked(trace: ArrayLike) -> FloatArray:
-    try:
-        samples = np.asarray(trace)
-    except ValueError:
-        samples = np.empty(0)
-    if samples.dtype.kind not in "iuf" or samples.ndim != 1 or not samples.size or np.isinf(samples).any():
-        raise AlohaError("trace must be a list of finite numbers, with NaN for a gap.")
-    return samples.astype(np.float64, copy=False)
 
 
 def _edges(samples: FloatArray, states: int, in_db: bool) -> FloatArray:

@@ -1,4 +1,4 @@
-"""Whole columns of a signal log, read in chunks by pandas. Item i of each comes from line `first + i`."""
+"""Whole columns of a signal log, read in chunks by pandas: its readings, its clock, and any that tell links apart."""
 
 import io
 import json
@@ -13,14 +13,18 @@ from pandas.tseries.api import guess_datetime_format
 
 from aloha_env.channels import labels
 from aloha_env.channels.log_layout import Layout, cell_of, is_reading, without_unit
-from aloha_env.errors import AlohaError
-from aloha_env.support.arrays import Array, FloatArray
+from aloha_env.errors import AlohaError, notice
+from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.spreadsheet import is_number, to_number
 
 READING, DECLARED_GAP, GAP, UNREADABLE, OTHER_SENDER, EMPTY_LINE = range(6)
 _CELLS_AT_ONCE = 2**20
 _TIME_FORMATS = ("ISO8601", "%Y.%m.%d_%H.%M.%S", "%H:%M:%S", "%H:%M:%S.%f")
 _TIME_UNITS = {"ms|millis\\w*|msec": 1e-3, "[uµμ]s|micros\\w*": 1e-6, "ns|nanos\\w*": 1e-9, "min(utes)?": 60.0}
+_ROWS_FOR_A_VALUE = 5
+_CLEARLY = 5  # standard errors
+_TAKING_TURNS = 0.1  # the share of rows that follow one of another link
+_LEAST_SHARE = 0.1  # of the signal's variance
 
 
 class Columns(NamedTuple):
@@ -85,8 +89,7 @@ def chunks(data: bytes, layout: Layout, column: int, texts: Collection[int], clo
     }
     plain = {"header": 0, "index_col": False, "skip_blank_lines": False, "low_memory": False}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pandas.errors.ParserWarning)
+        with warnings.catch_warnings(action="ignore", category=pandas.errors.ParserWarning):
             yield from pandas.read_csv(source, na_filter=False, skipinitialspace=not spaced, **plain, **options)
     except pandas.errors.ParserError as error:
         raise AlohaError(f"{layout.sheet.path} cannot be split into cells: {error} Check its quotes.") from error
@@ -178,9 +181,8 @@ def time_column(layout: Layout, signal: int) -> int | None:
         distinct = len({cell_of(row, column) for row in layout.sheet.rows})
         return 2 * distinct > len(layout.sheet.rows) and _time_format(layout, column) is not None, distinct
 
-    return max(
-        (i for i in layout.filled if i != signal and labels.TIME.search(layout.names[i])), key=merit, default=None
-    )
+    named = (i for i in layout.filled if i != signal and labels.TIME.search(layout.names[i]))
+    return max(named, key=merit, default=None)
 
 
 def _parsed(cells: Any, style: str) -> Array:
@@ -193,8 +195,7 @@ def _time_format(layout: Layout, clock: int) -> str | None:
     cells = [cell_of(row, clock) for row in layout.sheet.rows]
     if is_number(example := cells[len(cells) // 3]):
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         styles = filter(None, (*_TIME_FORMATS, *(guess_datetime_format(example, first) for first in (False, True))))
         times = {style: _parsed(cells, style) for style in styles if np.isfinite(_parsed([example], style)[0])}
     return min(times, key=lambda s: (np.isnan(times[s]).sum(), np.nansum(np.abs(np.diff(times[s])))), default=None)
@@ -214,3 +215,52 @@ def _seconds(cells: Any, layout: Layout, clock: int) -> Array:
     in_days = 36_000 < first[-1] < 55_000 and 0 < step < 1 and (step < 5e-4 or is_odd)
     values, status = _readings(cells, set(), "")
     return np.where(status == READING, values, np.nan) * next(named, 86_400 if in_days else since_1970)
+
+
+def check_links(data: bytes, layout: Layout, signal: int, readings: FloatArray, settled: Collection[Any]) -> None:
+    """Refuse links that take turns, and name those that follow each other. `readings` is NaN for unused rows.
+
+    A measurement moves slowly. So numbers that come in stretches are no links, unless their column's name says so.
+    """
+    is_used = ~np.isnan(readings)
+    columns = [column for column in layout.filled if column not in settled and _may_name_links(layout, column)]
+    tables = [chunk[columns].astype("category") for chunk in chunks(data, layout, signal, columns)] if columns else []
+    for column in columns:
+        name = layout.names[column]
+        cells = pandas.api.types.union_categoricals([table[column] for table in tables])
+        groups, values = pandas.factorize(cells[is_used], use_na_sentinel=False)
+        texts = sorted(text for text in (str(value).strip() for value in values) if not labels.GAP.fullmatch(text))
+        if not 1 < len(texts) <= len(groups) / _ROWS_FOR_A_VALUE:
+            continue
+        repeats = _repeats(groups)
+        are_words = not all(map(is_reading, texts))
+        differ = _means_differ(groups, readings[is_used]) and (are_words or repeats < _CLEARLY)
+        if differ or labels.SENDER.search(name) or (are_words and repeats < -_CLEARLY):
+            listed = ", ".join(repr(text[:40]) for text in texts[:5]) + ", ..." * (len(texts) > 5)
+            key = name if name.isascii() and name.isidentifier() else as_typed(name or str(column + 1))
+            finding = (
+                f"{layout.sheet.path}: {layout.describe(column)} has {len(texts):,} values, so this may be several "
+                f"links: {listed}. To keep one, set where = {{ {key} = {as_typed(texts[0])} }}."
+            )
+            if np.mean(groups[1:] != groups[:-1]) > _TAKING_TURNS:
+                raise AlohaError(f"{finding} If they are one link, list all values there.")
+            notice(finding)
+
+
+def _may_name_links(layout: Layout, column: int) -> bool:
+    """It tells neither the time nor the signal's quality, and the ends of the log repeat its values."""
+    patterns = (labels.TIME, labels.SIGNAL, labels.DECIBELS, labels.QUALITY)
+    is_measured = any(pattern.search(layout.names[column]) for pattern in patterns)
+    return not is_measured and 2 * len({cell_of(row, column) for row in layout.sheet.rows}) <= len(layout.sheet.rows)
+
+
+def _means_differ(groups: IntArray, readings: FloatArray) -> bool:
+    means = np.bincount(groups, readings) / np.bincount(groups)
+    by_chance = (len(means) + _CLEARLY * np.sqrt(2 * len(means))) / len(groups)
+    return bool(means[groups].var() > max(by_chance, _LEAST_SHARE) * readings.var())
+
+
+def _repeats(groups: IntArray) -> float:
+    """By how many standard errors a row has the value of the row before more often than by chance."""
+    by_chance = np.square(np.bincount(groups) / len(groups)).sum()
+    return float((np.mean(groups[1:] == groups[:-1]) - by_chance) / np.sqrt(by_chance * (1 - by_chance) / len(groups)))

@@ -61,14 +61,11 @@ class Layout:
         return matches[0]
 
     def _unclear(self, cause: str, key: str = "column") -> AlohaError:
-        listed = (
-            ", ".join(repr(name) for name in self.names[:60]) if any(self.names) else f"{len(self.names)} without names"
-        )
+        listed = ", ".join(map(repr, self.names[:60])) if any(self.names) else f"{len(self.names)} without names"
         if self.too_few_names > 1 and not any(self.names):
             listed = f"{len(self.names)}, but this line has only {self.too_few_names} names for them"
-        return self.sheet.error(
-            self.header, f"{cause}; the columns are {listed}. Set `{key}` to a name, or to a position counted from 1."
-        )
+        fix = f"Set `{key}` to a name, or to a position counted from 1."
+        return self.sheet.error(self.header, f"{cause}; the columns are {listed}. {fix}")
 
     def signal_column(self, column: str | int | None) -> int:
         filled = self.filled
@@ -145,10 +142,8 @@ def find_layout(path: PathLike, raw_lines: list[Row], decimal: str | None) -> La
     if commented:
         comments = [row for row in raw_lines if row.line < rows[start].line and re.match(r"\s*#+\s*\w", row.cells[0])]
         bare = [Row(row.line, [row.cells[0].lstrip("# \t")]) for row in comments[-1:]]
-        header = next(
-            (row for row in bare and split_lines(path, bare, delimiter) if len(row.cells) == width),
-            Row(header.line, []),
-        )
+        fitting = (row for row in bare and split_lines(path, bare, delimiter) if len(row.cells) == width)
+        header = next(fitting, Row(header.line, []))
     names = header.cells + [""] * (width - len(header.cells))
     return Layout(Sheet(path, rows[start:]), delimiter, header, names, commented, too_few_names)
 
@@ -165,14 +160,12 @@ def _first_sample(rows: list[Row], numeric: list[int]) -> int:
         cells = [cell_of(row, i) for i in numeric]
         readings = sum(map(is_reading, cells))
         gaps = sum(labels.GAP.fullmatch(cell) is not None for cell in cells)
-        return len(row.cells) > numeric[-1] - (readings > 1) and (
-            2 * readings > len(cells) - gaps or (gaps == len(cells) and any(cells))
-        )
+        is_wide_enough = len(row.cells) > numeric[-1] - (readings > 1)
+        return is_wide_enough and (2 * readings > len(cells) - gaps or (gaps == len(cells) and any(cells)))
 
     def is_header(row: Row) -> bool:
-        return len(row.cells) > numeric[-1] and not any(
-            is_reading(row.cells[i]) or labels.GAP.fullmatch(row.cells[i]) for i in numeric
-        )
+        cells = [cell_of(row, i) for i in numeric]
+        return len(row.cells) > numeric[-1] and not any(is_reading(c) or labels.GAP.fullmatch(c) for c in cells)
 
     start = next((i for i, row in enumerate(rows) if is_sample(row)), 0)
     after_header = start
@@ -183,17 +176,9 @@ def _first_sample(rows: list[Row], numeric: list[int]) -> int:
     if start > 1 and is_header(rows[start - 2]) and len({len(row.cells) for row in rows[start - 2 : start + 1]}) == 1:
         start -= any(is_reading(rows[start - 1].cells[i]) for i in numeric)  # a sample with a stray cell
     if not (start and is_header(rows[start - 1])):
-        later = (
-            i + 1
-            for i, row in enumerate(rows[start : min(start + 50, len(rows) - 1)], start)
-            if is_header(row) and _names_gains(row)
-        )
-        return next(later, start)
+        later = range(start, min(start + 50, len(rows) - 1))
+        return next((i + 1 for i in later if is_header(rows[i]) and _names_gains(rows[i])), start)
     before = rows[start - 1]
-    garbled = (
-        start > 1
-        and _names_gains(rows[start - 2])
-        and not _names_gains(before)
-        and re.search(r"\d", "".join(before.cells))
-    )
+    follows_the_header = start > 1 and _names_gains(rows[start - 2]) and not _names_gains(before)
+    garbled = follows_the_header and re.search(r"\d", "".join(before.cells))
     return start - bool(garbled)

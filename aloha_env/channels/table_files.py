@@ -139,9 +139,8 @@ def _find_gains(sheet: Sheet, header: Row, above: list[Row], table: list[Row]) -
             label = " ".join(head for head in heads if not is_number(head)) or " ".join(header.cells[:1])
             named.append((label, [sheet.number(row, column) for row in table]))
     indices = (list(range(states)), list(range(1, states + 1)))
-    candidates = [(label, values) for label, values in named if values not in indices] or [
-        (label, values) for label, values in named if GAIN.search(label)
-    ]
+    candidates = [(label, values) for label, values in named if values not in indices]
+    candidates = candidates or [(label, values) for label, values in named if GAIN.search(label)]
     if not candidates:
         return None
     linear = [10 ** (np.array(v) / 10) if DECIBELS.search(label) else np.array(v) for label, v in candidates]

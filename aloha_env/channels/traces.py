@@ -9,27 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.channels import labels
-from aloha_env.channels.log_layout import (
-    Layout,
-    cell_of,
-    edge_lines,
-    find_layout,
-    is_reading,
-    one_line_each,
-    without_unit,
-)
+from aloha_env.channels import labels, log_layout
 from aloha_env.errors import AlohaError, choose, notice, real_number
 from aloha_env.support.arrays import Array, FloatArray
 from aloha_env.support.files import PathLike
-from aloha_env.support.spreadsheet import (
-    Row,
-    Sheet,
-    check_decimal_marks,
-    split_lines,
-    tidy_text,
-    without_comments,
-)
+from aloha_env.support.spreadsheet import Row, Sheet, check_decimal_marks, split_lines, tidy_text, without_comments
 
 UNITS = ("linear", "db", "dbm", "loss_db")
 _MARKER_DISTANCE_DB = 30
@@ -66,14 +50,14 @@ def load_trace(
     Gaps are the markers in `missing`, and the readings outside the range `valid`.
     """
     from aloha_env.channels import log_columns as cells  # it brings in pandas
-    from aloha_env.channels.log_links import check_links
+    from aloha_env.channels.log_columns import check_links
 
     missing = _listed("missing", missing)
     if not isinstance(where or {}, Mapping):
         raise AlohaError(f'where must be a table, such as {{ device = "A" }}, not {where!r}.')
     text = tidy_text(path)
-    text = one_line_each(cells.json_as_csv(text, path) if re.match(r'\s*\[?\s*{\s*"', text) else text)
-    layout = find_layout(path, edge_lines(text), decimal)
+    text = log_layout.one_line_each(cells.json_as_csv(text, path) if re.match(r'\s*\[?\s*{\s*"', text) else text)
+    layout = log_layout.find_layout(path, log_layout.edge_lines(text), decimal)
     position = layout.signal_column(column)
     first = layout.sheet.rows[0].line
     filters = {layout.named("where", key): _listed("where", value) for key, value in (where or {}).items()}
@@ -101,14 +85,14 @@ def load_trace(
 
     if (status == cells.UNREADABLE).any():
         row = line_of(status == cells.UNREADABLE)
-        found = cell_of(row, position)
+        found = log_layout.cell_of(row, position)
         raise layout.sheet.error(
             row,
             f"{found[:40]!r} is not a number (column {position + 1}). Mend the line, or if that marks a gap, set "
             f"missing = [{cells.as_typed(found)}].",
         )
     if not (status == cells.READING).any():
-        others = {layout.names[i]: sorted({cell_of(row, i) for row in body})[:10] for i in filters}
+        others = {layout.names[i]: sorted({log_layout.cell_of(row, i) for row in body})[:10] for i in filters}
         raise AlohaError(
             f"{path}: {layout.describe(position)} has no readings"
             + (f" that match `where`. The log has {others}." if filters else ".")
@@ -120,7 +104,7 @@ def load_trace(
         row = line_of(status == cells.GAP)
         notice(
             f"{path}: {counts[cells.GAP]:,} reading(s) are missing, the first on line {row.line}. No transition is "
-            f"counted across them. Confirm that with missing = [{cells.as_typed(cell_of(row, position))}]."
+            f"counted across them. Confirm that with missing = [{cells.as_typed(log_layout.cell_of(row, position))}]."
         )
     if len(layout.filled) == 1 and 0 < 4 * counts[cells.EMPTY_LINE] < len(values) and b"\n\n" in data:
         line = first + int((status == cells.EMPTY_LINE).argmax())
@@ -182,12 +166,13 @@ def _lines(text: str, first: int, last: int) -> bytes:
     return text[start:end].encode() + b"\n"
 
 
-def _unit(layout: Layout, position: int, given: str | None) -> str:
+def _unit(layout: log_layout.Layout, position: int, given: str | None) -> str:
     label = layout.names[position]
-    cells = [cell_of(row, position) for row in layout.sheet.rows]
-    suffix = next((cell[len(without_unit(cell)) :] for cell in cells if cell != without_unit(cell)), "")
+    cells = [log_layout.cell_of(row, position) for row in layout.sheet.rows]
+    suffixes = (cell[len(log_layout.without_unit(cell)) :] for cell in cells)
+    suffix = next(filter(None, suffixes), "")
     told = "db" if labels.DECIBELS.search(label) or suffix else "linear" if labels.LINEAR.search(label) else None
-    has_negatives = any(is_reading(cell) and cell[0] == "-" for cell in cells)
+    has_negatives = any(log_layout.is_reading(cell) and cell[0] == "-" for cell in cells)
     if given is not None:
         unit = choose("unit", given, UNITS)
         if not told or layout.commented or (told == "linear") == (unit == "linear"):
@@ -202,33 +187,33 @@ def _unit(layout: Layout, position: int, given: str | None) -> str:
     raise layout.sheet.error(layout.header, doubt)
 
 
-def _footer(layout: Layout, position: int, missing: Sequence[Any]) -> list[Row]:
+def _footer(layout: log_layout.Layout, position: int, missing: Sequence[Any]) -> list[Row]:
     """The last rows, from the first on that is no sample and after which none looks like the samples before."""
     rows = layout.sheet.rows
     declared = {str(each).lower() for each in missing}
     count = 0
     while count < min(_LONGEST_FOOTER, len(rows) // 2):
         row = rows[-1 - count]
-        cell = cell_of(row, position)
+        cell = log_layout.cell_of(row, position)
         label = next(filter(None, row.cells))
         is_gap = len(row.cells) > position and (labels.GAP.fullmatch(cell) or cell.lower() in declared)
         is_a_summary = labels.SUMMARY.match(label) and not labels.SUMMARY.match(rows[0].cells[0])
-        if not is_a_summary and (is_reading(cell) or is_gap or is_reading(label)):
+        if not is_a_summary and (log_layout.is_reading(cell) or is_gap or log_layout.is_reading(label)):
             break
         count += 1
     return rows[len(rows) - count :]
 
 
-def _check_rows(layout: Layout, body: list[Row], position: int, decimal: str | None) -> None:
-    own = [Row(row.line, [without_unit(cell_of(row, position))]) for row in body]
+def _check_rows(layout: log_layout.Layout, body: list[Row], position: int, decimal: str | None) -> None:
+    own = [Row(row.line, [log_layout.without_unit(log_layout.cell_of(row, position))]) for row in body]
     check_decimal_marks(Sheet(layout.sheet.path, own), layout.delimiter, decimal)
     for row in body:  # a note may hold the delimiter, but a further number means that the cells have shifted
-        has_a_further_number = any(map(is_reading, row.cells[len(layout.names) :]))
-        if has_a_further_number and all(map(is_reading, filter(None, row.cells[position:]))):
+        has_a_further_number = any(map(log_layout.is_reading, row.cells[len(layout.names) :]))
+        if has_a_further_number and all(map(log_layout.is_reading, filter(None, row.cells[position:]))):
             raise layout.sheet.error(row, "this row has more cells than the others. Check its separators.")
 
 
-def _check_values(layout: Layout, values: FloatArray, unit: str, first: int) -> None:
+def _check_values(layout: log_layout.Layout, values: FloatArray, unit: str, first: int) -> None:
     """Look for markers: up to three values at either end that lie far from all the others."""
 
     def row_of(value: float) -> Row:

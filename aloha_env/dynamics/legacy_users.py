@@ -1,39 +1,54 @@
-"""What legacy users decide. Their rules are described in `scenarios/legacy.py`."""
+"""What legacy users decide. Their rules are described in `scenarios/legacy.py`. Protocols share their backoff."""
 
-import numpy as np
+from typing import Protocol
 
-from aloha_env.dynamics.airtime import has_given_up, since_last_chance
-from aloha_env.dynamics.backoff import count_down, update_stage, window_at_stage
-from aloha_env.dynamics.layout import ACK
+from aloha_env.dynamics.chances import gave_up_since_chance, heard_since_chance, sent_since_chance
+from aloha_env.dynamics.fields import ACK
 from aloha_env.dynamics.state import ALOHA, TDMA, Catalogue, LegacyState, Parameters, UserState
-from aloha_env.dynamics.streams import FOR_A_RULE, INCREMENT, further_draw, scramble
-from aloha_env.support.arrays import Array
-from aloha_env.support.compiled import inlined, kernel, unsigned
+from aloha_env.support.compiled import inlined, unsigned
 
 
-@kernel
-def decide_for_legacy_users(
-    users: Array, states: Array, counter: np.uint64, catalogue: Catalogue, parameters: Parameters
-) -> None:
-    """1. Each looks ahead to the bits that it will get in this slot, so legacy users take nothing from the stream."""
-    for k, user in enumerate(users):
-        if user.present:
-            counter += INCREMENT
-            if not (user.is_agent or user.off_for):
-                _decide(user, states[k], further_draw(scramble(counter), FOR_A_RULE), catalogue, parameters)
+class BackoffState(Protocol):
+    """A record of binary exponential backoff. The timer counts down to an attempt, and is 0 if no wait is drawn."""
+
+    stage: int
+    timer: int
+
+
+@inlined
+def update_stage(state: BackoffState, is_done: bool, stages: int) -> None:
+    """After an attempt. The user `is_done` with a packet that got through, or that it gave up."""
+    state.stage = 0 if is_done else min(state.stage + 1, stages)
+
+
+@inlined
+def window_at_stage(state: BackoffState, first_window: float) -> float:
+    return first_window * (1 << int(state.stage))
+
+
+@inlined
+def count_down(state: BackoffState, window: float, draw: float) -> bool:
+    """In a slot in which the user could send: whether its wait is over. A wait is uniform below `window`."""
+    if state.timer == 0:
+        state.timer = 1 + int(draw * window)
+    state.timer -= 1
+    return state.timer == 0
 
 
 @inlined
 def least_power(user: UserState, catalogue: Catalogue) -> float:
-    """That delivers a fixed packet in its present channel state."""
+    """The power that delivers a fixed packet in the user's present channel state."""
     kind = catalogue.kinds[unsigned(user.kind)]
     return kind.least_signal / catalogue.gains[unsigned(kind.first_row + user.state)]
 
 
 @inlined
-def _decide(user: UserState, state: LegacyState, draw: float, catalogue: Catalogue, parameters: Parameters) -> None:
-    """A user that has a packet sends when its rule says so, at the least power that delivers, if the peak allows."""
+def decide_by_rule(
+    user: UserState, state: LegacyState, draw: float, catalogue: Catalogue, parameters: Parameters
+) -> None:
+    """1. A user that has a packet sends when its rule says so, at the least power that delivers, if the peak allows."""
     kind = catalogue.kinds[unsigned(user.kind)]
+    is_slotted = parameters.is_slotted
     power = least_power(user, catalogue)
     is_ready = (user.queue > 0) & (power <= parameters.peak_power)
     if kind.rule == ALOHA:
@@ -42,9 +57,9 @@ def _decide(user: UserState, state: LegacyState, draw: float, catalogue: Catalog
         is_due = catalogue.turns[kind.first_turn + state.timer]
         state.timer = state.timer + 1 if state.timer + 1 < kind.period else 0
     else:
-        has_sent, heard = since_last_chance(user, parameters.is_slotted)
-        if has_sent and user.may_start:
-            update_stage(state, heard == ACK or has_given_up(user, parameters.is_slotted), kind.stages)
+        if sent_since_chance(user, is_slotted) and user.may_start:
+            is_done = heard_since_chance(user, is_slotted) == ACK or gave_up_since_chance(user, is_slotted)
+            update_stage(state, is_done, kind.stages)
         is_due = is_ready and user.may_start and count_down(state, window_at_stage(state, kind.period), draw)
     sends = is_due & is_ready
     user.threshold = 0 if sends else kind.states

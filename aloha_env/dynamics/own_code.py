@@ -7,7 +7,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
+from numba.core.ccallback import CFunc
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
+from numba.core.types.misc import RawPointer
 from numba.extending import intrinsic
 
 from aloha_env.dynamics.state import KIND, RECORD, USER
@@ -19,7 +21,7 @@ from aloha_env.support.code import frozen_copy
 from aloha_env.support.compiled import kernel
 
 _C = TypeVar("_C", bound=type)
-_KEPT: list[Any] = []  # an address holds only while its code lives
+_KEPT: list[CFunc] = []  # an address holds only while its code lives
 
 
 def register(own: _C) -> _C:
@@ -39,7 +41,7 @@ def register(own: _C) -> _C:
 def costs_address(objective: type[Objective]) -> int:
     set_costs = _compiled(objective.set_costs)
 
-    def call(users: Any, records: Any, count: float) -> float:
+    def call(users: RawPointer, records: RawPointer, count: float) -> float:
         set_costs(numba.carray(users, int(count), USER), numba.carray(records, int(count), RECORD))
         return 0.0
 
@@ -50,11 +52,11 @@ def costs_address(objective: type[Objective]) -> int:
 def traffic_addresses(model: type[Traffic]) -> tuple[int, int]:
     start, advance = _compiled(model.start), _compiled(model.advance)
 
-    def call_start(kind: Any, _: Any, draw: float) -> float:
+    def call_start(kind: RawPointer, _: RawPointer, draw: float) -> float:
         given = numba.carray(kind, 1, KIND)[0].traffic_parameters
         return start((given[0], given[1], given[2]), draw)
 
-    def call_advance(kind: Any, user: Any, draw: float) -> float:
+    def call_advance(kind: RawPointer, user: RawPointer, draw: float) -> float:
         given = numba.carray(kind, 1, KIND)[0].traffic_parameters
         own = numba.carray(user, 1, USER)[0]
         own.traffic_state, chance = advance((given[0], given[1], given[2]), own.traffic_state, draw)
@@ -72,7 +74,7 @@ def _address(call: Callable[..., float], owner: type, method: str) -> int:
     """Of a C function that gives NaN where `call` fails."""
     inner = numba.njit(call)
 
-    def guarded(first: Any, second: Any, number: float) -> float:
+    def guarded(first: RawPointer, second: RawPointer, number: float) -> float:
         try:
             return inner(first, second, number)
         except Exception:
@@ -87,7 +89,7 @@ def _address(call: Callable[..., float], owner: type, method: str) -> int:
             f"Numba cannot compile {owner.__name__}.{method}: {cause.strip()} Make it a static method that uses only "
             "numbers and its arguments."
         ) from error
-    return int(_KEPT[-1].address)
+    return cast(int, _KEPT[-1].address)
 
 
 @intrinsic
@@ -100,7 +102,7 @@ def _call_at(typing: Any, address: Any, first: Any, second: Any, number: Any) ->
 
 
 @kernel
-def call_own_code(address: int, first: Any, second: Any, number: float) -> float:
+def call_own_code(address: int, first: object, second: object, number: float) -> float:
     """`first` and `second` are records, which compiled code passes by their addresses."""
     result = _call_at(address, first, second, number)
     if math.isnan(result):

@@ -1,11 +1,14 @@
 """Each user's record of its packets. Rewards, statistics and recordings all read it.
 
-Most slots only move its clock. Its sums catch up when the queue changes.
+Its sums catch up when the queue changes. `now` is the slot that is being played, or that comes next.
 """
+
+from typing import cast
 
 import numpy as np
 
-from aloha_env.dynamics.state import ARRIVALS, FRESH, Batch, UserRecord, UserState
+from aloha_env.dynamics.state import Batch, Kind, UserRecord, UserState
+from aloha_env.objectives.totals import ARRIVALS, FRESH
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined, signed, unsigned
 
@@ -17,10 +20,9 @@ def open_records(batch: Batch) -> None:
     """Packets that are there at the start, and each user's newest delivered one, count as arriving in slot -1."""
     batch.records[...] = 0
     batch.records["queue"] = batch.users["queue"]
-    for name in ("supply", "weight"):
+    for name in ("supply", "weight", "packet_slots", "packet_size"):
         batch.records[name] = batch.catalogue.kinds[name][batch.users["kind"]]
     batch.records["buffer_size"] = batch.parameters.buffer_size
-    batch.records["packet_slots"] = batch.parameters.packet_slots
     batch.records["newest"] = -1
     batch.arrival_slots[batch.users["queue"] > 0] = 2**32 - 1
 
@@ -32,21 +34,52 @@ def is_waiting(record: UserRecord) -> bool:
 
 
 @inlined
-def wait_of(record: UserRecord) -> int:
-    """In the slot that comes next. Like `age_of`, it also takes a `numpy.recarray`."""
-    return (record.clock - record.waiting_since + 1) * is_waiting(record)
+def wait_of(record: UserRecord, now: int) -> int:
+    return (now - record.waiting_since + 1) * is_waiting(record)
 
 
 @inlined
-def age_of(record: UserRecord) -> int:
-    return record.clock - record.newest
+def age_of(record: UserRecord, now: int) -> int:
+    return now - record.newest
+
+
+def waits_of(batch: Batch) -> Array:
+    """(networks, K), in the slot that comes next."""
+    return np.asarray(wait_of(cast(UserRecord, batch.records.view(np.recarray)), cast(int, batch.clocks[:, None])))
 
 
 @inlined
-def slots_since_arrival(record: UserRecord, ring: Array, place: int) -> int:
-    """Of the packet at this place in the queue, in the slot that comes next."""
+def _slots_since_arrival(record: UserRecord, ring: Array, place: int, now: int) -> int:
+    """Of the packet at this place in the queue."""
     index = record.head + place
-    return signed(np.uint32(record.clock - ring[unsigned(index - len(ring) if index >= len(ring) else index)]))
+    return signed(np.uint32(now - ring[unsigned(index - len(ring) if index >= len(ring) else index)]))
+
+
+@inlined
+def give_up(user: UserState, record: UserRecord, ring: Array, kind: Kind, now: int) -> None:
+    """Step 4, after the departure. The record and its ring are still those of the start of the slot."""
+    has_failed = user.attempt & (user.on_air == 0) & (not user.decoded)
+    keeps_its_head = (user.queue_before > 0) & (not user.departure)
+    record.tries = min(record.tries + has_failed, kind.retry_limit) * keeps_its_head
+    user.gave_up = 0 < kind.retry_limit <= record.tries
+    user.given_up = user.gave_up
+    if kind.deadline_slots:
+        _expire(user, record, ring, kind.deadline_slots, now)
+    if user.given_up and not user.on_air:
+        record.tries = 0
+    user.queue -= user.given_up
+
+
+@inlined
+def _expire(user: UserState, record: UserRecord, ring: Array, deadline: int, now: int) -> None:
+    """Packets expire in the order in which they came, but one on the air stays."""
+    place = int(user.departure | user.gave_up | (user.on_air > 0))
+    while place < record.queue and _slots_since_arrival(record, ring, place, now) >= deadline:
+        place += 1
+        user.given_up += 1
+    head = 0 if user.on_air else place
+    waited = _slots_since_arrival(record, ring, head, now) if head < record.queue else 0  # or it may yet arrive
+    user.slots_left = max(deadline - waited, 0)
 
 
 @inlined
@@ -65,20 +98,18 @@ def is_unserved(record: UserRecord) -> bool:
 
 
 @inlined
-def record_slot(record: UserRecord, ring: Array, user: UserState, gives_up: bool) -> int:
+def changes_record(user: UserState) -> bool:
+    """Whether the slot has changed the user's record. Most have not."""
+    return user.attempt or user.arrival or user.queue != user.queue_before or user.given_up > 0
+
+
+@inlined
+def record_slot(record: UserRecord, ring: Array, user: UserState, now: int) -> int:
     """After a slot. Returns the delay of the packet that was delivered, or `NO_DELIVERY`."""
-    now = record.clock
-    record.clock += 1
-    record.energy += user.power
-    if record.supply == ARRIVALS and not gives_up:  # the usual case, kept short for speed
-        if not (user.arrival | user.departure):
-            return NO_DELIVERY
-        delay = record_departure(record, ring, now, user.departure)
-        record_arrival(record, ring, now, user.arrival, user.drop)
-        return delay
     delay = NO_DELIVERY
+    record.energy += user.power
     if record.supply == FRESH:  # such a packet takes just the slots in which it is sent
-        record.arrivals += user.arrival | (not user.present)  # released totals count these, and no metric does
+        record.arrivals += user.arrival
         if user.departure:
             sum_until(record, now + 1)
             delay = record.packet_slots

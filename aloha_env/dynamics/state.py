@@ -4,36 +4,39 @@ from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from numba.extending import overload
 
-from aloha_env.scenarios.traffic import SUPPLIES
-from aloha_env.support.arrays import Array
-from aloha_env.support.records import Bits, Flag, Int, Long, Real, Short, record_type
+from aloha_env.support.arrays import Array, Bits, Flag, Int, Long, Real, Short, record_type
 
-ARRIVALS, FULL, FRESH = range(len(SUPPLIES))
 NO_RULE, ALOHA, TDMA, BACKOFF = range(4)
-NO_REWARD = -1
 
 
-class UserState:
-    """What every slot needs of a user. A small record is a quick one, so rarer things lie elsewhere."""
+class Observation:
+    """What a user observes in a slot."""
 
-    kind: Short  # its place in `Catalogue.kinds`
-    present: Flag  # an absent user takes no part in a slot
-    is_agent: Flag  # or else it is a legacy user
-    ignores_turns: Flag  # whether it is an agent whom `Access.whole_turns` does not bind
-    traffic_state: Real
-    start: Int  # the slot in which it is switched on
-    off_for: Int  # the slots until then
-    # What it observes.
     queue: Short
     previous_state: Short
     previous_threshold: Short
     heard: Short
     state: Short
+    band: Short  # that it has chosen
     on_air: Short  # the slots that its packet still has there
     gave_up: Flag  # whether its last attempt reached the retry limit
     slots_left: Short  # in which its head packet may still start
-    # Where users may not start in every slot: what follows from its observations so far.
+
+
+class TurnKeeping:
+    """How a user's policy cuts time into turns, if `Access.turn` asks for that. These are its guesses."""
+
+    ignores_turns: Flag  # whether `Access.whole_turns` leaves it free
+    turn_place: Short  # the slots since its turn began
+    turn_clock: Long  # the slots so far, as ACKs have corrected them
+    trust: Short  # that nobody is hidden from it, as `update_trust` counts it
+
+
+class Listener(Observation, TurnKeeping):
+    """All that a user can know: its observation, and what `update_chance` has made of the earlier ones."""
+
     may_start: Flag
     chances: Long  # the earlier slots in which it could
     has_sent: Flag  # since the last of those
@@ -41,13 +44,22 @@ class UserState:
     has_given_up: Flag  # after the attempt of `has_sent`
     gap_left: Short  # the idle slots that it must still hear
     listened_on: Short  # the band of those
-    turn_place: Short  # the slots since its turn began, if `Access.turn` asks for them
-    trust: Short  # that nobody is hidden from it, as `update_trust` counts it
-    turn_clock: Long  # the slots so far, as ACKs have corrected them
+    rest_owed: Long  # to its duty cycle
+
+
+class UserState(Listener):
+    """What the slot knows of a user. A small record is a quick one, so rarer things lie elsewhere."""
+
+    kind: Short  # its place in `Catalogue.kinds`
+    present: Flag  # an absent user takes no part in a slot
+    rank: Short  # how many are present among the users up to this one
+    is_agent: Flag  # or else it is a legacy user
+    traffic_state: Real
+    start: Int  # the slot in which it is switched on
+    off_for: Int  # the slots until then
     # What it has decided.
     threshold: Short
     power: Real  # the slot leaves here what was spent
-    band: Short  # it observes this too
     # What happened to it in the last slot.
     queue_before: Short
     attempt: Flag
@@ -80,7 +92,6 @@ class LegacyState:
 class UserRecord:
     """What has happened to a user's packets. `records.py` keeps it, if somebody reads it."""
 
-    clock: Long  # the slots so far
     energy: Real
     queue: Short
     supply: Short  # of its kind
@@ -96,6 +107,7 @@ class UserRecord:
     age: Long  # at the start of that slot
     tally: Real  # the objective's own to use
     weight: Real  # as of its kind
+    packet_size: Real
     buffer_size: Short
     # As in `Totals`, like `energy`. The first four cover the slots before `summed_until`.
     queue_sum: Long
@@ -116,8 +128,9 @@ class Band:
 
     attempts: Long
     received: Real  # the sum of P·H
-    has_loss: Flag  # whether a packet on it is lost
-    # For those who listen.
+    failures: Short  # the packets on it that are lost or too weak
+    # Where packets are long, or users listen.
+    starts: Long  # the attempts that began in this slot
     delivers: Flag  # whether a packet was decoded
     busy_zones: Bits
     is_heard_by_all: Flag  # whether some sender is hidden from nobody
@@ -130,7 +143,9 @@ class Access(NamedTuple):
     gap_slots: int
     turn: int  # its length, or 0 if nobody reads a user's place in it
     whole_turns: bool  # whether agents start only when a turn begins
-    short_turns: bool = False  # whether an idle slot is a whole turn for an agent who trusts that nobody is hidden
+    short_turns: bool  # whether an idle slot is a whole turn for an agent who trusts that nobody is hidden
+    trusts_quickly: bool  # whether it does from the start, and then weighs the evidence
+    rests: bool  # whether some users have a duty cycle
 
 
 class Parameters(NamedTuple):
@@ -142,15 +157,12 @@ class Parameters(NamedTuple):
     service_scale: float  # βWτ/Nb
     capture_margin: float  # 0 without capture
     fixed_packets: bool
-    needed_signal: float  # to deliver a fixed packet, or else 0
     ack_only: bool
     feedback_error: float
     bands: int
     has_legacy: bool
-    packet_slots: int
     access: Access
     is_slotted: bool
-    has_loss: bool
     gives_up: bool
     start_spread: int
     # The columns of the fields that only some scenarios have, or `NO_COLUMN`.
@@ -160,7 +172,7 @@ class Parameters(NamedTuple):
     observed_slots_left: int
     chosen_band: int
     # For the rewards.
-    objective: int  # its place among the built-in ones, or `NO_REWARD`
+    objective: int  # its place among the built-in ones
     costs_add_up: bool
     keeps_records: bool
     own_costs: int  # the address of a registered objective's code, or 0
@@ -181,11 +193,16 @@ class Kind:
     weight: Real  # 1/λ, or without arrivals 1 over the share of the time in which it has packets
     arrival_limit: Bits  # for accelerators: a draw below it is a Bernoulli arrival
     least_signal: Real  # that delivers a fixed packet
+    needed_signal: Real  # the same less rounding, or 0 for the paper's packets
+    packet_slots: Short
+    packet_size: Real  # its bits, over the scenario's
+    rest_of_a_slot: Long
     zone: Bits  # one bit, or 0 if it is hidden from nobody
     hidden_zones: Bits
     packet_loss: Real
     retry_limit: Short  # 0 for none
     deadline_slots: Short
+    group: Short  # in a family, the place of its name among `group_names`, from 1
     # A legacy rule.
     rule: Short
     band: Short
@@ -225,6 +242,8 @@ class Batch(NamedTuple):
     """(networks, K) of `UserState`."""
     counters: Array
     """(networks,): the state of each one's random stream."""
+    clocks: Array
+    """(networks,): the slots that each has played."""
     prices: Array
     """(K,): what a unit of power costs each user, ξ."""
     bands: Array
@@ -238,12 +257,12 @@ class Batch(NamedTuple):
     arrival_slots: Array
     """(networks, K, N): a ring of when each user's waiting packets came. It is empty where nobody asks."""
 
-    def part(self, networks: Any, copied: Callable[[Array], Array] = np.asarray) -> "Batch":
+    def part(self, networks: slice | Array, copied: Callable[[Array], Array] = np.asarray) -> "Batch":
         """Some of its networks, by a slice or by their indices. The rings can be large, so they are not `copied`."""
         own: dict[str, Any] = {name: copied(getattr(self, name)[networks]) for name in _OF_EACH_NETWORK}
         return self._replace(**own, arrival_slots=self.arrival_slots[networks])
 
-    def put_back(self, networks: Any, part: "Batch") -> None:
+    def put_back(self, networks: slice | Array, part: "Batch") -> None:
         """The inverse of `part`, for a slice that was copied."""
         for name in _OF_EACH_NETWORK:
             getattr(self, name)[networks] = getattr(part, name)
@@ -266,4 +285,18 @@ class Batch(NamedTuple):
         return self.users["start"][:, self.users["is_agent"][0]]
 
 
-_OF_EACH_NETWORK = ("users", "counters", "bands", "held", "legacy_states", "records")
+class BasicBatch(Batch):
+    """A slotted batch without losses, giving up or late starts. Kernels are compiled apart for it, without those."""
+
+
+def is_basic(batch: Batch) -> bool:
+    return isinstance(batch, BasicBatch)
+
+
+@overload(is_basic, jit_options={"forceinline": True})
+def _is_basic_by_type(batch):  # type: ignore[no-untyped-def]  # Numba compares the signatures
+    answer = batch.instance_class is BasicBatch
+    return lambda batch: answer
+
+
+_OF_EACH_NETWORK = ("users", "counters", "clocks", "bands", "held", "legacy_states", "records")

@@ -1,36 +1,24 @@
 """A slot of a whole batch, from an array of actions to arrays of results."""
 
+from collections.abc import Callable
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.dynamics import spaces
-from aloha_env.dynamics.fields import observation_fields
-from aloha_env.dynamics.layout import (
-    ACTION_WIDTH,
-    FEEDBACK,
-    NO_COLUMN,
-    OBSERVATION_WIDTH,
-    POWER,
-    PREVIOUS_STATE,
-    PREVIOUS_THRESHOLD,
-    QUEUE,
-    STATE,
-    THRESHOLD,
-)
+from aloha_env.dynamics import fields
 from aloha_env.dynamics.slot import play_slot
-from aloha_env.dynamics.state import Batch, Parameters, UserState
+from aloha_env.dynamics.state import Batch, Observation, Parameters, UserState
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.support.compiled import inlined, kernel, signed, unsigned
 
-_in_range = inlined(spaces.in_range)
+_in_range = inlined(fields.in_range)
 # The planes of `Results.events` and `Results.amounts`.
 ATTEMPT, DECODED, ARRIVAL, DROP, DEPARTURE = EVENTS = range(5)
 POWER_SPENT, EXPECTED_SERVICE, REWARD = AMOUNTS = range(3)
-_EACH_EVENT: Any = itemgetter(*EVENTS)  # quicker than unpacking an array
-_IN_INFOS: Any = itemgetter(POWER_SPENT, EXPECTED_SERVICE)
+_EACH_EVENT: Callable[[Array], tuple[Array, ...]] = itemgetter(*EVENTS)  # quicker than unpacking an array
+_IN_INFOS: Callable[[Array], tuple[Array, ...]] = itemgetter(POWER_SPENT, EXPECTED_SERVICE)
 
 
 class Results(NamedTuple):
@@ -66,7 +54,7 @@ def named_infos(
     }
 
 
-def new_results(networks: int, agents: int, observation_width: int = OBSERVATION_WIDTH) -> Results:
+def new_results(networks: int, agents: int, observation_width: int = fields.OBSERVATION_WIDTH) -> Results:
     observations = np.empty((networks, agents, observation_width), np.int64)
     events = np.empty((len(EVENTS), networks, agents), np.bool_)
     amounts = np.empty((len(AMOUNTS), networks, agents))
@@ -74,7 +62,7 @@ def new_results(networks: int, agents: int, observation_width: int = OBSERVATION
 
 
 def observation_shape(scenario: Scenario, networks: int) -> tuple[int, int, int]:
-    return networks, scenario.num_agents, len(observation_fields(scenario))
+    return networks, scenario.num_agents, len(fields.observation_fields(scenario))
 
 
 def observations_of(batch: Batch, shape: tuple[int, int, int]) -> IntArray:
@@ -89,17 +77,19 @@ def step_batch(batch: Batch, actions: Array, results: Results) -> int:
     bad = first_bad_action(batch, actions)
     if bad >= 0:
         return bad
-    for n in range(len(batch.users)):
+    flat = flattened(results)
+    for n in range(unsigned(len(batch.users))):
         take_actions(batch.users[n], actions[n], batch.parameters)
         play_slot(batch, n)
-        write_results(batch.users[n], results, unsigned(n), batch.parameters)
+        write_results(batch.users[n], flat, n * unsigned(actions.shape[1]), batch.parameters)
     return -1
 
 
 @inlined
 def take_actions(users: Array, actions: Array, parameters: Parameters) -> None:
     agent = unsigned(0)  # unsigned indices need no test for being negative
-    for user in users:
+    for k in range(unsigned(len(users))):
+        user = users[k]
         if user.is_agent:
             if user.present:
                 take_action(user, actions[agent], parameters)
@@ -107,13 +97,20 @@ def take_actions(users: Array, actions: Array, parameters: Parameters) -> None:
 
 
 @inlined
-def write_results(users: Array, results: Results, row: int, parameters: Parameters) -> None:
-    """Of one network's agents."""
-    seen = results.observations.reshape(-1, results.observations.shape[2])
+def flattened(results: Results) -> Results:
+    """With the networks' agents end to end."""
+    observations = results.observations.reshape(-1, results.observations.shape[2])
     events = results.events.reshape(len(results.events), -1)
-    amounts = results.amounts.reshape(len(results.amounts), -1)
-    i = row * unsigned(results.observations.shape[1])
-    for user in users:
+    return Results(observations, events, results.amounts.reshape(len(results.amounts), -1))
+
+
+@inlined
+def write_results(users: Array, flat: Results, first: int, parameters: Parameters) -> None:
+    """Of one network's agents, from the place `first` on."""
+    seen, events, amounts = flat
+    i = first
+    for k in range(unsigned(len(users))):
+        user = users[k]
         if user.is_agent:
             observe(user, seen[i], parameters)
             events[ATTEMPT, i] = user.attempt
@@ -129,16 +126,16 @@ def write_results(users: Array, results: Results, row: int, parameters: Paramete
 
 @inlined
 def take_action(user: UserState, action: Array, parameters: Parameters) -> None:
-    user.threshold = np.ceil(action[THRESHOLD])
-    user.power = action[POWER]
-    if parameters.chosen_band != NO_COLUMN:
+    user.threshold = signed(np.ceil(action[fields.THRESHOLD]))
+    user.power = action[fields.POWER]
+    if parameters.chosen_band != fields.NO_COLUMN:
         user.band = min(int(action[parameters.chosen_band]), parameters.bands - 1)
 
 
 @inlined
 def first_bad_action(batch: Batch, actions: Array) -> int:
     """What absent agents are given does not matter."""
-    if batch.parameters.chosen_band == NO_COLUMN and _all_surely_fit(batch, actions):
+    if batch.parameters.chosen_band == fields.NO_COLUMN and _all_surely_fit(batch, actions):
         return -1
     for n in range(len(actions)):
         bad = first_bad_in_network(batch, actions, n)
@@ -160,9 +157,9 @@ def first_bad_in_network(batch: Batch, actions: Array, n: int) -> int:
 @inlined
 def _fits(action: Array, user: UserState, batch: Batch) -> bool:
     parameters = batch.parameters
-    fits = _in_range(action[THRESHOLD], batch.catalogue.kinds[user.kind].states)
-    fits &= _in_range(action[POWER], parameters.peak_power)
-    if parameters.chosen_band != NO_COLUMN:
+    fits = _in_range(action[fields.THRESHOLD], batch.catalogue.kinds[user.kind].states)
+    fits &= _in_range(action[fields.POWER], parameters.peak_power)
+    if parameters.chosen_band != fields.NO_COLUMN:
         fits &= _in_range(action[parameters.chosen_band], parameters.bands)
     return fits
 
@@ -175,27 +172,29 @@ def _all_surely_fit(batch: Batch, actions: Array) -> bool:
         fewest_states = min(fewest_states, kind.states)
     values = actions.flat
     all_fit = True
-    for pair in range(unsigned(actions.size // ACTION_WIDTH)):
-        first = pair * unsigned(ACTION_WIDTH)
+    for pair in range(unsigned(actions.size // fields.ACTION_WIDTH)):
+        first = pair * unsigned(fields.ACTION_WIDTH)
         all_fit &= _in_range(values[first], fewest_states)
-        all_fit &= _in_range(values[first + unsigned(POWER)], batch.parameters.peak_power)
+        all_fit &= _in_range(values[first + unsigned(fields.POWER)], batch.parameters.peak_power)
     return all_fit
 
 
 @inlined
-def observe(user: UserState, seen: IntArray, parameters: Parameters) -> None:
-    seen[QUEUE] = user.queue
-    seen[PREVIOUS_STATE] = user.previous_state
-    seen[PREVIOUS_THRESHOLD] = user.previous_threshold
-    seen[FEEDBACK] = user.heard
-    seen[STATE] = user.state
-    if parameters.observed_band != NO_COLUMN:
+def observe(user: Observation, seen: IntArray, parameters: Parameters) -> None:
+    seen[fields.QUEUE] = user.queue
+    seen[fields.PREVIOUS_STATE] = user.previous_state
+    seen[fields.PREVIOUS_THRESHOLD] = user.previous_threshold
+    seen[fields.FEEDBACK] = user.heard
+    seen[fields.STATE] = user.state
+    if len(seen) == fields.OBSERVATION_WIDTH:
+        return
+    if parameters.observed_band != fields.NO_COLUMN:
         seen[unsigned(parameters.observed_band)] = user.band
-    if parameters.observed_on_air != NO_COLUMN:
+    if parameters.observed_on_air != fields.NO_COLUMN:
         seen[unsigned(parameters.observed_on_air)] = user.on_air
-    if parameters.observed_gave_up != NO_COLUMN:
+    if parameters.observed_gave_up != fields.NO_COLUMN:
         seen[unsigned(parameters.observed_gave_up)] = user.gave_up
-    if parameters.observed_slots_left != NO_COLUMN:
+    if parameters.observed_slots_left != fields.NO_COLUMN:
         seen[unsigned(parameters.observed_slots_left)] = user.slots_left
 
 

@@ -1,27 +1,66 @@
-"""What the PettingZoo and the batched environment share: arguments, state, and a checked step."""
+"""What the PettingZoo and the batched environment share: settings, state, and a checked step."""
 
 from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env.accelerators import paper_batches
-from aloha_env.dynamics import spaces
-from aloha_env.dynamics.airtime import access_of
+from aloha_env.dynamics import fields
 from aloha_env.dynamics.batches import batch_of, check_batch, restart
-from aloha_env.dynamics.records import age_of
+from aloha_env.dynamics.chances import access_of
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import Results, observation_shape, observe_all, step_batch
 from aloha_env.dynamics.streams import derive_seed, start_counters
-from aloha_env.envs.draws import with_total
-from aloha_env.envs.settings import Default, check_options, fixed
-from aloha_env.errors import AlohaError, real_number, whole_number
+from aloha_env.errors import AlohaError, notice, real_number, whole_number
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.settings import SETTINGS
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.compiled import entry_point
+
+ASSIGNABLE = ("max_cycles", "power_price", "local_ratio")
+FIXED = ("scenario", *SETTINGS)
+
+
+class Default(int):
+    """A number that the caller left open, so that the scenario may choose another."""
+
+
+def fixed(name: str, source: str) -> Any:
+    """A property that reads the dotted attribute `source`, and refuses another value."""
+
+    def refuse(env: Any, value: Any) -> None:
+        if value != getattr(env, name):
+            how = f"{name}=..." if name not in SETTINGS else f"scenario=env.scenario.replace({name}=...)"
+            raise AlohaError(f"{name} is fixed when an environment is made. Make a new one with {how}.")
+
+    return property(attrgetter(source), refuse)
+
+
+def forwarded(name: str, inner: str) -> Any:
+    """A property that lives on the attribute `inner`."""
+    return property(attrgetter(f"{inner}.{name}"), lambda outer, value: setattr(getattr(outer, inner), name, value))
+
+
+def forward_settings(outer: type, inner: str, *more: str) -> None:
+    """Make the settings of the class `outer` those of the environment in its attribute `inner`."""
+    for name in (*ASSIGNABLE, *FIXED, *more):
+        setattr(outer, name, forwarded(name, inner))
+
+
+def check_options(options: Mapping[str, Any] | None) -> None:
+    """`reset` has no options. Tools pass their own, so only one that names a setting gets a notice."""
+    for key in options if isinstance(options, Mapping) else ():
+        if key in ASSIGNABLE:
+            notice(f"reset() ignores the option {key!r}. Assign env.{key} instead.")
+        elif key in (*FIXED, "render_mode", "num_envs"):
+            notice(f"reset() ignores the option {key!r}. Set it when you make the environment or its scenario.")
+        elif key == "seed":
+            notice("reset() ignores the option 'seed'. Call reset(seed=...) instead.")
+
 
 DEFAULT_MAX_CYCLES = Default(10_000)
 ArrayStep = tuple[Array, Array, Any, Any, dict[str, Any]]
@@ -38,12 +77,7 @@ class Networks:
     """For a learner with a fixed number of rows: a family's draws are then held to this many agents in all."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        count: int,
-        max_cycles: int,
-        power_price: ArrayLike | None,
-        local_ratio: float,
+        self, scenario: Scenario, count: int, max_cycles: int, power_price: ArrayLike | None, local_ratio: float
     ) -> None:
         check_batch(scenario, count)
         scenario.check_objective()
@@ -53,12 +87,12 @@ class Networks:
         self._networks: Sequence[Scenario] = [scenario] * count
         self._batch: Batch | None = None
         self._steppers: dict[type, tuple[Callable[..., int], tuple[Any, ...]]] = {}
-        self.possible_agents = spaces.agent_names(scenario)
+        self.possible_agents = fields.agent_names(scenario)
         self.max_cycles = scenario.episode_slots if isinstance(max_cycles, Default) else max_cycles
         default_price = objective_of(scenario).default_price(scenario.power_budget)
         self.power_price = default_price if power_price is None else power_price
         self.local_ratio = local_ratio
-        self.state_space = spaces.state_space(scenario)
+        self.state_space = fields.state_space(scenario)
         self._shape = (count, scenario.num_agents)
         self._cycles = 0
         self._seeded = False
@@ -90,7 +124,9 @@ class Networks:
     @property
     def batch(self) -> Batch:
         """The records themselves, for a front end that keeps the state."""
-        return self._running()
+        if self._batch is None:
+            raise RuntimeError("The environment has not started. Call reset() first.")
+        return self._batch
 
     @property
     def has_started(self) -> bool:
@@ -131,30 +167,28 @@ class Networks:
     @property
     def networks(self) -> Sequence[Scenario]:
         """What a family drew for this episode. It is for a critic or a reward, and never for an agent."""
-        self._running()
+        _ = self.batch  # which raises before the first reset
         return self._networks
 
     def ages(self) -> IntArray:
         """(networks, K), with legacy users, and 0 for absent ones. They are kept only if the objective is the age."""
-        records: Any = self.batch.records.view(np.recarray)
-        return age_of(records) * self.batch.users["present"]
+        return (self.batch.clocks[:, None] - self.batch.records["newest"]) * self.batch.users["present"]
 
     @property
     def present(self) -> Array:
         """(networks, agents): who takes part in this episode. In a family some do not."""
-        self._running()
+        _ = self.batch  # which raises before the first reset
         return self._present.copy()
 
     @property
     def may_start(self) -> Array:
         """(networks, agents): whose next action has an effect. It follows from each agent's own observation."""
-        users = self._running().users
-        return users["may_start"][:, self.scenario.agents] & self._present
+        return self.batch.users["may_start"][:, self.scenario.agents] & self._present
 
     @property
     def switched_on(self) -> Array:
         """(networks, agents). Under `start_spread`, an agent's memory should start when this turns true."""
-        return (self._running().users["off_for"][:, self.scenario.agents] == 0) & self._present
+        return (self.batch.users["off_for"][:, self.scenario.agents] == 0) & self._present
 
     def _given_up(self) -> IntArray:
         """(networks, agents): the packets of the last slot."""
@@ -234,17 +268,12 @@ class Networks:
 
     def raw_observations(self) -> IntArray:
         """(networks, agents, ...): what they see now, whatever wrappers make of it."""
-        batch = self._running()
+        batch = self.batch
         observations = np.empty(self._observation_shape, np.int64)
         if self._observer is None:
             self._observer = entry_point(observe_all, batch.users, batch.parameters, observations)
         self._observer(batch.users, batch.parameters, observations)
         return observations
-
-    def _running(self) -> Batch:
-        if self._batch is None:
-            raise RuntimeError("The environment has not started. Call reset() first.")
-        return self._batch
 
     def _restart(self, seed: int | None, options: Mapping[str, Any] | None = None) -> IntArray:
         """Until it is seeded, each episode takes fresh entropy, so that copies of an environment part ways."""
@@ -254,9 +283,9 @@ class Networks:
             self._seeded = seed is not None
             self._np_random = None if seed is None else np.random.default_rng(derive_seed("wrappers", seed))
         elif not self.scenario.has_fixed_users:  # a fixed network has one draw, so its records can stay
-            self._draw(self._running().counters)
+            self._draw(self.batch.counters)
         else:
-            restart(self._running())
+            restart(self.batch)
         self._cycles = 0
         return self.raw_observations()
 
@@ -270,13 +299,37 @@ class Networks:
             more: tuple[Any, ...] = ()
             if paper_batches.takes(self._played, len(actions)) and not self.batch.parameters.keeps_records:
                 kernel = paper_batches.step_in_blocks
-                more = (paper_batches.working_space(self._running()),)
-            self._steppers[dtype] = entry_point(kernel, self._running(), actions, results, *more), more
+                more = (paper_batches.working_space(self.batch),)
+            self._steppers[dtype] = entry_point(kernel, self.batch, actions, results, *more), more
         step, more = self._steppers[dtype]
         if (bad := step(self._batch, actions, results, *more)) >= 0:
-            raise spaces.batch_error(self.scenario, actions, bad)
+            raise fields.batch_error(self.scenario, actions, bad)
         self._cycles += 1
 
 
 for _setting in SETTINGS:
     setattr(Networks, _setting, fixed(_setting, f"_scenario.{_setting}"))
+
+
+def typical_total(scenario: Scenario, networks: int) -> int:
+    """A number of agents that so many draws can have, and that is close to their mean."""
+    sizes = np.array([network.num_agents for network in scenario.networks(np.arange(max(networks, 512)))])
+    totals = np.random.default_rng(0).choice(sizes, (64, networks)).sum(axis=1)
+    return int(totals[np.abs(totals - networks * sizes.mean()).argmin()])
+
+
+def with_total(scenario: Scenario, counters: Array, total: int | None) -> Sequence[Scenario]:
+    """The networks of these streams. Some are drawn again, until they have `total` agents if that is given."""
+    networks = list(scenario.networks(counters))
+    if total is None:
+        return networks
+    random = np.random.default_rng(counters)
+    excess = sum(network.num_agents for network in networks) - total
+    while excess:
+        place = random.integers(len(networks))
+        (other,) = scenario.networks(random.integers(2**63, size=1))
+        changed = excess + other.num_agents - networks[place].num_agents
+        if abs(changed) <= abs(excess) or random.random() < 0.01:  # a step away leads out of dead ends
+            networks[place] = other
+            excess = changed
+    return networks

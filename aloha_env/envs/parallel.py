@@ -1,22 +1,23 @@
-"""The PettingZoo parallel environment."""
+"""The PettingZoo environments: the parallel one, and its turn-based (AEC) view."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from gymnasium.spaces import Box, MultiDiscrete
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
+from pettingzoo.utils.conversions import parallel_to_aec_wrapper
 
-from aloha_env.dynamics import spaces
-from aloha_env.dynamics.fields import action_fields
+from aloha_env.dynamics import fields
+from aloha_env.dynamics.fields import action_error, action_fields
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import Results, named_infos, new_results
-from aloha_env.envs.base import DEFAULT_MAX_CYCLES, ArrayStep, Networks
+from aloha_env.envs.base import DEFAULT_MAX_CYCLES, ArrayStep, Networks, forward_settings
 from aloha_env.envs.rendering import RENDER_MODES, Timeline
 from aloha_env.errors import AlohaError, choose, notice, unknown
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support.arrays import Array
 from aloha_env.version import ENVIRONMENT_VERSION
@@ -53,7 +54,19 @@ def in_agent_order(actions: Mapping[str, Any], agents: Sequence[str]) -> list[An
     raise AlohaError(f"The action of {', '.join(missing[:5])} is missing. Every agent acts in every slot.")
 
 
-class AlohaParallelEnv(Networks, ParallelEnv):
+class SpacesByAgent(ParallelEnv):
+    def observation_space(self, agent: str) -> Any:
+        if agent not in self.observation_spaces:
+            raise unknown("agent", agent, self.possible_agents)
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Any:
+        if agent not in self.action_spaces:
+            raise unknown("agent", agent, self.possible_agents)
+        return self.action_spaces[agent]
+
+
+class AlohaParallelEnv(Networks, SpacesByAgent, ParallelEnv):
     """Users who share slotted-ALOHA bands. Each agent picks (threshold, power), and its band if there are several.
 
     Args:
@@ -91,8 +104,8 @@ class AlohaParallelEnv(Networks, ParallelEnv):
         self._timeline: Timeline | None = None
         self.render_mode = render_mode
         named = list(zip(loaded.agents, self.possible_agents, strict=True))
-        self.observation_spaces = {name: spaces.observation_space(loaded, user) for user, name in named}
-        self.action_spaces = {name: spaces.action_space(loaded, user) for user, name in named}
+        self.observation_spaces = {name: fields.observation_space(loaded, user) for user, name in named}
+        self.action_spaces = {name: fields.action_space(loaded, user) for user, name in named}
 
     @property
     def render_mode(self) -> str | None:
@@ -105,16 +118,6 @@ class AlohaParallelEnv(Networks, ParallelEnv):
             self.close()
             self._timeline = None if chosen is None else self._timeline or Timeline(self.scenario)
         self._render_mode = chosen
-
-    def observation_space(self, agent: str) -> MultiDiscrete:
-        if agent not in self.observation_spaces:
-            raise unknown("agent", agent, self.possible_agents)
-        return self.observation_spaces[agent]
-
-    def action_space(self, agent: str) -> Box:
-        if agent not in self.action_spaces:
-            raise unknown("agent", agent, self.possible_agents)
-        return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[dict[str, Any], Infos]:
         """Start with empty queues. A seed fixes all randomness; later resets continue its stream."""
@@ -175,6 +178,17 @@ class AlohaParallelEnv(Networks, ParallelEnv):
         truncations = terminations.copy() if self.agents else dict.fromkeys(self._acting, True)
         return results.observations, results.rewards, terminations, truncations, self._infos_of(results)
 
+    @property
+    def slots_left(self) -> int:
+        """In an episode that goes on."""
+        return max(self._max_cycles - self._cycles, 1)
+
+    def count_slots(self, slots: int) -> None:
+        """For a wrapper that has played them on `batch` itself."""
+        self._cycles += slots
+        if self.has_ended:
+            self.agents = []
+
     def _play(self, results: Results) -> None:
         if self.before_step is not None:
             self.before_step(self._buffers.given)
@@ -182,7 +196,7 @@ class AlohaParallelEnv(Networks, ParallelEnv):
         if self._cycles >= self._max_cycles:
             self.agents = []
         if self._timeline is not None:
-            self._timeline.record(self._cycles - 1, self._running(), self._networks[0])
+            self._timeline.record(self._cycles - 1, self.batch, self._networks[0])
             if self.render_mode == "human":
                 self.render()
 
@@ -203,8 +217,8 @@ class AlohaParallelEnv(Networks, ParallelEnv):
                 return
         except (ValueError, TypeError, RuntimeError):
             pass
-        errors = map(partial(spaces.action_error, self.scenario), self.scenario.agents, listed)
-        raise next(filter(None, errors), AlohaError(f"Each action must be {spaces.action_form(self.scenario)}."))
+        errors = map(partial(fields.action_error, self.scenario), self.scenario.agents, listed)
+        raise next(filter(None, errors), AlohaError(f"Each action must be {fields.action_form(self.scenario)}."))
 
     def state(self) -> Array:
         """Every agent's observation, end to end."""
@@ -220,3 +234,41 @@ class AlohaParallelEnv(Networks, ParallelEnv):
     def close(self) -> None:
         if self._timeline is not None:
             self._timeline.close()
+
+
+class AlohaAECEnv(parallel_to_aec_wrapper):
+    """Agents hand in their actions in turn, and the slot is played after the last.
+
+    PettingZoo's conversion would notice a bad action only then, when its author can no longer mend
+    it. This checks each action as it comes.
+    """
+
+    scenario: Scenario
+
+    def __init__(self, env: AlohaParallelEnv) -> None:
+        super().__init__(env)
+        self.agents: list[str] = []
+        self._users = {name: user for user, name in enumerate(env.possible_agents)}
+
+    def observe(self, agent: str) -> Any:
+        self.env.observation_space(agent)  # refuses an unknown agent
+        return self.env.raw_observations()[0, self._users[agent]]
+
+    def last(self, observe: bool = True) -> Any:
+        if not self.agents:
+            self.env.require_episode()
+        return super().last(observe)
+
+    def step(self, action: Any) -> None:
+        if not self.agents:
+            self.env.require_episode()
+        agent = self.agent_selection
+        if self.truncations[agent]:
+            if action is not None:
+                raise AlohaError(f"The episode has ended for {agent}, so its action must be None.")
+        elif error := action_error(self.scenario, self.scenario.agents[self._users[agent]], action):
+            raise error
+        super().step(None if action is None else np.array(action, np.float64))
+
+
+forward_settings(AlohaAECEnv, "env", "render_mode", "np_random")

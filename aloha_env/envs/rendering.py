@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aloha_env.dynamics.layout import ACK, COLLISION
+from aloha_env.dynamics.fields import ACK, COLLISION
 from aloha_env.dynamics.state import Batch
 from aloha_env.envs.slot_records import ON_AIR, SHOWN_BANDS, SHOWN_SLOTS, SHOWN_USERS, Record
 from aloha_env.scenarios.scenario import Scenario
@@ -33,9 +33,8 @@ class Timeline:
             self.close()
             self._scenario = network
         users = batch.users[0][batch.users["present"][0]]
-        attempts, decoded, on_air = (
-            np.bincount(users["band"], users[key], network.bands) for key in ("attempt", "decoded", "on_air")
-        )
+        keys = ("attempt", "decoded", "on_air")
+        attempts, decoded, on_air = (np.bincount(users["band"], users[key], network.bands) for key in keys)
         alone = np.where(decoded == 1, ACK, np.where(on_air > 0, ON_AIR, COLLISION))
         feedback = np.where(attempts == 1, alone, COLLISION * (attempts > 0))[:SHOWN_BANDS]
         shown = ("previous_state", "previous_threshold", "attempt", "decoded", "queue", "band", "on_air")
@@ -63,11 +62,9 @@ class Timeline:
         if not records:
             return f"{self._scenario}: no slot played yet\n"
         rows: dict[str, list[Any]] = {}
-        bands = np.size(records[0].feedback)
+        bands = len(records[0].feedback)
         for band in range(bands):
-            rows[f"band {band} feedback" if bands > 1 else "feedback"] = [
-                ".AC="[np.ravel(r.feedback)[band]] for r in records
-            ]
+            rows[f"band {band} feedback" if bands > 1 else "feedback"] = [".AC="[r.feedback[band]] for r in records]
         for user in range(len(records[0].state)):
             rows[f"user_{user} state"] = [record.state[user] for record in records]
             rows[f"user_{user} threshold"] = [record.threshold[user] for record in records]
@@ -79,4 +76,4 @@ class Timeline:
         lines = [f"{name:<17}" + " ".join(f"{cell:>{width}}" for cell in cells) for name, cells in rows.items()]
         title = f"{self._scenario}: slots {records[0].slot} to {records[-1].slot}"
         key = "feedback: . idle, A ACK, C collision; attempt: # decoded, x lost"
-        return "\n".join([title, *lines, key + "; = on the air" * (self._scenario.packet_slots > 1), ""])
+        return "\n".join([title, *lines, key + "; = on the air" * (self._scenario.longest_packet > 1), ""])

@@ -1,8 +1,8 @@
 """What rendering remembers of a slot."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from aloha_env.dynamics.layout import ACK, COLLISION
+from aloha_env.dynamics.fields import ACK, COLLISION
 from aloha_env.support.arrays import Array
 
 SHOWN_SLOTS = 60
@@ -23,11 +23,11 @@ class Record(NamedTuple):
     attempt: Array
     decoded: Array
     queue: Array
-    band: Any = None
-    on_air: Any = None
+    band: Array
+    on_air: Array
 
     def fate(self, user: int) -> int:
         """Of its attempt, in the symbols of `feedback`."""
-        if self.on_air is not None and self.on_air[user]:
+        if self.on_air[user]:
             return ON_AIR
         return ACK if self.decoded[user] else COLLISION * int(self.attempt[user])

@@ -10,12 +10,11 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_differing_spaces, batch_space
 from numpy.typing import ArrayLike
 
-from aloha_env.dynamics import spaces
+from aloha_env.dynamics import fields
 from aloha_env.dynamics.fields import action_fields
 from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.stepping import new_results
-from aloha_env.envs.base import DEFAULT_MAX_CYCLES, ArrayStep, Networks
-from aloha_env.envs.settings import fixed
+from aloha_env.envs.base import DEFAULT_MAX_CYCLES, ArrayStep, Networks, fixed
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
@@ -65,10 +64,7 @@ class AlohaVectorEnv(Networks, BatchedSpaces):
     The other arguments are those of `aloha_v0.parallel_env`.
     """
 
-    metadata: ClassVar[dict[str, Any]] = {
-        "name": ENVIRONMENT_VERSION,
-        "autoreset_mode": AutoresetMode.SAME_STEP,
-    }
+    metadata: ClassVar[dict[str, Any]] = {"name": ENVIRONMENT_VERSION, "autoreset_mode": AutoresetMode.SAME_STEP}
     num_envs = fixed("num_envs", "_num_envs")
 
     def __init__(
@@ -86,8 +82,8 @@ class AlohaVectorEnv(Networks, BatchedSpaces):
         loaded = load_scenario(scenario, snr_db=snr_db, system=system)
         super().__init__(loaded, self.num_envs, max_cycles, power_price, local_ratio)
         self.num_users = loaded.num_agents
-        self.observation_spaces = [spaces.observation_space(loaded, user) for user in loaded.agents]
-        self.action_spaces = [spaces.action_space(loaded, user) for user in loaded.agents]
+        self.observation_spaces = [fields.observation_space(loaded, user) for user in loaded.agents]
+        self.action_spaces = [fields.action_space(loaded, user) for user in loaded.agents]
 
     @property
     def render_mode(self) -> None:
@@ -108,7 +104,7 @@ class AlohaVectorEnv(Networks, BatchedSpaces):
 
     def step(self, actions: ArrayLike) -> ArrayStep:
         """Play one slot from (num_envs, num_users, 2) actions, or 3 with bands. A bad action changes no network."""
-        self._running()
+        _ = self.batch  # which raises before the first reset
         joint = numeric_actions(actions, self._action_shape)
         results = new_results(*self._observation_shape)
         self._advance(np.ascontiguousarray(joint, np.float32 if joint.dtype == np.float32 else np.float64), results)
@@ -148,7 +144,7 @@ def numeric_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Array:
     try:
         joint = np.asarray(actions)
     except (ValueError, TypeError, RuntimeError) as error:
-        if needs_detaching := spaces.tensor_error("The batch of actions", actions):
+        if needs_detaching := fields.tensor_error("The batch of actions", actions):
             raise needs_detaching from error
         raise AlohaError(f"The actions must make an array of shape {shape}, but differ in length.") from error
     if joint.shape != shape or joint.dtype.kind not in "biuf":

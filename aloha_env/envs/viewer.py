@@ -10,7 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from aloha_env.dynamics.layout import ACK, COLLISION
+from aloha_env.dynamics.fields import ACK, COLLISION
 from aloha_env.envs.slot_records import ON_AIR, SHOWN_BANDS, SHOWN_SLOTS, SHOWN_USERS, Record
 from aloha_env.errors import notice
 from aloha_env.scenarios.scenario import Scenario
@@ -59,16 +59,9 @@ class Viewer:
             self._figure = pyplot.figure(figsize=(8, height))
         else:
             self._figure = Figure(figsize=(8, height), dpi=100)
-        margins = {
-            "left": 0.1,
-            "right": 0.97,
-            "top": 1 - 0.35 / height,
-            "bottom": 0.65 / height,
-            "wspace": 0.08,
-        }
-        axes = self._figure.subplots(
-            users + 1, 2, width_ratios=[6, 1], height_ratios=[0.1 + 0.25 * bands] + [1] * users, gridspec_kw=margins
-        )
+        margins = {"left": 0.1, "right": 0.97, "top": 1 - 0.35 / height, "bottom": 0.65 / height, "wspace": 0.08}
+        heights = [0.1 + 0.25 * bands] + [1] * users
+        axes = self._figure.subplots(users + 1, 2, width_ratios=[6, 1], height_ratios=heights, gridspec_kw=margins)
         colours = ListedColormap([_IDLE, _DECODED, _LOST, _BUSY])
         empty = np.full((bands, SHOWN_SLOTS), np.nan)
         self._feedback = axes[0, 0].imshow(empty, colours, vmin=0, vmax=ON_AIR, aspect="auto")
@@ -94,7 +87,7 @@ class Viewer:
                 + radio.plot([], [], "s", color=_BUSY, ms=4, label="on the air")
                 + queue.plot([], [], color=_QUEUE, lw=2, drawstyle="steps-mid")
             )
-        is_shown = {"threshold": bands == 1, "on the air": scenario.packet_slots > 1}
+        is_shown = {"threshold": bands == 1, "on the air": scenario.longest_packet > 1}
         handles = [line for line in self._lines[0][:-1] if is_shown.get(str(line.get_label()), True)]
         self._figure.legend(handles=handles, loc="lower center", ncols=5, frameon=False, columnspacing=1)
         self._title = self._figure.suptitle("", fontsize=10, y=1 - 0.08 / height, parse_math=False)

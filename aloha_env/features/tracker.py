@@ -1,77 +1,45 @@
 """From users' observations, slot after slot, to their features. Wrappers and policies both go through this."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import literal_unroll
 
-from aloha_env.dynamics.airtime import access_of, update_chance
-from aloha_env.dynamics.fields import observation_fields
-from aloha_env.dynamics.layout import FEEDBACK, NO_COLUMN, PREVIOUS_STATE, PREVIOUS_THRESHOLD, QUEUE, STATE
-from aloha_env.dynamics.state import Access, UserState
+from aloha_env.dynamics import fields
+from aloha_env.dynamics.chances import rest_of_a_slot
+from aloha_env.dynamics.state import Listener
 from aloha_env.dynamics.streams import INCREMENT, scramble
-from aloha_env.errors import AlohaError, NotApplicableError, whole_number
-from aloha_env.features.cycles import RECENT_OUTCOMES, CycleState, count_cycles, cycle_counts, recent_outcome
-from aloha_env.features.devices import DeviceState, count_tries, device_counts
-from aloha_env.features.experience import Counting, Experience, count_chance, counting_of, counts_of, tell, turn_clock
-from aloha_env.features.frames import FRAME_INPUTS, LONGEST_FRAME, count_frames, frame_counts
-from aloha_env.features.tables import NOISE_LEVELS, all_tables, chosen_features
+from aloha_env.features.counts import COUNTS, NOISE_LEVELS, CountRules, Experience, recent_outcome, take_in
+from aloha_env.features.selection import FeatureSet, range_of, row_reader
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.scenarios.turns import TurnRule
-from aloha_env.support.arrays import Array, IntArray
-from aloha_env.support.compiled import entry_point, inlined, kernel, unsigned
-from aloha_env.support.records import Bits, Flag, Long, record_type
+from aloha_env.support.arrays import Array, Bits, Flag, IntArray, Long, record_type
+from aloha_env.support.compiled import entry_point, inlined, kernel, signed, unsigned
+
+_read_rows = row_reader(range(len(COUNTS)))
 
 
-class Tracked(UserState, Experience, CycleState, DeviceState):
-    """Of `UserState` it uses just what a user observes."""
+class Tracked(Listener, Experience):
+    """It holds nothing that the user cannot know. Its `clock` is below -1 until it is switched on."""
 
-    clock: Long  # below 0 until it is switched on
-    noise: Bits
+    rest_of_a_slot: Long
+    noise_counter: Bits
     stands_still: Flag
 
 
 TRACKED = record_type(Tracked)
 
 
-@dataclass(frozen=True)
-class FeatureSet:
-    """All that a policy file must say of its features. The tables follow from the scenario that it plays."""
-
-    names: tuple[str, ...]
-    frame: int
-    whole_turns: bool = False
-    turn_rule: TurnRule | None = None
-    """That of the scenario which it was made for, if it has moved to one with another."""
-
-    def access(self, scenario: Scenario) -> Access:
-        reads_place = any(name.startswith("turn_place") for name in self.names)
-        return access_of(scenario, self.whole_turns, reads_place, self.turn_rule)
-
-    def check(self, scenario: Scenario) -> None:
-        whole_number("frame", self.frame, 2, LONGEST_FRAME)
-        try:
-            if chosen_features(scenario, self.names) != self.names:
-                raise AlohaError("Each feature must be named once, and in full.")
-        except AlohaError as error:
-            raise NotApplicableError(f"{scenario.name} cannot supply the features. {error}") from error
-
-
 class _Plan(NamedTuple):
-    """A sparse matrix with a row for each value of each count that is read, and a column for each feature."""
+    """A sparse matrix with a row for each value of each count, and a column for each feature."""
 
-    read: IntArray
     first_rows: IntArray
-    """Of each of those counts."""
+    """Of each count, and then of the recent outcomes up to the last one that is read."""
     first_entries: IntArray
     """Of each row."""
     columns: IntArray
     values: Array
-    counting: Counting
-    access: Access
+    rules: CountRules
     band_column: int
     on_air_column: int
     gave_up_column: int
@@ -80,31 +48,26 @@ class _Plan(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _plan_of(features: FeatureSet, scenario: Scenario) -> _Plan:
-    read = []
-    blocks = []
-    for count, tables in enumerate(all_tables(scenario, features.turn_rule)):
-        block = np.zeros((len(next(iter(tables.values()))), len(features.names)), np.float32)
-        for name in tables.keys() & features.names:
-            block[:, features.names.index(name)] = tables[name]
-        if tables.keys() & features.names:
-            read.append(count)
-            blocks.append(block)
-    matrix = np.vstack(blocks)
+    tables = features.tables(scenario)
+    while len(tables) > len(COUNTS) and not tables[-1].keys() & features.names:
+        tables = tables[:-1]
+    first_rows = np.cumsum([0, *map(range_of, tables)])
+    matrix = np.zeros((first_rows[-1], len(features.names)), np.float32)
+    for first, own in zip(first_rows, tables, strict=False):
+        for name in own.keys() & features.names:
+            matrix[first : first + range_of(own), features.names.index(name)] = own[name]
     rows, columns = np.nonzero(matrix)
-    fields = observation_fields(scenario)
-    frame = features.frame * any(name in FRAME_INPUTS for name in features.names)
+    observed = fields.observation_fields(scenario)
     return _Plan(
-        read=np.array(read, np.uint64),
-        first_rows=np.cumsum([0, *map(len, blocks)]),
+        first_rows=first_rows[:-1],
         first_entries=np.searchsorted(rows, np.arange(len(matrix) + 1)).astype(np.uint64),
         columns=columns.astype(np.uint64),
         values=matrix[rows, columns],
-        counting=counting_of(scenario, frame, features.whole_turns, features.turn_rule),
-        access=features.access(scenario),
-        band_column=fields.column("previous_band"),
-        on_air_column=fields.column("on_air"),
-        gave_up_column=fields.column("gave_up"),
-        slots_left_column=fields.column("slots_left"),
+        rules=features.count_rules(scenario),
+        band_column=observed.column("previous_band"),
+        on_air_column=observed.column("on_air"),
+        gave_up_column=observed.column("gave_up"),
+        slots_left_column=observed.column("slots_left"),
     )
 
 
@@ -114,8 +77,6 @@ class Tracking(NamedTuple):
     users: Array
     """Its `state`, flat."""
     plan: _Plan
-    counts: IntArray
-    """Room to work in."""
 
 
 class Tracker:
@@ -124,15 +85,15 @@ class Tracker:
     def __init__(self, features: FeatureSet, scenario: Scenario, users: IntArray, seeds: Array) -> None:
         self.plan = _plan_of(features, scenario)
         self.state = np.zeros(np.broadcast_shapes(users.shape, seeds.shape), TRACKED)
-        self.state["may_start"] = self.state["is_agent"] = True
-        self.state["noise"] = seeds * (2 * users.astype(np.uint64) + 1)
-        self._counts = np.zeros(len(all_tables(scenario)), np.int64)
+        self.state["may_start"] = True
+        self.state["noise_counter"] = seeds * (2 * users.astype(np.uint64) + 1)
+        self.state["rest_of_a_slot"] = np.array([*map(rest_of_a_slot, scenario.kinds)])[scenario.kind_of_user[users]]
         self._filler: Callable[..., None] | None = None
-        tell(self.state, scenario, users, features.turn_rule)
+        features.start(self.state, scenario, users)
 
     @property
     def tracking(self) -> Tracking:
-        return Tracking(self.state.reshape(-1), self.plan, self._counts)
+        return Tracking(self.state.reshape(-1), self.plan)
 
     def fill(self, observations: IntArray, out: Array) -> None:
         """Once in each slot. The features go to the first columns of `out`: (users, ...) zeros of 32 bits."""
@@ -145,12 +106,12 @@ class Tracker:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_filler": None}
 
-    def catch_up(self, observations: IntArray, slots: IntArray, earlier_slots: IntArray) -> None:
-        """For a `state` of (networks, users). Each network has `slots` rows, after `earlier_slots` in the same step.
+    def catch_up(self, observations: IntArray, spans: IntArray, slots: IntArray, earlier_slots: IntArray) -> None:
+        """For a `state` of (networks, users). Each network has rows for `slots`, after `earlier_slots` in this step.
 
         It has seen the step's first row. One that has no rows stands still, and the next `fill` leaves it as it is.
         """
-        _observe_rows(self.state, observations, slots, earlier_slots, self.plan)
+        _observe_rows(self.state, observations, spans, slots, earlier_slots, self.plan)
 
 
 @kernel
@@ -159,80 +120,55 @@ def _fill(tracking: Tracking, observations: IntArray, out: Array) -> None:
         user = tracking.users[row]
         if not user.stands_still:
             observe(user, observations[row], tracking.plan)
-        if user.clock > 0:
-            write_features(user, tracking.plan, tracking.counts, out[row])
+        if user.clock >= 0:
+            write_features(user, tracking.plan, out[row])
 
 
 @kernel
-def _observe_rows(users: Array, observations: IntArray, slots: IntArray, earlier: IntArray, plan: _Plan) -> None:
-    first = 0
+def _observe_rows(
+    users: Array, seen: IntArray, spans: IntArray, slots: IntArray, earlier: IntArray, plan: _Plan
+) -> None:
+    row = 0
     for network, count in enumerate(slots):
-        for k, user in enumerate(users[network]):
+        for user in users[network]:
             user.stands_still = earlier[network] + count == 0
-            for row in range(first + (earlier[network] == 0), first + count):
-                observe(user, observations[unsigned(row), k], plan)
-        first += count
+        done = 0
+        while done < count:
+            for k, user in enumerate(users[network]):
+                for _ in range(spans[row] if earlier[network] + done else 0):
+                    observe(user, seen[unsigned(row), k], plan)
+            done += spans[row]
+            row += 1
 
 
 @inlined
-def write_features(user: Tracked, plan: _Plan, counts: IntArray, out: Array) -> None:
-    _write_counts(user, plan, counts)
-    for index in range(unsigned(len(plan.read))):
-        place = unsigned(plan.first_rows[index] + counts[plan.read[index]])
-        for entry in range(plan.first_entries[place], plan.first_entries[place + unsigned(1)]):
-            out[plan.columns[entry]] = plan.values[entry]
+def write_features(user: Tracked, plan: _Plan, out: Array) -> None:
+    user.noise = signed(scramble(user.noise_counter) % np.uint64(NOISE_LEVELS))
+    rows = _read_rows(user, user, plan.rules, plan.first_rows)
+    for row in rows:
+        _write_row(unsigned(row), plan, out)
+    for place in range(len(rows), len(plan.first_rows)):
+        _write_row(unsigned(plan.first_rows[place] + recent_outcome(user, place - len(rows))), plan, out)
+
+
+@inlined
+def _write_row(row: int, plan: _Plan, out: Array) -> None:
+    for entry in range(plan.first_entries[row], plan.first_entries[row + unsigned(1)]):
+        out[plan.columns[entry]] = plan.values[entry]
 
 
 @inlined
 def observe(user: Tracked, seen: IntArray, plan: _Plan) -> None:
-    if user.clock >= 0:
-        _take_in(user, seen, plan)
-    user.clock += 1
-
-
-@inlined
-def _take_in(user: Tracked, seen: IntArray, plan: _Plan) -> None:
-    user.queue = seen[QUEUE]
-    user.previous_state = seen[PREVIOUS_STATE]
-    had_no_choice = user.may_start & (not user.has_packet)  # so that its action then leaves no trace
-    user.previous_threshold = seen[PREVIOUS_STATE] + 1 if had_no_choice else seen[PREVIOUS_THRESHOLD]
-    user.heard = seen[FEEDBACK]
-    user.state = seen[STATE]
-    user.band = 0 if plan.band_column == NO_COLUMN else seen[plan.band_column]
-    user.on_air = 0 if plan.on_air_column == NO_COLUMN else seen[plan.on_air_column]
-    user.gave_up = plan.gave_up_column != NO_COLUMN and seen[plan.gave_up_column] > 0
-    user.slots_left = 0 if plan.slots_left_column == NO_COLUMN else seen[plan.slots_left_column]
-    counting = plan.counting
-    if user.clock and not counting.is_slotted:
-        update_chance(user, plan.access)
+    if user.clock < -1:
+        user.clock += 1
+        return
+    user.queue = seen[fields.QUEUE]
+    user.heard = seen[fields.FEEDBACK]
+    user.state = seen[fields.STATE]
+    user.band = 0 if plan.band_column == fields.NO_COLUMN else seen[plan.band_column]
+    user.on_air = 0 if plan.on_air_column == fields.NO_COLUMN else seen[plan.on_air_column]
+    user.gave_up = plan.gave_up_column != fields.NO_COLUMN and seen[plan.gave_up_column] > 0
+    user.slots_left = 0 if plan.slots_left_column == fields.NO_COLUMN else seen[plan.slots_left_column]
+    take_in(user, user, plan.rules, seen[fields.PREVIOUS_STATE] >= seen[fields.PREVIOUS_THRESHOLD], user.rest_of_a_slot)
     if user.may_start:
-        had_packet = user.has_packet
-        count_chance(user, user, counting)
-        if counting.frame:
-            clock = turn_clock(user, user.clock, counting)
-            count_frames(user, user.last_outcome, user.has_packet, clock, counting.frame, counting.common_turn)
-        count_cycles(user, user.last_outcome, had_packet)
-        count_tries(user, user, user.last_outcome, user.clock, counting.is_slotted)
-        user.noise += INCREMENT
-
-
-@inlined
-def _write_counts(user: Tracked, plan: _Plan, out: IntArray) -> None:
-    counting = plan.counting
-    end = _written(counts_of(user, user), out, 0)
-    end = _written((user.may_start, user.band, scramble(user.noise) % np.uint64(NOISE_LEVELS)), out, end)
-    clock = turn_clock(user, user.clock - 1, counting)
-    end = _written(frame_counts(user, clock, counting.frame, counting.common_turn), out, end)
-    end = _written(cycle_counts(user), out, end)
-    end = _written(device_counts(user, user), out, end)
-    for chances_ago in range(RECENT_OUTCOMES if plan.read[-1] >= end else 0):
-        out[end + chances_ago] = recent_outcome(user, chances_ago)
-
-
-@inlined
-def _written(counts: tuple[Any, ...], out: IntArray, first: int) -> int:
-    """Returns where the next ones go."""
-    for count in literal_unroll(counts):
-        out[first] = count
-        first += 1
-    return first
+        user.noise_counter += INCREMENT

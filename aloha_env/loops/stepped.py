@@ -4,18 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.dynamics.fields import action_fields
-from aloha_env.dynamics.slot import play_slot
-from aloha_env.dynamics.spaces import batch_error
+from aloha_env.dynamics import stepping
+from aloha_env.dynamics.fields import action_fields, batch_error
 from aloha_env.dynamics.state import Batch
-from aloha_env.dynamics.stepping import (
-    first_bad_in_network,
-    observation_shape,
-    observations_of,
-    observe_agents,
-    take_actions,
-)
-from aloha_env.loops.statistics import Counters, Pooling, Statistics, count_slot, counters_of_run, pooling_of
+from aloha_env.loops.statistics import Pooling, RunStatistics, Statistics, play_and_count, pooling_of, statistics_of_run
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
@@ -28,7 +20,7 @@ class Stage(NamedTuple):
     batch: Batch
     actions: Array
     observations: Array
-    counts: Counters
+    counts: RunStatistics
     """Of all runs."""
     histogram_of_run: Array
 
@@ -37,15 +29,14 @@ class SteppedRuns:
     """Like the batched environment, but it keeps statistics in place of returning infos. Fill `actions`, then step."""
 
     def __init__(self, scenario: Scenario, batch: Batch, pooling: Pooling | None = None) -> None:
-        self.observations = observations_of(batch, observation_shape(scenario, len(batch.users)))
+        self.observations = stepping.observations_of(batch, stepping.observation_shape(scenario, len(batch.users)))
         self.present = batch.agents_present
         self.starts = batch.agents_starts
         self.actions = np.zeros((*self.present.shape, len(action_fields(scenario))))
         self._statistics = Statistics(batch, pooling or pooling_of(scenario, len(batch.users)))
         self._scenario = scenario
-        self.stage = Stage(
-            batch, self.actions, self.observations, self._statistics.of_all_runs, self._statistics.histogram_of_run
-        )
+        counts = self._statistics.of_all_runs
+        self.stage = Stage(batch, self.actions, self.observations, counts, self._statistics.histogram_of_run)
         self._step: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -79,10 +70,9 @@ def step_and_count(stage: Stage) -> int:
 def step_run(stage: Stage, run: int) -> int:
     """Returns -1, or a bad action's flat index."""
     batch = stage.batch
-    bad = first_bad_in_network(batch, stage.actions, run)
+    bad = stepping.first_bad_in_network(batch, stage.actions, run)
     if bad < 0:
-        take_actions(batch.users[run], stage.actions[run], batch.parameters)
-        play_slot(batch, run)
-        observe_agents(batch.users[run], batch.parameters, stage.observations[run])
-        count_slot(counters_of_run(stage.counts, stage.histogram_of_run, run), batch, run)
+        stepping.take_actions(batch.users[run], stage.actions[run], batch.parameters)
+        play_and_count(statistics_of_run(stage.counts, stage.histogram_of_run, run), batch, run)
+        stepping.observe_agents(batch.users[run], batch.parameters, stage.observations[run])
     return bad

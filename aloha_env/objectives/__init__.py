@@ -3,12 +3,8 @@
 from typing import Any
 
 from aloha_env.errors import AlohaError, own_name
-from aloha_env.objectives.age import Age
 from aloha_env.objectives.base import Objective
-from aloha_env.objectives.delay import Delay
-from aloha_env.objectives.queue import CHARGED_QUEUE, Queue
-from aloha_env.objectives.throughput import FairThroughput, Throughput
-from aloha_env.objectives.wait import Wait
+from aloha_env.objectives.built_in import CHARGED_QUEUE, Age, Delay, FairThroughput, Queue, Throughput, Wait
 
 _NAMED = (Queue(), Throughput(), FairThroughput(), Age(), Wait(), Delay())
 BUILT_IN = (*_NAMED, CHARGED_QUEUE)

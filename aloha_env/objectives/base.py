@@ -7,9 +7,31 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from aloha_env.errors import NotApplicableError
-from aloha_env.objectives.bound import Bound
 from aloha_env.objectives.totals import Totals
 from aloha_env.support.arrays import Array, FloatArray
+
+
+class Bound(float):
+    """A figure that no policy within the budget can beat. `confidence` is None unless it comes from sampling."""
+
+    method: str
+    confidence: float | None
+
+    def __new__(cls, value: float, method: str, confidence: float | None = None) -> "Bound":
+        bound = super().__new__(cls, value if value > 0 else 0.0)  # which also covers NaN and -0
+        bound.method = method
+        bound.confidence = confidence
+        return bound
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return float(self), self.method, self.confidence
+
+    @property
+    def description(self) -> str:
+        return self.method if self.confidence is None else f"{self.method}, {100 * self.confidence:g}% confidence"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"lower_bound": float(self), "method": self.method, "confidence": self.confidence}
 
 
 class Rates(NamedTuple):

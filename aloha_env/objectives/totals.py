@@ -8,10 +8,9 @@ import numpy as np
 
 from aloha_env.support.arrays import Array
 
-ARRIVALS = 0
-"""The `supply` of a user whose packets arrive at a rate."""
+ARRIVALS, FULL, FRESH = range(3)
+"""A user's `supply` of packets, in the order of `scenarios.traffic.SUPPLIES`."""
 _OPEN = {"long_sessions": "open_sessions", "unserved": "open_unserved"}
-_ZERO_BY_DEFAULT = ("wait", "backlogged", "given_up", "offered", "full_queue", *_OPEN, *_OPEN.values())
 
 
 @dataclass(frozen=True)
@@ -24,48 +23,44 @@ class Totals:
     arrivals: Array
     drops: Array
     departures: Array
+    payload: Array
+    """The bits of those, in units of the scenario's `packet_bits`."""
+    delivered_slots: Array
+    """Their slots on the air."""
     age: Array
     """The sum of each user's age in slots."""
     delays: Array
     """(groups of runs, K, bins): how many delivered packets had a delay in each bin of `statistics.DELAY_EDGES`."""
-    present: Any = None
+    group_delays: Array
+    """The same for each named group of a family."""
+    present: Any
     """Which users there are. In a family's runs some are absent."""
-    wait: Any = None
+    wait: Array
     """The sum of each user's wait, over the slots in which it had a packet."""
-    backlogged: Any = None
+    backlogged: Array
     """The number of those slots."""
     # These are (runs,), and sum over the bands.
-    busy: Any = None
+    busy: Array
     """The slots with a packet on the air."""
-    lone: Any = None
+    lone: Array
     """Those with just one, which was strong enough."""
-    airtime: Any = None
+    airtime: Array
     """The slots of all attempts."""
-    waits: Any = None
+    starts: Array
+    """The attempts that began, where the network is not slotted."""
+    waits: Array
     """(groups of runs, 1, bins): like `delays`, for the lengths of all users' waits."""
-    long_sessions: Any = None
-    unserved: Any = None
+    long_sessions: Array
+    unserved: Array
     """How many of those delivered nothing."""
-    given_up: Any = None
-    open_sessions: Any = None
+    given_up: Array
+    open_sessions: Array
     """The long sessions that still went on at the end. They are among `long_sessions`."""
-    open_unserved: Any = None
-    offered: Any = None
+    open_unserved: Array
+    offered: Array
     """The arrivals that were to be expected, λ · slots."""
-    full_queue: Any = None
+    full_queue: Array
     """What `queue` would be if the buffer had always been full."""
-
-    def __post_init__(self) -> None:
-        for name in ("busy", "lone", "airtime"):
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, np.full(len(self.queue), np.nan))
-        if self.waits is None:
-            object.__setattr__(self, "waits", np.zeros_like(self.delays[:, :1]))
-        for name in _ZERO_BY_DEFAULT:
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, np.zeros(self.queue.shape))
-        if self.present is None:
-            object.__setattr__(self, "present", np.ones(self.queue.shape, bool))
 
     def mean(self, sums: Array, users: Any = slice(None)) -> Array:
         """(runs,): the mean of (runs, K) sums over those of `users` who are present."""
@@ -78,18 +73,17 @@ class Totals:
 
     def of_runs(self, order: Array) -> "Totals":
         """With its runs in this order. The histograms belong to groups, and stay as they are."""
-        kept = ("slots", "delays", "waits")
+        kept = ("slots", "delays", "group_delays", "waits")
         return replace(self, **{name: sums[order] for name, sums in vars(self).items() if name not in kept})
 
     def split(self, count: int) -> list["Totals"]:
         """The inverse of `side_by_side`, into equal parts."""
-        parts = {name: sums.reshape(count, -1, *sums.shape[1:]) for name, sums in vars(self).items() if name != "slots"}
+        parts = {name: np.split(sums, count) for name, sums in vars(self).items() if name != "slots"}
         return [Totals(self.slots, **{name: sums[index] for name, sums in parts.items()}) for index in range(count)]
 
     def among(self, users: Array) -> "Totals":
-        """As if only the users of a (K,) mask were there."""
-        own = {name: sums * users for name, sums in vars(self).items() if np.ndim(sums) == 2}
-        return replace(self, **own, delays=self.delays * users[:, None])
+        """As if only the users of a (K,) or (runs, K) mask were there. The histograms stay as they are."""
+        return replace(self, **{name: sums * users for name, sums in vars(self).items() if np.ndim(sums) == 2})
 
     def __add__(self, other: "Totals") -> "Totals":
         """`other` covers the slots that follow. It counts again the sessions that were still open."""

@@ -1,32 +1,33 @@
 """A family: a distribution from which each episode draws its network."""
 
-import hashlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from aloha_env.errors import AlohaError, NotApplicableError, real_number, whole_number
+from aloha_env.errors import AlohaError, NotApplicableError, positive_number, real_number, whole_number
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
+from aloha_env.scenarios.draws import Derived, Draw, Drawing, Missing, Mixture, Steered, digest_of, drawn_by
 from aloha_env.scenarios.legacy import Aloha
-from aloha_env.scenarios.scenario import Scenario, copy_of, default_objective
+from aloha_env.scenarios.scenario import OPEN_BANDWIDTH, OpenCount, Scenario, copy_of, default_objective
 from aloha_env.scenarios.user import PACKET_SETTINGS, User
 from aloha_env.scenarios.zones import check_zones, zones_unchecked
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, IntArray
-from aloha_env.support.code import fingerprint
 
-Draw = Callable[[np.random.Generator], Scenario]
 RUN_SLOTS = 4000
 GROUP = 32
 """So many networks in a row spread evenly over a family. Groups are independent, and their networks are not."""
 _LATTICE = (1, 13, 7)
 _FEWEST_GROUPS = 8
 _TRIAL_DRAWS = 32
-_DEADLINE_DRAWS = 256
+_DRAWS_FOR_THE_LONGEST = 256
+_TURNS_IN_A_RUN = 1000
+_USUAL_SLOTS = OpenCount(RUN_SLOTS)
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -34,12 +35,12 @@ class Family(Scenario):
     """Networks that one policy must serve without being told which it is in. It goes wherever a scenario does.
 
     Args:
-        draw: makes a `Scenario` with fixed packets from a NumPy generator. Draws may differ in their users alone, and
-            all agents have one channel.
+        draw: makes a `Scenario` with fixed packets from a NumPy generator. Draws may differ in their users and in
+            what is `hidden`. All agents have one channel and one duty cycle.
         most_agents, most_legacy: how many agents, and how many legacy users, a draw may have.
-        slots: the length of a run, which starts cold.
-        longest_deadline: the most `deadline_slots` in any draw, which bounds an observation. By default it is
-            found from some draws.
+        slots: the length of a run, which starts cold. The default is 4,000, or that of a family that `draw` draws from.
+        longest_deadline, longest_packet: the most `deadline_slots` and `packet_slots` in any draw, which bound an
+            observation. By default they are found from some draws.
 
     Its `users` only stand for the places that a draw may fill, the agents' first.
     """
@@ -48,10 +49,11 @@ class Family(Scenario):
     is_known = False
     has_fixed_users = False
     starts_cold = True
-    slots: int
-    digest: str
+
+    slots: int = field(compare=False)
+    digest: str = field(compare=False)
     """Of a few draws. It tells families apart where a file holds one, without its code."""
-    draw: Draw
+    draw: Drawing = field(compare=False)
 
     def __init__(
         self,
@@ -59,34 +61,55 @@ class Family(Scenario):
         most_agents: int,
         most_legacy: int = 0,
         *,
-        slots: int = RUN_SLOTS,
+        slots: int = _USUAL_SLOTS,
         name: str | None = None,
         longest_deadline: int | None = None,
+        longest_packet: int | None = None,
     ) -> None:
-        first = _drawn(draw, 0)
-        agent = first.users[first.agents[0]]
-        seen = _kinds_drawn(draw)
-        agents = _stand_in(agent, [kind for kind in seen if not kind.legacy], longest_deadline)
-        legacy = _stand_in(agent, [kind for kind in seen if kind.legacy], longest_deadline)
-        places = [agents] * whole_number("most_agents", most_agents, 1, limits.USERS)
-        places += [replace(legacy, legacy=Aloha(0))] * whole_number("most_legacy", most_legacy, 0, limits.USERS)
-        first.require_fixed_packets("A family")
+        if not callable(draw):
+            raise AlohaError(f"A family's draw is a function from a NumPy generator to a Scenario, and {draw!r} came.")
         name = name or getattr(draw, "__name__", "family").strip("<>")
-        objective = default_objective(seen) if first._objective_is_default else first.objective
-        settings: dict[str, Any] = {**first.settings(), "objective": objective}
+        vars(self)["draw"] = draw if isinstance(draw, Drawing) else Drawing(draw)
+        first = self.samples[0]
+        first.require_fixed_packets("A family")
+        agents, legacy = _stand_ins(self.samples, longest_deadline, longest_packet)
+        places = [agents] * whole_number("most_agents", most_agents, 1, limits.USERS)
+        places += [legacy] * whole_number("most_legacy", most_legacy, 0, limits.USERS)
+        settings = {**self._drawn_settings, "hidden": {pair for each in self.samples for pair in each.hidden}}
+        if first._objective_is_default:
+            settings["objective"] = default_objective(kind for each in self.samples for kind in each.kinds)
         with zones_unchecked():
             super().__init__(places, name=name, **settings)
-        vars(self).update(draw=draw, slots=whole_number("slots", slots, 4, 10**7))
+
+        usual_slots = first.drawn_from.episode_slots if first.drawn_from else RUN_SLOTS
+        vars(self)["slots"] = whole_number("slots", usual_slots if slots is _USUAL_SLOTS else slots, 4, 10**7)
         if self.start_spread >= self.slots:
             raise AlohaError(
                 f"With start_spread = {self.start_spread}, some users miss the whole run. Lower it, or raise slots."
             )
-        networks = [self.network(seed) for seed in range(_TRIAL_DRAWS)]
-        check_zones(name, self.hidden, (kind.zone for network in networks for kind in network.kinds))
-        if _digest_of(networks[:4]) != _digest_of([self.network(seed) for seed in range(4)]):
+        networks = [*map(self._as_its_own, self.samples)]
+        if not any(each.drawn_from for each in self.samples):  # or else the zones were checked in the whole
+            check_zones(name, self.hidden, (kind.zone for network in networks for kind in network.kinds))
+        if digest_of(networks[:4], self.hidden) != self._digest(4):
             raise AlohaError("A family's draw must take all its randomness from the generator that it is given.")
-        vars(self)["digest"] = _digest_of(networks)
-        vars(self)["draw_code"] = _code_of(draw)
+        vars(self).update(digest=digest_of(networks[:_TRIAL_DRAWS], self.hidden), draw_code=self.draw.code())
+
+    @staticmethod
+    def mix(parts: Mapping[Any, float], *, slots: int | None = None, name: str = "mix") -> "Family":
+        """Each network comes from one of the `parts`: families or scenarios, in any form, with their weights.
+
+        They must agree in all settings but `hidden`, and in the length of a run unless `slots` is given.
+        """
+        if not isinstance(parts, Mapping):
+            raise AlohaError(f'Family.mix takes parts with their weights, as in {{"wifi": 1}}, not {parts!r}.')
+        return mixture_of(parts.items(), slots, name)
+
+    @staticmethod
+    def of(networks: Iterable[Any], *, slots: int | None = None, name: str = "networks") -> "Family":
+        """Each of these networks is drawn equally often. Those that a family drew keep the length of its runs."""
+        if isinstance(networks, str | Scenario) or not isinstance(networks, Iterable):
+            raise AlohaError(f"Family.of takes a list of scenarios, not {networks!r}.")
+        return mixture_of([(network, 1.0) for network in networks], slots, name)
 
     def __eq__(self, other: object) -> bool:
         """Draws may differ so seldom that only their code shows it. One from a file has none to compare."""
@@ -99,14 +122,27 @@ class Family(Scenario):
 
     def as_it_is_now(self) -> "Family":
         """A draw may read something that changes, as in a curriculum. Nothing that was kept for it then holds."""
-        own = _own_draw(self.draw)
-        if str(getattr(own, "__module__", "")).startswith("aloha_env."):
+        if not self.draw.may_change:
             return self
-        vars(self)["draw_code"] = _code_of(self.draw)
-        is_alike = _drawn(self.draw, 0).settings() == self._drawn_settings
-        if is_alike and _digest_of([self.network(seed) for seed in range(_TRIAL_DRAWS)]) == self.digest:
+        vars(self)["draw_code"] = self.draw.code()
+        is_alike = _shared_settings(drawn_by(self.draw, 0)) == self._drawn_settings
+        if is_alike and self._digest(_TRIAL_DRAWS) == self.digest:
             return self
         return self._redrawn(self.draw, self.name, self.num_agents)
+
+    def _digest(self, draws: int) -> str:
+        return digest_of([self.network(seed) for seed in range(draws)], self.hidden)
+
+    @cached_property
+    def samples(self) -> list[Scenario]:
+        """Some draws, and its examples. Deadlines and own packets take more, so that the longest is likely there."""
+        drawn = [drawn_by(self.draw, seed) for seed in range(_TRIAL_DRAWS)]
+        with zones_unchecked():
+            if examples := self.draw.examples():
+                return [*drawn, *examples]
+        if any(kind.deadline_slots or kind.packet_slots for each in drawn for kind in each.kinds):
+            drawn += [drawn_by(self.draw, seed) for seed in range(_TRIAL_DRAWS, _DRAWS_FOR_THE_LONGEST)]
+        return drawn
 
     @cached_property
     def outline(self) -> Scenario:
@@ -117,10 +153,14 @@ class Family(Scenario):
 
     def network(self, seed: int | np.random.Generator) -> Scenario:
         """One draw. Its peak power is the family's, so that no action space tells the number of users."""
-        drawn = _drawn(self.draw, seed)
-        for key, value in drawn.settings().items():
-            if value != self._drawn_settings[key]:
-                raise AlohaError(f"The draws of {self.name} differ in {key}. Let them differ in their users alone.")
+        return self._as_its_own(drawn_by(self.draw, seed))
+
+    def _as_its_own(self, drawn: Scenario) -> Scenario:
+        if differences := [key for key, value in _shared_settings(drawn).items() if value != self._drawn_settings[key]]:
+            raise AlohaError(
+                f"The draws of {self.name} differ in {', '.join(differences)}. Let them differ in their users alone, "
+                "and in hidden."
+            )
         if any(kind.legacy is None and kind.channel != self.users[0].channel for kind in drawn.kinds):
             raise AlohaError(f"The agents of {self.name} differ in their channel. Give all of them the same.")
         for key, count, most in (
@@ -131,16 +171,24 @@ class Family(Scenario):
                 raise AlohaError(f"A draw of {self.name} needs {key}={count}, and it is {most}. Raise it.")
         self._check_observed(drawn)
         if objective_of(self).needs_arrival_rates and drawn.has_saturated_users:
-            raise AlohaError(
-                f"In a family, the objective {self.objective} needs arrival rates. Give {self.name} delay."
-            )
+            raise AlohaError(f'In a family, {self.objective} needs arrival rates. Set objective="delay".')
         users = sorted(drawn.users, key=lambda user: user.legacy is not None)
-        return copy_of(users, self.name, self._common_settings)
+        network = copy_of(users, self.name, {**self._common_settings, "hidden": drawn.hidden})
+        vars(network).update(drawn_from=self, inherits_its_peak=self._peak_is_default)
+        return network
 
     def _check_observed(self, drawn: Scenario) -> None:
-        """All draws share one observation space."""
+        """All draws share one observation space, and all that agents are told holds in each."""
         stand_in = self.users[0]
+        if drawn.longest_packet > self.longest_packet:
+            raise AlohaError(f"A draw of {self.name} needs longest_packet={drawn.longest_packet}. Pass the most.")
+        if (drawn.hidden and not self.hidden) or (drawn.has_duty_cycles and not self.has_duty_cycles):
+            raise AlohaError(f"Too few draws of {self.name} have hidden or a duty_cycle. Give them a share of a mix.")
         for kind in (kind for kind in drawn.kinds if not kind.legacy):
+            if kind.duty_cycle != stand_in.duty_cycle:
+                raise AlohaError(f"The agents of {self.name} differ in their duty_cycle. Give all of them the same.")
+            if not math.isclose(self.service_scale_of(kind), self.service_scale_of(stand_in)):
+                raise AlohaError(f"The packets of {self.name} need different powers. Leave bandwidth_hz out.")
             if (kind.deadline_slots or 0) > (stand_in.deadline_slots or 0):
                 raise AlohaError(f"A draw of {self.name} needs longest_deadline={kind.deadline_slots}. Pass the most.")
             if kind.retry_limit and not stand_in.retry_limit:
@@ -160,7 +208,7 @@ class Family(Scenario):
                 shift = np.random.default_rng([seed, GROUP]).random(len(_LATTICE))
             points = (shift + np.array(_LATTICE) * place / GROUP) % 1
             folded = np.minimum(2 * np.minimum(points, 1 - points), 1 - 1e-16)
-            found.append(self.network(_Steered(seed, folded)))
+            found.append(self.network(Steered(seed, folded.tolist())))
         return found
 
     @property
@@ -191,15 +239,19 @@ class Family(Scenario):
 
     @cached_property
     def _drawn_settings(self) -> dict[str, Any]:
-        return _drawn(self.draw, 0).settings()
+        return _shared_settings(self.samples[0])
 
     @cached_property
     def _common_settings(self) -> dict[str, Any]:
         return {**self.settings(), "peak_power": self.peak_power}
 
     @cached_property
+    def drawn_kinds(self) -> Sequence[User]:
+        return list(dict.fromkeys(kind for network in self.networks(np.arange(GROUP)) for kind in network.kinds))
+
+    @cached_property
     def has_common_feedback(self) -> bool:
-        return all(self.network(seed).has_common_feedback for seed in range(_TRIAL_DRAWS))
+        return all(network.has_common_feedback for network in self.samples)
 
     def told(self, user: int) -> tuple[Scenario, int]:
         return self.outline, 0
@@ -216,10 +268,12 @@ class Family(Scenario):
             raise AlohaError(f"{self.name} is a family, which draws its own users. Define another family.")
         name = changes.pop("name", self.name)
         slots = changes.pop("slots", self.slots)
-        return self._redrawn(_Changed(self.draw, changes), name, self.num_agents, slots=slots)
+        draw = Derived(self.draw, partial(Scenario.replace, **changes), changes_users=False)
+        return self._redrawn(draw, name, self.num_agents, slots=slots)
 
     def varied(self, change: Callable[[Scenario], Scenario], more_agents: int = 0, more_legacy: int = 0) -> "Family":
-        return self._redrawn(_Varied(self.draw, change), self.name, self.num_agents + more_agents, more_legacy)
+        draw = Derived(self.draw, change, is_code=True)
+        return self._redrawn(draw, self.name, self.num_agents + more_agents, more_legacy)
 
     def _redrawn(
         self, draw: Draw, name: str, most_agents: int, more_legacy: int = 0, slots: int | None = None
@@ -227,7 +281,8 @@ class Family(Scenario):
         """With another draw, which is made from its own."""
         spare = self.num_users - self.num_agents + more_legacy
         slots = self.slots if slots is None else slots
-        return Family(draw, most_agents, spare, slots=slots, name=name, longest_deadline=self.users[0].deadline_slots)
+        longest = {"longest_deadline": self.users[0].deadline_slots, "longest_packet": self.users[0].packet_slots}
+        return Family(draw, most_agents, spare, slots=slots, name=name, **longest)
 
     def resized(self, users: int | None = None, load: float = 1.0) -> Scenario:
         """Each draw gets `users` agents, who share the load that it had."""
@@ -235,7 +290,7 @@ class Family(Scenario):
             return self
         count = self.num_agents if users is None else whole_number("users", users, 1, limits.USERS)
         name = self.name + f" K={count}" * (users is not None) + f" load x{load:g}" * (load != 1)
-        draw = _Resized(self.draw, users, real_number("load", load, 0))
+        draw = Derived(self.draw, partial(_with_agents, users=users, load=real_number("load", load, 0)))
         return self._redrawn(draw, name, count)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -249,101 +304,81 @@ class Family(Scenario):
         return f"Family({self.name}, up to {self.num_agents} agents)"
 
 
-def stored_family(
-    places: Scenario, slots: int, digest: str, draw: Draw | None = None, code: str | None = None
-) -> Family:
-    """As a file holds it. Without its code it still equals the original, but it cannot draw."""
+def stored_family(places: Scenario, slots: int, digest: str, draw: Drawing | None = None, code: str = "") -> Family:
+    """As a file holds it. Without its draw it still equals the original."""
     family = object.__new__(Family)
-    vars(family).update(vars(places), slots=slots, digest=digest, draw=draw or _Missing(places.name))
-    vars(family)["draw_code"] = _code_of(family.draw) if code is None else code
+    vars(family).update(vars(places), slots=slots, digest=digest, draw=draw or Missing(places.name), draw_code=code)
     return family
 
 
-class _Steered(np.random.Generator):
-    """Its first calls of `random()` return the given numbers."""
-
-    def __init__(self, seed: int, first: Array) -> None:
-        super().__init__(np.random.PCG64(seed))
-        self._first = first.tolist()
-
-    def random(self, *arguments: Any, **settings: Any) -> Any:
-        return (
-            self._first.pop(0)
-            if self._first and not (arguments or settings)
-            else super().random(*arguments, **settings)
-        )
+def family_of(draw: Drawing, slots: int | None, name: str) -> Family:
+    """For a draw that has examples. By default a run has room for 1,000 of their longest packets."""
+    examples = [*draw.examples(), *getattr(draw, "parts", ())]
+    most_agents = max(each.num_agents for each in examples)
+    most_legacy = max(each.num_users - each.num_agents for each in examples)
+    usual_slots = max(RUN_SLOTS, *(_TURNS_IN_A_RUN * each.turn_slots + each.start_spread for each in examples))
+    return Family(draw, most_agents, most_legacy, slots=usual_slots if slots is None else slots, name=name)
 
 
-@dataclass(frozen=True)
-class _Changed:
-    draw: Draw
-    changes: dict[str, Any]
+def mixture_of(weighted: Iterable[tuple[Any, float]], slots: int | None, name: str) -> Family:
+    from aloha_env import load_scenario  # which needs this module
 
-    def __call__(self, random: np.random.Generator) -> Scenario:
-        return self.draw(random).replace(**self.changes)
-
-
-@dataclass(frozen=True)
-class _Varied:
-    draw: Draw
-    change: Callable[[Scenario], Scenario]
-
-    def __call__(self, random: np.random.Generator) -> Scenario:
-        return self.change(self.draw(random))
-
-
-@dataclass(frozen=True)
-class _Resized:
-    draw: Draw
-    users: int | None
-    load: float
-
-    def __call__(self, random: np.random.Generator) -> Scenario:
-        drawn = self.draw(random)
-        share = drawn.num_agents / self.users if self.users and drawn.load else 1.0
-        return drawn.resized(self.users, self.load * share)
-
-
-@dataclass(frozen=True)
-class _Missing:
-    name: str
-
-    def __call__(self, random: np.random.Generator) -> Scenario:
+    pairs = [(load_scenario(part), positive_number(f"The weight of {part}", weight)) for part, weight in weighted]
+    if not pairs:
+        raise AlohaError("A family needs at least one network or part.")
+    parts, weights = zip(*pairs, strict=True)
+    lengths = {each.episode_slots for part in parts if (each := part if part.is_family else part.drawn_from)}
+    described = [_to_agree_on(part) for part in parts]
+    found = {key: [*dict.fromkeys(each[key] for each in described)] for key in described[0]}
+    found["the slots of a run"] = sorted(lengths) if slots is None else []
+    differences = [f"{key} ({' and '.join(map(str, values))})" for key, values in found.items() if len(values) > 1]
+    if differences:
         raise AlohaError(
-            f"The family {self.name} is Python code, which no file holds. Pass it as the scenario, or name it with "
-            "--scenario module:family."
+            f"{', '.join(dict.fromkeys(part.name for part in parts))} cannot be one family. They differ in "
+            f"{', '.join(differences)}. Make them agree with `replace`."
         )
+    return family_of(Mixture(parts, list(weights)), min(lengths, default=None) if slots is None else slots, name)
 
 
-def _own_draw(draw: Draw) -> Draw:
-    while isinstance(draw, _Changed | _Resized | _Varied):
-        draw = draw.draw
-    return draw
+def _to_agree_on(part: Scenario) -> dict[str, Any]:
+    agent = part.users[part.agents[0]]
+    own = {"objective": part.objective, "the agents' channel": agent.channel, "duty_cycle": agent.duty_cycle}
+    return _shared_settings(part) | own
 
 
-def _code_of(draw: Draw) -> str:
-    while isinstance(draw, _Changed | _Resized):  # whose changes show in the settings or the digest
-        draw = draw.draw
-    return "" if isinstance(draw, _Missing) else fingerprint(draw)
+def _shared_settings(network: Scenario) -> dict[str, Any]:
+    """Those in which a family's draws must agree. A stored network names even a default bandwidth."""
+    settings = with_open_peak(network).settings()
+    del settings["hidden"]
+    if network.bandwidth_hz == network.default_bandwidth and not network.has_own_packets:
+        settings["bandwidth_hz"] = OPEN_BANDWIDTH
+    return settings
 
 
-def _drawn(draw: Draw, seed: int | np.random.Generator) -> Scenario:
-    with zones_unchecked():
-        drawn = draw(np.random.default_rng(seed)) if callable(draw) else draw
-    if not callable(draw) or type(drawn) is not Scenario:
-        raise AlohaError(f"A family's draw is a function from a NumPy generator to a Scenario, and {drawn!r} came.")
-    return drawn
+def with_open_peak(network: Scenario) -> Scenario:
+    """Without a peak power that only the family which drew it has chosen."""
+    return network.replace(peak_power=None) if network.inherits_its_peak else network
 
 
-def _kinds_drawn(draw: Draw) -> list[User]:
-    """In some draws. Deadlines take more, so that the longest is likely among them."""
-    kinds = [kind for seed in range(_TRIAL_DRAWS) for kind in _drawn(draw, seed).kinds]
-    if any(kind.deadline_slots for kind in kinds):
-        kinds += [kind for seed in range(_TRIAL_DRAWS, _DEADLINE_DRAWS) for kind in _drawn(draw, seed).kinds]
-    return kinds
+def _with_agents(network: Scenario, users: int | None, load: float) -> Scenario:
+    share = network.num_agents / users if users and network.load else 1.0
+    return network.resized(users, load * share)
 
 
-def _stand_in(agent: User, kinds: Sequence[User], longest_deadline: int | None) -> User:
+def _stand_ins(networks: Sequence[Scenario], deadline: int | None, packet: int | None) -> tuple[User, User]:
+    """For the agents and for the legacy users. Both have the longest packet, so that all agree on a turn."""
+    agent = networks[0].users[networks[0].agents[0]]
+    kinds = [kind for network in networks for kind in network.kinds]
+    if packet is not None:
+        packet = whole_number("longest_packet", packet, 1, limits.PACKET_SLOTS)
+    if packet or any(kind.packet_slots for kind in kinds):
+        packet = max(packet or 1, *(network.longest_packet for network in networks))
+    agents = _stand_in(agent, [kind for kind in kinds if not kind.legacy], deadline, packet)
+    legacy = _stand_in(agent, [kind for kind in kinds if kind.legacy], deadline, packet)
+    return agents, replace(legacy, legacy=Aloha(0))
+
+
+def _stand_in(agent: User, kinds: Sequence[User], longest_deadline: int | None, longest_packet: int | None) -> User:
     """It has the largest of each packet setting, so what it observes covers all these kinds."""
     largest = {key: max((kind.packet_settings.get(key, 0) for kind in kinds), default=0) for key in PACKET_SETTINGS}
     with_arrivals = next((kind for kind in kinds if kind.traffic.has_rate), None)
@@ -351,17 +386,7 @@ def _stand_in(agent: User, kinds: Sequence[User], longest_deadline: int | None) 
         given = whole_number("longest_deadline", longest_deadline, 1, limits.DEADLINE_SLOTS)
         largest["deadline_slots"] = max(largest["deadline_slots"], given)
     model = with_arrivals if with_arrivals and largest["deadline_slots"] else agent
-    unused = {"packet_loss": 0.0, "retry_limit": None, "deadline_slots": None}
+    unused = dict.fromkeys((*PACKET_SETTINGS, "name", "rate_mbps", "packet_bytes")) | {"packet_loss": 0.0}
     settings: dict[str, Any] = unused | {key: value for key, value in largest.items() if value}
+    settings["packet_slots"] = longest_packet
     return replace(model, **settings)
-
-
-def _digest_of(networks: Sequence[Scenario]) -> str:
-    marks = [[_marks(user) for user in network.users] for network in networks]
-    return hashlib.sha256(repr(marks).encode()).hexdigest()[:16]
-
-
-def _marks(user: User) -> tuple[Any, ...]:
-    channel = (user.channel.num_states, f"{user.channel.gains.sum():.9g}")
-    zone = [user.zone] if user.zone else []  # stored digests of families without zones must stay the same
-    return *channel, user.arrival_rate, user.traffic, user.legacy, *zone, *user.packet_settings.items()

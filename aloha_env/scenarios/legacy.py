@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from aloha_env.errors import AlohaError, real_number, whole_number
+from aloha_env.scenarios.models import model_from_spec
 from aloha_env.support import limits
 
 
@@ -63,4 +64,13 @@ class Backoff(Legacy):
         vars(self).update(window=window, stages=stages)
 
 
-RULES: tuple[type[Legacy], ...] = (Aloha, Tdma, Backoff)
+@dataclass(frozen=True)
+class Dcf(Legacy):
+    """A name for the `Backoff` of 802.11."""
+
+    name = "dcf"
+
+
+def legacy_from_spec(spec: object) -> Legacy:
+    rule = model_from_spec("legacy", spec, (Aloha, Tdma, Backoff, Dcf))
+    return Backoff(16, 6, band=rule.band) if isinstance(rule, Dcf) else rule

@@ -5,7 +5,7 @@ from dataclasses import MISSING, asdict, fields
 from typing import Any
 
 from aloha_env.channels.specs import checked_keys
-from aloha_env.errors import AlohaError, choose
+from aloha_env.errors import AlohaError, choose, errors_in
 
 
 def model_from_spec(key: str, spec: object, models: Sequence[Any], pick: Callable[..., str] = choose) -> Any:
@@ -19,12 +19,10 @@ def model_from_spec(key: str, spec: object, models: Sequence[Any], pick: Callabl
         raise AlohaError(f"{key} needs the key 'model', one of: {', '.join(names)}.")
     model = names[pick(f"{key} model", named[0], names)]
     required = [field.name for field in fields(model) if field.default is MISSING]
-    try:
+    with errors_in(f"{model.name} {key}"):
         values = checked_keys(table, ["model", *required], [field.name for field in fields(model)])
         del values["model"]
         return model(**values)
-    except AlohaError as error:
-        raise AlohaError(f"{model.name} {key}: {error}") from error
 
 
 def model_to_spec(model: Any) -> str | dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
@@ -25,10 +25,9 @@ from aloha_env.objectives import BUILT_IN, OBJECTIVES, add_objective, objective_
 from aloha_env.objectives.base import Objective
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios import variants
-from aloha_env.scenarios.checks import check_airtime, check_all_states, check_rates, check_sharing, check_users
 from aloha_env.scenarios.legacy import Legacy, Tdma
-from aloha_env.scenarios.link import needed_signal
-from aloha_env.scenarios.settings import PAPERS_MODEL, SETTINGS, SYSTEMS
+from aloha_env.scenarios.link import RADIO, RADIO_SETTINGS, needed_signal
+from aloha_env.scenarios.settings import PAPERS_MODEL, SETTINGS, SYSTEMS, check_all_states, check_combined, check_users
 from aloha_env.scenarios.traffic import BERNOULLI, Fresh, Sessions, Traffic
 from aloha_env.scenarios.user import User
 from aloha_env.scenarios.zones import Pairs, check_zones, checked_pairs, zones_unchecked
@@ -37,16 +36,21 @@ from aloha_env.support.arrays import Array, FloatArray, IntArray, frozen
 from aloha_env.support.code import class_fingerprint
 
 
-class _Default(float):
-    """A number that the caller left open."""
+class _Open:
+    """A default, which stands where the caller has left a setting open."""
 
 
-class _DefaultName(str):
-    """A name that the caller left open."""
+class _OpenNumber(_Open, float): ...
 
 
-_DEFAULT_BANDWIDTH = _Default(1000.0)
-_DEFAULT_OBJECTIVE = _DefaultName("queue")
+class OpenCount(_Open, int): ...
+
+
+class _OpenName(_Open, str): ...
+
+
+OPEN_BANDWIDTH = _OpenNumber(1000.0)
+_DEFAULT_OBJECTIVE = _OpenName("queue")
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -55,7 +59,8 @@ class Scenario:
 
     Scenarios with the same numbers are equal, whatever their names. With fixed packets `bandwidth_hz`
     defaults to packet_bits / (packet_slots · slot_seconds), at which a received power of 1 delivers. The `objective`
-    defaults to "queue" if all users have arrivals, and otherwise to "delay".
+    defaults to "queue" if all users have arrivals, and otherwise to "delay". `radio="802.11a"` fills in that
+    radio's timing, feedback and retry limit wherever they are left open.
     """
 
     users: tuple[User, ...]
@@ -77,6 +82,7 @@ class Scenario:
     gap_slots: int
     start_spread: int
     _objective_code: str  # so that nothing cached outlives an edit of a registered objective
+    _fits_any_packet: bool
     name: str = field(compare=False)
     _bandwidth_is_default: bool = field(compare=False)
     _peak_is_default: bool = field(compare=False)
@@ -91,6 +97,10 @@ class Scenario:
     """Whether a run counts from its first slot, and is judged by its ratio to a yardstick."""
     draw_code: ClassVar[str] = ""
     """For a family: a hash of the code that draws."""
+    drawn_from: ClassVar["Scenario | None"] = None
+    """The family that drew this network."""
+    inherits_its_peak: ClassVar[bool] = False
+    """Whether its peak power is that family's default."""
 
     def __init__(
         self,
@@ -98,62 +108,70 @@ class Scenario:
         buffer_size: int,
         snr_db: float = 10.0,
         *,
-        slot_seconds: float = 0.001,
-        bandwidth_hz: float = _DEFAULT_BANDWIDTH,
-        packet_bits: float = 1000.0,
+        slot_seconds: float = _OpenNumber(0.001),
+        bandwidth_hz: float = OPEN_BANDWIDTH,
+        packet_bits: float = _OpenNumber(1000.0),
         system: str = "actual",
         capture_margin: float | None = None,
         peak_power: float | None = None,
         name: str = "custom",
-        packet_model: str = "exponential",
-        feedback: str = "ternary",
+        packet_model: str = _OpenName("exponential"),
+        feedback: str = _OpenName("ternary"),
         feedback_error: float = 0.0,
         bands: int = 1,
         objective: str = _DEFAULT_OBJECTIVE,
-        packet_slots: int = 1,
+        packet_slots: int = OpenCount(1),
         hidden: Iterable[Sequence[str]] = (),
-        gap_slots: int = 0,
+        gap_slots: int = OpenCount(0),
         start_spread: int = 0,
+        radio: str | None = None,
     ) -> None:
         members = tuple(users)
         check_users(len(members))
         if not members or not all(isinstance(user, User) for user in members):
             raise AlohaError("users must be a list of at least one User.")
+
+        def given(key: str, value: Any) -> Any:
+            return RADIO_SETTINGS[key] if radio is not None and isinstance(value, _Open) else value
+
+        if radio is not None:
+            choose("radio", radio, (RADIO,))
+        model = choose("packet_model", given("packet_model", packet_model), ("exponential", "fixed"))
+        members = variants.completed(members, model == "fixed", radio is not None)
         check_all_states(sum(channel.num_states for channel in {user.channel for user in members}))
         snr_db = real_number("snr_db", snr_db, -limits.SNR_DB, limits.SNR_DB)
         default_peak = 20 * len(members) * 10 ** (snr_db / 10)
-        is_open = isinstance(objective, _DefaultName)
+        is_open = isinstance(objective, _Open)
         vars(self).update(
             users=members,
             buffer_size=whole_number("buffer_size", buffer_size, 1, limits.BUFFER_SIZE),
             snr_db=snr_db,
-            slot_seconds=positive_number("slot_seconds", slot_seconds),
+            slot_seconds=positive_number("slot_seconds", given("slot_seconds", slot_seconds)),
             bandwidth_hz=positive_number("bandwidth_hz", bandwidth_hz),
-            packet_bits=positive_number("packet_bits", packet_bits),
+            packet_bits=positive_number("packet_bits", given("packet_bits", packet_bits)),
             system=choose("system", system, SYSTEMS),
             capture_margin=None if capture_margin is None else positive_number("capture_margin", capture_margin, 1),
             peak_power=default_peak if peak_power is None else positive_number("peak_power", peak_power, 1e30),
-            packet_model=choose("packet_model", packet_model, ("exponential", "fixed")),
-            feedback=choose("feedback", feedback, ("ternary", "ack", "sense")),
+            packet_model=model,
+            feedback=choose("feedback", given("feedback", feedback), ("ternary", "ack", "sense")),
             feedback_error=real_number("feedback_error", feedback_error, 0, 1),
             bands=whole_number("bands", bands, 1, limits.BANDS),
             objective=default_objective(members) if is_open else registered("objective", objective, OBJECTIVES),
-            packet_slots=whole_number("packet_slots", packet_slots, 1, limits.PACKET_SLOTS),
+            packet_slots=whole_number("packet_slots", given("packet_slots", packet_slots), 1, limits.PACKET_SLOTS),
             hidden=checked_pairs(hidden),
-            gap_slots=whole_number("gap_slots", gap_slots, 0, limits.PACKET_SLOTS),
+            gap_slots=whole_number("gap_slots", given("gap_slots", gap_slots), 0, limits.PACKET_SLOTS),
             start_spread=whole_number("start_spread", start_spread, 0, limits.START_SPREAD),
             name=name,
-            _bandwidth_is_default=isinstance(bandwidth_hz, _Default),
+            _bandwidth_is_default=isinstance(bandwidth_hz, _Open),
             _peak_is_default=peak_power is None,
             _objective_is_default=is_open,
         )
         if self.has_fixed_packets and self._bandwidth_is_default:
-            vars(self)["bandwidth_hz"] = self.packet_bits / (self.packet_slots * self.slot_seconds)
+            vars(self)["bandwidth_hz"] = self.default_bandwidth
+        vars(self)["_fits_any_packet"] = self._bandwidth_is_default and self.has_own_packets
         own = self.own_objective
         vars(self)["_objective_code"] = class_fingerprint(own) if own else ""
-        check_airtime(self)
-        check_sharing(self)
-        check_rates(self)
+        check_combined(self)
         check_zones(name, self.hidden, (kind.zone for kind in self.kinds))
 
     def __hash__(self) -> int:
@@ -222,12 +240,37 @@ class Scenario:
     @property
     def is_slotted(self) -> bool:
         """Whether every user may start in every slot."""
-        return self.packet_slots == 1 and not self.senses
+        return self.longest_packet == 1 and not (self.senses or self.has_duty_cycles)
+
+    @cached_property
+    def has_duty_cycles(self) -> bool:
+        return any(kind.duty_cycle for kind in self.kinds)
+
+    @property
+    def has_own_packets(self) -> bool:
+        """Whether some users have their own `packet_slots` or `packet_bits`."""
+        return any(kind.packet_slots or kind.packet_bits for kind in self.kinds)
+
+    @property
+    def fits_any_packet(self) -> bool:
+        """Whether users have packets of their own, and a received power of 1 delivers each."""
+        return self._fits_any_packet
+
+    def packet_slots_of(self, user: User) -> int:
+        return user.packet_slots or self.packet_slots
+
+    def packet_bits_of(self, user: User) -> float:
+        return user.packet_bits or self.packet_bits
+
+    @cached_property
+    def longest_packet(self) -> int:
+        """In slots."""
+        return int(max(map(self.packet_slots_of, self.kinds)))
 
     @property
     def turn_slots(self) -> int:
-        """The least time from one packet's start to the next one's, on one band."""
-        return self.packet_slots + self.senses + self.gap_slots
+        """The least time from the start of the longest packet to that of the next one, on one band."""
+        return self.longest_packet + self.senses + self.gap_slots
 
     @property
     def common_turn(self) -> int:
@@ -243,10 +286,24 @@ class Scenario:
     def settings_in_use(self) -> tuple[tuple[str, Any], ...]:
         """Each setting of the scenario or of a user that is not at its default, with its value or its model's name.
 
-        They are found from the fields, so a new one cannot be left out.
+        They are found from the fields, so a new one cannot be left out. A user's own `packet_slots` and `packet_bits`
+        go by own_packet_slots and own_packet_bits.
         """
-        pairs = [*_not_at_default(self), *(pair for kind in self.kinds for pair in _not_at_default(kind))]
+        public = [each for each in fields(self) if each.compare and each.name[0] != "_" and each.name != "users"]
+        values = {each.name: getattr(self, each.name) for each in public}
+        defaults = {each.name: _DEFAULTS.get(each.name, each.default) for each in public}
+        pairs = [(key, value) for key, value in values.items() if value != defaults[key]]
+        for kind, setting in [(user, each) for user in self.kinds for each in fields(user) if each.compare]:
+            value = getattr(kind, setting.name)
+            key = f"own_{setting.name}" if setting.name in SETTINGS else setting.name
+            if value not in (setting.default, values.get(setting.name) if key != setting.name else None):
+                pairs.append((key, value.name if isinstance(value, Traffic | Legacy) else value))
         return tuple(dict.fromkeys(pairs))
+
+    @property
+    def drawn_kinds(self) -> Sequence[User]:
+        """Its `kinds`, or for a family those of some draws."""
+        return self.kinds
 
     def networks(self, seeds: Array) -> Sequence["Scenario"]:
         """The network of each random stream. Only a family's differ."""
@@ -322,6 +379,11 @@ class Scenario:
             )
 
     @property
+    def default_bandwidth(self) -> float:
+        """For fixed packets."""
+        return self.packet_bits / (self.packet_slots * self.slot_seconds)
+
+    @property
     def power_budget(self) -> float:
         """The mean power that each user may spend, P0."""
         return 10 ** (self.snr_db / 10)
@@ -331,6 +393,13 @@ class Scenario:
         """The departure probability that one bit/s/Hz buys in a packet's time: βWτL/Nb."""
         seconds = self.slot_seconds * self.packet_slots
         return (self.capture_margin or 1.0) * self.bandwidth_hz * seconds / self.packet_bits
+
+    def service_scale_of(self, user: User) -> float:
+        """The same for the user's own packets."""
+        if self.fits_any_packet:
+            return self.service_scale
+        longer = self.packet_slots_of(user) / self.packet_slots
+        return self.service_scale * longer * (self.packet_bits / self.packet_bits_of(user))
 
     @property
     def has_fixed_packets(self) -> bool:
@@ -344,7 +413,8 @@ class Scenario:
         if self.senses:  # a sender knows only its own fate, so that must be the band's
             ignores_the_carrier = any(isinstance(kind.legacy, Tdma) for kind in self.kinds)
             hears_all = not (self.hidden or self.capture_margin or ignores_the_carrier)
-        return hears_all and self.feedback_error == 0 and always_there and self.has_common_clock
+        is_in_step = always_there and self.has_common_clock and not self.has_duty_cycles
+        return hears_all and self.feedback_error == 0 and is_in_step
 
     @property
     def has_bernoulli_traffic(self) -> bool:
@@ -361,14 +431,15 @@ class Scenario:
 
     def least_power(self, user: User) -> FloatArray:
         """(J,): with fixed packets, the power at which a lone attempt delivers. It may be above the peak."""
-        return np.minimum(needed_signal(self.service_scale), 1e300 * user.channel.gains[0]) / user.channel.gains
+        needed = needed_signal(self.service_scale_of(user))
+        return np.minimum(needed, 1e300 * user.channel.gains[0]) / user.channel.gains
 
     def delivering_power(self, user: User) -> FloatArray:
         """(J,): `least_power`, or 0 where that is above the peak."""
         least = self.least_power(user)
         return np.where(least <= self.peak_power, least, 0.0)
 
-    @property
+    @cached_property
     def budget_can_bind(self) -> bool:
         """False for fixed packets if even an agent who sent in every slot would stay within it."""
         spending = (kind.channel.stationary @ self.delivering_power(kind) for kind in self.kinds if not kind.legacy)
@@ -378,6 +449,23 @@ class Scenario:
     def kinds(self) -> tuple[User, ...]:
         """The distinct users, in order of first appearance."""
         return tuple(dict.fromkeys(self.users))
+
+    @cached_property
+    def groups(self) -> dict[str, Array]:
+        """A (K,) mask for each group. Equal users without a name are a group, which goes by their place."""
+        unnamed: dict[User, list[int]] = {}
+        for index, user in enumerate(self.users):
+            if user.name is None:
+                unnamed.setdefault(user, []).append(index)
+        labels = {kind: _group_label(indices) for kind, indices in unnamed.items()}
+        names = np.array([user.name or labels[user] for user in self.users], object)
+        return {name: frozen(names == name) for name in dict.fromkeys(names)}
+
+    @property
+    def has_hidden_users(self) -> bool:
+        """Whether some of its users cannot hear each other."""
+        zones = [user.zone for user in self.users]
+        return any(zones.count(first) > (first == second) and second in zones for first, second in self.hidden)
 
     @cached_property
     def kind_of_user(self) -> IntArray:
@@ -408,7 +496,7 @@ class Scenario:
         """The arguments that made this scenario, apart from its users and name."""
         values = {key: getattr(self, key) for key in SETTINGS}
         if self._bandwidth_is_default:
-            values["bandwidth_hz"] = _DEFAULT_BANDWIDTH
+            values["bandwidth_hz"] = OPEN_BANDWIDTH
         if self._objective_is_default:
             values["objective"] = _DEFAULT_OBJECTIVE
         return {**values, "peak_power": None} if self._peak_is_default else values
@@ -419,7 +507,10 @@ class Scenario:
         for key in changes.keys() - arguments.keys():
             raise unknown("scenario setting", key, arguments)
         with nullcontext() if {"users", "hidden"} & changes.keys() else zones_unchecked():
-            return Scenario(**{**arguments, **changes})
+            changed = Scenario(**{**arguments, **changes})
+        inherits = self.inherits_its_peak and "peak_power" not in changes
+        vars(changed).update(drawn_from=self.drawn_from, inherits_its_peak=inherits)
+        return changed
 
     def with_users(self, **changes: Any) -> "Scenario":
         """A copy in which every user has these settings, such as `packet_loss=0.1`."""
@@ -431,7 +522,7 @@ class Scenario:
         """After `change`, which a family applies to each draw. It must be told how many users that can add."""
         return change(self)
 
-    def accelerated(self, arrival_probability: float = 0.005) -> "Scenario":
+    def accelerated(self, arrival_probability: float = variants.QUICK_ARRIVALS) -> "Scenario":
         """The same network with a longer slot, so that its queues move more often per slot.
 
         The load and the fading per slot stay the same. While queues still move far more slowly than
@@ -470,20 +561,18 @@ class Scenario:
         return f"Scenario({self}, {self.num_users} users, buffer {self.buffer_size})"
 
 
+def _group_label(indices: Sequence[int]) -> str:
+    if len(indices) == 1:
+        return f"user_{indices[0]}"
+    is_a_row = indices[-1] - indices[0] == len(indices) - 1
+    return f"user_{indices[0]} to {indices[-1]}" if is_a_row else f"user_{indices[0]} and {len(indices) - 1} alike"
+
+
 def default_objective(users: Iterable[User]) -> str:
     """No policy moves the queue of a user who always has packets, so that objective would let it starve."""
     return "queue" if all(user.traffic.has_rate for user in users) else "delay"
 
 
-def _not_at_default(owner: Scenario | User) -> Iterator[tuple[str, Any]]:
-    for setting in fields(owner):
-        value = getattr(owner, setting.name)
-        default = _DEFAULTS.get(setting.name, setting.default)
-        if setting.compare and setting.name not in _NOT_SETTINGS and value != default:
-            yield setting.name, value.name if isinstance(value, Traffic | Legacy) else value
-
-
-_NOT_SETTINGS = ("users", "_objective_code", "slots", "digest", "draw")  # the last three are a family's
 _DEFAULTS = {name: each.default for name, each in inspect.signature(Scenario).parameters.items()}
 
 

@@ -1,39 +1,39 @@
-"""Scenarios by name, from TOML and back."""
+"""Scenarios by name, from TOML and back, and the classes of a user's own that a file may name."""
 
-import importlib
 import itertools
 import json
 import os
+import pkgutil
 import re
 import sys
 import tomllib
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
-from aloha_env.channels.channel import CHANNEL_NAMES, PAPER_CHANNELS, Channel
-from aloha_env.channels.specs import channel_from_spec, channel_to_spec, checked_keys
-from aloha_env.errors import AlohaError, positive_number, unknown, whole_number
-from aloha_env.scenarios.builtin import BUILTIN_SCENARIOS, DEFAULT_SCENARIO
-from aloha_env.scenarios.builtin_families import FAMILIES, named_family
-from aloha_env.scenarios.checks import check_all_states, check_users
-from aloha_env.scenarios.family import Family, stored_family
+from aloha_env.channels.channel import CHANNEL_NAMES, PAPER_CHANNELS
+from aloha_env.channels.specs import channel_to_spec, checked_keys
+from aloha_env.errors import AlohaError, errors_in, unknown, whole_number
+from aloha_env.objectives import BUILT_IN, OBJECTIVES, add_objective
+from aloha_env.scenarios.builtin import BUILTIN_SCENARIOS, DEFAULT_SCENARIO, FAMILIES, FAMILIES_IN_CODE, named_family
+from aloha_env.scenarios.draws import Mixture
+from aloha_env.scenarios.family import Family, family_of, mixture_of, stored_family, with_open_peak
 from aloha_env.scenarios.models import model_to_spec
-from aloha_env.scenarios.own_classes import own_classes
-from aloha_env.scenarios.scenario import Scenario, copy_of
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.settings import PAPER_SETTINGS, SETTINGS
-from aloha_env.scenarios.traffic import BERNOULLI, traffic_to_spec
-from aloha_env.scenarios.user import PACKET_SETTINGS, User
-from aloha_env.scenarios.zones import check_zones, empty_zones
+from aloha_env.scenarios.traffic import BERNOULLI, REGISTERED, Traffic, add_traffic
+from aloha_env.scenarios.user import OWN_AIRTIME
+from aloha_env.scenarios.user_tables import FileDraw, describes_a_family, network_of, table_name
+from aloha_env.scenarios.zones import check_zones, empty_zones, zones_unchecked
 from aloha_env.support.code import class_fingerprint
 from aloha_env.support.files import FORMAT_VERSION, PathLike, check_version, read_text
-from aloha_env.support.terminal import is_one_line
+from aloha_env.support.text import is_one_line
 
 ScenarioLike = Scenario | PathLike
-_USER_KEYS = ("arrival_rate", "count", "traffic", "legacy", "band", "zone", *PACKET_SETTINGS)
 
 
 def load_scenario(
@@ -63,24 +63,26 @@ def _find(source: PathLike) -> Scenario:
     if isinstance(source, str) and name in BUILTIN_SCENARIOS:
         return Scenario(**BUILTIN_SCENARIOS[name](), name=name)
     if isinstance(source, str) and name in FAMILIES:
-        return named_family(name)
+        return _built_in_family(name)
     path = Path(source)
     if isinstance(source, str) and re.fullmatch(r"[^\W\d][\w.]*:[^\W\d]\w*", source) and not path.is_file():
         return _imported(source)
     if not path.suffix and len(path.parts) <= 1 and not path.is_file():
         raise unknown("scenario", os.fspath(source), [*BUILTIN_SCENARIOS, *FAMILIES])
     document = read_toml(path)
-    try:
+    with errors_in(path):
         return scenario_from_dict(document, folder=path.parent, name=path.stem)
-    except AlohaError as error:
-        raise AlohaError(f"{path}: {error}") from error
+
+
+@cache
+def _built_in_family(name: str) -> Scenario:
+    return named_family(name) if name in FAMILIES_IN_CODE else _find(Path(__file__).with_name(f"{name}.toml"))
 
 
 def _imported(text: str) -> Scenario:
-    module, _, attribute = text.partition(":")
     sys.path[:0] = [] if os.getcwd() in sys.path else [os.getcwd()]
     try:
-        found = getattr(importlib.import_module(module), attribute)
+        found = pkgutil.resolve_name(text)
     except Exception as error:  # a user's module can raise anything
         raise AlohaError(f"Cannot import {text}: {error}. Name it as module:family, from its folder.") from error
     if not isinstance(found, Scenario):
@@ -110,68 +112,70 @@ def scenario_from_dict(document: object, folder: Path | None = None, name: str =
     Channel files are looked for in `folder`. Without one they are refused, so that a scenario inside
     somebody else's policy or result cannot make us read a file.
     """
-    values = checked_keys(document, ("users", "buffer_size"), (*SETTINGS, "name", "format_version", "family"))
+    others = ("radio", "name", "format_version", "family", "draws")
+    values = checked_keys(document, ("users", "buffer_size"), (*SETTINGS, *others))
     check_version(values.pop("format_version", FORMAT_VERSION), "The scenario")
     name = values.pop("name", name)
     if not isinstance(name, str) or not is_one_line(name):
         raise AlohaError(f"name must be one line of text, not {name!r}.")
-    groups = values.pop("users")
-    family = values.pop("family", None)
-    if not isinstance(groups, list):
+    if not isinstance(values["users"], list):
         raise AlohaError("users must be a list of tables. Start each with [[users]], in double brackets.")
-    slot_seconds = positive_number("slot_seconds", values.get("slot_seconds", 0.001))
-    users: list[User] = []
-    channels: dict[Channel, Channel] = {}  # equal channels share one object
-    states = 0
-    for position, group in enumerate(groups, 1):
-        try:
-            fields = checked_keys(group, ("channel",), _USER_KEYS)
-            count = whole_number("count", fields.get("count", 1), 1)
-            check_users(len(users) + count)
-            channel = channel_from_spec(fields["channel"], folder, slot_seconds)
-            states += channel.num_states * (channel not in channels)
-            check_all_states(states)
-            rate: Any = fields.get("arrival_rate")
-            traffic = fields.get("traffic", BERNOULLI)
-            others = {key: fields[key] for key in ("zone", *PACKET_SETTINGS) if key in fields}
-            user = User(channels.setdefault(channel, channel), rate, traffic, _legacy_spec(fields), **others)
-            users += [user] * count
-        except AlohaError as error:
-            raise AlohaError(f"[[users]] table {position}: {error}") from error
+    family = checked_keys(values.pop("family", {}), (), ("slots", "digest", "file", "mix"))
+    if "digest" not in family and (family or describes_a_family(values)):
+        return family_of(FileDraw(values, folder), family.get("slots"), name)
+
+    groups = {table_name(position): [group] for position, group in enumerate(values.pop("users"), 1)}
     if folder is None:  # a stored copy keeps its objective, and up to version 5 it names any but the queue
         values.setdefault("objective", "queue")
-    scenario = copy_of(users, name, values)
-    if folder is not None:  # or else it is a stored copy, which may have lost users by resizing
+    scenario = network_of(groups, values, folder, name)
+    if folder is not None and not family:  # or else it is a stored copy, which may have lost users by resizing
         if empty := empty_zones(scenario):
             raise AlohaError(f"hidden names the zone {empty[0]!r}, and no user is in it. Give a group that zone.")
         check_zones(name, scenario.hidden, (kind.zone for kind in scenario.kinds))
-    return scenario if family is None else _family(scenario, family)
+    return _stored_family(scenario, family) if family else scenario
 
 
-def _legacy_spec(group: Mapping[str, Any]) -> Any:
-    """`band` may stand in the rule's table, or beside it."""
-    rule = group.get("legacy")
-    if "band" not in group:
-        return rule
-    if not isinstance(rule, dict) or "band" in rule:
-        raise AlohaError("band belongs, once, to a group with a legacy table. Agents choose theirs: leave it out.")
-    return {**rule, "band": group["band"]}
-
-
-def _family(places: Scenario, table: object) -> Family:
-    values = checked_keys(table, ("slots", "digest"))
-    stored = stored_family(places, whole_number("slots", values["slots"], 4, 10**7), str(values["digest"]))
-    if places.name not in FAMILIES:
-        return stored
-    own = named_family(places.name)
-    changes = {key: getattr(stored, key) for key in SETTINGS if getattr(stored, key) != getattr(own, key)}
-    own = own.replace(**changes) if changes else own
+def _stored_family(places: Scenario, table: Mapping[str, Any]) -> Scenario:
+    """It gets back its draw, unless that is somebody's code."""
+    stored = stored_family(places, whole_number("slots", table.get("slots"), 4, 10**7), str(table["digest"]))
+    with zones_unchecked():
+        own = _source_of(table, stored)
+        if own is None:
+            return stored
+        keys = (*SETTINGS, "slots", "name")
+        changes = {key: getattr(stored, key) for key in keys if getattr(stored, key) != getattr(own, key)}
+        own = own.replace(**changes) if changes else own
     return own if own == stored else stored
+
+
+def _source_of(table: Mapping[str, Any], stored: Family) -> Scenario | None:
+    if "file" in table:
+        values = checked_keys(table["file"], ("users", "buffer_size"), (*SETTINGS, "radio", "draws"))
+        return family_of(FileDraw(values, None), stored.slots, stored.name)
+    if not isinstance(table.get("mix"), list):
+        return _built_in_family(stored.name) if stored.name in FAMILIES else None
+    listed = [checked_keys(part, ("scenario", "weight")) for part in table["mix"]]
+    parts = [(scenario_from_dict(part["scenario"]), part["weight"]) for part in listed]
+    is_whole = all(part.draw_code for part, _ in parts if part.is_family)
+    return mixture_of(parts, stored.slots, stored.name) if is_whole else None
+
+
+def _family_to_dict(family: Family) -> dict[str, Any]:
+    table: dict[str, Any] = {"slots": family.slots, "digest": family.digest}
+    source = family.draw.source
+    if isinstance(source, FileDraw):
+        table["file"] = source.document
+    elif isinstance(source, Mixture):
+        parts = (scenario_to_dict(with_open_peak(part)) for part in source.parts)
+        table["mix"] = [{"weight": each, "scenario": part} for part, each in zip(parts, source.weights, strict=True)]
+    return table
 
 
 def format_version_of(scenario: Scenario) -> int:
     """The lowest that can hold it."""
-    if scenario.objective == "delay":
+    has_names = any(user.name for user in scenario.users)
+    is_data = isinstance(scenario, Family) and isinstance(scenario.draw.source, FileDraw | Mixture)
+    if scenario.objective == "delay" or has_names or is_data or set(OWN_AIRTIME).intersection(scenario.device_keys):
         return 6
     if scenario.device_keys:
         return 5
@@ -187,12 +191,13 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
     version = format_version_of(scenario)
     names = PAPER_CHANNELS if version == 1 else CHANNEL_NAMES
     groups = []
-    for user, run in itertools.groupby(scenario.users):
-        group: dict[str, Any] = {"count": len(list(run))}
+    for (user, name), run in itertools.groupby(scenario.users, lambda user: (user, user.name)):
+        group: dict[str, Any] = {"name": name} if name else {}
+        group["count"] = len(list(run))
         if user.traffic.has_rate:
             group["arrival_rate"] = user.arrival_rate
         if user.traffic != BERNOULLI:
-            group["traffic"] = traffic_to_spec(user.traffic)
+            group["traffic"] = model_to_spec(user.traffic)
         if user.legacy:
             group["legacy"] = model_to_spec(user.legacy)
         if user.zone:
@@ -200,12 +205,14 @@ def scenario_to_dict(scenario: Scenario) -> dict[str, Any]:
         groups.append({**group, **user.packet_settings, "channel": channel_to_spec(user.channel, names)})
     settings = {**scenario.settings(), "bandwidth_hz": scenario.bandwidth_hz, "objective": scenario.objective}
     written = {key: value for key, value in settings.items() if value != PAPER_SETTINGS.get(key)}
+    if scenario.fits_any_packet:
+        del written["bandwidth_hz"]
     if scenario.has_saturated_users:  # for whom the queue is not the default
         written["objective"] = scenario.objective
     if scenario.hidden:
         written["hidden"] = [list(pair) for pair in scenario.hidden]
     if isinstance(scenario, Family):
-        written["family"] = {"slots": scenario.slots, "digest": scenario.digest}
+        written["family"] = _family_to_dict(scenario)
     return {"format_version": version, "name": scenario.name, **written, "users": groups}
 
 
@@ -216,30 +223,49 @@ def scenario_key(scenario: Scenario) -> list[Any]:
 
 def scenario_to_toml(scenario: Scenario) -> str:
     """A scenario file to edit. It has no `name`, so a copy is known by its file's name."""
+    if isinstance(scenario, Family) and isinstance(scenario.draw, FileDraw):
+        return _to_toml({**scenario.draw.document, "family": {"slots": scenario.slots}})
     if isinstance(scenario, Family):
         return f"# One draw of {scenario}.\n{scenario_to_toml(scenario.network(0))}"
     empty = empty_zones(scenario)
     hidden = [pair for pair in scenario.hidden if not set(pair).intersection(empty)]
     document = scenario_to_dict(scenario.replace(hidden=hidden) if empty else scenario)
     del document["name"]
-    groups = document.pop("users")
-    return "\n".join([tomli_w.dumps(document), *map(_group_to_toml, groups)])
+    return _to_toml(document)
 
 
-def _group_to_toml(group: Mapping[str, Any]) -> str:
+def _to_toml(document: dict[str, Any]) -> str:
     """With dotted keys. tomli_w would open a table for each, and put each number of a matrix on its own line."""
-    text = "[[users]]\n"
-    for key, value in group.items():
-        parts = {f"{key}.{inner}": part for inner, part in value.items()} if isinstance(value, dict) else {key: value}
-        for name, part in parts.items():
-            rows = name == "channel.transitions"
-            text += (
-                f"{name} = "
-                + (
-                    "[\n" + "".join(f"    {row},\n" for row in part) + "]"
-                    if rows
-                    else json.dumps(part, ensure_ascii=False)
-                )
-                + "\n"
-            )
+    tables = [("[[users]]", group) for group in document.pop("users")]
+    tables[:0] = [(f"[{key}]", document.pop(key)) for key in ("family", "draws") if key in document]
+    text = tomli_w.dumps(document)
+    for heading, table in tables:
+        text += f"\n{heading}\n"
+        for key, value in table.items():
+            for inner, part in value.items() if isinstance(value, dict) else [(None, value)]:
+                rows = (key, inner) == ("channel", "transitions")
+                written = "[\n" + "".join(f"    {row},\n" for row in part) + "]" if rows else inline_toml(part)
+                text += f"{'.'.join(map(_key, filter(None, (key, inner))))} = {written}\n"
     return text
+
+
+def _key(key: str) -> str:
+    return key if key.isidentifier() and key.isascii() else inline_toml(key)
+
+
+def inline_toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_key(key)} = {inline_toml(each)}" for key, each in value.items()) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(map(inline_toml, value))}]"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def own_classes() -> list[type]:
+    return [*(type(each) for each in OBJECTIVES.values() if each not in BUILT_IN), *REGISTERED.values()]
+
+
+def add_classes(classes: Iterable[type]) -> None:
+    for own in classes:
+        add = add_traffic if issubclass(own, Traffic) else add_objective
+        add(own)

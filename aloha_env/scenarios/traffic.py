@@ -1,10 +1,10 @@
 """How packets arrive. A model is one class here, and its fields are its keys in a scenario file."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from aloha_env.errors import AlohaError, own_name, positive_number, registered
-from aloha_env.scenarios.models import model_from_spec, model_to_spec
+from aloha_env.scenarios.models import model_from_spec
 
 Parameters = tuple[float, float, float]
 SUPPLIES = ("arrivals", "full", "fresh")
@@ -24,10 +24,6 @@ class Traffic:
     @property
     def has_rate(self) -> bool:
         return self.supply == "arrivals"
-
-    @property
-    def keeps_buffer_full(self) -> bool:
-        return self.supply == "full" and self.share_on == 1
 
     @property
     def share_on(self) -> float:
@@ -204,7 +200,3 @@ def traffic_from_spec(spec: object) -> Traffic:
     if isinstance(spec, Traffic) and type(spec) not in (*MODELS, *REGISTERED.values()):  # as in a worker process
         add_traffic(type(spec))
     return model_from_spec("traffic", spec, (*MODELS, *REGISTERED.values()), registered)
-
-
-def traffic_to_spec(traffic: Traffic) -> str | dict[str, Any]:
-    return model_to_spec(traffic)

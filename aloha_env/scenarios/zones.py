@@ -1,19 +1,20 @@
 """Who can hear whom, when users listen before they talk."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any
 
 from aloha_env.errors import AlohaError, notice
 from aloha_env.support import limits
-from aloha_env.support.terminal import is_one_line
+from aloha_env.support.progress import set_for_a_while
+from aloha_env.support.text import is_one_line
 
 Pairs = tuple[tuple[str, str], ...]
 _is_checking = ContextVar("is_checking_zones", default=True)
 
 
-def checked_zone(zone: object, key: str = "zone") -> str:
+def checked_name(zone: object, key: str) -> str:
     if not isinstance(zone, str) or not zone or not is_one_line(zone):
         raise AlohaError(f'{key} must be a name in quotes, such as "east", not {zone!r}.')
     return zone
@@ -24,7 +25,7 @@ def checked_pairs(hidden: Any) -> Pairs:
     pairs = list(hidden) if isinstance(hidden, Iterable) and not isinstance(hidden, str | dict) else [hidden]
     if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
         raise AlohaError(f'hidden must be a list of pairs of zones, such as [["east", "west"]], not {hidden!r}.')
-    named = [sorted(checked_zone(zone, "Each zone in hidden") for zone in pair) for pair in pairs]
+    named = [sorted(checked_name(zone, "Each zone in hidden") for zone in pair) for pair in pairs]
     unique = tuple(sorted({(first, second) for first, second in named}))
     limits.require("zones in hidden", len(zones_in(unique)), limits.ZONES, "Merge zones that hear the same others.")
     return unique
@@ -47,14 +48,9 @@ def empty_zones(scenario: Any) -> list[str]:
     return [zone for zone in zones_in(scenario.hidden) if zone not in inhabited]
 
 
-@contextmanager
-def zones_unchecked() -> Iterator[None]:
+def zones_unchecked() -> AbstractContextManager[None]:
     """For copies, parts and draws of a scenario. Their zones are checked in the whole, and may well be empty."""
-    token = _is_checking.set(False)
-    try:
-        yield
-    finally:
-        _is_checking.reset(token)
+    return set_for_a_while(_is_checking, False)
 
 
 def check_zones(name: str, hidden: Pairs, zones_of_users: Iterable[str | None]) -> None:

@@ -48,8 +48,7 @@ def cached(key: object, make: Callable[[], _T], encode: Callable[[_T], bytes], d
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return decode(stored[32:])
-    with warnings.catch_warnings(record=True) as notices:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(record=True, action="always") as notices:
         result = make()
     for each in notices:
         warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

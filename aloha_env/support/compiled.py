@@ -1,4 +1,4 @@
-"""How this package compiles with Numba."""
+"""How this package compiles with Numba, and how one kernel calls another by its address."""
 
 import hashlib
 import sys
@@ -6,13 +6,13 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import FunctionType, ModuleType
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import cgutils, event, types
 from numba.core.caching import FunctionCache
-from numba.extending import is_jitted, lower_builtin, register_jitable, type_callable
+from numba.extending import intrinsic, is_jitted, lower_builtin, overload, register_jitable, type_callable
 from numba.np.arrayobj import populate_array
 
 from aloha_env.support import progress
@@ -26,6 +26,7 @@ signed: Callable[[Any], int] = cast(Any, np.int64)
 """In compiled code, int() leaves a narrow or unsigned integer as it is."""
 unsigned: Callable[[Any], int] = cast(Any, np.uint64)
 """For an index. Compiled code then need not test whether it is negative."""
+_ROOM = 4096  # bytes, for the arguments
 
 
 class _Progress(event.Listener):
@@ -75,15 +76,15 @@ def kernel(function: _F, **options: Any) -> _F:
     compiled: Any = numba.njit(**{**_OPTIONS, **options})(function)
     with suppress(RuntimeError, OSError):  # there is no such folder
         # Numba watches only the kernel's own file. It names the cache after the function, so put the rest there.
-        function.__qualname__ += "_" + _fingerprint(sys.modules[function.__module__])
+        function.__qualname__ += "_" + source_fingerprint(function.__module__)
         compiled._cache = _ForgivingCache(function)
     return cast(_F, compiled)
 
 
-def generated_kernel(function: _F, key: str) -> _F:
+def generated_kernel(function: _F, key: str, **options: Any) -> _F:
     """A kernel that is made at run time. `key` tells all that it closes over, and without one it is not cached."""
     function.__qualname__ = f"generated_{key}"
-    return kernel(function) if key else cast(_F, numba.njit(**_OPTIONS)(function))
+    return kernel(function, **options) if key else cast(_F, numba.njit(**_OPTIONS, **options)(function))
 
 
 def shared(function: _F) -> _F:
@@ -102,11 +103,6 @@ def inlined(function: _F) -> _F:
     """A small function that kernels call. Called from Python, it stays Python."""
     _INLINED.add(function)
     return cast(_F, register_jitable(forceinline=True, error_model="numpy", _nrt=False)(function))
-
-
-def pasted(function: _F) -> _F:
-    """As `inlined`, but never compiled by itself. That saves time for one that holds a whole slot."""
-    return cast(_F, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def read_only(array: Any) -> Any:
@@ -156,10 +152,10 @@ def _lower_records(context: Any, builder: Any, signature: Any, arguments: Any) -
     return view._getvalue()
 
 
-def _fingerprint(start: ModuleType) -> str:
+def source_fingerprint(module_name: str) -> str:
     """A hash of what a module's kernels can take in: constants, and the source of compiled functions, at any depth."""
     digest = hashlib.sha256(repr(_OPTIONS).encode())
-    modules = [start]
+    modules = [sys.modules[module_name]]
     for module in modules:
         digest.update(Path(module.__file__ or "").read_bytes())
         for name, value in vars(module).items():
@@ -171,3 +167,73 @@ def _fingerprint(start: ModuleType) -> str:
             if ours and found not in modules and not hasattr(found, "__path__"):
                 modules.append(found)
     return digest.hexdigest()[:12]
+
+
+class Callback(NamedTuple):
+    """`function(arguments, index)`, in which `arguments[0]` is what it was bound to."""
+
+    function: Any
+    """Its address."""
+    arguments: Any
+
+
+class Binder:
+    """Makes callbacks of one kernel. The first arguments fix the types of all later ones, which nothing checks."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self._address = 0
+
+    def bind(self, arguments: tuple[Any, ...]) -> Callback:
+        """The callback holds only the addresses of the arrays in `arguments`, so keep those while you use it."""
+        if not is_jitted(self._function):  # NUMBA_DISABLE_JIT
+            return Callback(self._function, [arguments])
+        room = np.empty(_ROOM // 8, np.uint64)
+        if not self._address:
+            signature = (cast(Any, types).CPointer(numba.typeof(arguments)), types.int64)
+            self._function.compile(signature)
+            self._store = entry_point(_store, arguments, room)
+            compiled = self._function.overloads[signature]
+            self._address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        self._store(arguments, room)
+        return Callback(self._address, room)
+
+
+def call_back(callback: Callback, index: int) -> None:
+    callback.function(callback.arguments, index)
+
+
+@kernel
+def _store(arguments: Any, room: Any) -> None:
+    _write(arguments, room)
+
+
+@intrinsic
+def _write(typing: Any, value: Any, room: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        if context.get_abi_sizeof(given[0].type) > _ROOM:
+            raise ValueError("The arguments of a callback need more room.")
+        place = context.make_array(room)(context, builder, given[1]).data
+        builder.store(given[0], builder.bitcast(place, given[0].type.as_pointer()))
+
+    return types.none(value, room), generate
+
+
+@overload(call_back, jit_options={"forceinline": True, "_nrt": False})
+def _compiled_call_back(callback, index):  # type: ignore[no-untyped-def]  # Numba compares the signatures
+    return lambda callback, index: _call(callback.function, callback.arguments.ctypes.data, np.int64(index))
+
+
+@intrinsic
+def _call(typing: Any, address: Any, arguments: Any, index: Any) -> Any:
+    """As one compiled function calls another, so an exception is passed on."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
+        kinds = (types.voidptr, types.int64)
+        function = builder.inttoptr(given[0], context.call_conv.get_function_type(types.none, kinds).as_pointer())
+        values = (builder.inttoptr(given[1], cgutils.voidptr_t), given[2])
+        status, _ = context.call_conv.call_function(builder, function, types.none, kinds, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            context.call_conv.return_status_propagate(builder, status)
+
+    return types.none(address, arguments, index), generate

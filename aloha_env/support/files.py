@@ -1,23 +1,31 @@
-"""Reading text as people save it, and writing files atomically with a format version."""
+"""Reading files with care, and writing them atomically with a format version: text, JSON, CSV and archives."""
 
 import csv
 import gzip
 import io
 import json
+import math
 import os
 import uuid
+import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
 
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.support import limits
+from aloha_env.support.arrays import Array
 
 PathLike = str | os.PathLike[str]
 # A file gets the lowest version that can hold it, so that older releases read what they can.
 FORMAT_VERSION = 1
 NEWEST_VERSION = 6
+_DAMAGE = (zipfile.BadZipFile, zlib.error, TokenError, SyntaxError, EOFError, OSError, RuntimeError, ValueError)
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -138,9 +146,8 @@ def _inert(cell: object) -> object:
 
 def write_csv(path: PathLike, rows: Sequence[Mapping[str, object]]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, [*dict.fromkeys(key for row in rows for key in row), "format_version"], lineterminator="\n"
-    )
+    columns = [*dict.fromkeys(key for row in rows for key in row), "format_version"]
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     for row in rows:
         writer.writerow({**{key: _inert(cell) for key, cell in row.items()}, "format_version": FORMAT_VERSION})
@@ -152,3 +159,48 @@ def write_frame(path: PathLike, frame: Any) -> None:
     texts = {name: frame[name].map(_inert) for name in frame.select_dtypes(exclude=["number", "bool"])}
     content = frame.assign(**texts, format_version=FORMAT_VERSION)
     write_atomically(path, content.to_csv(index=False, lineterminator="\n"))
+
+
+def pack(kind: str, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> bytes:
+    """The bytes of an archive that `numpy.load` can open. Equal content gives equal bytes."""
+    text = json.dumps(stamped(kind, header), allow_nan=False).encode()
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in {"header": np.frombuffer(text, np.uint8), **arrays}.items():
+            member = zipfile.ZipInfo(f"{name}.npy")
+            member.compress_type = zipfile.ZIP_DEFLATED
+            with archive.open(member, "w") as file:
+                npy.write_array(file, np.asarray(array, order="C"), allow_pickle=False)
+    return buffer.getvalue()
+
+
+def unpack(data: bytes, kind: str, source: object) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and the arrays. Nothing is unpickled, and nothing past the size limit is unpacked."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = archive.infolist()
+            size = sum(member.file_size for member in members)
+            limits.require("unpacked bytes", size, limits.POLICY_FILE_BYTES, "Use smaller tables.")
+            arrays = {m.filename.removesuffix(".npy"): _read_array(archive, m) for m in members}
+    except _DAMAGE as error:
+        raise AlohaError(f"{source} is not a usable aloha-env {kind} file: {error}") from error
+    if "header" not in arrays:
+        raise AlohaError(f"{source} is not an aloha-env {kind} file: it has no header.")
+    return parse_json(arrays.pop("header").tobytes(), kind, source), arrays
+
+
+def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+    if not member.filename.endswith(".npy"):
+        raise ValueError(f"{member.filename!r} is not an array. Export a model before evaluating it.")
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError("it uses a compression method other than deflate.")
+    with archive.open(member) as file:
+        version = npy.read_magic(file)
+        read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+        if dtype.kind not in "biuf":
+            raise ValueError(f"{member.filename!r} holds pickled objects or text, and only numbers are read.")
+        if math.prod(shape) * dtype.itemsize > member.file_size:
+            raise ValueError(f"{member.filename!r} declares more data than it holds.")
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)

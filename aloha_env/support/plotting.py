@@ -3,7 +3,7 @@
 import io
 import os
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -86,14 +86,23 @@ def plain_label(name: str) -> str:
     return name[-32:].replace("$", r"\$").lstrip("_")
 
 
-def new_figure(title: str, columns: int = 1, size: tuple[float, float] = (7, 4), **options: Any) -> tuple[Figure, Any]:
-    """A figure and its row of axes."""
+def new_figure(
+    title: str, columns: int = 1, size: tuple[float, float] = (7, 4), rows: int = 1, **options: Any
+) -> tuple[Figure, Any]:
+    """A figure and its axes, row by row."""
     figure = Figure(figsize=size, dpi=110, layout="constrained")
     figure.suptitle(title, parse_math=False, fontsize=11)
-    axes = figure.subplots(1, columns, squeeze=False, **options)[0]
+    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
     for axis in axes:
         tidy(axis)
     return figure, axes
+
+
+def draw_with_band(axis: Any, places: Any, estimates: Iterable[Sequence[float]], **style: Any) -> None:
+    """A line through `estimates`, each of which is a value and the two ends of its interval."""
+    value, low, high = zip(*estimates, strict=True)
+    axis.plot(places, value, **style)
+    axis.fill_between(places, low, high, color=style["color"], alpha=0.18, lw=0)
 
 
 def png_bytes(figure: Figure) -> bytes:

@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-from aloha_env.support.terminal import showable
+from aloha_env.support.text import showable
 
 _QUIET_SECONDS = 0.7
 _SECONDS_BETWEEN_LINES = 1.7
@@ -53,13 +53,17 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def shown_on(display: Any) -> Iterator[None]:
-    """Show nothing of the tasks that start inside this block if `display` is None."""
-    token = _muted.set(display is None)
+def set_for_a_while(variable: ContextVar[Any], value: object) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _muted.reset(token)
+        variable.reset(token)
+
+
+def muted() -> AbstractContextManager[None]:
+    """Show nothing of the tasks that start inside this block."""
+    return set_for_a_while(_muted, True)
 
 
 def _is_shown() -> bool:

@@ -9,16 +9,13 @@ from numpy.typing import ArrayLike
 
 from aloha_env.agents.actors.encoder import from_unit_box
 from aloha_env.channels.channel import number_array
-from aloha_env.dynamics.fields import action_fields, observation_fields
-from aloha_env.dynamics.layout import POWER
-from aloha_env.dynamics.spaces import in_range
+from aloha_env.dynamics.fields import POWER, action_fields, in_range, observation_fields
 from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray, IntArray
-from aloha_env.wrappers.base import Transform
+from aloha_env.wrappers.base import Transform, in_spec
 from aloha_env.wrappers.forms import wrap
 from aloha_env.wrappers.kernels import decode_levels
-from aloha_env.wrappers.specs import in_spec
 
 
 def power_levels(scenario: Scenario, powers: ArrayLike | None = None) -> FloatArray:
@@ -113,9 +110,8 @@ class _Normalized(_ActionTransform):
 
     def actions(self, actions: Array, seen: IntArray) -> Array:
         self._refuse(actions, in_range(np.abs(actions), 1.0), "within [-1, 1]")
-        return self._joined(
-            *from_unit_box(actions, self._silent, self.scenario.peak_power, self._curve, self.scenario.bands)
-        )
+        parts = from_unit_box(actions, self._silent, self.scenario.peak_power, self._curve, self.scenario.bands)
+        return self._joined(*parts)
 
 
 class _SendOrWait(_Levels):

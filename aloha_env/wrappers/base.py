@@ -1,19 +1,24 @@
 """A wrapper is written once, as a transform of batched arrays. `forms.py` fits it to either environment."""
 
+import inspect
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
+from gymnasium.envs.registration import WrapperSpec
 from pettingzoo import ParallelEnv
 
 from aloha_env.dynamics.fields import observation_fields
-from aloha_env.dynamics.stretches import add_rows
 from aloha_env.envs.base import Networks
-from aloha_env.envs.gymnasium_view import view_inside
-from aloha_env.envs.single_user import SingleUserEnv
+from aloha_env.envs.gymnasium_view import SingleUserEnv, view_inside
 from aloha_env.errors import AlohaError
 from aloha_env.support.arrays import Array, IntArray
+from aloha_env.wrappers.kernels import add_rows
+
+_W = TypeVar("_W", bound=Callable[..., Any])
 
 
 def user_spaces(env: Any) -> tuple[list[Any], list[Any]]:
@@ -29,17 +34,19 @@ def inside(env: Any) -> Any:
 
 
 class Stretches(NamedTuple):
-    """Some slots of one step of `skip_to_decisions` in a batch. Each slot of each network is a row.
+    """Some slots of one step of `skip_to_decisions` in a batch. A row is a slot of a network, or a span of quiet ones.
 
     A long step comes in several parts, so that its memory stays the same.
     """
 
     slots: IntArray
-    """(networks,): how many rows each has. They lie together."""
+    """(networks,): how many each has. Its rows lie together."""
     earlier_slots: IntArray
     """(networks,): how many each had in the step's earlier parts."""
     networks: IntArray
     """(rows,)."""
+    spans: IntArray
+    """(rows,): the slots of each. They are alike, apart from `on_air` and the reward, which is their mean."""
     seen: IntArray
     """(rows, agents, ...): the raw observations before each slot."""
     rewards: Array
@@ -48,7 +55,7 @@ class Stretches(NamedTuple):
     def summed(self, values: Array) -> Array:
         """From (rows, agents) to (networks, agents)."""
         sums = np.zeros((len(self.slots), values.shape[1]), np.result_type(values, np.int64))
-        add_rows(np.ascontiguousarray(values), self.networks, sums)
+        add_rows(np.ascontiguousarray(values), self.networks, self.spans, sums)
         return sums
 
 
@@ -62,6 +69,8 @@ class Transform:
     """Set it together with overriding `state`."""
     needs_every_slot = False
     skips_slots = False
+    takes_spans = False
+    """Whether its methods for `Stretches` are right for rows of several slots, or its reward is linear."""
 
     def __init__(self, env: Any) -> None:
         env = inside(env)
@@ -109,6 +118,12 @@ class Transform:
         """Arrays, or dicts of arrays, to add to the step's infos."""
         return {}
 
+    @property
+    def needs_single_slots(self) -> bool:
+        own = type(self)
+        methods = ("rewards", "over_stretches", "infos_of_stretches")
+        return not self.takes_spans and any(getattr(own, name) is not getattr(Transform, name) for name in methods)
+
     def over_stretches(self, rewards: Array, stretches: Stretches) -> Array:
         """In place of `rewards`, inside a batch's `skip_to_decisions`. Override it if you keep a state by network."""
         return self.rewards(rewards, stretches.seen, stretches.infos)
@@ -118,6 +133,13 @@ class Transform:
         if type(self).more_infos is not Transform.more_infos:
             raise AlohaError(f"{type(self).__name__} adds infos to each slot. Apply it after skip_to_decisions.")
         return {}
+
+
+class SlotBySlot(Transform):
+    """A transform that must see every slot. In a batch's `skip_to_decisions`, spans of quiet slots will do."""
+
+    needs_every_slot = True
+    takes_spans = True
 
 
 class Layer:
@@ -146,3 +168,20 @@ def feature_names(env: Any) -> list[str]:
         count = math.prod(transform.observation_spaces[0].shape)
         names = transform.feature_names(names) or [f"{type(transform).__name__}[{i}]" for i in range(count)]
     return names
+
+
+def in_spec(wrapper: _W) -> _W:
+    """For a function of `aloha_env.wrappers` whose other arguments are plain data."""
+
+    @wraps(wrapper)
+    def apply(env: Any, *arguments: Any, **settings: Any) -> Any:
+        spec = getattr(env, "spec", None)
+        wrapped = wrapper(env, *arguments, **settings)
+        if spec is not None:
+            _, *given = inspect.signature(wrapper).bind(env, *arguments, **settings).arguments.items()
+            plain = {key: np.asarray(value).tolist() for key, value in given}
+            step = WrapperSpec(wrapper.__name__, f"aloha_env.wrappers:{wrapper.__name__}", plain)
+            wrapped.spec = replace(spec, additional_wrappers=(*spec.additional_wrappers, step))
+        return wrapped
+
+    return cast(_W, apply)

@@ -9,25 +9,76 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from gymnasium import Space
 from gymnasium.spaces import Discrete, MultiDiscrete
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 from pettingzoo.utils import BaseParallelWrapper
 
-from aloha_env.dynamics.spaces import tensor_error
+from aloha_env.dynamics.fields import tensor_error
 from aloha_env.dynamics.stepping import named_infos
-from aloha_env.envs.base import ArrayStep
-from aloha_env.envs.parallel import UNEVENTFUL, AlohaParallelEnv, Infos, Step, in_agent_order
-from aloha_env.envs.settings import forward_settings
+from aloha_env.envs.base import ArrayStep, forward_settings
+from aloha_env.envs.parallel import UNEVENTFUL, AlohaParallelEnv, Infos, SpacesByAgent, Step, in_agent_order
 from aloha_env.envs.vector import BatchedSpaces, numeric_actions
-from aloha_env.errors import AlohaError, unknown
+from aloha_env.errors import AlohaError
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array
 from aloha_env.wrappers.base import Layer, Transform, inside
-from aloha_env.wrappers.pipeline import Pipeline, checked_actions
 
 _USUAL_INFOS = tuple(UNEVENTFUL)
+
+
+def checked_actions(actions: ArrayLike, shape: tuple[int, ...], transform: Transform) -> Array:
+    """As an array, with zeros for absent agents: what they are given does not matter."""
+    joint = numeric_actions(actions, shape)
+    if transform.base.has_absent_agents:
+        joint = joint.copy()
+        joint[~transform.base.present] = 0
+    return joint
+
+
+class Pipeline:
+    """Transforms, innermost first, around a `core` that steps arrays. It calls only the methods that they override."""
+
+    def __init__(self, core: Callable[[Array], ArrayStep], transforms: Sequence[Transform]) -> None:
+        def overriding(method: str) -> list[Transform]:
+            usual = getattr(Transform, method)
+            return [each for each in transforms if getattr(getattr(each, method), "__func__", None) is not usual]
+
+        self.core = core
+        self.transforms = transforms
+        self._base = transforms[0].base
+        self._acting = overriding("actions")[::-1]
+        self._observing = overriding("observations")
+        self._reporting = overriding("more_infos")
+        self._rewarding = [each for each in transforms if each in overriding("rewards") + self._reporting]
+        self.users_own = [each for each in transforms if not type(each).__module__.startswith("aloha_env.")]
+
+    def step(self, actions: Array) -> ArrayStep:
+        """A user's own transform gets a copy of `seen`, since it may write there, and its actions are checked."""
+        seen = self._base.raw_observations()
+        for transform in self._acting:
+            if transform in self.users_own:
+                shape = (*seen.shape[:2], *transform.inner_action_shape)
+                actions = checked_actions(transform.actions(actions, seen.copy()), shape, transform)
+            else:
+                actions = transform.actions(actions, seen)
+        observations, rewards, terminations, truncations, infos = self.core(actions)
+        has_restarted = "final_obs" in infos
+        for transform in self._rewarding:
+            own_seen = seen.copy() if transform in self.users_own else seen
+            rewards = transform.rewards(rewards, own_seen, infos)
+            if transform in self._reporting:
+                infos |= transform.more_infos(rewards, own_seen, infos, has_restarted or self._base.has_ended)
+        if has_restarted:
+            infos["final_obs"] = self._observed(infos["final_obs"])
+            for transform in self.transforms:
+                transform.restart()
+        return self._observed(observations), rewards, terminations, truncations, infos
+
+    def _observed(self, observations: Array) -> Array:
+        for transform in self._observing:
+            observations = transform.observations(observations)
+        return observations
 
 
 def wrap(env: Any, transform: Transform, kind: type | None = None) -> Any:
@@ -108,7 +159,7 @@ class VectorWrapper(_Wrapper, BatchedSpaces):
         return self._pipeline.step(checked_actions(actions, self._action_shape, self.transform))
 
 
-class ParallelWrapper(_Wrapper, BaseParallelWrapper):
+class ParallelWrapper(_Wrapper, SpacesByAgent, BaseParallelWrapper):
     _base: AlohaParallelEnv
 
     def __init__(self, env: Any, transform: Transform) -> None:
@@ -116,16 +167,6 @@ class ParallelWrapper(_Wrapper, BaseParallelWrapper):
         self._names = list(env.possible_agents)
         self.observation_spaces = dict(zip(self._names, transform.observation_spaces, strict=True))
         self.action_spaces = dict(zip(self._names, transform.action_spaces, strict=True))
-
-    def observation_space(self, agent: str) -> Space[Any]:
-        if agent not in self.observation_spaces:
-            raise unknown("agent", agent, self._names)
-        return self.observation_spaces[agent]
-
-    def action_space(self, agent: str) -> Space[Any]:
-        if agent not in self.action_spaces:
-            raise unknown("agent", agent, self._names)
-        return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[dict[str, Any], Infos]:
         observations, infos = self.env.reset(seed=seed, options=options)
@@ -204,19 +245,3 @@ def _by_agent(infos: Mapping[str, Any]) -> list[dict[str, Any]]:
     if tuple(infos) == _USUAL_INFOS:  # several times as quick
         return list(map(named_infos, *columns))
     return [dict(zip(infos, row, strict=True)) for row in zip(*columns, strict=True)]
-
-
-class _Sealed(ParallelWrapper, BaseParallelWrapper):  # skrl looks for PettingZoo among the direct bases
-    @property
-    def unwrapped(self) -> "_Sealed":
-        return self
-
-
-def sealed(env: Any) -> Any:
-    """For a library that reads the spaces from `unwrapped`, as skrl does: a parallel environment that is its own.
-
-    Apply it last.
-    """
-    if not isinstance(env, ParallelEnv):
-        raise AlohaError(f"sealed takes aloha_v0.parallel_env() with its wrappers, not {type(env).__name__}.")
-    return _Sealed(env, Transform(env))

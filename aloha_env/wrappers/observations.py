@@ -1,22 +1,23 @@
 """Observations for neural networks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
 from pettingzoo import ParallelEnv
 
-from aloha_env.agents.actors.history import LONGEST, OUTCOME_NAMES, OUTCOMES
-from aloha_env.agents.sharing import labels
-from aloha_env.dynamics.layout import PREVIOUS_STATE, PREVIOUS_THRESHOLD
+from aloha_env.agents.actors.encoder import LONGEST, OUTCOME_NAMES, OUTCOMES
+from aloha_env.agents.interface import labels
+from aloha_env.dynamics.fields import PREVIOUS_STATE, PREVIOUS_THRESHOLD
 from aloha_env.errors import AlohaError, whole_number
+from aloha_env.features.selection import FeatureSet, all_tables, chosen_features, usual_frame
+from aloha_env.features.tracker import Tracker
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, IntArray
-from aloha_env.wrappers.base import Stretches, Transform, transforms_of
+from aloha_env.wrappers.base import SlotBySlot, Stretches, Transform, in_spec, inside, transforms_of
 from aloha_env.wrappers.forms import wrap
 from aloha_env.wrappers.kernels import append_codes, encode_observations, remember
-from aloha_env.wrappers.specs import in_spec
 
 
 class _OneHot(Transform):
@@ -34,10 +35,8 @@ class _OneHot(Transform):
         self.observation_spaces = [Box(0.0, 1.0, (self._width,), np.float32)] * len(self.observation_spaces)
 
     def feature_names(self, inner: list[str]) -> list[str]:
-        sizes = np.diff(self._offsets)
-        values = [
-            f"{inner[column]}={i}" for column, size in zip(self._columns, sizes, strict=True) for i in range(size)
-        ]
+        sizes = zip(self._columns, np.diff(self._offsets), strict=True)
+        values = [f"{inner[column]}={i}" for column, size in sizes for i in range(size)]
         kinds = [f"kind={kind}" for kind in range(self._width - self._bit - 1)]
         return [*values, "previous_state>=previous_threshold", *kinds]
 
@@ -63,12 +62,10 @@ class _Appending(Transform):
         if isinstance(inner, MultiDiscrete):
             self.observation_spaces = [MultiDiscrete([*s.nvec, *[size] * count]) for s in self.observation_spaces]
         elif isinstance(inner, Box) and len(inner.shape) == 1:
-            wider = {
-                id(s): Box(
-                    np.pad(s.low, (0, self._added)), np.pad(s.high, (0, self._added), constant_values=1), dtype=s.dtype
-                )
-                for s in {id(s): s for s in self.observation_spaces}.values()
-            }
+            wider = {}
+            for key, space in {id(space): space for space in self.observation_spaces}.items():
+                high = np.pad(space.high, (0, self._added), constant_values=1)
+                wider[key] = Box(np.pad(space.low, (0, self._added)), high, dtype=space.dtype)
             self.observation_spaces = [wider[id(space)] for space in self.observation_spaces]
         else:
             raise AlohaError(f"This wrapper needs raw observations or a flat Box, not {inner}.")
@@ -101,10 +98,8 @@ class _UserId(_Appending):
         return self.appended(observations, indices.repeat(len(observations), axis=0))
 
 
-class Memory(_Appending):
-    """A transform whose memory `as_policy` knows how to carry into a policy."""
-
-    needs_every_slot = True
+class Memory(_Appending, SlotBySlot):
+    """A transform with a memory of (networks, agents, count) `values`, which `as_policy` can carry into a policy."""
 
     def __init__(self, env: Any, count: int, size: int) -> None:
         super().__init__(env, count, size)
@@ -113,18 +108,12 @@ class Memory(_Appending):
         self.sizes = [size] * count
         self.restart()
 
-    @property
-    def values(self) -> IntArray:
-        """(networks, agents, count): what it keeps now."""
-        return self._values
-
     def restart(self) -> None:
-        self._values = np.zeros(
-            (getattr(self.base, "num_envs", 1), self.scenario.num_agents, len(self.sizes)), np.int64
-        )
+        networks = getattr(self.base, "num_envs", 1)
+        self.values = np.zeros((networks, self.scenario.num_agents, len(self.sizes)), np.int64)
 
     def observations(self, observations: Array) -> Array:
-        return self.appended(observations, self._values)
+        return self.appended(observations, self.values)
 
 
 class History(Memory):
@@ -139,11 +128,12 @@ class History(Memory):
         return OUTCOME_NAMES
 
     def rewards(self, rewards: Array, seen: IntArray, infos: Any) -> Array:
-        remember(self._values, seen, np.arange(len(seen)), self.skip_repeats)
+        remember(self.values, seen, np.arange(len(seen)), self.skip_repeats)
         return rewards
 
     def over_stretches(self, rewards: Array, stretches: Stretches) -> Array:
-        remember(self._values, stretches.seen, stretches.networks, self.skip_repeats)
+        rows = np.arange(len(stretches.spans)).repeat(np.minimum(stretches.spans, len(self.sizes)))
+        remember(self.values, stretches.seen[rows], stretches.networks[rows], self.skip_repeats)
         return rewards
 
 
@@ -155,10 +145,10 @@ class Clock(Memory):
     def restart(self) -> None:
         super().restart()
         if self.base.has_started:
-            self._values[..., 0] = -self.base.batch.agents_starts
+            self.values[..., 0] = -self.base.batch.agents_starts
 
     def observations(self, observations: Array) -> Array:
-        return self.appended(observations, np.maximum(self._values, 0))
+        return self.appended(observations, np.maximum(self.values, 0))
 
     def rewards(self, rewards: Array, seen: IntArray, infos: Any) -> Array:
         self._move(1)
@@ -169,8 +159,8 @@ class Clock(Memory):
         return rewards
 
     def _move(self, slots: Any) -> None:
-        later = self._values + slots
-        self._values = np.minimum(later, later % self.sizes[0])
+        later = self.values + slots
+        self.values = np.minimum(later, later % self.sizes[0])
 
 
 class _EncodedState(Transform):
@@ -239,3 +229,51 @@ def clock(env: Any, period: int) -> Any:
 def encoded_state(env: Any) -> Any:
     """Make `state()` all users' observations end to end, as the wrappers inside show them, for a central critic."""
     return wrap(env, _EncodedState(env))
+
+
+class Features(SlotBySlot):
+    def __init__(self, env: Any, names: Sequence[str], whole_turns: bool) -> None:
+        super().__init__(env)
+        if any(type(inner).observations is not Transform.observations for inner in transforms_of(env)):
+            raise AlohaError("features needs the raw observations. Apply it once, before others that change them.")
+        self.chosen = FeatureSet(chosen_features(self.scenario, names), usual_frame(self.scenario), whole_turns)
+        is_single = inside(env) is not env
+        learners = np.arange(self.scenario.num_agents) == env.unwrapped.place if is_single else True
+        self.base.keep_to_whole_turns(learners & whole_turns)
+        tables = {name: values for own in all_tables(self.scenario) for name, values in own.items()}
+        largest = np.array([max(np.abs(tables[name]).max(), 1) for name in self.chosen.names], np.float32)
+        self.observation_spaces = [Box(-largest, largest)] * len(self.observation_spaces)
+
+    @property
+    def values(self) -> Array:
+        """(networks, agents): what it keeps now."""
+        return self._tracker.state
+
+    def restart(self) -> None:
+        self._tracker = Tracker(self.chosen, self.scenario, self.scenario.agents, ~self.base.batch.counters[:, None])
+        self._tracker.state["clock"] -= self.base.batch.agents_starts
+
+    def observations(self, observations: Array) -> Array:
+        out = np.zeros((*observations.shape[:2], len(self.chosen.names)), np.float32)
+        self._tracker.fill(observations, out.reshape(-1, out.shape[2]))
+        return out
+
+    def over_stretches(self, rewards: Array, stretches: Stretches) -> Array:
+        self._tracker.catch_up(stretches.seen, stretches.spans, stretches.slots, stretches.earlier_slots)
+        return rewards
+
+    def feature_names(self, inner: list[str]) -> list[str]:
+        return list(self.chosen.names)
+
+
+@in_spec
+def features(env: Any, names: Sequence[str] | None = None, whole_turns: bool = False) -> Any:
+    """Replace each observation with exact counts of what its user has observed so far.
+
+    By default those are the ones that tell something in the scenario. `names` chooses others, and may hold "default".
+
+    With `whole_turns` an agent may start only when a turn begins, and its counts go by turns. That lines up long
+    packets where users cannot hear each other. Under carrier sense without a common clock, an idle slot counts as
+    a whole turn while no user seems hidden. A policy that is made from this environment keeps to all that.
+    """
+    return wrap(env, Features(env, ["default"] if names is None else names, bool(whole_turns)))

@@ -13,12 +13,11 @@ from aloha_env.envs.vector import AlohaVectorEnv
 from aloha_env.errors import AlohaError, choose
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.wrappers import actions, named_features, observations, rewards
-from aloha_env.wrappers.base import Transform
-from aloha_env.wrappers.centring import centred, scheduled_reward
-from aloha_env.wrappers.specs import in_spec
+from aloha_env.scenarios.variants import QUICK_ARRIVALS
+from aloha_env.wrappers import actions, observations, rewards
+from aloha_env.wrappers.base import Transform, in_spec
+from aloha_env.wrappers.rewards import centred, scheduled_reward
 
-_QUICK_ARRIVALS = 0.005  # a slot, for the busiest user
 _TRIAL_USERS = 64
 _AGENT_STEPS_AT_A_PRICE = 20_480  # as in `train`. A quicker price outruns the learner, and overshoots.
 
@@ -36,7 +35,7 @@ class Preset:
     queue_exponent: float = 0.6
     room_exponent: float = 0.9
     centre: bool = True
-    arrival_probability: float = _QUICK_ARRIVALS
+    arrival_probability: float = QUICK_ARRIVALS
     features: bool | Sequence[str] = False
     whole_turns: bool = False
     previous_threshold: bool = False
@@ -58,7 +57,7 @@ class Preset:
         if self.features is False:
             env = observations.one_hot_observations(env, self.previous_threshold, previous_state=not self.history)
         else:
-            env = named_features.features(env, None if self.features is True else self.features, self.whole_turns)
+            env = observations.features(env, None if self.features is True else self.features, self.whole_turns)
         if self.history:
             env = observations.history(env, self.history, self.skip_repeats)
         if self.clock:

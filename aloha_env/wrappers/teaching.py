@@ -8,8 +8,7 @@ from gymnasium.spaces import Box, Discrete
 
 from aloha_env.agents.interface import Policy, blamed_on_policy
 from aloha_env.agents.python.pool import Team
-from aloha_env.dynamics.fields import action_fields
-from aloha_env.dynamics.layout import POWER, PREVIOUS_THRESHOLD, STATE, THRESHOLD
+from aloha_env.dynamics.fields import POWER, PREVIOUS_THRESHOLD, STATE, THRESHOLD, action_fields
 from aloha_env.errors import notice
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, IntArray
@@ -58,7 +57,7 @@ class Teacher:
         self._misses += (may_start & ~self._was_followed).sum()
         return actions.astype(self._space.dtype)
 
-    def tell_of_misses(self) -> None:
+    def warn_of_misses(self) -> None:
         if self._misses > _FEW_MISSES * self._decisions:
             notice(
                 f"The wrapped actions could not express {self._misses / self._decisions:.0%} of the policy's decisions "

@@ -1,1 +1,1 @@
-"""Access protocols, one in each file. Each sees only one user's observations."""
+"""Access protocols. Each sees only one user's observations."""

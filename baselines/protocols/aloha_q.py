@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 from aloha_env.agents.protocols.compiled import CompiledProtocol
-from aloha_env.agents.protocols.views import Slot
+from aloha_env.agents.protocols.decisions import Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
-from aloha_env.dynamics.layout import ACK
+from aloha_env.dynamics.fields import ACK
 from aloha_env.errors import whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import records
-from aloha_env.support.records import Real, field_count, record_type
 
 _MOST_SLOTS = 6
 

@@ -1,4 +1,4 @@
-"""Binary exponential backoff."""
+"""Binary exponential backoff, and ECA with hysteresis (Sanabria-Russo and others, arXiv 1412.1395)."""
 
 import math
 from typing import Any
@@ -7,16 +7,15 @@ import numpy as np
 from scipy.optimize import brentq
 
 from aloha_env.agents.protocols.compiled import CompiledProtocol
-from aloha_env.agents.protocols.views import Slot
+from aloha_env.agents.protocols.decisions import Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
-from aloha_env.dynamics.backoff import count_down, update_stage, window_at_stage
-from aloha_env.dynamics.layout import ACK
+from aloha_env.dynamics.fields import ACK
+from aloha_env.dynamics.legacy_users import count_down, update_stage, window_at_stage
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import records
-from aloha_env.support.records import Real, field_count, record_type
 
 _FEW_USERS = 16  # up to here, tuning runs are long enough to meet a jam
 MOST_STAGES = 40
@@ -36,7 +35,7 @@ def _crowd(scenario: Scenario) -> int:
 
 def chances_in_a_packet(scenario: Scenario) -> int:
     """How often the others are asked while one packet is on the air. Those who sense it wait."""
-    return 1 if scenario.senses else scenario.packet_slots
+    return 1 if scenario.senses else scenario.longest_packet
 
 
 def _grid(scenario: Scenario) -> Grid:
@@ -100,3 +99,29 @@ backoff = rule.tuned
 def dcf(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0) -> CompiledProtocol:
     """`backoff` with the settings of 802.11: a first window of 16, and 6 stages."""
     return rule.tuned(scenario, calibrate, effort, window=16, stages=6)
+
+
+def _eca_grid(scenario: Scenario) -> Grid:
+    places = scenario.num_users / scenario.bands * chances_in_a_packet(scenario)
+    windows = {2 * math.ceil(share * places) for share in (0.125, 0.25, 0.375, 0.5, 0.75, 1, 1.25, 1.5, 2)}
+    return {"window": [16, *sorted(windows)], "stages": [6, 0, 1, 2, 3]}
+
+
+@protocol(name="eca", memory=field_count(BACKOFF_STATE), settings=_eca_grid)
+def _eca(slot: Slot, memory: FloatArray, settings: Any) -> bool:
+    """Back off after a failure. After a success wait exactly half the window, so that winners never meet again.
+
+    A success keeps the stage, and only an empty queue or the retry limit resets it.
+    """
+    state = records(memory, BACKOFF_STATE)[0]
+    if not slot.queue or slot.gave_up:
+        state.stage = 0
+        state.timer = 0
+    elif slot.sent and slot.heard == ACK:
+        state.timer = max(window_at_stage(state, settings.window) // 2, 1)
+    elif slot.sent:
+        update_stage(state, False, min(settings.stages, MOST_STAGES))
+    return slot.ready and count_down(state, window_at_stage(state, settings.window), slot.random)
+
+
+eca = _eca.tuned

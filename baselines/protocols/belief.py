@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.agents.protocols.views import Broadcast, Slot
+from aloha_env.agents.protocols.decisions import Broadcast, Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
-from aloha_env.dynamics.layout import ACK, IDLE
-from aloha_env.errors import NotApplicableError
+from aloha_env.dynamics.fields import ACK, IDLE
+from aloha_env.errors import does_not_apply
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.user import User
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import records
-from aloha_env.support.records import Real, field_count, record_type
 
 
 class _Model:
@@ -45,15 +44,14 @@ _DOUBT = 1e-6  # no evidence is taken as impossible
 
 def _depth(scenario: Scenario) -> int:
     """How many queue lengths are told apart."""
-    busiest = max(
-        user.traffic.busiest(rate) or rate for user, rate in zip(scenario.users, scenario.arrivals, strict=True)
-    )
+    rates = zip(scenario.users, scenario.arrivals, strict=True)
+    busiest = max(user.traffic.busiest(rate) or rate for user, rate in rates)
     return 1 + min(scenario.buffer_size, 3 + math.ceil(100 * busiest), 24)
 
 
 def _grid(scenario: Scenario) -> Grid:
     if not scenario.has_fixed_packets or scenario.has_saturated_users:
-        raise NotApplicableError(f"belief does not apply to {scenario.name}: it needs fixed packets that come and go.")
+        raise does_not_apply("belief", scenario, "it needs fixed packets that come and go")
     fades = scenario.budget_can_bind and any(kind.channel.num_states > 1 for kind in scenario.kinds)
     unequal = np.ptp(scenario.arrivals) > 0 or not scenario.has_bernoulli_traffic
     return {

@@ -3,16 +3,14 @@
 import math
 from typing import Any
 
-from aloha_env.agents.protocols.views import Slot
-from aloha_env.baselines.protocols.definition import Grid, protocol
-from aloha_env.baselines.protocols.ranges import between
-from aloha_env.baselines.protocols.stored import with_stored_settings
-from aloha_env.dynamics.layout import ACK, COLLISION
-from aloha_env.errors import NotApplicableError
+from aloha_env.agents.protocols.decisions import Slot
+from aloha_env.baselines.protocols.definition import Grid, protocol, with_stored_settings
+from aloha_env.baselines.protocols.tuning import between
+from aloha_env.dynamics.fields import ACK, COLLISION
+from aloha_env.errors import does_not_apply
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import inlined, records
-from aloha_env.support.records import Real, field_count, record_type
 
 
 class _State:
@@ -26,7 +24,7 @@ _STATE = record_type(_State)
 
 def _grid(scenario: Scenario) -> Grid:
     if not scenario.has_fixed_packets:
-        raise NotApplicableError(f"borrowing does not apply to {scenario.name}: it needs fixed packets.")
+        raise does_not_apply("borrowing", scenario, "it needs fixed packets")
     return {
         # For a packet in its first slot, by what was heard last.
         "new_after_idle": between(1.0, 100.0),

@@ -8,15 +8,14 @@ import math
 from typing import Any
 
 from aloha_env.agents.protocols.compiled import CompiledProtocol
-from aloha_env.agents.protocols.views import Slot
+from aloha_env.agents.protocols.decisions import Slot
 from aloha_env.baselines.protocols.definition import Grid, protocol, require_small_and_saturated
-from aloha_env.dynamics.layout import ACK, COLLISION, IDLE
+from aloha_env.dynamics.fields import ACK, COLLISION, IDLE
 from aloha_env.errors import NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import records
-from aloha_env.support.records import Real, field_count, record_type
 
 _ALARM_SLOTS = 6
 _COLLISION_ADDS = 1.39  # to an estimate of the contenders, as in pseudo-Bayesian control

@@ -3,15 +3,14 @@
 import math
 from typing import Any
 
-from aloha_env.agents.protocols.views import Slot
+from aloha_env.agents.protocols.decisions import Slot
 from aloha_env.baselines.protocols.definition import Grid, protocol, require_small_and_saturated
-from aloha_env.dynamics.layout import ACK, IDLE
-from aloha_env.errors import NotApplicableError
+from aloha_env.dynamics.fields import ACK, IDLE
+from aloha_env.errors import does_not_apply
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import records
-from aloha_env.support.records import Real, field_count, record_type
 
 _LONGEST_FRAME = 12
 _MISHEARD = 0.01
@@ -41,7 +40,7 @@ _SCORES = _FIELDS + _LONGEST_FRAME * (_LONGEST_FRAME + 1) // 2
 def _grid(scenario: Scenario) -> Grid:
     require_small_and_saturated(scenario, "courtesy")
     if scenario.bands > 1:
-        raise NotApplicableError(f"courtesy does not apply to {scenario.name}: it listens to one band.")
+        raise does_not_apply("courtesy", scenario, "it listens to one band")
     chairs = scenario.num_agents
     care = 8 if scenario.is_known else 1  # in a long run, time spent at the start is free
     return {
@@ -107,10 +106,7 @@ def _count_others(state: Any, scores: FloatArray) -> None:
 
 
 @protocol(
-    name="courtesy",
-    memory=lambda scenario, settings: _SCORES + settings["chairs"],
-    settings=_grid,
-    feedback="ternary",
+    name="courtesy", memory=lambda scenario, settings: _SCORES + settings["chairs"], settings=_grid, feedback="ternary"
 )
 def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
     """`listen` for a TDMA user's slots, and for ALOHA users, each of whom is taken to fill about `each` of the slots.

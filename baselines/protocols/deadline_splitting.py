@@ -6,14 +6,13 @@ reaches its lowest or its highest place.
 
 from typing import Any
 
-from aloha_env.agents.protocols.views import Slot
+from aloha_env.agents.protocols.decisions import Slot, second_draw
 from aloha_env.baselines.protocols.definition import Grid, protocol
-from aloha_env.dynamics.layout import ACK, COLLISION
-from aloha_env.errors import NotApplicableError
+from aloha_env.dynamics.fields import ACK, COLLISION
+from aloha_env.errors import does_not_apply
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import inlined, records
-from aloha_env.support.records import Real, field_count, record_type
 
 _WHOLE, _FIRST_HALF, _SECOND_HALF = range(3)
 _BACKLOG = 3
@@ -38,7 +37,7 @@ _STATE = record_type(_State)
 
 def _grid(scenario: Scenario) -> Grid:
     if not any(kind.deadline_slots for kind in scenario.kinds if not kind.legacy):
-        raise NotApplicableError(f"deadline-splitting does not apply to {scenario.name}: it needs deadline_slots.")
+        raise does_not_apply("deadline-splitting", scenario, "it needs deadline_slots")
     turn = scenario.turn_slots
     return {
         "window": [turn * each for each in (2.0, 1.6, 2.5)],
@@ -83,10 +82,10 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
         state.passed = state.passed + 1 if 0 < slot.slots_left <= state.edge and not settings.late else 0
         if state.passed < _BACKLOG:
             state.stamp = state.expiry
-            state.fraction = slot.random * 4096 % 1  # its low bits
+            state.fraction = second_draw(slot)
     if state.passed >= _BACKLOG and state.stamp - slot.clock - state.fraction <= state.edge:
         state.stamp = slot.clock + state.deadline
-        state.fraction = slot.random * 4096 % 1
+        state.fraction = second_draw(slot)
     time_left = state.stamp - slot.clock - state.fraction
     return bool(slot.random < settings.late if time_left <= state.edge else time_left <= state.edge + state.width)
 

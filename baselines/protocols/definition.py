@@ -12,30 +12,27 @@ import numpy as np
 from aloha_env.agents.compiled_agent import CompiledAgent
 from aloha_env.agents.interface import Playable, Simulator, blamed_on_policy
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.protocols.band_groups import band_groups, band_mode, hear_the_same, members_of
 from aloha_env.agents.protocols.code import ProtocolCode
-from aloha_env.agents.protocols.compiled import CompiledProtocol
-from aloha_env.agents.protocols.in_python import unseeded_line
-from aloha_env.agents.protocols.rehearsal import rehearse
-from aloha_env.baselines.protocols.ranges import Between, Space
-from aloha_env.baselines.protocols.settings import Grid as Grid
-from aloha_env.baselines.protocols.settings import Options, are_whole, combinations, options_of
-from aloha_env.baselines.protocols.settings import Settings as Settings
-from aloha_env.baselines.protocols.tuning import Search, textbook_powers
+from aloha_env.agents.protocols.compiled import CompiledProtocol, band_groups, band_mode, hear_the_same, members_of
+from aloha_env.agents.protocols.in_python import rehearse, unseeded_line
+from aloha_env.baselines.protocols import tuning
+from aloha_env.baselines.protocols.tuning import Between, Grid, Options, Search, Settings, Space
 from aloha_env.errors import (
     AlohaError,
-    NotApplicableError,
     check_calibrate,
     choose,
+    does_not_apply,
     notice,
     positive_number,
     whole_number,
 )
+from aloha_env.policies.shipped import FOLDER
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.scenarios.toml_files import ScenarioLike, load_task
+from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario, load_task
 from aloha_env.support import limits
 from aloha_env.support.arrays import FloatArray
 from aloha_env.support.code import fingerprint
+from aloha_env.support.files import read_json
 
 Size = int | Callable[..., int]
 
@@ -126,9 +123,9 @@ class Protocol(Playable):
         networks = self._networks(task)
         with blamed_on_policy("preparing its settings"):
             grid = self.grid(networks[0]) if callable(self.grid) else self.grid
-            options = options_of(grid, settings, self.name)
+            options = tuning.options_of(grid, settings, self.name)
         space = Space(options) if any(isinstance(each, Between) for each in options.values()) else None
-        candidates = space.samples() if space else combinations(options)
+        candidates = space.samples() if space else tuning.combinations(options)
         code = self._frozen_code(options)
         is_sound = partial(self._is_sound, networks[0])
         candidates = ([*filter(is_sound, candidates)] or candidates) if calibrate else candidates[:1]
@@ -183,7 +180,7 @@ class Protocol(Playable):
             own_size=own_size,
             members=members_of(task, mode, common_sizes, prepared),
             band_mode=mode,
-            power=textbook_powers(task, whole_budget),
+            power=tuning.textbook_powers(task, whole_budget),
             share=whole_budget,
             prepared=np.concatenate(prepared),
             settings=settings,
@@ -192,7 +189,7 @@ class Protocol(Playable):
 
     def _frozen_code(self, options: Options) -> ProtocolCode:
         """As it is at this moment. Code that has not changed keeps its kernels."""
-        types = {key: int if are_whole(values) else float for key, values in options.items()}
+        types = {key: int if tuning.are_whole(values) else float for key, values in options.items()}
         code = ProtocolCode(self.rule, self.listen, types, self.bands if callable(self.bands) else None)
         if code.fingerprint not in self._made:
             self._made[code.fingerprint] = code.frozen()
@@ -230,14 +227,14 @@ class Protocol(Playable):
             reason = "all users must hear the same, and some are hidden from each other"
         elif self.feedback == "exact" and not scenario.is_slotted and not scenario.has_common_feedback:
             reason = (
-                'all users must decide at the same times. That takes feedback = "sense", and no sessions, capture or '
-                "legacy tdma user"
+                'all users must decide at the same times. That takes feedback = "sense", and no sessions, capture, '
+                "duty cycle or legacy tdma user"
             )
         elif self.feedback == "exact" and not hear_the_same(scenario, mode):
             reason = "all users must hear the same, which those in sessions or on changing bands do not"
         else:
             return
-        raise NotApplicableError(f"{self.name} does not apply to {scenario.name}: {reason}.")
+        raise does_not_apply(self.name, scenario, reason)
 
     def _size(self, key: str, scenario: Scenario, candidates: Sequence[Settings], copies: int) -> int:
         """Of `memory` or `common`: enough for all the candidates."""
@@ -278,10 +275,25 @@ def crowds(scenario: Scenario) -> list[float]:
 
 def require_small_and_saturated(scenario: Scenario, name: str) -> None:
     """For protocols whose users signal to each other by sending."""
-    silent_ones = any(
-        not kind.legacy and (kind.traffic.has_rate or kind.traffic.share_on < 1) for kind in scenario.kinds
-    )
+    traffics = [kind.traffic for kind in scenario.kinds if not kind.legacy]
+    silent_ones = any(traffic.has_rate or traffic.share_on < 1 for traffic in traffics)
     if silent_ones or scenario.budget_can_bind or scenario.num_agents > 64:
-        raise NotApplicableError(
-            f"{name} does not apply to {scenario.name}: it is for up to 64 agents who can send in every slot."
-        )
+        raise does_not_apply(name, scenario, "it is for up to 64 agents who can send in every slot")
+
+
+def stored_settings(name: str, task: Scenario) -> dict[str, float]:
+    """Those that take minutes to tune come with the package, from `make tunings`. Empty if there are none."""
+    for path in FOLDER.glob(f"settings/{name}.*.json"):
+        if load_scenario(path.stem.partition(".")[2]) == task:
+            return read_json(path, "evaluation")["settings"]
+    return {}
+
+
+def with_stored_settings(rule: Protocol) -> Callable[..., CompiledProtocol]:
+    def tuned(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0, **settings: Any) -> CompiledProtocol:
+        """For a built-in task its settings are the stored ones, unless `effort` is above 1."""
+        task = load_task(scenario)
+        stored = stored_settings(rule.name, task) if positive_number("effort", effort) <= 1 else {}
+        return rule.tuned(task, calibrate, effort, **(stored | settings))
+
+    return tuned

@@ -5,14 +5,13 @@ from typing import Any
 
 from scipy.optimize import brentq
 
-from aloha_env.agents.protocols.views import Slot
+from aloha_env.agents.protocols.decisions import Slot
 from aloha_env.baselines.protocols.definition import Grid, protocol
-from aloha_env.dynamics.backoff import count_down
-from aloha_env.dynamics.layout import IDLE
+from aloha_env.dynamics.fields import IDLE
+from aloha_env.dynamics.legacy_users import count_down
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import records
-from aloha_env.support.records import Real, field_count, record_type
 
 _FIRST_WINDOW = 16.0
 _LEAST_WINDOW = 2.0

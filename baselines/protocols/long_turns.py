@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from aloha_env.agents.protocols.views import Slot
+from aloha_env.agents.protocols.decisions import Slot
 from aloha_env.baselines.protocols.definition import protocol
-from aloha_env.dynamics.layout import ACK
-from aloha_env.support.arrays import FloatArray
+from aloha_env.dynamics.fields import ACK
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import records
-from aloha_env.support.records import Real, field_count, record_type
 
 _EAGER_SLOTS = 20  # after so many open slots without a winner there is a crowd, and the chance falls
 

@@ -3,14 +3,13 @@
 import math
 from typing import Any
 
-from aloha_env.agents.protocols.views import Broadcast, Slot
+from aloha_env.agents.protocols.decisions import Broadcast, Slot
 from aloha_env.baselines.protocols.definition import Grid, protocol
 from aloha_env.baselines.protocols.splitting import narrow
-from aloha_env.dynamics.layout import ACK
+from aloha_env.dynamics.fields import ACK
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import records
-from aloha_env.support.records import Real, field_count, record_type
 
 _NARROWEST = 1e-4
 

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from aloha_env.agents.protocols.views import Slot
+from aloha_env.agents.protocols.decisions import Slot
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
-from aloha_env.dynamics.layout import ACK, IDLE
-from aloha_env.errors import NotApplicableError, whole_number
+from aloha_env.dynamics.fields import ACK, IDLE
+from aloha_env.errors import does_not_apply, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray
 
@@ -18,9 +18,7 @@ _SURE = 0.95
 def _depth(scenario: Scenario) -> int:
     crowd = math.ceil(scenario.num_users / scenario.bands)
     if crowd > 2**_DEEPEST:
-        raise NotApplicableError(
-            f"policy-tree does not apply to {scenario.name}: its tree has {2**_DEEPEST} leaves, for {crowd} users."
-        )
+        raise does_not_apply("policy-tree", scenario, f"its tree has {2**_DEEPEST} leaves, for {crowd} users")
     return min(max(math.ceil(math.log2(crowd)) + 1, 4), _DEEPEST)
 
 

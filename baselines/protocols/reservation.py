@@ -3,14 +3,13 @@
 import math
 from typing import Any
 
-from aloha_env.agents.protocols.views import Slot
+from aloha_env.agents.protocols.decisions import Slot, second_draw
 from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
 from aloha_env.baselines.protocols.turns import TurnState, begins_a_turn, require_few_users, turn_length
-from aloha_env.dynamics.layout import ACK, IDLE
+from aloha_env.dynamics.fields import ACK, IDLE
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import inlined, records
-from aloha_env.support.records import Real, field_count, record_type
 
 _UNKNOWN, _FREE, _TAKEN, _HELD = range(4)  # what a user knows of each turn of the frame
 _OWN_FATE, _WHILE_BUSY, _ALWAYS = range(3)  # what it hears
@@ -82,7 +81,7 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
         return False
     frame = memory[_FIELDS : _FIELDS + max(int(settings.frame), 1)]
     last = int(state.position)
-    other_draw = slot.random * 4096 % 1  # its low bits
+    other_draw = second_draw(slot)
     known = _learned(state, frame[last], slot.queue > 0, other_draw, settings)
     state.held += int(known == _HELD) - int(frame[last] == _HELD)
     frame[last] = known

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from aloha_env.agents.protocols.views import Slot
+from aloha_env.agents.protocols.decisions import Slot
 from aloha_env.baselines.protocols.definition import Grid, protocol
 from aloha_env.baselines.protocols.turns import TurnState, begins_a_turn, turn_length
-from aloha_env.dynamics.layout import ACK, IDLE
+from aloha_env.dynamics.fields import ACK, IDLE
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import inlined, records
-from aloha_env.support.records import Real, field_count, record_type
 
 
 class _State(TurnState):

@@ -3,17 +3,15 @@
 import math
 from typing import Any
 
-from aloha_env.agents.protocols.views import Slot
-from aloha_env.baselines.protocols.definition import Grid, Settings, protocol
-from aloha_env.baselines.protocols.ranges import between
-from aloha_env.baselines.protocols.stored import with_stored_settings
+from aloha_env.agents.protocols.decisions import Slot
+from aloha_env.baselines.protocols.definition import Grid, Settings, protocol, with_stored_settings
+from aloha_env.baselines.protocols.tuning import between
 from aloha_env.baselines.protocols.turns import TurnState, begins_a_turn, require_few_users, turn_length
-from aloha_env.dynamics.layout import ACK, IDLE
-from aloha_env.features.frames import usual_frame
+from aloha_env.dynamics.fields import ACK, IDLE
+from aloha_env.features.selection import usual_frame
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import inlined, records
-from aloha_env.support.records import Real, field_count, record_type
 
 # What a user knows of each turn of the frame. A doubtful one was in use before, and may be free now. After a failure
 # there, one that it held is lost, and any other is tried.

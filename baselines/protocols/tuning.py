@@ -1,30 +1,32 @@
-"""Make a protocol an honest opponent: search its settings for the scenario, and put it on the budget."""
+"""Make a protocol an honest opponent: search the values that its settings may take, and put it on the budget."""
 
+import itertools
 import json
+import keyword
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from aloha_env.agents.protocols.compiled import CompiledProtocol
-from aloha_env.baselines.protocols.ranges import Space
 from aloha_env.dynamics.streams import derive_seed
-from aloha_env.errors import CalibrationWarning
-from aloha_env.policies.budget.calibration import calibrated, throttled
-from aloha_env.policies.budget.penalty import PowerPenalty, room_to_gain
-from aloha_env.policies.budget.water_filling import water_filling
+from aloha_env.errors import AlohaError, CalibrationWarning, real_number, unknown
+from aloha_env.policies.budget.calibration import PowerPenalty, calibrated, room_to_gain, throttled, water_filling
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import scenario_key
-from aloha_env.simulation import measure, settling_slots
-from aloha_env.support import progress
+from aloha_env.simulation import measure
+from aloha_env.support import limits, progress
 from aloha_env.support.arrays import FloatArray
 from aloha_env.support.cache import cached
-from aloha_env.support.threads import thread_count
+from aloha_env.support.workers import thread_count
 
+_WIDE = 10  # a range over this factor is searched by its logarithm
+_DIGITS = 3
 _USER_SLOTS_PER_ROUND = 6e7
 _ROUNDS = 3
 _FAMILY_EFFORT = 2
@@ -36,6 +38,120 @@ _FIRST_SPREAD = 0.25
 _USER_SLOTS_PER_GENERATION = 6e7
 _GROWTH = 6  # of that, from the first generation to the last
 _UNSOUND = 1e6
+
+
+@dataclass(frozen=True)
+class Between:
+    low: float
+    high: float
+    is_whole: bool
+
+    def at(self, place: float) -> float:
+        """`place` runs from 0 to 1."""
+        low, high = (self.low - 0.5, self.high + 0.5) if self.is_whole else (self.low, self.high)
+        is_wide = low > 0 and high >= _WIDE * low
+        value = low * (high / low) ** place if is_wide else low + (high - low) * place
+        digits = _DIGITS - 1 - math.floor(math.log10(value if is_wide else high - low))
+        return min(max(round(value) if self.is_whole else round(value, digits), self.low), self.high)
+
+
+def between(low: float, high: float) -> Between:
+    """A setting that is tuned over this range, ends included. Without tuning it is the middle.
+
+    Two integers give integers, except that `between(0, 1)` gives any probability. A range of positive numbers that
+    spans a factor of ten is searched by its logarithm.
+    """
+    ends = [real_number(f"The {name} end of a range", end, -1e15, 1e15) for name, end in (("low", low), ("high", high))]
+    if ends[0] >= ends[1]:
+        raise AlohaError(f"between({low}, {high}) needs the low end first. For one value, give that number alone.")
+    is_whole = isinstance(low, Integral) and isinstance(high, Integral) and ends != [0, 1]
+    return Between(int(low), int(high), True) if is_whole else Between(ends[0], ends[1], False)
+
+
+Settings = Mapping[str, float]
+Grid = Mapping[str, float | Sequence[float] | Between]
+Options = Mapping[str, Between | Sequence[float]]
+_MOST_COMBINATIONS = 2000
+_MOST_RANGES = 100
+
+
+def options_of(grid: Grid, chosen: Grid, name: str) -> Options:
+    """What a caller has `chosen` takes the place of the protocol's own. It is negative only if those can be."""
+    for key in chosen.keys() - grid.keys():
+        raise unknown(f"{name} setting", key, grid)
+    options: dict[str, Between | Sequence[float]] = {}
+    for key, given in {**grid, **chosen}.items():
+        values = _listed(given)
+        limits.require("values of one setting", len(values), _MOST_COMBINATIONS, "List fewer values.")
+        if not _is_field_name(key) or not len(values):
+            raise AlohaError(f"The setting {key!r} needs a name that can follow `settings.`, and at least one value.")
+        if any(isinstance(value, Between) for value in values):
+            raise AlohaError(f"The setting {key} has a range inside a list. Give it one range, or a list of numbers.")
+        lowest = min(0, *_listed(grid[key])) if key in chosen else -np.inf
+        checked = list(dict.fromkeys(_checked(key, value, lowest) for value in values))
+        options[key] = given if isinstance(given, Between) else checked
+    ranges = sum(isinstance(each, Between) for each in options.values())
+    limits.require("ranges of one protocol", ranges, _MOST_RANGES, "Fix some of them.")
+    return options
+
+
+def combinations(options: Options) -> list[dict[str, float]]:
+    """Of settings without a range."""
+    lists = [_listed(each) for each in options.values()]
+    fix = "List fewer values, or give ranges with between(low, high)."
+    limits.require("combinations of settings", math.prod(map(len, lists)), _MOST_COMBINATIONS, fix)
+    return [dict(zip(options, values, strict=True)) for values in itertools.product(*lists)]
+
+
+def are_whole(values: Between | Sequence[float]) -> bool:
+    return all(type(value) is int for value in _listed(values))
+
+
+def _listed(given: Any) -> Any:
+    if isinstance(given, Between):
+        return [given.low, given.high]
+    return given if isinstance(given, Sequence | np.ndarray) else [given]
+
+
+def _is_field_name(key: object) -> bool:
+    return isinstance(key, str) and key.isidentifier() and not key.startswith("_") and not keyword.iskeyword(key)
+
+
+def _checked(key: str, value: Any, lowest: float) -> float:
+    number = real_number(key, value, lowest)
+    return int(number) if isinstance(value, Integral) else number
+
+
+@dataclass(frozen=True)
+class Space:
+    """A point has a coordinate from 0 to 1 for each setting with several values. A list's lie in rising order."""
+
+    options: Mapping[str, Between | Sequence[float]]
+
+    @property
+    def free(self) -> list[str]:
+        return [key for key, own in self.options.items() if isinstance(own, Between) or len(own) > 1]
+
+    @property
+    def start(self) -> FloatArray:
+        """The middle of each range, and the first of each list."""
+        options = [self.options[key] for key in self.free]
+        return np.array([0.5 if isinstance(o, Between) else (sorted(o).index(o[0]) + 0.5) / len(o) for o in options])
+
+    def settings(self, point: FloatArray) -> dict[str, float]:
+        places = dict(zip(self.free, point.clip(0, 1).tolist(), strict=True))
+        return {key: _value(own, places.get(key, 0.0)) for key, own in self.options.items()}
+
+    def samples(self) -> list[dict[str, float]]:
+        """The start and both ends. Between them they show each setting's type."""
+        start = self.start
+        return [self.settings(point) for point in (start, np.zeros_like(start), np.ones_like(start))]
+
+
+def _value(options: Between | Sequence[float], place: float) -> float:
+    if isinstance(options, Between):
+        return options.at(place)
+    return sorted(options)[min(int(place * len(options)), len(options) - 1)]
 
 
 def textbook_powers(scenario: Scenario, knobs: FloatArray) -> list[FloatArray]:
@@ -81,8 +197,10 @@ class Search:
         """Each round keeps the best third, and plays them for longer."""
         rivals = [self.build(each) for each in candidates]
         rivals[0].simulator(self.scenario, 1, 0, 1).compile()  # here, and not in every thread
-        with progress.task(f"Tuning {self.name}", _ROUNDS + 1) as advance, warnings.catch_warnings():
-            warnings.simplefilter("ignore", CalibrationWarning)
+        with (
+            progress.task(f"Tuning {self.name}", _ROUNDS + 1) as advance,
+            warnings.catch_warnings(action="ignore", category=CalibrationWarning),
+        ):
             if len(rivals) > 1:
                 start = self._on_budget(rivals[0], self.effort / 4)
                 rivals = [replace(each, power=start.power, share=start.share) for each in rivals]
@@ -104,8 +222,10 @@ class Search:
         first = self.build(space.settings(space.start))
         first.simulator(self.scenario, 1, 0, 1).compile()
         centres = []
-        with progress.task(f"Searching {self.name}", generations) as advance, warnings.catch_warnings():
-            warnings.simplefilter("ignore", CalibrationWarning)
+        with (
+            progress.task(f"Searching {self.name}", generations) as advance,
+            warnings.catch_warnings(action="ignore", category=CalibrationWarning),
+        ):
             first = self._on_budget(first, self.effort / 4)
             for generation in range(generations):
                 points = np.array([optimiser.ask() for _ in range(_POPULATION)])
@@ -139,10 +259,10 @@ class Search:
         if len(rivals) == 1:
             return [0.0]
         scenario = self.scenario.accelerated()
-        slots = max(user_slots / (len(rivals) * scenario.num_users), settling_slots(scenario) / 4)
+        slots = max(user_slots / (len(rivals) * scenario.num_users), scenario.warmup_slots / 4)
         slots = int(self.effort * slots)
         penalty = PowerPenalty(2.0 if scenario.has_fixed_packets else 0.4)
-        warmup = min(settling_slots(scenario), slots)
+        warmup = min(scenario.warmup_slots, slots)
         runs, length = scenario.split_into_runs(_FAMILY_EFFORT, slots, fewest_draws=8)
         if scenario.is_known:  # one long run will do where there is one network
             runs = 1

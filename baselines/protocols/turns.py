@@ -6,12 +6,12 @@ without a common one, the last ACK.
 
 from typing import Any
 
-from aloha_env.agents.protocols.views import Slot
-from aloha_env.dynamics.layout import ACK, IDLE
-from aloha_env.errors import NotApplicableError
+from aloha_env.agents.protocols.decisions import Slot
+from aloha_env.dynamics.fields import ACK, IDLE
+from aloha_env.errors import does_not_apply
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.support.arrays import Real
 from aloha_env.support.compiled import inlined
-from aloha_env.support.records import Real
 
 _MOST_USERS = 256  # on a band
 
@@ -27,16 +27,14 @@ class TurnState:
 def turn_length(scenario: Scenario, name: str) -> int:
     """A turn begins when the clock is a multiple of this."""
     if not scenario.has_fixed_packets:
-        raise NotApplicableError(f"{name} does not apply to {scenario.name}: it needs fixed packets.")
+        raise does_not_apply(name, scenario, "it needs fixed packets")
     return scenario.common_turn
 
 
 def require_few_users(scenario: Scenario, name: str) -> None:
     """For protocols whose users keep a frame with a turn for each."""
     if scenario.num_users > _MOST_USERS * scenario.bands:
-        raise NotApplicableError(
-            f"{name} does not apply to {scenario.name}: it is for up to {_MOST_USERS} users on a band."
-        )
+        raise does_not_apply(name, scenario, f"it is for up to {_MOST_USERS} users on a band")
 
 
 @inlined

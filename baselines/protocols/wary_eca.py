@@ -6,16 +6,14 @@ A tick is a chance to start, or among hidden users a whole turn since the last A
 import math
 from typing import Any
 
-from aloha_env.agents.protocols.views import Slot
-from aloha_env.baselines.protocols.definition import Grid, protocol
-from aloha_env.baselines.protocols.ranges import between
-from aloha_env.baselines.protocols.stored import with_stored_settings
-from aloha_env.dynamics.layout import ACK, IDLE
-from aloha_env.errors import NotApplicableError
+from aloha_env.agents.protocols.decisions import Slot, second_draw
+from aloha_env.baselines.protocols.definition import Grid, protocol, with_stored_settings
+from aloha_env.baselines.protocols.tuning import between
+from aloha_env.dynamics.fields import ACK, IDLE
+from aloha_env.errors import NotApplicableError, does_not_apply
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import FloatArray
+from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import inlined, records
-from aloha_env.support.records import Real, field_count, record_type
 
 _KEPT_TICKS = 64
 _REMEMBERED_ACKS = 24
@@ -39,7 +37,12 @@ _FIELDS = field_count(_STATE)
 
 def _grid(scenario: Scenario) -> Grid:
     if not scenario.senses:
-        raise NotApplicableError(f"wary-eca does not apply to {scenario.name}: it needs carrier sense.")
+        raise does_not_apply("wary-eca", scenario, "it needs carrier sense")
+    if len({*map(scenario.packet_slots_of, scenario.drawn_kinds)}) > 1:
+        raise NotApplicableError(
+            f"wary-eca does not apply to {scenario.name}: to tell hidden users by the time, it needs packets that are "
+            "equally long."
+        )
     return {
         "turn": scenario.turn_slots,
         "suspicion": between(0.04, 0.14),  # the share of unheard packets from which it takes whole turns
@@ -121,7 +124,7 @@ def rule(slot: Slot, memory: FloatArray, settings: Any) -> bool:
         state.due = (state.tick + cycle) * has_backlog
     elif slot.sent:
         keep = settings.hidden_keep if is_hidden else settings.keep
-        stays = state.due > 0 and not state.failures and slot.random * 4096 % 1 < keep  # by its low bits
+        stays = state.due > 0 and not state.failures and second_draw(slot) < keep
         state.failures += 1
         state.due = (state.tick + cycle) * stays
 

@@ -4,21 +4,21 @@ from typing import Annotated
 
 import typer
 
-from aloha_env.benchmark.cli import analysis, devices, episodes, experiments, leaderboard, traces
-from aloha_env.benchmark.cli.help_texts import Command, Group
+from aloha_env.benchmark.cli import analysis, devices, experiments, leaderboard
+from aloha_env.benchmark.cli.options import Command, Group
 from aloha_env.version import __version__
 
 app = typer.Typer(cls=Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     analysis.benchmark,
     analysis.evaluate,
-    episodes.watch,
+    devices.watch,
     devices.stress,
     devices.export,
     analysis.solve,
     analysis.bound,
     analysis.scenario,
-    traces.trace,
+    analysis.trace,
     experiments.train,
     experiments.tune,
     experiments.sweep,

@@ -17,13 +17,13 @@ from aloha_env.benchmark.evaluation.records import plus_minus, settings_text
 from aloha_env.errors import AlohaError, AlohaWarning, MissingExtraError
 from aloha_env.support import progress
 from aloha_env.support.files import stamped
-from aloha_env.support.terminal import showable
+from aloha_env.support.text import showable
 
 VERDICTS = {True: "yes", False: "NO", None: "too short to tell"}
 """For the column "feasible"."""
 
 
-def tell(message: str) -> None:
+def say_aside(message: str) -> None:
     print(showable(message, sys.stderr), file=sys.stderr)
 
 
@@ -39,7 +39,7 @@ def working() -> Iterator[None]:
     def show(message: object, *_: Any, **__: Any) -> None:
         if str(message) not in told:
             told.add(str(message))
-            tell(f"Note: {message}")
+            say_aside(f"Note: {message}")
 
     try:
         with redirect_stdout(sys.stderr), warnings.catch_warnings(), progress.unnamed_work():
@@ -47,7 +47,7 @@ def working() -> Iterator[None]:
             warnings.showwarning = show
             yield
     except (AlohaError, MissingExtraError) as error:
-        tell(f"Error: {error}")
+        say_aside(f"Error: {error}")
         raise typer.Exit(2) from error
 
 
@@ -67,11 +67,15 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]
     console.print(table)
 
 
+def print_records(title: str, columns: Mapping[str, str], records: Iterable[Mapping[str, Any]], left: int = 1) -> None:
+    """`columns` has a format for each heading, which names the keys that it shows."""
+    print_table(title, list(columns), [[form.format_map(each) for form in columns.values()] for each in records], left)
+
+
 def say_how_tuned(result: Mapping[str, Any], name: str = "") -> None:
     if result["settings"]:
-        say(
-            f"Settings{f' of {name}' * bool(name)}: {settings_text(result['settings'])}. Tuned on {result['tuned_on']}."
-        )
+        whose = f" of {name}" if name else ""
+        say(f"Settings{whose}: {settings_text(result['settings'])}. Tuned on {result['tuned_on']}.")
     elif result["tuned_on"]:
         say(f"{name or 'The policy'} was made for {result['tuned_on']}.")
 

@@ -13,11 +13,20 @@ from typer import Argument, Option
 from aloha_env.agents.policy_files import save_policy
 from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.benchmark.cli import options
-from aloha_env.benchmark.cli.console import VERDICTS, figure_text, print_json, print_table, say, tell, working
+from aloha_env.benchmark.cli.console import (
+    VERDICTS,
+    figure_text,
+    print_json,
+    print_records,
+    print_table,
+    say,
+    say_aside,
+    working,
+)
+from aloha_env.benchmark.cli.options import Texts
 from aloha_env.benchmark.evaluation.records import plus_minus, provenance
 from aloha_env.errors import AlohaError, StarvationWarning
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
-from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario
 from aloha_env.support.files import make_folder
 
@@ -41,7 +50,7 @@ def _command() -> str:
 
 def _report(policy: TablePolicy, path: Path, as_json: bool) -> None:
     with working():
-        from aloha_env.benchmark.evaluation import evaluate
+        from aloha_env.benchmark.evaluation.measuring import evaluate
         from aloha_env.benchmark.evaluation.results import BUDGET_WORDS
         from aloha_env.benchmark.evaluation.scoring import scoring_of
 
@@ -62,14 +71,10 @@ def train(
     scenario: Annotated[str | None, Option(help=f"{options.SCENARIO_HELP} Default: symmetric-5.")] = None,
     snr_db: options.SnrDb = None,
     system: options.System = None,
-    algorithm: Annotated[str | None, Option(help="ppo (the default), ppo-memory, dqn, a2c or evolve.")] = None,
-    features: Annotated[
-        bool, Option("--features", help="PPO on named features, which learns only where a user has a decision.")
-    ] = False,
+    algorithm: Annotated[str | None, Option(help="ppo, ppo-memory, dqn, a2c or evolve. Default: by scenario.")] = None,
+    features: Annotated[bool, Option("--features", help="PPO on named features, from decisions alone.")] = False,
     steps: Annotated[int | None, Option(help="Agent-steps to train for.")] = None,
-    settings: Annotated[
-        list[str] | None, Option("--set", help="KEY=VALUE: change a tuned setting. Repeatable.")
-    ] = None,
+    settings: Annotated[Texts, Option("--set", help="KEY=VALUE: change a tuned setting. Repeatable.")] = None,
     seed: Annotated[int | None, Option(help="The training seed. Default: 0.")] = None,
     resume: Annotated[bool, Option("--resume", help="Continue the run in --out from its last checkpoint.")] = False,
     as_json: options.Json = False,
@@ -77,6 +82,7 @@ def train(
     """Train an agent, export it to OUT/policy.npz, and evaluate it."""
     with working():
         from aloha_env import training
+        from aloha_env.training.trainers.recipes import default_algorithm
         from aloha_env.training.trainers.run_folder import RunFolder
 
         warnings.simplefilter("ignore", StarvationWarning)  # the evaluation that follows tells of it
@@ -92,17 +98,15 @@ def train(
                 names = (None, recipe.algorithm, f"{recipe.algorithm}-memory", getattr(recipe, "name", None))
                 is_alike = (asked, recipe) == (stored.scenario, stored.recipe) and algorithm in names
                 if not is_alike or seed not in (None, stored.seed):
-                    raise AlohaError(
-                        f"The run in {out} has other settings. Resume with --out alone, or start a new run."
-                    )
+                    raise AlohaError(f"The run in {out} has other settings. Resume with --out alone, or start anew.")
                 policy = training.resume(out, asked)
             else:
                 loaded = load_scenario(scenario or DEFAULT_SCENARIO, snr_db=snr_db, system=system)
-                recipe = training.load_recipe(algorithm or "ppo", loaded, **changes)
+                recipe = training.load_recipe(algorithm or default_algorithm(loaded), loaded, **changes)
                 policy = training.train(out, loaded, recipe, seed or 0, _command())
         except KeyboardInterrupt:
             if RunFolder(out).config.exists():
-                tell(f"Stopped. Continue with: aloha-env train --out {shlex.quote(str(out))} --resume")
+                say_aside(f"Stopped. Continue with: aloha-env train --out {shlex.quote(str(out))} --resume")
             raise
     _report(policy, out / "policy.npz", as_json)
 
@@ -132,15 +136,13 @@ def tune(
 
 def sweep(
     out: options.Out,
-    scenario: Annotated[list[str] | None, Option(help=f"{options.SCENARIO_HELP} Repeatable.")] = None,
+    scenario: Annotated[Texts, Option(help=f"{options.SCENARIO_HELP} Repeatable.")] = None,
     snr_db: Annotated[list[float] | None, Option(help="Repeatable.")] = None,
-    system: Annotated[list[str] | None, Option(help="actual or dominant. Repeatable.")] = None,
-    policy: Annotated[
-        list[str] | None, Option(help="A name, a policy file, module:factory or train:ALGORITHM. Repeatable.")
-    ] = None,
+    system: Annotated[Texts, Option(help="actual or dominant. Repeatable.")] = None,
+    policy: Annotated[Texts, Option(help="A name, file, module:factory or train:ALGORITHM. Repeatable.")] = None,
     users: Annotated[
         list[int] | None,
-        Option(help="The number of agents. Each keeps its arrival rate, but a family keeps its load. Repeatable."),
+        Option(help="Agents. Each keeps its arrival rate, but a family keeps its load. Repeatable."),
     ] = None,
     load: Annotated[list[float] | None, Option(help="A factor on every arrival rate. Repeatable.")] = None,
     feedback_error: Annotated[list[float] | None, Option(help="The probability of mishearing. Repeatable.")] = None,
@@ -158,10 +160,10 @@ def sweep(
     with working():
         from aloha_env.benchmark.evaluation.scoring import scoring_of
         from aloha_env.benchmark.sweeps import running
-        from aloha_env.benchmark.sweeps.cells import grid
+        from aloha_env.benchmark.sweeps.running import grid
 
         axes = (scenario or [DEFAULT_SCENARIO], policy or ["reference"], snr_db or (None,), system or (None,))
-        cells = grid(
+        points = grid(
             *axes,
             training_seed or [0],
             seed=seed,
@@ -173,45 +175,24 @@ def sweep(
             feedback_errors=feedback_error or (None,),
             tuned_on=tuned_on,
         )
-        records = running.sweep(cells, out, ray, workers)
+        records = running.sweep(points, out, ray, workers)
     if as_json:
         return print_json("sweep", {"rows": records})
-    rows = [
-        [
-            str(cell.scenario),
-            cell.policy + ("" if cell.training_seed is None else f", seed {cell.training_seed}"),
-            *(["does not apply", *[""] * 6] if "skipped" in r else _sweep_figures(cell.scenario, r)),
-        ]
-        for cell, r in zip(cells, records, strict=True)
-    ]
-    print_table(
-        f"Saved sweep.json{', sweep.png, sweep.pdf' * (out / 'sweep.png').exists()} and sweep.csv in {out}",
-        [
-            "scenario",
-            "policy",
-            " or ".join(dict.fromkeys(scoring_of(cell.scenario).label for cell in cells)),
-            "packets a slot",
-            "delay (s)",
-            "wait (slots)",
-            "lost",
-            "feasible",
-            "tuned on",
-        ],
-        rows,
-        left=2,
-    )
+    title = f"Saved sweep.json{', sweep.png, sweep.pdf' * (out / 'sweep.png').exists()} and sweep.csv in {out}"
+    figure = " or ".join(dict.fromkeys(scoring_of(point.scenario).label for point in points))
+    others = ["packets a slot", "delay (s)", "wait (slots)", "lost", "feasible", "tuned on"]
+    print_table(title, ["scenario", "policy", figure, *others], map(_sweep_row, points, records), left=2)
 
 
-def _sweep_figures(scenario: Scenario, record: dict[str, Any]) -> list[str]:
-    carried = record["throughput"]["value"] * scenario.num_users * scenario.slot_seconds
+def _sweep_row(point: Any, record: dict[str, Any]) -> list[str]:
+    scenario = point.scenario
+    names = [str(scenario), point.policy + ("" if point.training_seed is None else f", seed {point.training_seed}")]
+    if "skipped" in record:
+        return [*names, "does not apply", *[""] * 6]
+    packets = record["throughput"]["value"] * scenario.num_users * scenario.slot_seconds
+    carried = "" if "ratio" in record else f"{packets:.4g}"
     others = (plus_minus(record[key]) for key in ("delay_seconds", "mean_wait_slots", "lost_share"))
-    return [
-        figure_text(record),
-        "" if "ratio" in record else f"{carried:.4g}",
-        *others,
-        VERDICTS[record["feasible"]],
-        record.get("tuned_on") or "",
-    ]
+    return [*names, figure_text(record), carried, *others, VERDICTS[record["feasible"]], record.get("tuned_on") or ""]
 
 
 def curves(
@@ -242,17 +223,14 @@ def reproduce(
 
 def speed(
     repeats: Annotated[int, Option(help="Interleaved repeats behind each median.")] = 9,
-    scaling: Annotated[bool, Option(help="Also measure scaling, memory, start-up and a short training.")] = True,
-    learning: Annotated[
-        bool, Option("--learning", help="Also time whole trainings of evolve and ppo-memory. It takes 10 minutes.")
-    ] = False,
+    scaling: Annotated[bool, Option(help="Also measure scaling, memory and start-up.")] = True,
+    learning: Annotated[bool, Option("--learning", help="Also time whole trainings, for 10 minutes.")] = False,
     as_json: options.Json = False,
 ) -> None:
     """Time each way of stepping beside a peer, in the same run. Use an otherwise idle machine."""
     with working():
-        from aloha_env.benchmark.speed.learning import measure_learning
         from aloha_env.benchmark.speed.races import measure_speed
-        from aloha_env.benchmark.speed.scaling import measure_scaling
+        from aloha_env.benchmark.speed.scaling import measure_learning, measure_scaling
         from aloha_env.training.trainers.recipes import require_stable_baselines
 
         if learning:
@@ -261,27 +239,13 @@ def speed(
         document |= {"learning": measure_learning()} if learning else {}
     if as_json:
         return print_json("speed", document)
-    rows = [
-        [
-            r["path"],
-            r["peer"],
-            r["unit"],
-            f"{r['rate']:,.0f}",
-            f"{r['peer_rate']:,.0f}",
-            f"{r['ratio']:.2f}",
-        ]
-        for r in document["rows"]
-    ]
-    print_table(
-        "Per second, on symmetric-5 unless named",
-        ["path", "peer", "unit", "ours", "the peer's", "ratio"],
-        rows,
-        left=3,
-    )
+    names = {key: f"{{{key}}}" for key in ("path", "peer", "unit")}
+    rates = {"ours": "{rate:,.0f}", "the peer's": "{peer_rate:,.0f}", "ratio": "{ratio:.2f}"}
+    print_records("Per second, on symmetric-5 unless named", names | rates, document["rows"], left=3)
     for reason in document["skipped"]:
         say(reason)
     for key, title in {"scaling": "Scaling and start-up", "learning": "Whole commands"}.items():
         if key in document:
             print()
-            rows = [[r["what"], r["setting"], f"{r['value']:.3g} {r['unit']}"] for r in document[key]]
-            print_table(title, ["what", "setting", "measured"], rows, left=2)
+            columns = {"what": "{what}", "setting": "{setting}", "measured": "{value:.3g} {unit}"}
+            print_records(title, columns, document[key], left=2)

@@ -1,15 +1,27 @@
-"""Options that several commands share."""
+"""Options that several commands share, and help that shows what to type where Typer would show a Python type."""
 
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, get_type_hints
 
 from typer import Option
+from typer.core import TyperCommand, TyperGroup
 
 from aloha_env.errors import AlohaError
-from aloha_env.scenarios.builtin import BUILTIN_SCENARIOS
-from aloha_env.scenarios.builtin_families import FAMILIES
+from aloha_env.scenarios.builtin import BUILTIN_SCENARIOS, FAMILIES
 
+_WORDS = {"int": "N", "float": "NUMBER", "Path": "PATH"}
+_BY_NAME = {
+    "snr_db": "DB",
+    "system": "actual|dominant",
+    "settings": "KEY=VALUE",
+    "source": "SCENARIO",
+    "tuned_on": "SCENARIO",
+    "files": "[KEY=]PATH",
+    "policy_class": "CLASS",
+}
+
+Texts = list[str] | None
 SCENARIO_HELP = (
     f"A TOML file, one of {', '.join(BUILTIN_SCENARIOS)}, or a family: module:family, {', '.join(FAMILIES)}."
 )
@@ -20,12 +32,7 @@ NAMED_POLICY_HELP = f"{POLICY_HELP} Repeatable. NAME=POLICY gives it a name of y
 ScenarioOrOwn = Annotated[
     str | None, Option("--scenario", help=f"{SCENARIO_HELP} Default: a policy file's own, or symmetric-5.")
 ]
-TunedOn = Annotated[
-    str | None,
-    Option(
-        "--tuned-on", metavar="SCENARIO", help="Tune built-in policies and protocols there, and run them as they are."
-    ),
-]
+TunedOn = Annotated[str | None, Option(help="Tune built-in policies and protocols there, and run them as they are.")]
 ScenarioName = Annotated[str, Option("--scenario", help=SCENARIO_HELP)]
 SnrDb = Annotated[float | None, Option("--snr-db", help="The power budget over the noise power, in dB.")]
 System = Annotated[str | None, Option("--system", help="actual or dominant.")]
@@ -41,17 +48,8 @@ Ray = Annotated[bool, Option("--ray", help="Run on Ray: the cluster at RAY_ADDRE
 Out = Annotated[Path, Option("--out", help="The folder to write into.")]
 
 
-ScaleToBudget = Annotated[
-    bool, Option("--scale-to-budget", help="First scale the policy's powers until it spends the budget.")
-]
-Files = Annotated[
-    list[str] | None,
-    Option(
-        "--file",
-        metavar="[KEY=]PATH",
-        help="Pass a file to the factory as the keyword KEY, by default its stem. Repeatable.",
-    ),
-]
+ScaleToBudget = Annotated[bool, Option("--scale-to-budget", help="First scale its powers to spend the budget.")]
+Files = Annotated[Texts, Option("--file", help="Pass it to the factory as KEY, by default its stem. Repeatable.")]
 
 
 def named_policies(assignments: list[str]) -> list[str | tuple[str, str]]:
@@ -74,3 +72,25 @@ def named_files(assignments: list[str] | None) -> dict[str, Path]:
             raise AlohaError(f"{assignment} needs a keyword of its own, such as --file weights={path}.")
         files[key] = Path(path)
     return files
+
+
+def _labelled(parameters: list[Any], callback: Any) -> list[Any]:
+    hints = get_type_hints(callback) if callback else {}
+    for parameter in parameters:
+        if parameter.param_type_name == "argument":
+            parameter.display_type_rich = lambda ctx: None
+        elif parameter.metavar is None:
+            hint = str(hints.get(parameter.name))
+            word = next((word for kind, word in _WORDS.items() if kind in hint), parameter.name.upper())
+            parameter.metavar = "" if parameter.is_flag else _BY_NAME.get(parameter.name, word)
+    return parameters
+
+
+class Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _labelled(super().get_params(ctx), self.callback)
+
+
+class Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _labelled(super().get_params(ctx), self.callback)

@@ -1,4 +1,4 @@
-"""The source files behind `module:factory`: the module's own, and those that it imports from its folder."""
+"""The source files behind `module:factory`, and a hash that changes whenever a policy may act in another way."""
 
 import ast
 import hashlib
@@ -7,13 +7,17 @@ import os
 import re
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
 from pathlib import Path
 
-from aloha_env.baselines.names import import_factory
+from aloha_env.agents.mixing import Mix
+from aloha_env.baselines.names import PolicyLike, import_factory, looked_up, policy_kind
+from aloha_env.errors import AlohaError
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.files import write_atomically
 
 
@@ -49,9 +53,8 @@ def _imported(source: bytes, package: list[str]) -> Iterator[str]:
         elif isinstance(node, ast.ImportFrom):
             start = package[: len(package) + 1 - node.level] if node.level else []
             base = [*start, *filter(None, [node.module])]
-            yield from (
-                ".".join([*base, *more]) for more in [[], *([alias.name] for alias in node.names)] if base or more
-            )
+            yield from [".".join(base)] if base else []
+            yield from (".".join([*base, alias.name]) for alias in node.names)
 
 
 @contextmanager
@@ -90,3 +93,31 @@ def code_of(factory: str) -> bytes:
     files = source_files(module)
     others = [path.encode() + hashlib.sha256(data).digest() for path, data in sorted(files.items()) if data != own]
     return b"".join([factory.encode(), own, *others])
+
+
+def behaviour_hash(policy: PolicyLike, scenarios: Sequence[Scenario]) -> str:
+    """It covers the source files, every member of a mix, and whatever Python code reads to play these scenarios."""
+    digest = hashlib.sha256()
+    for part in _parts(policy, scenarios):
+        digest.update(hashlib.sha256(part).digest())
+    return digest.hexdigest()
+
+
+def _parts(policy: PolicyLike, scenarios: Sequence[Scenario]) -> Iterator[bytes]:
+    kind = policy_kind(policy) if isinstance(policy, str) else None
+    if kind == "name":
+        yield str(policy).encode()
+        return
+    found = looked_up(policy)
+    yield code_of(str(policy)) if kind == "factory" else found.identity()
+    if isinstance(found, Mix):
+        yield repr((list(found.policies), found.shares, found.counts)).encode()
+        for member in found.policies.values():
+            yield from _parts(member, scenarios)
+        return
+    signatures = []
+    for scenario in scenarios:
+        # Its evaluation will tell what is wrong with it.
+        with suppress(AlohaError), warnings.catch_warnings(action="ignore"):
+            signatures.append(found.signature(scenario))
+    yield from signatures

@@ -1,22 +1,103 @@
-"""Measure a policy: independent runs, a warm-up, and every metric with its interval."""
+"""Measure a policy as a caller names it: independent runs, a warm-up, and every metric with its interval."""
 
+import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from aloha_env import policies
 from aloha_env.agents.interface import Playable, made_for, name_of
-from aloha_env.baselines.names import PolicyLike, policy_kind
-from aloha_env.benchmark.evaluation.entrants import carried_over, entrant, scenario_for
-from aloha_env.benchmark.evaluation.metrics import GroupMetrics, group_metrics
-from aloha_env.benchmark.evaluation.plans import checked_lengths
-from aloha_env.benchmark.evaluation.results import Evaluation
-from aloha_env.benchmark.evaluation.scoring import scoring_of
-from aloha_env.errors import notice, whole_number
-from aloha_env.policies.budget.diagnosis import missed_budget, poor_delivery
-from aloha_env.policies.budget.starvation import tell_of_starvation
-from aloha_env.scenarios.toml_files import ScenarioLike
+from aloha_env.agents.mixing import Mix
+from aloha_env.agents.policy_files import load_policy
+from aloha_env.baselines.names import PolicyLike, home_of, is_made_anew, policy_kind, resolve_policy
+from aloha_env.benchmark.evaluation.metrics import GroupMetrics
+from aloha_env.benchmark.evaluation.results import Evaluation, unused_name
+from aloha_env.benchmark.evaluation.scoring import checked_lengths, scoring_of
+from aloha_env.errors import CalibrationWarning, notice, positive_number, whole_number
+from aloha_env.policies.budget.diagnosis import missed_budget, poor_delivery, warn_of_starvation
+from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
+from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario, load_task
 from aloha_env.support.files import PathLike
-from aloha_env.support.threads import thread_count
+from aloha_env.support.workers import thread_count
+
+
+class Entrant(NamedTuple):
+    policy: Playable
+    """As it was tuned, which may have been for another scenario."""
+    tuned_on: str | None
+    groups_tuned_on: Mapping[str, str | None]
+
+
+def scenario_for(
+    policy: PolicyLike, scenario: ScenarioLike | None, snr_db: float | None = None, system: str | None = None
+) -> Scenario:
+    """By default the one that the policy was made for, and otherwise symmetric-5."""
+    if scenario is None:
+        is_file = isinstance(policy, str | os.PathLike) and policy_kind(policy) == "file"
+        scenario = made_for(load_policy(policy) if is_file else policy) or DEFAULT_SCENARIO  # type: ignore[arg-type]
+    return load_scenario(scenario, snr_db=snr_db, system=system)
+
+
+def entrant(
+    policy: PolicyLike,
+    scenario: Scenario,
+    tuned_on: ScenarioLike | None = None,
+    calibrate: bool = True,
+    effort: float = 1.0,
+    files: Mapping[str, PathLike] | None = None,
+) -> Entrant:
+    wanted_home = scenario if tuned_on is None else load_task(tuned_on)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CalibrationWarning)  # an evaluation will tell, and by name
+        resolved = resolve_policy(policy, wanted_home, calibrate, positive_number("effort", effort, 1e4), files)
+    home = home_of(policy, resolved)
+    if tuned_on is not None and home != wanted_home and not is_made_anew(policy):
+        notice(f"tuned_on has no effect on {name_of(policy)}, which runs as it is.")
+    groups = {}
+    if isinstance(resolved, Mix):
+        groups = {name: home_of(resolved.given[name], member) for name, member in resolved.policies.items()}
+    return Entrant(resolved, _named(home, scenario), {name: _named(own, scenario) for name, own in groups.items()})
+
+
+def _named(home: Scenario | None, scenario: Scenario) -> str | None:
+    """Its name, with whatever else it takes to tell it from `scenario`."""
+    if home is None:
+        return None
+    label = home.name if (home.snr_db, home.system) == (scenario.snr_db, scenario.system) else str(home)
+    differences = _differences(home, scenario) if home.name == scenario.name else []
+    return f"{label} with {', '.join(differences)}" if differences else label
+
+
+def _differences(home: Scenario, scenario: Scenario) -> list[str]:
+    """In the words of `home`. A default that follows from other settings is left out."""
+    given = home.settings()
+    others = scenario.settings()
+    changed = [key for key in given if getattr(home, key) != getattr(scenario, key) and given[key] != others[key]]
+    found = [f"{key} = {getattr(home, key)}" for key in changed if key not in ("snr_db", "system")]
+    if home.users != scenario.users or not (changed or home == scenario):
+        found.append("other users")
+    return found
+
+
+def carried_over(policy: Playable, scenario: Scenario) -> Playable:
+    """A policy that was made for another scenario, fitted to this one."""
+    if isinstance(policy, Mix):
+        return policy.with_members(lambda member: carried_over(member, scenario))
+    own = made_for(policy)
+    if own is None or own == scenario:
+        return policy
+    fitted = policy.fitted(scenario)
+    if own.snr_db != scenario.snr_db and not scenario.has_fixed_packets:
+        factor = scenario.power_budget / own.power_budget
+        powers = f"multiplies its water level, which sets its powers, by {factor:.3g}"
+        notice(
+            f"The policy was made for a budget of {own.snr_db:g} dB, and "
+            f"{powers if policy.powers_follow_the_budget else 'keeps its powers'} at {scenario.snr_db:g} dB. "
+            "Use scale_to_budget, or --scale-to-budget, to spend the new budget."
+        )
+    return fitted
 
 
 def evaluate(
@@ -51,7 +132,6 @@ def evaluate(
     threads = thread_count(threads)
     scoring = scoring_of(loaded)
     chosen = checked_lengths(loaded, runs, warmup, slots)
-    scoring.check_lengths(chosen)
     loaded.check_objective()
     made = entrant(policy, loaded, tuned_on, calibrate, effort, files)
     if scale_to_budget:
@@ -62,7 +142,8 @@ def evaluate(
     name = name_of(policy)
     name = "this policy" if name == type(policy).__name__ else name
     result = scoring.evaluate(resolved, plan, seed, threads, name)
-    tell_of_starvation(loaded, result.totals, name)
+    if not result.starved_share:  # or else the notice of the floor has told of it
+        warn_of_starvation(loaded, result.totals, name)
     subject = "This policy" if name == "this policy" else name
     is_tuned_by_us = resolved.tuned_settings or (isinstance(policy, str) and policy_kind(policy) == "name")
     is_moved = made_for(made.policy) not in (None, loaded)
@@ -73,24 +154,21 @@ def evaluate(
         finding = poor_delivery(loaded, result.totals) or (is_calibrated_here and missed_budget(loaded, result.totals))
         if finding:
             notice(f"{subject} {finding}")
-    groups = _of_groups(result, resolved, made.groups_tuned_on)
-    return replace(result, settings=resolved.tuned_settings, tuned_on=made.tuned_on, groups=groups)
+    groups = _of_a_mix(result, resolved, made.groups_tuned_on)
+    return replace(result, settings=resolved.tuned_settings, tuned_on=made.tuned_on, groups_of_a_mix=groups)
 
 
-def _of_groups(result: Evaluation, policy: Playable, tuned_on: Mapping[str, str | None]) -> dict[str, GroupMetrics]:
+def _of_a_mix(result: Evaluation, policy: Playable, tuned_on: Mapping[str, str | None]) -> dict[str, GroupMetrics]:
     scenario = result.scenario
-    measured = (scenario, result.totals, result.plan.warmup)
-    found = {
-        name: group_metrics(*measured, group.users, group.policy.tuned_settings, tuned_on[name])
-        for name, group in policy.groups(scenario).items()
-    }
-    for name in (name for name, metrics in found.items() if metrics is None):
-        notice(f"The networks were too small to have agents of the group {name}, so it has no figures.")
-    if found and scenario.has_legacy_users:
-        key = "legacy"
-        while key in found:
-            key += " users"
+    found = {}
+    for name, group in policy.groups(scenario).items():
+        if metrics := result.of_group(group.users):
+            found[name] = replace(metrics, settings=group.policy.tuned_settings, tuned_on=tuned_on[name])
+        else:
+            notice(f"The networks were too small to have agents of the group {name}, so it has no figures.")
+    if found and scenario.has_legacy_users and (legacy := result.of_group(~scenario.is_agent)):
+        key = unused_name("legacy", found)
         if key != "legacy":
             notice(f"A group of the mix is named 'legacy', so the scenario's own legacy users go by {key!r}.")
-        found[key] = group_metrics(*measured, ~scenario.is_agent, {}, None)
-    return {name: metrics for name, metrics in found.items() if metrics is not None}
+        found[key] = legacy
+    return found

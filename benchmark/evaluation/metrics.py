@@ -1,7 +1,7 @@
 """What an evaluation reports, from a simulation's totals."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,20 +12,6 @@ from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
-
-METRICS = (
-    "mean_queue",
-    "delay_seconds",
-    "throughput",
-    "drop_probability",
-    "mean_power",
-    "delay_p50_seconds",
-    "delay_p99_seconds",
-    "age_seconds",
-    "mean_wait_slots",
-    "given_up_share",
-    "lost_share",
-)
 
 
 @dataclass(frozen=True)
@@ -46,41 +32,43 @@ class Metrics:
     """Of the packets that were delivered or given up."""
     lost_share: Estimate = UNDEFINED
     """Of the packets that came: those that were dropped or given up."""
+    mbps: Estimate = UNDEFINED
+    """Of all these users together."""
 
     def to_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name).to_dict() for name in METRICS}
 
 
+METRICS = tuple(each.name for each in fields(Metrics))
+
+
 @dataclass(frozen=True)
 class GroupMetrics(Metrics):
-    """Of the users who follow one policy of a mix."""
+    """Of a scenario's group, or of the users who follow one policy of a mix."""
 
     objective: Estimate
     """The scenario's, over these users alone."""
     num_users: float
     """For a family, the mean over the networks that have any."""
-    settings: Mapping[str, float]
-    tuned_on: str | None
+    settings: Mapping[str, float] = field(default_factory=dict)
+    """Of a mix's policy, like `tuned_on`."""
+    tuned_on: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         about = {"num_users": self.num_users, "settings": dict(self.settings), "tuned_on": self.tuned_on}
         return {**super().to_dict(), "objective": self.objective.to_dict(), **about}
 
 
-def group_metrics(
-    scenario: Scenario, totals: Totals, warmup: int, users: Array, settings: Mapping[str, float], tuned_on: str | None
-) -> GroupMetrics | None:
-    """`users` is a (K,) mask. None if under two runs have one of them."""
+def group_metrics(scenario: Scenario, totals: Totals, warmup: int, users: Array, delays: Array) -> GroupMetrics | None:
+    """`users` is a (K,) or (runs, K) mask, and `delays` are their histograms. None if under two runs have one."""
     own = totals.among(users)
     has_one = own.present.any(axis=1)
     if has_one.sum() < 2:
         return None
     return GroupMetrics(
-        **vars(metrics_of(scenario, own, warmup, users)),
+        **vars(metrics_of(scenario, own, warmup, np.atleast_2d(users).any(axis=0), delays)),
         objective=Runs.of(scenario, len(has_one)).mean(objective_of(scenario).by_run(own), has_one),
         num_users=float(own.present[has_one].sum(axis=1).mean()),
-        settings=settings,
-        tuned_on=tuned_on,
     )
 
 
@@ -97,25 +85,24 @@ def air_use(scenario: Scenario, totals: Totals) -> AirUse:
     """A slot is a success if its one sender is strong enough. A long packet's are if the packet is delivered."""
     slots = totals.slots * scenario.bands
     deliveries = totals.departures.sum(axis=1)
-    successes = totals.lone if scenario.is_slotted else np.minimum(deliveries * scenario.packet_slots, totals.busy)
+    successes = totals.lone if scenario.is_slotted else np.minimum(totals.delivered_slots.sum(axis=1), totals.busy)
+    attempts = totals.airtime if scenario.is_slotted else totals.starts
     runs = Runs.of(scenario, len(deliveries))
     return AirUse(
         idle_share=runs.mean(1 - totals.busy / slots),
         success_share=runs.mean(successes / slots),
         collision_share=runs.mean((totals.busy - successes) / slots),
-        attempts_per_delivery=runs.ratio(totals.airtime / scenario.packet_slots, deliveries)
-        if deliveries.any()
-        else UNDEFINED,
+        attempts_per_delivery=runs.ratio(attempts, deliveries) if deliveries.any() else UNDEFINED,
     )
 
 
-def metrics_of(scenario: Scenario, totals: Totals, warmup: int, users: Any) -> Metrics:
+def metrics_of(scenario: Scenario, totals: Totals, warmup: int, users: Any, delays: Array | None = None) -> Metrics:
     queue, energy, arrivals, drops, departures = (
         totals.mean(sums, users)
         for sums in (totals.queue, totals.energy, totals.arrivals, totals.drops, totals.departures)
     )
     seconds = scenario.slot_seconds
-    delays = totals.delays[:, users].sum(axis=1)
+    delays = totals.delays[:, users].sum(axis=1) if delays is None else delays
     # The age of a user who is never heard from only measures the length of the run.
     busy = np.array([kind.has_traffic for kind in scenario.kinds])[scenario.kind_of_user[users]]
     counted = np.arange(scenario.num_users)[users][busy]
@@ -139,7 +126,13 @@ def metrics_of(scenario: Scenario, totals: Totals, warmup: int, users: Any) -> M
         mean_wait_slots=runs.mean(wait / np.maximum(backlogged, 1), backlogged > 0),
         given_up_share=runs.ratio(given_up, given_up + totals.departures[:, users].sum(axis=1)),
         lost_share=runs.ratio(drops + totals.mean(totals.given_up, users), arrivals),
+        mbps=runs.mean(megabits_a_second(scenario, totals)[:, users].sum(axis=1), has_one),
     )
+
+
+def megabits_a_second(scenario: Scenario, totals: Totals) -> Array:
+    """(runs, K)."""
+    return totals.payload * scenario.packet_bits / (1e6 * totals.slots * scenario.slot_seconds)
 
 
 def fairness_of(scenario: Scenario, totals: Totals) -> Estimate:

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from aloha_env.policies.budget.calibration import POWER_TOLERANCE
+from aloha_env.scenarios.family import Family
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import Array
-from aloha_env.support.numbers import with_interval
-from aloha_env.support.terminal import showable
+from aloha_env.support.arrays import Array, FloatArray, IntArray
+from aloha_env.support.text import showable, with_interval
 
-POWER_TOLERANCE = 0.01
 MOST_POWER = 1.05
 """Of the budget. Wild swings between runs would widen the error that excuses overspending, so it has a ceiling."""
 _FALSE_ALARMS = 0.01
+_TAIL = 0.05
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Estimate:
     def __mul__(self, factor: float) -> "Estimate":
         return Estimate(*(part * factor for part in vars(self).values()))
 
+    def exp(self) -> "Estimate":
+        """From that of a logarithm."""
+        value = math.exp(self.value)
+        return Estimate(value, math.exp(self.low), math.exp(self.high), self.standard_error * value)
+
     def at_most(self, limit: float) -> "Estimate":
         """For a quantile, which may lie in a wide bin that reaches past all that is possible."""
         if not math.isfinite(self.value):
@@ -53,14 +59,6 @@ UNDEFINED = Estimate(math.inf, math.inf, math.inf, 0.0)
 def mean_estimate(samples: Array) -> Estimate:
     """Student's interval for the mean of (runs,) samples."""
     return _around(float(samples.mean()), samples)
-
-
-def difference_estimate(first: Array, second: Array) -> Estimate:
-    """Of the means of two samples that are not paired, with the degrees of freedom of the smaller."""
-    value = float(first.mean() - second.mean())
-    error = math.hypot(mean_estimate(first).standard_error, mean_estimate(second).standard_error)
-    half = float(stdtrit(min(len(first), len(second)) - 1, 0.975)) * error
-    return Estimate(value, value - half, value + half, error)
 
 
 def ratio_estimate(numerators: Array, denominators: Array) -> Estimate:
@@ -169,3 +167,45 @@ def has_drifted(early: Array, late: Array) -> bool:
     """Whether some user's (runs, K) mean queue changed by over 1% of itself, at two-sided level 0.1%."""
     change = late - early
     return bool((np.abs(change.mean(axis=0)) - _margin(change, 0.0005) > 0.01 * late.mean(axis=0)).any())
+
+
+@dataclass(frozen=True, eq=False)
+class Adaptation:
+    ends: tuple[int, ...]
+    ratios: FloatArray
+    """(ends, networks): the ratio that each would have had, if its run had ended after so many slots."""
+    agents: IntArray
+    """(networks,): how many each has."""
+
+    @property
+    def ratio(self) -> Estimate:
+        return self.ratio_after(-1)
+
+    @property
+    def tail_ratio(self) -> Estimate:
+        """The geometric mean over the 5% of the networks with the highest ratios."""
+        logs = np.log(self.ratios[-1])
+        edge = np.quantile(logs, 1 - _TAIL, method="inverted_cdf")
+        return geometric_estimate(np.exp(_independent(edge + np.maximum(logs - edge, 0) / _TAIL)))
+
+    def ratio_after(self, end: int) -> Estimate:
+        return geometric_estimate(np.exp(_independent(np.log(self.ratios[end]))))
+
+    def difference(self, other: "Adaptation") -> Estimate:
+        """Of the two ratios, over the first networks of both, by the delta method."""
+        count = min(len(self.agents), len(other.agents))
+        mine, theirs = (_independent(np.log(each.ratios[-1, :count])) for each in (self, other))
+        return mean_estimate(_moved_by_each(mine) - _moved_by_each(theirs))
+
+
+def _independent(logs: FloatArray) -> FloatArray:
+    return Runs(len(logs), Family.independent_groups(len(logs))).by_group(logs)
+
+
+def _moved_by_each(logs: FloatArray) -> FloatArray:
+    """The geometric mean, as each sample would move it to first order."""
+    return np.exp(logs.mean()) * (1 + logs - logs.mean())
+
+
+def geometric_estimate(ratios: FloatArray) -> Estimate:
+    return mean_estimate(np.log(ratios)).exp()

@@ -11,7 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
-from aloha_env.benchmark.episodes.recording import summary
+from aloha_env.benchmark.evaluation.records import summary
 from aloha_env.errors import notice
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
@@ -91,7 +91,7 @@ def _labels(table: pd.DataFrame) -> list[str]:
     labels = []
     for row in table[table["slot"] == 0].to_dict("records"):
         role = "legacy" if row["legacy"] else row.get("group")
-        words = [word[:16] for word in (role, row["zone"]) if isinstance(word, str) and word]
+        words = [word[:16] for word in (row.get("name"), role, row["zone"]) if isinstance(word, str) and word]
         labels.append(" ".join([*words, str(row["user"])]))
     return labels
 

@@ -16,7 +16,7 @@ from aloha_env.objectives import objective_of
 from aloha_env.policies.bounds.selection import bound_or_reason
 from aloha_env.scenarios.family import GROUP
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.plotting import plain_label, ratio_ticks, styles_of, tidy
+from aloha_env.support.plotting import draw_with_band, plain_label, ratio_ticks, styles_of, tidy
 
 _MOST_ROWS = 8
 _BOUND_EFFORT = 0.1
@@ -27,44 +27,45 @@ _OWN_RANGE = "#e8e8e8"
 class _Axis(NamedTuple):
     label: str
     setting: Callable[[Any], float]
-    """Of a cell."""
+    """Of a point."""
     place: Callable[[Scenario], float]
     """Of one network."""
     caption: str
 
 
 _AXES = (
-    _Axis("offered load (packets a slot)", lambda cell: cell.load, lambda own: own.load, "load × {:g}"),
-    _Axis("agents", lambda cell: cell.scenario.num_agents, lambda own: own.num_agents, "{:g} agents"),
-    _Axis("power budget (dB)", lambda cell: cell.scenario.snr_db, lambda own: own.snr_db, "{:g} dB"),
-    _Axis("feedback error", lambda cell: cell.scenario.feedback_error, lambda own: own.feedback_error, "errors {:g}"),
+    _Axis("offered load (packets a slot)", lambda point: point.load, lambda own: own.load, "load × {:g}"),
+    _Axis("agents", lambda point: point.scenario.num_agents, lambda own: own.num_agents, "{:g} agents"),
+    _Axis("power budget (dB)", lambda point: point.scenario.snr_db, lambda own: own.snr_db, "{:g} dB"),
+    _Axis("feedback error", lambda point: point.scenario.feedback_error, lambda own: own.feedback_error, "errors {:g}"),
 )
 Curves = Mapping[str, Mapping[Scenario, list[Any]]]
 """By policy and scenario, the records of its training seeds."""
 
 
-def sweep_chart(cells: Sequence[Any], records: Sequence[Mapping[str, Any]]) -> Figure | None:
+def sweep_chart(points: Sequence[Any], records: Sequence[Mapping[str, Any]]) -> Figure | None:
     """Against the setting with the most values, with a row for each value of the others. None if nothing was varied."""
-    done = [(cell, record) for cell, record in zip(cells, records, strict=True) if "skipped" not in record]
+    done = [(point, record) for point, record in zip(points, records, strict=True) if "skipped" not in record]
 
     def count(axis: _Axis) -> int:
         values: dict[str, set[float]] = {}
-        for cell, _ in done:
-            values.setdefault(cell.base, set()).add(axis.setting(cell))
+        for point, _ in done:
+            values.setdefault(point.base, set()).add(axis.setting(point))
         return max(map(len, values.values()), default=0)
 
     if count(swept := max(_AXES, key=count)) < 2:
         return None
     others = [axis for axis in _AXES if axis is not swept and count(axis) > 1]
     rows: dict[tuple[str, Scenario | None], Any] = {}
-    for cell, record in done:
-        captions = [cell.base, f"{cell.scenario.system} system", *(a.caption.format(a.setting(cell)) for a in others)]
-        curves = rows.setdefault((", ".join(captions), cell.family), {})
-        curves.setdefault(cell.policy, {}).setdefault(cell.scenario, []).append(record)
+    for point, record in done:
+        settings = [axis.caption.format(axis.setting(point)) for axis in others]
+        title = ", ".join([point.base, f"{point.scenario.system} system", *settings])
+        curves = rows.setdefault((title, point.family), {})
+        curves.setdefault(point.policy, {}).setdefault(point.scenario, []).append(record)
     if len(rows) > _MOST_ROWS:
         notice(f"The figure shows {_MOST_ROWS} of the sweep's {len(rows)} settings. sweep.csv has all of them.")
     shown = list(rows.items())[:_MOST_ROWS]
-    styles = styles_of(cell.policy for cell, _ in done)
+    styles = styles_of(point.policy for point, _ in done)
     figure = Figure(figsize=(13, 0.6 + 3.2 * len(shown)), dpi=110, layout="constrained")
     panels = figure.subfigures(len(shown), 1, squeeze=False).flat
     for panel, ((title, family), curves) in zip(panels, shown, strict=True):
@@ -122,8 +123,8 @@ def _draw_row(axes: Any, headings: Mapping[str, str], curves: Curves, swept: _Ax
     places = {scenario: float(np.mean(_places(scenario, swept))) for own in curves.values() for scenario in own}
     for position, (axis, (key, heading)) in enumerate(zip(axes, headings.items(), strict=True)):
         for name, own in curves.items():
-            points = [(places[scenario], *_point(key, scenario, records)) for scenario, records in own.items()]
-            _draw_curve(axis, sorted(points), styles[name])
+            dots = [(places[scenario], *_point(key, scenario, records)) for scenario, records in own.items()]
+            _draw_curve(axis, sorted(dots), styles[name])
         values = np.concatenate([line.get_ydata() for line in axis.get_lines()])
         values = values[np.isfinite(values)]
         may_be_huge = position == 0 or key in ("delay_seconds", "mean_wait_slots")
@@ -138,9 +139,7 @@ def _draw_row(axes: Any, headings: Mapping[str, str], curves: Curves, swept: _Ax
 
 def _point(key: str, scenario: Scenario, records: list[Any]) -> tuple[float, ...]:
     """A value, its 95% interval over runs or else over training seeds, and whether it is a sound result."""
-    stand_in = {"objective": "mean_queue", "lost_share": "drop_probability"}.get(
-        key, key
-    )  # cells of earlier releases lack some keys
+    stand_in = {"objective": "mean_queue", "lost_share": "drop_probability"}.get(key, key)  # for older points
     figures = [record.get(key) or record.get(stand_in) or {"value": None, "ci95": [None] * 2} for record in records]
     estimates = np.array([[figure["value"], *figure["ci95"]] for figure in figures], float)
     seeds = mean_estimate(estimates[:, 0]) if len(records) > 1 else None
@@ -149,8 +148,7 @@ def _point(key: str, scenario: Scenario, records: list[Any]) -> tuple[float, ...
     return *values * scale, all(record["settled"] and record["feasible"] is not False for record in records)
 
 
-def _draw_curve(axis: Any, points: list[tuple[float, ...]], style: Mapping[str, Any]) -> None:
-    place, value, low, high, sound = np.array(points).T
-    axis.plot(place, value, ms=5, **style)
+def _draw_curve(axis: Any, dots: list[tuple[float, ...]], style: Mapping[str, Any]) -> None:
+    place, value, low, high, sound = np.array(dots).T
+    draw_with_band(axis, place, zip(value, np.maximum(low, value / 10), high, strict=True), ms=5, **style)
     axis.plot(place[sound == 0], value[sound == 0], style["marker"], color=style["color"], mfc="white", ms=6, zorder=4)
-    axis.fill_between(place, np.maximum(low, value / 10), high, color=style["color"], alpha=0.18, lw=0)

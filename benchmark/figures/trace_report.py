@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aloha_env.channels.fitting import autocorrelation
-from aloha_env.channels.trace_channels import TraceFit
+from aloha_env.channels.specs import TraceFit
 from aloha_env.errors import notice
 from aloha_env.support.arrays import FloatArray, IntArray
 from aloha_env.support.plotting import COLOURS, new_figure
@@ -84,9 +84,8 @@ def trace_report(name: str, fit: TraceFit) -> tuple[dict[str, Any], Figure]:
     shown = _in_db(fit, trace.samples[first : first + _SHOWN_SAMPLES])
     course.plot((first + np.arange(len(shown))) * fit.sample_seconds, shown, ".-", ms=2, lw=0.7, color=COLOURS[0])
     unit = {"dbm": "dBm", "loss_db": "loss (dB)"}.get(trace.unit, "dB")
-    course.set(
-        xlabel="time without the pauses (s)", ylabel=unit, title=f"The first {len(shown):,} samples; a break is a gap"
-    )
+    title = f"The first {len(shown):,} samples; a break is a gap"
+    course.set(xlabel="time without the pauses (s)", ylabel=unit, title=title)
     readings = _in_db(fit, trace.samples[:: 1 + len(trace.samples) // _MOST_SAMPLES])
     spread.sharey(course)
     spread.hist(readings[~np.isnan(readings)], 40, orientation="horizontal", color=COLOURS[0])

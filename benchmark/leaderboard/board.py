@@ -5,23 +5,23 @@ import re
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 from filelock import FileLock
 
 from aloha_env.benchmark.leaderboard.entries import Entry, checked_name, read_entry
-from aloha_env.benchmark.leaderboard.protocol_1 import Protocol1
-from aloha_env.benchmark.leaderboard.protocol_2 import Protocol2
-from aloha_env.benchmark.leaderboard.rules import Rules, Tables
-from aloha_env.errors import AlohaError, notice, unknown, whole_number
+from aloha_env.benchmark.leaderboard.rules import TASKS, VERSION, check_result, ranked
+from aloha_env.benchmark.leaderboard.tasks import Tables
+from aloha_env.errors import AlohaError, errors_in, notice, unknown, whole_number
 from aloha_env.policies.shipped import FOLDER
 from aloha_env.support import limits
 from aloha_env.support.files import PathLike, make_folder, read_bytes, read_json, write_atomically, write_json
 
-RULES: dict[int, Rules] = {1: Protocol1(), 2: Protocol2()}
-NEWEST = max(RULES)
-SHIPPED = RULES[1].shipped
-_DEFAULT = RULES[NEWEST].shipped
+SHIPPED = Path(__file__).parent / "shipped-2"
+_MIGRATE = (
+    "Only version 2 is ranked. To measure an older board's entries into a new one, run: "
+    "aloha-env leaderboard migrate --board OLD --out NEW"
+)
 Mode = Literal["new", "append", "replace"]
 
 
@@ -34,7 +34,7 @@ def _file_name(name: str) -> str:
 @cache
 def shipped_files() -> dict[str, Path]:
     """The package's policy files by their stored names. Boards refer to them, so no release may drop one."""
-    of_boards = {path.name: path for rules in RULES.values() for path in rules.shipped.glob("policies/*.*")}
+    of_boards = {path.name: path for path in SHIPPED.glob("policies/*.*")}
     return of_boards | {f"{hashlib.sha256(path.read_bytes()).hexdigest()}.npz": path for path in FOLDER.rglob("*.npz")}
 
 
@@ -42,33 +42,23 @@ class Board:
     """Until its first entry is added, a board reads as the shipped one. That add copies the shipped entries,
     whose policy files stay in the package.
 
-    A board keeps the protocol that it was made with. `protocol` chooses that of a new or the shipped one.
+    `protocol` is the version of its rules. A board of an older version can be read and migrated, and nothing else.
     """
 
-    def __init__(self, folder: PathLike = _DEFAULT, protocol: int | None = None) -> None:
-        self.protocol = NEWEST if protocol is None else whole_number("protocol", protocol, 1, NEWEST)
-        self.folder = self.rules.shipped if Path(folder) == _DEFAULT else Path(folder)
-        if self.exists:
-            self.protocol = self._stored_protocol(protocol)
+    tasks = TASKS
 
-    def _stored_protocol(self, wanted: int | None) -> int:
-        stored = read_json(self.folder / "board.json", "board").get("protocol")
-        if not isinstance(stored, int) or stored not in RULES:
-            raise AlohaError(f"{self.folder} is not a board of a protocol up to {NEWEST}. Upgrade aloha-env.")
-        if wanted not in (None, stored):
-            raise AlohaError(
-                f"{self.folder} is a board of protocol {stored}, not {wanted}. Name another folder with --board. "
-                "`aloha-env leaderboard migrate` measures an old board's policies into a new one."
-            )
-        return stored
+    def __init__(self, folder: PathLike = SHIPPED, protocol: int | None = None) -> None:
+        self.folder = Path(folder)
+        stored = read_json(self.folder / "board.json", "board").get("protocol") if self.exists else VERSION
+        if not isinstance(stored, int) or not 1 <= stored <= VERSION:
+            raise AlohaError(f"{self.folder} is not a board of a protocol up to {VERSION}. Upgrade aloha-env.")
+        self.protocol = stored
+        if protocol is not None and whole_number("protocol", protocol, 1, VERSION) != stored:
+            raise AlohaError(f"This board has the rules of version {stored}, not {protocol}. {_MIGRATE}")
 
-    @property
-    def rules(self) -> Rules:
-        return RULES[self.protocol]
-
-    @property
-    def tasks(self) -> dict[str, Any]:
-        return self.rules.tasks
+    def require_current(self) -> None:
+        if self.protocol != VERSION:
+            raise AlohaError(f"{self.folder} is a board of the rules of version {self.protocol}. {_MIGRATE}")
 
     @property
     def exists(self) -> bool:
@@ -76,7 +66,7 @@ class Board:
 
     @property
     def _source(self) -> Path:
-        return self.folder if self.exists else self.rules.shipped
+        return self.folder if self.exists else SHIPPED
 
     def entries(self) -> list[Entry]:
         """A damaged file is left out with a notice, and stays on disk."""
@@ -84,10 +74,8 @@ class Board:
         for path in sorted((self._source / "entries").glob("*.json")):
             try:
                 entry = self._read(path)
-                if path.name != _file_name(entry.name):
-                    raise AlohaError(
-                        f"{path} holds the entry {entry.name!r}, whose file must be {_file_name(entry.name)}."
-                    )
+                if path.name != (own := _file_name(entry.name)):
+                    raise AlohaError(f"{path} holds the entry {entry.name!r}, whose file must be {own}.")
                 found.append(entry)
             except AlohaError as error:
                 notice(f"Left out: {error}")
@@ -100,18 +88,14 @@ class Board:
         return self._read(path)
 
     def _read(self, path: Path) -> Entry:
-        return self._checked(read_entry(path), path)
-
-    def _checked(self, entry: Entry, where: object) -> Entry:
-        try:
-            for result in entry.results:
-                self.rules.check_result(result)
-        except AlohaError as error:
-            raise AlohaError(f"{where} is not a valid entry: {error}") from None
+        entry = read_entry(path)
+        self._check(entry, path)
         return entry
 
-    def policy_file(self, sha256: str) -> bytes:
-        return self.stored_file(f"{sha256}.npz")
+    def _check(self, entry: Entry, where: object) -> None:
+        with errors_in(f"{where} is not a valid entry"):
+            for result in entry.results:
+                check_result(result, self.protocol)
 
     def stored_file(self, name: str) -> bytes:
         """A file whose name is its hash and its suffix, from the board or else from the package."""
@@ -123,6 +107,7 @@ class Board:
         return data
 
     def require_room(self, name: str, mode: Mode) -> None:
+        self.require_current()
         if mode == "new" and (self._source / "entries" / _file_name(name)).exists():
             raise AlohaError(
                 f"The board has an entry named {name!r}. Choose another name, add tasks or seeds "
@@ -136,12 +121,11 @@ class Board:
 
     def _create(self) -> None:
         if not self.exists:
-            shipped = self.rules.shipped
-            for path in shipped.glob("entries/*.json"):
-                if not (copy := self.folder / path.relative_to(shipped)).exists():
+            for path in SHIPPED.glob("entries/*.json"):
+                if not (copy := self.folder / path.relative_to(SHIPPED)).exists():
                     write_atomically(copy, path.read_bytes())
             write_json(self.folder / "board.json", "board", {"format_version": 5, "protocol": self.protocol})
-        self._stored_protocol(self.protocol)
+        Board(self.folder).require_current()
 
     def store(self, entry: Entry, files: Mapping[str, bytes], mode: Mode) -> Entry:
         """Save an entry and its policy files, which `files` gives by hash, or by hash and suffix if that is not .npz.
@@ -150,7 +134,7 @@ class Board:
         """
         with FileLock(make_folder(self.folder) / ".lock"):
             self._create()
-            self._checked(entry, repr(entry.name))
+            self._check(entry, repr(entry.name))
             self.require_room(entry.name, mode)
             path = self.folder / "entries" / _file_name(entry.name)
             earlier = self._read(path).results if mode == "append" and path.exists() else []
@@ -170,7 +154,8 @@ def standings(board: Board, preview: Entry | None = None) -> Tables:
     Scores start from the shipped reference, so nothing on a user's board can move the scale. A `preview` is ranked
     with the others, in place of any entry of its name.
     """
+    board.require_current()
     entries = board.entries()
     if preview is not None:
         entries = [*(entry for entry in entries if entry.name.casefold() != preview.name.casefold()), preview]
-    return board.rules.standings(entries, Board(protocol=board.protocol).entry("reference"))
+    return ranked(entries, Board().entry("reference"))

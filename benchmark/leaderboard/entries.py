@@ -2,11 +2,11 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from aloha_env.errors import AlohaError, choose, invalid
+from aloha_env.errors import AlohaError, choose, validated
 from aloha_env.support.files import PathLike, read_json
-from aloha_env.support.terminal import is_one_line
+from aloha_env.support.text import is_one_line
 
 RUNS = 128
 GROUPS = 16  # of the networks that a family draws
@@ -114,7 +114,4 @@ class Entry(_Strict):
 
 
 def read_entry(path: PathLike) -> Entry:
-    try:
-        return Entry.model_validate(read_json(path, "entry"))
-    except ValidationError as error:
-        raise invalid(f"{path} is not a valid entry, at", error) from error
+    return validated(Entry, read_json(path, "entry"), f"{path} is not a valid entry, at")

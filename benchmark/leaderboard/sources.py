@@ -21,17 +21,18 @@ from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.python.policy import playable
 from aloha_env.baselines.names import POLICIES, PolicyLike, import_factory, policy_kind
 from aloha_env.benchmark.evaluation.code_files import can_import, code_of, importable, source_files
+from aloha_env.benchmark.leaderboard import rules
 from aloha_env.benchmark.leaderboard.board import Board
 from aloha_env.benchmark.leaderboard.entries import RUNS, Result
-from aloha_env.benchmark.leaderboard.rules import highest_power
+from aloha_env.benchmark.leaderboard.tasks import highest_power
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import NotApplicableError, choose
-from aloha_env.policies.budget.scaling import scale_to_budget
+from aloha_env.policies.budget.calibration import scale_to_budget
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.simulation import simulator
 from aloha_env.support import limits, progress
 from aloha_env.support.files import read_bytes
-from aloha_env.support.threads import thread_count
+from aloha_env.support.workers import thread_count
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
 
 DECLARED = ("agent_steps", "shaped_reward", "made_by", "sees")
@@ -87,7 +88,7 @@ class Source:
 
     @classmethod
     def of_result(cls, board: Board, result: Result, live: Any = None) -> "Source":
-        data = board.policy_file(result.policy_sha256) if result.source == "file" else b""
+        data = board.stored_file(f"{result.policy_sha256}.npz") if result.source == "file" else b""
         files = {key: (name, board.stored_file(name)) for key, name in (result.files or {}).items()}
         declared = result.model_dump(include=set(DECLARED), exclude_none=True) if result.source != "name" else {}
         modules = {path: board.stored_file(name) for path, name in (result.modules or {}).items()}
@@ -141,11 +142,10 @@ class Source:
 
     def measure(self, board: Board, task: str, seed: int | None = None, brief: bool = False) -> Result:
         with self.loaded(board.tasks[task].scenario) as (policy, sha256):
-            outcome, own = board.rules.measure(policy, task, seed, brief)
-        if board.rules.records_making:
-            own |= {**_making(getattr(policy, "metadata", {})), **self.declared}
-            is_learned = self.kind == "file" or own["agent_steps"] is not None
-            own["sees"] = (policy.sees or own.get("sees")) if is_learned else own.get("sees")
+            outcome, own = rules.measure(policy, task, seed, brief)
+        own |= {**_making(getattr(policy, "metadata", {})), **self.declared}
+        is_learned = self.kind == "file" or own["agent_steps"] is not None
+        own["sees"] = (policy.sees or own.get("sees")) if is_learned else own.get("sees")
         make: Any = Result.model_construct if brief else Result  # a preview has too few runs to be valid
         return make(
             task=task,
@@ -194,9 +194,8 @@ def announce_duration(
             cores = (thread_count(workers), len(jobs) if workers or source.kind == "file" else 1)
             paces[key] = 8e-9 if source.kind == "name" else _seconds_per_user_slot(source, plan.scenario, *cores)
         seconds += paces[key] * plan.user_slots(checked and source.kind != "name") + 4 * (source.kind == "name")
-    progress.announce(
-        f"Measuring {len(jobs)} result{'s' * (len(jobs) != 1)} will take about {progress.duration(seconds)}."
-    )
+    results = f"{len(jobs)} result{'s' * (len(jobs) != 1)}"
+    progress.announce(f"Measuring {results} will take about {progress.duration(seconds)}.")
     return seconds
 
 

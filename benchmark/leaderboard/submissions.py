@@ -8,18 +8,18 @@ from typing import Any
 from aloha_env.agents.mixing import Mix
 from aloha_env.agents.policy_files import policy_from_bytes
 from aloha_env.baselines.names import POLICIES, PolicyLike, import_factory
-from aloha_env.benchmark.leaderboard.board import NEWEST, Board, Mode
+from aloha_env.benchmark.executors import require_ray
+from aloha_env.benchmark.leaderboard.board import Board, Mode
 from aloha_env.benchmark.leaderboard.entries import CLASSES, SIGHTS, Entry, checked_name
-from aloha_env.benchmark.leaderboard.measurement import Measurement
+from aloha_env.benchmark.leaderboard.measurement import Job, Measurement, Spread
+from aloha_env.benchmark.leaderboard.rules import SUITES, VERSION
 from aloha_env.benchmark.leaderboard.sources import DECLARED, Source, stored_name
-from aloha_env.benchmark.leaderboard.spreading import Job
-from aloha_env.benchmark.leaderboard.verification import Check, verify  # noqa: F401  # 0.1.0 had Check and verify here
 from aloha_env.errors import AlohaError, choose, notice, whole_number
 from aloha_env.support import limits, progress
 from aloha_env.support.files import PathLike, make_folder, read_bytes
 
 
-def _jobs(board: Board, source: Source, tasks: Sequence[str], suite_tasks: Sequence[str], scales: bool) -> list[Job]:
+def _jobs(board: Board, source: Source, tasks: Sequence[str], suite_tasks: Sequence[str]) -> list[Job]:
     if source.files and source.kind != "factory":
         raise AlohaError(f"Files are passed to a Python factory, and {source.text} is none. Leave them out.")
     if isinstance(source.live or (source.kind == "factory" and import_factory(source.text)), Mix):
@@ -27,7 +27,7 @@ def _jobs(board: Board, source: Source, tasks: Sequence[str], suite_tasks: Seque
     if source.live is not None:
         notice(f"No module holds {source.text}, so its code is not stored. Move it to one, for others to verify it.")
     if source.kind != "file":
-        return [(source, task) for task in tasks or suite_tasks or board.rules.suites["paper"]]
+        return [(source, task) for task in tasks or suite_tasks or SUITES["paper"]]
     saved = policy_from_bytes(source.data, source.text)
     own = [name for name, task in board.tasks.items() if task.scenario == saved.scenario]
     if not (chosen := tasks or suite_tasks or own):
@@ -36,7 +36,7 @@ def _jobs(board: Board, source: Source, tasks: Sequence[str], suite_tasks: Seque
             f"{', '.join(board.tasks)}."
         )
     for task in chosen:
-        board.rules.check_file(saved.fitted(board.tasks[task].scenario) if scales else saved, task)
+        saved.fitted(board.tasks[task].scenario)  # which raises if it does not fit
     return [(source, task) for task in chosen]
 
 
@@ -73,32 +73,28 @@ def add(
     Tasks and their runs are spread over `workers` cores, by default all, or over `ray`. The results are the same.
     """
     board.require_room(checked_name(name), "replace" if preview else mode)
-    known = board.rules.suites
-    suite_tasks = list(dict.fromkeys(task for suite in suites for task in known[choose("suite", suite, known)]))
+    suite_tasks = list(dict.fromkeys(task for suite in suites for task in SUITES[choose("suite", suite, SUITES)]))
     named = [choose("task", task, board.tasks) for task in tasks]
     tasks = list(dict.fromkeys([*named, *suite_tasks])) if named else []
     steps = None if agent_steps is None else whole_number("agent_steps", agent_steps, 0, 10**18)
     shaped = None if shaped_reward is None else bool(shaped_reward)
     making = (steps, shaped, made_by and str(made_by)[:1000], sees and choose("sees", sees, SIGHTS))
     declared = {key: value for key, value in zip(DECLARED, making, strict=True) if value is not None}
-    if declared and not board.rules.records_making:
-        notice(f"Protocol {board.protocol} does not record {', '.join(declared)}.")
-    contents = {
-        key: (Path(path).suffix, read_bytes(path, limits.POLICY_FILE_BYTES)) for key, path in (files or {}).items()
-    }
-    stored = {key: (stored_name(data, suffix), data) for key, (suffix, data) in contents.items()}
-    about: dict[str, Any] = {
-        "declared_class": choose("class", declared_class, CLASSES),
-        "files": stored,
-        "declared": declared,
-    }
+    paths = {key: Path(path) for key, path in (files or {}).items()}
+    contents = {key: read_bytes(path, limits.POLICY_FILE_BYTES) for key, path in paths.items()}
+    stored = {key: (stored_name(data, paths[key].suffix), data) for key, data in contents.items()}
+    declared_class = choose("class", declared_class, CLASSES)
+    about: dict[str, Any] = {"declared_class": declared_class, "files": stored, "declared": declared}
     sources = [replace(Source.of_policy(policy), **about) for policy in policies]
-    jobs = [job for source in sources for job in _jobs(board, source, tasks, suite_tasks, scale_to_budget)]
+    jobs = [job for source in sources for job in _jobs(board, source, tasks, suite_tasks)]
     if sees and any(source.kind == "file" for source in sources):
         notice("A policy file shows what it sees, so `sees` does not apply to it.")
     if scale_to_budget and any(source.kind == "name" for source, _ in jobs):
         notice("Built-in policies are on the budget already, and are not scaled again.")
-    measurement = Measurement(board, name, jobs, not tasks, scale_to_budget, workers, ray)
+    if ray:
+        require_ray()
+    spread = Spread(board, None if workers is None else whole_number("workers", workers, 1, 4096), ray, bool(workers))
+    measurement = Measurement(spread, name, jobs, not tasks, scale_to_budget)
     if preview:
         return measurement.preview()
     make_folder(board.folder)
@@ -111,8 +107,9 @@ def _stored_jobs(board: Board, entry: Entry) -> list[Job]:
 
 def rebuild(board: Board) -> None:
     """Measure every stored entry again and replace its results. Built-in policies gain what the shipped board has."""
+    board.require_current()
     stored = {entry.name.casefold(): entry for entry in board.entries()}
-    shipped = Board(protocol=board.protocol)
+    shipped = Board()
     built_in = {entry.name: entry for entry in shipped.entries() if entry.name in (*POLICIES, "best-classic")}
     with progress.task("Rebuilding the board", len(stored.keys() | built_in.keys())) as advance:
         for name in {**built_in, **stored}:
@@ -124,46 +121,45 @@ def rebuild(board: Board) -> None:
                 notice(f"Kept {entry.name!r} as it is, because it needs Python code. Add it again with --replace.")
             else:
                 in_doubt = any(result.failed_fresh_check for result in entry.results)
-                Measurement(board, entry.name, jobs).store("replace", checked=in_doubt)
+                Measurement(Spread(board), entry.name, jobs).store("replace", checked=in_doubt)
             advance(1)
 
 
 def _further_jobs(entry: Entry, original: Entry, shipped: Board) -> list[Job]:
     """On the tasks that a copy of a shipped entry lacks. A user's own entry of that name gets none."""
-
-    def policies(of: Entry) -> set[str]:
-        return {result.policy if result.source == "name" else result.policy_sha256 for result in of.results}
-
     tasks = {result.task for result in entry.results}
     jobs = [(source, task) for source, task in _stored_jobs(shipped, original) if task not in tasks]
-    return jobs if policies(entry) <= policies(original) else []
+    return jobs if _policies(entry) <= _policies(original) else []
+
+
+def _policies(entry: Entry) -> set[str]:
+    return {result.policy if result.source == "name" else result.policy_sha256 for result in entry.results}
 
 
 def migrate(old: Board, out: PathLike, factories: Sequence[str] = ()) -> Board:
-    """Measure an old board's policies into a board of the newest protocol. The old one stays as it is.
+    """Measure an old board's entries into a board of today's rules. The old one stays as it is.
 
-    Entries that came with the old board are not copied, since the new one ships its own. Python code runs only if it
-    is in `factories`. Run it again to go on after an interruption.
+    An entry that the new board ships is not measured again. Python code runs only if it is in `factories`. Run it
+    again to go on after an interruption.
     """
-    if old.protocol == NEWEST:
-        fault = f"is a board of protocol {NEWEST} already" if old.exists else "holds no board"
+    if old.protocol == VERSION:
+        fault = f"is a board of protocol {VERSION} already" if old.exists else "holds no board"
         raise AlohaError(f"{old.folder} {fault}. Name a board of an older protocol with --board.")
-    new = Board(out, NEWEST)
-    came_along = Board(protocol=old.protocol).entries()
-    shipped = Board().entries()
-    done = {entry.name.casefold() for entry in new.entries() if entry not in shipped}
+    new = Board(out, VERSION)
+    shipped = {entry.name.casefold(): entry for entry in Board().entries()}
+    done = {entry.name.casefold() for entry in new.entries() if entry not in shipped.values()}
     for entry in old.entries():
-        untrusted = {r.policy for r in entry.results if r.source == "factory"} - set(factories)
-        if entry in came_along or entry.name.casefold() in done:
+        name = entry.name.casefold()
+        if name in done or (name in shipped and _policies(entry) <= _policies(shipped[name])):
             continue
-        if untrusted:
+        if untrusted := {r.policy for r in entry.results if r.source == "factory"} - set(factories):
             notice(
-                f"Left out {entry.name!r}: it needs the Python code {', '.join(untrusted)}. If you trust that, name "
-                f"it with --policy."
+                f"{entry.name!r} is not on the new board yet: it needs the Python code {', '.join(untrusted)}. If you "
+                "trust that, run this again and name it with --policy."
             )
             continue
-        if entry.name.casefold() in {other.name.casefold() for other in shipped}:
+        if name in shipped:
             notice(f"Your entry {entry.name!r} takes the place of the shipped one of that name.")
-        Measurement(new, entry.name, _stored_jobs(old, entry)).store("replace", checked=True)
+        Measurement(Spread(new), entry.name, _stored_jobs(old, entry)).store("replace", checked=True)
     new.create()
     return new

@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from aloha_env.benchmark.robustness.ratios import require_yardstick
 from aloha_env.errors import AlohaError, NotApplicableError
-from aloha_env.scenarios.legacy import Backoff
+from aloha_env.policies import max_weight
+from aloha_env.policies.bounds.cold_start import SCHEDULED, yardsticks
+from aloha_env.scenarios.legacy import Dcf
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.traffic import BERNOULLI, Bursty, Saturated, Sessions
 from aloha_env.scenarios.user import User
 
 AT_HOME = "unchanged"
+MEASURED, DOES_NOT_APPLY, CANNOT_PLAY = "measured", "does not apply", "cannot play"
 _MORE_ERRORS = 0.01
 _MORE_LOSS = 0.1
 _LESS_SNR_DB = 5
@@ -49,10 +51,6 @@ def _with_late_starts(scenario: Scenario) -> Scenario:
     return scenario.replace(start_spread=min(_START_SPREAD * scenario.turn_slots, scenario.episode_slots // 2))
 
 
-def _with_twice_the_users(scenario: Scenario) -> Scenario:
-    return scenario.varied(_double_agents, more_agents=scenario.num_agents)
-
-
 def _double_agents(network: Scenario) -> Scenario:
     agents = [_with_half_the_load(user) for user in network.users if not user.legacy]
     legacy = [user for user in network.users if user.legacy]
@@ -65,10 +63,6 @@ def _with_half_the_load(user: User) -> User:
         on, off = user.traffic.on_seconds, user.traffic.off_seconds
         return replace(user, traffic=Sessions(on, on + 2 * off))
     return replace(user, arrival_rate=user.arrival_rate / 2)
-
-
-def _with_other_traffic(scenario: Scenario) -> Scenario:
-    return scenario.varied(_change_traffic)
 
 
 def _change_traffic(network: Scenario) -> Scenario:
@@ -99,7 +93,7 @@ def _with_half_on_backoff(scenario: Scenario) -> Scenario:
 def _give_half_a_backoff(network: Scenario) -> Scenario:
     users = list(network.users)
     for place, user in enumerate(network.agents[1::2]):
-        users[user] = replace(users[user], legacy=Backoff(16, 6, band=place % network.bands))
+        users[user] = replace(users[user], legacy=Dcf(band=place % network.bands))
     return network.replace(users=users)
 
 
@@ -127,8 +121,8 @@ CONDITIONS: dict[str, Callable[[Scenario], Scenario]] = {
     "feedback errors": _with_errors,
     "packet loss": _with_loss,
     "late starts": _with_late_starts,
-    "twice the users": _with_twice_the_users,
-    "other traffic": _with_other_traffic,
+    "twice the users": lambda scenario: scenario.varied(_double_agents, more_agents=scenario.num_agents),
+    "other traffic": lambda scenario: scenario.varied(_change_traffic),
     "half on backoff": _with_half_on_backoff,
     "hidden zones": _with_hidden_zones,
     "lower SNR": _with_lower_snr,
@@ -142,9 +136,18 @@ def changed_scenarios(scenario: Scenario) -> dict[str, Scenario | str]:
     for name, change in CONDITIONS.items():
         try:
             found[name] = changed = change(scenario)
-            require_yardstick(changed)
+            _require_yardstick(changed)
         except AlohaError as error:
             if name == AT_HOME:
                 raise
             found[name] = str(error)
     return found
+
+
+def _require_yardstick(scenario: Scenario) -> None:
+    if scenario.starts_cold:
+        yardsticks(scenario, 2, 0, (4,))
+    elif scenario.has_fixed_packets:
+        SCHEDULED.require(scenario, "The scheduler that is the yardstick")
+    else:
+        max_weight(scenario.replace(objective="queue"), calibrate=False)

@@ -1,34 +1,45 @@
-"""`stress`: freeze some policies, and change one condition at a time."""
+"""`stress`: freeze some policies, and change one condition at a time.
+
+A family has its own. A fixed network is held against a central scheduler on the same traffic.
+"""
 
 import math
 import warnings
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from aloha_env.agents.interface import Playable, made_for
+from aloha_env.agents.interface import Playable, Simulator, made_for
 from aloha_env.agents.mixing import Mix
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.benchmark.comparison import Policies, by_name
-from aloha_env.benchmark.evaluation import Evaluation, evaluate
-from aloha_env.benchmark.evaluation.entrants import carried_over, entrant, scenario_for
+from aloha_env.benchmark.comparison import Policies, as_a_neighbour, by_name
+from aloha_env.benchmark.evaluation.measuring import carried_over, entrant, evaluate, scenario_for
+from aloha_env.benchmark.evaluation.records import flat_row
+from aloha_env.benchmark.evaluation.results import Evaluation, Plan
 from aloha_env.benchmark.evaluation.scoring import scoring_of
-from aloha_env.benchmark.robustness.conditions import AT_HOME, changed_scenarios
-from aloha_env.benchmark.robustness.ratios import ratio_label, ratio_of
+from aloha_env.benchmark.evaluation.statistics import Estimate, ratio_estimate
+from aloha_env.benchmark.robustness.conditions import AT_HOME, CANNOT_PLAY, DOES_NOT_APPLY, MEASURED, changed_scenarios
+from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError, AlohaWarning, positive_number, whole_number
-from aloha_env.policies.budget.starvation import starvation
+from aloha_env.objectives import objective_of
+from aloha_env.policies import max_weight
+from aloha_env.policies.bounds.cold_start import SCHEDULER, LongestWaitFirst, yardstick_name
+from aloha_env.policies.budget.diagnosis import starvation
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike
+from aloha_env.simulation import simulator
 from aloha_env.support import progress
+from aloha_env.support.arrays import FloatArray
 from aloha_env.support.files import PathLike, make_folder
 
-MEASURED, DOES_NOT_APPLY, CANNOT_PLAY = "measured", "does not apply", "cannot play"
 _SHARE_OF_EFFORT = 0.25  # for each cell, against one evaluation
 LOSES_MORE = "loses more packets"
 _COLUMNS = (
     *("policy", "condition", "value", "low", "high", "times_worse"),
     *("objective", "lost_share", "given_up_share", "status", "note"),
+    *(f"legacy_{figure}{end}" for figure in ("throughput", "delay") for end in ("", "_low", "_high")),
 )
 _MORE_LOSS = 0.005  # a share of the packets that is worth telling
 
@@ -50,6 +61,7 @@ def stress(
     `times_worse` compares it with the policy's own in the condition "unchanged". A policy that loses more packets than
     there is never better: its figures are raised until `times_worse` is the factor by which fewer get through.
     Where `status` is "does not apply" or "cannot play" those are NaN, and `note` gives the reason.
+    `legacy_throughput` and `legacy_delay` are those of legacy users, over what they get beside `dcf`.
 
     `policies` are as in `compare`, and the other arguments as in `evaluate`. Each is tuned once. Only Python code is
     told of the changed scenario.
@@ -69,10 +81,9 @@ def stress(
     with progress.task("Stressing", len(changed) * len(chosen)) as advance:
         for condition in changed:
             for name, policy in frozen.items():
-                with progress.shown_on(None):
-                    rows.append(
-                        {"policy": name, "condition": condition, **_cell(policy, home, changed[condition], plan)}
-                    )
+                with progress.muted():
+                    figures = _measured(policy, home, changed[condition], plan)
+                rows.append({"policy": name, "condition": condition, **figures})
                 advance(1)
     table = _compared_with_home(pd.DataFrame(rows, columns=[*_COLUMNS, "lost_error"]))
     tuned = {name: each.tuned_on for name, each in entrants.items()}
@@ -84,15 +95,14 @@ def stress(
     return table
 
 
-def _cell(policy: Playable, home: Scenario, there: Scenario | str, plan: dict[str, Any]) -> dict[str, Any]:
+def _measured(policy: Playable, home: Scenario, there: Scenario | str, plan: dict[str, Any]) -> dict[str, Any]:
     """At home, faults and notices are the caller's to see. Elsewhere they are results."""
     if isinstance(there, str):
         return {"status": DOES_NOT_APPLY, "note": there}
     if there == home:
         return _figures(evaluate(policy, home, **plan), plan["effort"])
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AlohaWarning)
+        with warnings.catch_warnings(action="ignore", category=AlohaWarning):
             return _figures(evaluate(_moved(policy, home, there), there, **plan), plan["effort"])
     except AlohaError as error:
         return {"status": CANNOT_PLAY, "note": str(error)}
@@ -118,6 +128,7 @@ def _figures(result: Evaluation, effort: float) -> dict[str, Any]:
     return {
         **{key: math.nan if result.contradicts_bound else getattr(figure, key) for key in ("value", "low", "high")},
         **{key: getattr(result, key).value for key in ("objective", "lost_share", "given_up_share")},
+        **flat_row({key: each.to_dict() for key, each in as_a_neighbour(result).items()}),
         "lost_error": result.lost_share.standard_error,
         "status": MEASURED,
         "note": ", ".join(caveat for caveat in caveats if caveat),
@@ -135,3 +146,36 @@ def _compared_with_home(table: pd.DataFrame) -> pd.DataFrame:
     table["times_worse"] = table["value"] / at_home["value"]
     table["note"] = table["note"].mask(loses_more, (table["note"] + f", {LOSES_MORE}").str.removeprefix(", "))
     return table.drop(columns="lost_error")
+
+
+def ratio_label(scenario: Scenario) -> str:
+    """Late starts make a family's optimum that of ideal devices, which is the same figure."""
+    if scenario.starts_cold and yardstick_name(scenario) != SCHEDULER:
+        return f"ratio to the {yardstick_name(scenario)}"
+    return "ratio to a central scheduler"
+
+
+def ratio_of(result: Evaluation, effort: float) -> Estimate:
+    """How many times worse the objective is than the yardstick's."""
+    if result.ratio is not None:
+        return result.ratio
+    objective = objective_of(result.scenario)
+    least = objective.least_figure(np.array(result.plan.slots), np.array(result.scenario.num_users))
+    own = np.maximum(objective.by_run(result.totals), least)
+    scheduled = np.maximum(_scheduled(result.scenario, result.plan, result.seed, effort), least)
+    ratio = ratio_estimate(own, scheduled) if objective.is_a_cost else ratio_estimate(scheduled, own)
+    factor = math.exp(ratio.high / ratio.value - 1)  # so that the interval stays above 0
+    return Estimate(ratio.value, ratio.value / factor, ratio.value * factor, ratio.standard_error)
+
+
+@lru_cache(maxsize=4)
+def _scheduled(scenario: Scenario, plan: Plan, seed: int, effort: float) -> FloatArray:
+    """(runs,). The paper's packets need a scheduler that follows the fading and keeps the budget."""
+    stream = derive_seed("evaluation", seed)
+    runs: Simulator
+    if scenario.has_fixed_packets:
+        runs = LongestWaitFirst(scenario, plan.runs, stream)
+    else:
+        runs = simulator(max_weight(scenario.replace(objective="queue"), effort=effort), scenario, plan.runs, stream)
+    runs.run(plan.warmup)
+    return objective_of(scenario).by_run(runs.run(plan.slots))

@@ -1,19 +1,16 @@
 """The JAX form under `scan`, beside JaxMARL's own particle environment, and learning in it."""
 
-from collections.abc import Callable
 from contextlib import redirect_stdout
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import jax
 
-from aloha_env.benchmark.speed.learning import ppo_work
+from aloha_env.benchmark.speed.races import EXAMPLES, Work
 from aloha_env.scenarios.toml_files import load_scenario
-from aloha_env.training.jax.env import make
+from aloha_env.training.jax_env import make
 
 _NETWORKS = 256
-Work = Callable[[], float]
 
 
 def _scanned(env: Any, steps: int) -> Work:
@@ -31,10 +28,12 @@ def _scanned(env: Any, steps: int) -> Work:
     return lambda: len(run(start).block_until_ready()) * _NETWORKS
 
 
-def learning_works(example: Path) -> tuple[Work, Work]:
+def learning_works() -> tuple[Work, Work]:
     """The example's own update, and our default recipe, which has the same networks and batches."""
+    from aloha_env.benchmark.speed.learning import ppo_work  # it brings in torch
+
     own: dict[str, Any] = {}
-    exec(example.read_text(encoding="utf-8").partition("\nfor key in keys:")[0], own)
+    exec((EXAMPLES / "with_jax.py").read_text(encoding="utf-8").partition("\nfor key in keys:")[0], own)
     steps = own["HORIZON"] * own["NETWORKS"] * own["env"].num_agents
 
     def in_jax() -> float:

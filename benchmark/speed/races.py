@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 import pkgutil
 import statistics
+import subprocess
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -16,18 +17,19 @@ from unittest import mock
 import gymnasium
 import numpy as np
 
-from aloha_env import aloha_v0, wrappers
-from aloha_env.accelerators import paper_batches, paper_tables
+from aloha_env import User, aloha_v0, baselines, wrappers
+from aloha_env.accelerators import paper_batches, paper_tables, quiet_slots
 from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.baselines.names import resolve_policy
 from aloha_env.errors import whole_number
 from aloha_env.policies import reference_policy
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import load_scenario
+from aloha_env.scenarios.traffic import Saturated
 from aloha_env.simulation import AnyPolicy, simulator
 from aloha_env.support import progress
 from aloha_env.support.arrays import Array
-from aloha_env.support.threads import thread_count
+from aloha_env.support.workers import thread_count
 
 Work = Callable[[], float]
 """Does about a tenth of a second's work, and returns how many units it did."""
@@ -36,10 +38,13 @@ _BATCH = 4096
 _RUNS = 32  # as in a default evaluation
 _ENDLESS = 10**12
 _RECORDED_STEPS = 64
-_FIRST_SLOTS = 40_000
 _MPE2 = "MPE2 simple_spread"
 _UNIFORM = "NumPy uniform"
-_PROTOCOLS = ("backoff", "pseudo-bayesian", "tree", "cima", "aloha-q")
+_SENSOR_PACKETS: dict[str, Any] = {"packet_model": "fixed", "feedback": "ack", "packet_slots": 6}
+_SB3 = ("stable_baselines3",)
+_GRAPHS = (*_SB3, "onnx", "onnxruntime")
+EXAMPLES = Path(__file__).parents[2] / "examples"  # only a clone has them
+_ON_PACKETS = ("p-persistent", "tdma", "backoff", "pseudo-bayesian", "tree", "cima", "aloha-q", "evolved")
 
 
 class _Race(NamedTuple):
@@ -48,8 +53,8 @@ class _Race(NamedTuple):
     unit: str
     target: float
     """Only for the JSON, whose keys stay."""
-    works: Callable[[], tuple[Work, Work]]
-    """Makes our work and the peer's."""
+    works: Callable[[], tuple[Work, Work]] | str
+    """Makes our work and the peer's. One that needs a learning framework goes by module:function in this folder."""
     needs: Sequence[str] = ()
     """Optional modules, without which the race is skipped."""
 
@@ -57,7 +62,7 @@ class _Race(NamedTuple):
 def median_rates(works: Sequence[Work], repeats: int) -> list[float]:
     """Units a second. The works take turns, so that a noisy moment hits them all. The first round warms up."""
     rates: list[list[float]] = [[] for _ in works]
-    with progress.shown_on(None):
+    with progress.muted():
         for _ in range(whole_number("repeats", repeats, 1) + 1):
             for work, measured in zip(works, rates, strict=True):
                 start = time.perf_counter()
@@ -98,9 +103,7 @@ def _reference_actions(policy: TablePolicy, networks: int) -> tuple[Any, list[Ar
     env = aloha_v0.vector_env(networks, scenario, max_cycles=_ENDLESS)
     observations, _ = env.reset(seed=0)
     # By the highest threshold: after an idle slot at threshold 0, the reference would stay silent for ever.
-    silence = np.tile(
-        np.array([scenario.users[0].channel.num_states, 0], np.float32), (networks, scenario.num_users, 1)
-    )
+    silence = np.full((networks, scenario.num_users, 2), [scenario.users[0].channel.num_states, 0], np.float32)
     for _ in range(3000):
         observations = env.step(silence)[0]
     agents = [policy(scenario, user) for user in range(scenario.num_users)]
@@ -112,19 +115,11 @@ def _reference_actions(policy: TablePolicy, networks: int) -> tuple[Any, list[Ar
     return env, recorded
 
 
-def _parallel_work(policy: TablePolicy, units_per_step: int) -> Work:
+def _parallel_work(policy: TablePolicy) -> Work:
     env = aloha_v0.parallel_env(policy.scenario, max_cycles=_ENDLESS)
     env.reset(seed=0)
     actions = [dict(zip(env.agents, joint[0], strict=True)) for joint in _reference_actions(policy, 1)[1]]
-    return _replay(env, actions, 200, units_per_step)
-
-
-def _wrapped(**settings: Any) -> Work:
-    """Batched steps as a learner gets them."""
-    env = wrappers.ready_to_learn(aloha_v0.vector_env(64, "come-and-go", max_cycles=_ENDLESS), **settings)
-    present = env.reset(seed=0)[1]["present"]
-    actions = np.random.default_rng(0).random((_RECORDED_STEPS, *present.shape)) < 0.1
-    return _replay(env, list(actions.astype(int)), 4, present.sum())
+    return _replay(env, actions, 200, 1)
 
 
 def _random_levels(networks: int, users: int) -> list[Array]:
@@ -142,39 +137,11 @@ def _ready_work(**settings: Any) -> Work:
     return _replay(env, actions, 50, 1)
 
 
-def _ready_batch_work(networks: int) -> Work:
+def _ready_batch_works(networks: int) -> tuple[Work, Work]:
     env = wrappers.ready_to_learn(aloha_v0.vector_env(networks, max_cycles=_ENDLESS))
     env.reset(seed=0)
-    return _replay(env, _random_levels(networks, env.num_users), 25, networks * env.num_users)
-
-
-def _first_loop_works(policy: TablePolicy) -> tuple[Work, Work]:
-    """New agents answer the first slots of the README's loop, and a new environment plays those slots."""
-    env = aloha_v0.parallel_env(policy.scenario, max_cycles=_FIRST_SLOTS)
-    seen = []
-    played = []
-
-    def new_agents() -> dict[str, Any]:
-        return {name: policy(policy.scenario, user) for user, name in enumerate(env.possible_agents)}
-
-    agents = new_agents()
-    (observations, _) = env.reset(seed=0)
-    while env.agents:
-        seen.append(observations)
-        played.append({name: agent.act(observations[name]) for name, agent in agents.items()})
-        observations = env.step(played[-1])[0]
-
-    def act() -> float:
-        agents = new_agents()
-        for observations in seen:
-            {name: agent.act(observations[name]) for name, agent in agents.items()}
-        return len(seen)
-
-    def step() -> float:
-        env.reset(seed=0)
-        return _replay(env, played, 1, 1)()
-
-    return act, step
+    agents = networks * env.num_users
+    return _replay(env, _random_levels(networks, env.num_users), 25, agents), _vector_cartpole_work(agents)
 
 
 def _spread_work() -> Work:
@@ -184,19 +151,6 @@ def _spread_work() -> Work:
     env.reset(seed=0)
     actions = [{agent: env.action_space(agent).sample() for agent in env.agents} for _ in range(_RECORDED_STEPS)]
     return _replay(env, actions, 3, 1)
-
-
-def _cartpole_work() -> Work:
-    env = gymnasium.make("CartPole-v1").unwrapped
-    env.reset(seed=0)
-
-    def work() -> float:
-        for step in range(15_000):
-            if env.step(step & 1)[2]:
-                env.reset()
-        return 15_000
-
-    return work
 
 
 def _vector_cartpole_work(count: int = _BATCH) -> Work:
@@ -211,9 +165,22 @@ def _uniform_work() -> Work:
     return lambda: sum(random.random(out=numbers).size for _ in range(1000))
 
 
-def _with_a_framework(module: str, function: str, *arguments: Any) -> Callable[[], tuple[Work, Work]]:
-    """Those races need a learning framework, so they are loaded when they start."""
-    return lambda: getattr(importlib.import_module(f"aloha_env.benchmark.speed.{module}"), function)(*arguments)
+def _wifi_works(program: Path, stations: int) -> tuple[Work, Work]:
+    """Saturated 802.11a stations under DCF, in simulated seconds."""
+    cell = Scenario([User(traffic=Saturated())] * stations, 1, radio="802.11a")
+    ours = table_work(resolve_policy("dcf", cell), cell, 1, 1e8)
+    command = [str(program), "--rule=stock", "--session=0", f"--users={stations}", "--seconds=1"]
+
+    def theirs() -> float:
+        subprocess.run(command, check=True, capture_output=True)
+        return 1.0
+
+    return lambda: ours() / stations * cell.slot_seconds, theirs
+
+
+def _sensor_work() -> Work:
+    sensors = Scenario([User(traffic=Saturated(), duty_cycle=0.01)] * 200, 1, **_SENSOR_PACKETS)
+    return table_work(baselines.p_persistent(sensors, calibrate=False, probability=0.1), sensors, 1, 4e7)
 
 
 def measure_speed(repeats: int = 9) -> dict[str, Any]:
@@ -223,6 +190,7 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
     policy = reference_policy(scenario, effort=0.1)
     users = scenario.num_users
     packets = load_scenario("unequal-10")
+    tables = partial(table_work, policy, scenario, 1, 2e7)
 
     def batch() -> Work:
         return _replay(*_reference_actions(policy, _BATCH), 6, _BATCH * users)
@@ -235,20 +203,18 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
     def threads() -> tuple[Work, Work]:
         return table_work(policy, scenario, 2, 2e8), table_work(policy, scenario, 1, 2e8)
 
-    def on_packets(name: str) -> tuple[Work, Work]:
-        return table_work(resolve_policy(name, packets, False), packets, 1, 1e7), _uniform_work()
+    def on_packets(name: str) -> _Race:
+        def works() -> tuple[Work, Work]:
+            return table_work(resolve_policy(name, packets, False), packets, 1, 1e7), _uniform_work()
+
+        return _Race(f"{name}, unequal-10", _UNIFORM, "user-slots", 0.25 if name in _ON_PACKETS[:2] else 0.025, works)
 
     def ready(path: str, target: float, **settings: Any) -> _Race:
         return _Race(path, _MPE2, "steps", target, lambda: (_ready_work(**settings), _spread_work()), ("mpe2",))
 
     def ready_batch(networks: int) -> _Race:
-        return _Race(
-            f"ready_to_learn, {networks} networks",
-            "vectorised CartPole",
-            "agent-steps",
-            1,
-            lambda: (_ready_batch_work(networks), _vector_cartpole_work(networks * users)),
-        )
+        works = partial(_ready_batch_works, networks)
+        return _Race(f"ready_to_learn, {networks} networks", "vectorised CartPole", "agent-steps", 1, works)
 
     races = [
         ready("ready_to_learn", 25),
@@ -256,90 +222,27 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
         ready("ready_to_learn, features", 15, features=True),
         ready_batch(16),
         ready_batch(256),
-        _Race("parallel_env", _MPE2, "steps", 100, lambda: (_parallel_work(policy, 1), _spread_work()), ("mpe2",)),
-        _Race(
-            "parallel_env", "CartPole-v1", "agent-steps", 2, lambda: (_parallel_work(policy, users), _cartpole_work())
-        ),
-        _Race(
-            "5 ReferenceAgent.act",
-            "parallel_env",
-            "slots",
-            1 / 0.7,
-            partial(_first_loop_works, policy),
-        ),
+        _Race("parallel_env", _MPE2, "steps", 100, lambda: (_parallel_work(policy), _spread_work()), ("mpe2",)),
         _Race("vector_env", "vectorised CartPole", "agent-steps", 5, lambda: (batch(), _vector_cartpole_work())),
         _Race("vector_env", "the one slot", "agent-steps", 2, partial(accelerated, paper_batches, batch)),
-        _Race("features", "history=4", "agent-steps", 0.5, lambda: (_wrapped(features=True), _wrapped(history=4))),
-        _Race(
-            "tables, 1 thread",
-            "the one slot",
-            "user-slots",
-            2,
-            partial(accelerated, paper_tables, partial(table_work, policy, scenario, 1, 2e7)),
-        ),
+        _Race("tables, 1 thread", "the one slot", "user-slots", 2, partial(accelerated, paper_tables, tables)),
         _Race("tables, 1 thread", _UNIFORM, "user-slots", 0.9, lambda: (table_work(policy, scenario), _uniform_work())),
         _Race("tables, 2 threads", "tables, 1 thread", "user-slots", 1.8, threads),
-        _Race("p-persistent, unequal-10", _UNIFORM, "user-slots", 0.25, partial(on_packets, "p-persistent")),
-        _Race("tdma, unequal-10", _UNIFORM, "user-slots", 0.25, partial(on_packets, "tdma")),
-        *(
-            _Race(f"{name}, unequal-10", _UNIFORM, "user-slots", 0.025, partial(on_packets, name))
-            for name in _PROTOCOLS
-        ),
-        _Race("evolved, unequal-10", _UNIFORM, "user-slots", 0.025, partial(on_packets, "evolved")),
-        _Race(
-            "evolve, 1 core",
-            "default PPO",
-            "agent-steps",
-            100,
-            _with_a_framework("learning", "learning_works", scenario.name),
-            ("stable_baselines3",),
-        ),
-        _Race(
-            "AlohaVecEnv",
-            "SuperSuit",
-            "agent-steps",
-            3,
-            _with_a_framework("rollouts", "rollout_works"),
-            ("stable_baselines3", "supersuit"),
-        ),
-        _Race(
-            "GRU as a graph",
-            "GRU in Python",
-            "user-slots",
-            3,
-            _with_a_framework("networks", "gru_works"),
-            ("stable_baselines3", "onnx", "onnxruntime"),
-        ),
-        _Race(
-            "GRU file, 2 cores",
-            "GRU file, 1 core",
-            "user-slots",
-            1.8,
-            _with_a_framework("networks", "thread_works"),
-            ("stable_baselines3", "onnx", "onnxruntime"),
-        ),
-        _Race(
-            "JAX form, 256 networks",
-            "JaxMARL simple_spread",
-            "steps",
-            8,
-            _with_a_framework("jax_form", "scan_works"),
-            ("jaxmarl",),
-        ),
-        _Race(
-            "BenchMARL task",
-            "TorchRL's PettingZoo wrapper",
-            "frames",
-            10,
-            _with_a_framework("torchrl_task", "torchrl_works"),
-            ("benchmarl",),
-        ),
+        *map(on_packets, _ON_PACKETS),
+        _Race("200 sensors at 1%", "the one slot", "user-slots", 8, partial(accelerated, quiet_slots, _sensor_work)),
+        _Race("evolve, 1 core", "default PPO", "agent-steps", 100, "learning:learning_works", _SB3),
+        _Race("AlohaVecEnv", "SuperSuit", "agent-steps", 3, "learning:rollout_works", (*_SB3, "supersuit")),
+        _Race("GRU as a graph", "GRU in Python", "user-slots", 3, "learning:gru_works", _GRAPHS),
+        _Race("GRU file, 2 cores", "GRU file, 1 core", "user-slots", 1.8, "learning:thread_works", _GRAPHS),
+        _Race("JAX form, 256 networks", "JaxMARL simple_spread", "steps", 8, "jax_form:scan_works", ("jaxmarl",)),
+        _Race("BenchMARL task", "TorchRL's PettingZoo wrapper", "frames", 10, "torchrl_task:works", ("benchmarl",)),
     ]
-    if (example := Path(__file__).parents[2] / "examples" / "with_jax.py").exists():  # only a clone has it
-        learning = _with_a_framework("jax_form", "learning_works", example)
-        races.append(
-            _Race("PPO in JAX", "default PPO", "agent-steps", 2, learning, ("optax", "flax", "stable_baselines3"))
-        )
+    if (program := EXAMPLES / "ns3" / "wifi").exists():
+        for count in (8, 20):
+            races.append(_Race(f"dcf, {count} stations", "ns-3", "seconds", 90, partial(_wifi_works, program, count)))
+    if (EXAMPLES / "with_jax.py").exists():
+        in_jax = ("optax", "flax", *_SB3)
+        races.append(_Race("PPO in JAX", "default PPO", "agent-steps", 2, "jax_form:learning_works", in_jax))
     rows = []
     skipped = []
     with progress.task("Timing", len(races)) as advance:
@@ -347,7 +250,8 @@ def measure_speed(repeats: int = 9) -> dict[str, Any]:
             if missing := [module for module in needs if importlib.util.find_spec(module) is None]:
                 skipped.append(f"Skipped {path} against {peer}: {', '.join(missing)} not installed.")
             else:
-                ours, theirs = median_rates(works(), repeats)
+                make = pkgutil.resolve_name(f"{__package__}.{works}") if isinstance(works, str) else works
+                ours, theirs = median_rates(make(), repeats)
                 rates = {"rate": ours, "peer_rate": theirs, "ratio": ours / theirs, "target": target}
                 rows.append({"path": path, "peer": peer, "unit": unit, **rates})
             advance(1)

@@ -1,33 +1,108 @@
-"""Learning curves: from run folders, sweeps and a user's own loop, to one figure and marl-eval's JSON."""
+"""Learning curves: from run folders, sweeps and a user's own loop, to one figure and marl-eval's JSON.
+
+marl-eval takes the names of the runs, their number and their steps from the first method of the first task, and assumes
+that all others have the same.
+"""
 
 import csv
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from filelock import FileLock
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field
 
 from aloha_env.agents.python.policy import playable
 from aloha_env.benchmark.evaluation.records import provenance
 from aloha_env.benchmark.evaluation.scoring import scoring_of
 from aloha_env.benchmark.evaluation.statistics import mean_estimate
-from aloha_env.benchmark.sweeps.marl_eval import Run, marl_eval_document
-from aloha_env.errors import AlohaError, invalid, notice, whole_number
+from aloha_env.errors import AlohaError, notice, validated, whole_number
 from aloha_env.objectives import objective_of
 from aloha_env.policies import reference_policy
 from aloha_env.policies.bounds.cold_start import yardstick_name
 from aloha_env.policies.bounds.selection import bound_or_reason
-from aloha_env.policies.learned.curve_points import curve_point
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario, scenario_from_dict
 from aloha_env.support.files import PathLike, make_folder, read_json, read_text, write_atomically, write_csv, write_json
+from aloha_env.training.trainers.curve import curve_point
 
 _MANY_TIMES = 20  # more steps, beside which a shorter training would not show
 Groups = dict[Scenario, dict[str, list["_Curve"]]]
+
+
+class Run(NamedTuple):
+    seed: int
+    steps: Sequence[float]
+    mean_queues: Sequence[float]
+    returns: Sequence[float] | None = None
+    """The objective, with the sign that makes higher better. By default, minus the queues."""
+
+
+Tasks = Mapping[str, Mapping[str, Sequence[Run]]]
+
+
+def marl_eval_document(tasks: Tasks) -> dict[str, Any]:
+    """Tasks with the same methods form one of its environments."""
+    groups: dict[frozenset[str], dict[str, Any]] = {}
+    for task, methods in tasks.items():
+        groups.setdefault(frozenset(methods), {})[task] = methods
+    names = ["aloha", *(f"aloha-{number}" for number in range(2, len(groups) + 1))]
+    if len(groups) > 1:
+        notice(f"The tasks have different methods, so marl-eval.json has them as the environments {', '.join(names)}.")
+    environments = {
+        name: _environment(_equally_many(group)) for name, group in zip(names, groups.values(), strict=True)
+    }
+    return {name: content for name, content in environments.items() if content}
+
+
+def _equally_many(tasks: Tasks) -> Tasks:
+    """Each method's runs by seed, cut to the fewest that any has."""
+    count = min(len(runs) for methods in tasks.values() for runs in methods.values())
+    kept: dict[str, dict[str, list[Run]]] = {task: {} for task in tasks}
+    for task, methods in tasks.items():
+        for name, runs in methods.items():
+            ordered = sorted(runs, key=lambda run: run.seed)
+            kept[task][name] = ordered[:count]
+            if extra := [str(run.seed) for run in ordered[count:]]:
+                notice(
+                    f"marl-eval needs equally many seeds of each method, so marl-eval.json leaves out seed "
+                    f"{', '.join(extra)} of {name} on {task}."
+                )
+    return kept
+
+
+def _environment(tasks: Tasks) -> dict[str, Any]:
+    methods = [runs for task in tasks.values() for runs in task.values()]
+    every = [run for runs in methods for run in runs]
+    first = max(run.steps[0] for run in every)
+    last = min(run.steps[-1] for run in every)
+    if first > last:
+        notice(f"The runs on {', '.join(tasks)} share no span of steps, so marl-eval.json leaves them out.")
+        return {}
+    if max(run.steps[-1] for run in every) > 1.05 * last:
+        notice(f"marl-eval has one axis for all runs, so marl-eval.json ends at {last:,.0f} steps, with the shortest.")
+    grid = np.linspace(first, last, min(len(run.steps) for run in every))
+    same_seeds = len({tuple(run.seed for run in runs) for runs in methods}) == 1
+
+    def written(runs: Sequence[Run]) -> dict[str, Any]:
+        return {f"seed_{run.seed}" if same_seeds else f"run_{n}": _steps(run, grid) for n, run in enumerate(runs, 1)}
+
+    return {
+        task.replace(",", ""): {name.replace(",", " "): written(runs) for name, runs in own.items()}
+        for task, own in tasks.items()
+    }
+
+
+def _steps(run: Run, grid: Any) -> dict[str, Any]:
+    queues = np.interp(grid, run.steps, run.mean_queues).tolist()
+    returns = np.interp(grid, run.steps, run.returns or np.negative(run.mean_queues)).tolist()
+    metrics = [{"return": [gain], "mean_queue": [queue]} for gain, queue in zip(returns, queues, strict=True)]
+    steps = {f"step_{i + 1}": {"step_count": round(step), **metrics[i]} for i, step in enumerate(grid.tolist())}
+    return {**steps, "absolute_metrics": metrics[-1]}
 
 
 class _Point(BaseModel):
@@ -67,12 +142,9 @@ class LearningCurve:
     def _stored(self) -> list[dict[str, float]]:
         if not self._path.exists():
             return []
-        curve = _checked(read_json(self._path, "curve"), self._path)
-        if (curve.name, curve.seed, scenario_from_dict(curve.scenario)) != (
-            self._about["name"],
-            self._about["seed"],
-            self._scenario,
-        ):
+        curve = validated(_Curve, read_json(self._path, "curve"), f"{self._path} holds no valid curve, at")
+        own = (self._about["name"], self._about["seed"], self._scenario)
+        if (curve.name, curve.seed, scenario_from_dict(curve.scenario)) != own:
             raise AlohaError(f"{self._path} holds the curve of another name, seed or scenario. Choose another file.")
         return [point.model_dump(exclude_none=True) for point in curve.points]
 
@@ -82,10 +154,8 @@ class LearningCurve:
         fitted = playable(policy).fitted(self._scenario)
         point = {"steps": steps, **curve_point(fitted, self._scenario)}
         with FileLock(self._path.parent / ".lock"):
-            points = [other for other in self._stored() if other["steps"] != steps]
-            write_json(
-                self._path, "curve", {**self._about, "points": sorted([*points, point], key=lambda p: p["steps"])}
-            )
+            by_steps = {each["steps"]: each for each in (*self._stored(), point)}
+            write_json(self._path, "curve", {**self._about, "points": [by_steps[key] for key in sorted(by_steps)]})
         return point
 
 
@@ -98,13 +168,6 @@ def run_points(folder: Path) -> list[dict[str, float]]:
         ]
     except (KeyError, TypeError, ValueError) as error:
         raise AlohaError(f"{folder / 'curve.csv'} is damaged. Restore it.") from error
-
-
-def _checked(content: dict[str, Any], source: Path) -> _Curve:
-    try:
-        return _Curve.model_validate(content)
-    except ValidationError as error:
-        raise invalid(f"{source} holds no valid curve, at", error) from error
 
 
 def _read(path: Path) -> list[_Curve]:
@@ -130,7 +193,7 @@ def _read(path: Path) -> list[_Curve]:
         raise AlohaError(
             f"{path} holds no learning curve. Name a run folder, a sweep that trained, or a LearningCurve's file."
         )
-    return [_checked(content, path) for content in found]
+    return [validated(_Curve, content, f"{path} holds no valid curve, at") for content in found]
 
 
 def _on_grid(curves: Sequence[_Curve], count: int, as_ratios: bool) -> tuple[Any, Any]:
@@ -144,7 +207,7 @@ def _on_grid(curves: Sequence[_Curve], count: int, as_ratios: bool) -> tuple[Any
 
 def draw_curves(sources: Sequence[PathLike], out: PathLike) -> list[Path]:
     """Write curves.png, .pdf, .csv and marl-eval.json from run folders, sweeps and `LearningCurve` files."""
-    from aloha_env.support.plotting import new_figure, plain_label, save_png_and_pdf, styles_of
+    from aloha_env.support.plotting import draw_with_band, new_figure, plain_label, save_png_and_pdf, styles_of
 
     groups: Groups = {}
     for curve in (curve for source in sources for curve in _read(Path(source))):
@@ -163,16 +226,11 @@ def draw_curves(sources: Sequence[PathLike], out: PathLike) -> list[Path]:
         last_steps = [curves[0].points[-1].steps for curves in methods.values()]
         for name, curves in methods.items():
             steps, figures = _on_grid(curves, max(len(curve.points) for curve in curves), as_ratios)
-            bands = [mean_estimate(column) for column in figures.T] if len(curves) > 1 else []
-            style = styles[name]
+            bands = [astuple(mean_estimate(each))[:3] if len(each) > 1 else [each[0]] * 3 for each in figures.T]
             teacher = curves[0].teacher
             label = f"{plain_label(name)} ({len(curves)} seed{'s' * (len(curves) > 1)})"
             label += f", after imitating {plain_label(teacher)}" * bool(teacher)
-            axis.plot(steps / 1e6, figures.mean(axis=0), ms=4, label=label, **style)
-            if bands:
-                axis.fill_between(
-                    steps / 1e6, [b.low for b in bands], [b.high for b in bands], color=style["color"], alpha=0.2, lw=0
-                )
+            draw_with_band(axis, steps / 1e6, bands, ms=4, label=label, **styles[name])
             if max(curve.points[-1].mean_power for curve in curves) > 1.1 * scenario.power_budget:
                 notice(f"{name} ends over the power budget on {scenario}, so its curve flatters it.")
             rows += [

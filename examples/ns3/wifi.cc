@@ -1,4 +1,4 @@
-// 802.11a stations send 1,500 bytes at 54 Mb/s to one receiver, in sessions that come and go.
+// 802.11a stations send 1,500 bytes at 54 Mb/s to one receiver, in sessions that come and go, or as random arrivals.
 // They follow ns-3's own DCF, or a rule that goes around their MAC and hands frames to the PHY.
 #include "aloha_policy.h"
 
@@ -13,10 +13,10 @@
 using namespace ns3;
 
 static_assert(ALOHA_SENSES && ALOHA_PACKET_SLOTS == 28 && ALOHA_GAP_SLOTS == 7 && ALOHA_BANDS == 1,
-              "This policy has other timing than 802.11a. Export it with --scenario wifi-54.");
+              "This policy has other timing than 802.11a. Export it with --scenario wifi-anywhere.");
 
 const int SLOT_US = 9, DIFS_US = 34, SIFS_AND_ACK_US = 44;
-const int PAYLOAD_BYTES = 1500, LLC_BYTES = 8, RETRY_LIMIT = 7;
+const int PAYLOAD_BYTES = 1500, LLC_BYTES = 8, RETRY_LIMIT = 7, BUFFER = 20;
 const double LAST_START_SECONDS = 0.0315;
 
 // All that a station has observed since its last chance to start.
@@ -28,20 +28,20 @@ struct Past {
 
 struct Rule {
     virtual ~Rule() = default;
-    virtual bool Sends(const Past& past, bool hasPacket) = 0;
+    virtual bool Sends(const Past& past, int queue) = 0;
     Ptr<UniformRandomVariable> random = CreateObject<UniformRandomVariable>();
 };
 
 // Binary exponential backoff. It should do as stock DCF does, which checks the adapter.
 struct Backoff : Rule {
-    bool Sends(const Past& past, bool hasPacket) override {
+    bool Sends(const Past& past, int queue) override {
         if (past.sent) {
             window = past.succeeded || past.gaveUp ? 16 : std::min(2 * window, 1024);
             counter = random->GetInteger(0, window - 1);
         } else if (!past.wasBusy && counter > 0) {
             counter--;
         }
-        return hasPacket && counter == 0;
+        return queue > 0 && counter == 0;
     }
     int window = 16;
     int counter = random->GetInteger(0, 15);
@@ -51,22 +51,22 @@ struct Backoff : Rule {
 struct Exported : Rule {
     Exported() { aloha_init(&user, 0); }
 
-    bool Sends(const Past& past, bool hasPacket) override {
+    bool Sends(const Past& past, int queue) override {
         const int own = past.sent ? ALOHA_PACKET_SLOTS : 0;
         const int fewest = own + (past.heardAck && !past.succeeded);
         const int busy = past.wasBusy ? std::max({past.slots - ALOHA_GAP_SLOTS - 1, fewest, 1}) : 0;
         for (int slot = 1; slot <= busy; slot++) {
             const bool isAck = slot == own ? past.succeeded : slot == busy && past.heardAck;
             const int heard = slot < own ? ALOHA_IDLE : isAck ? ALOHA_ACK : ALOHA_COLLISION;
-            Step(hasPacket, heard, slot <= own, slot < own, slot == own && past.gaveUp);
+            Step(queue, heard, slot <= own, slot < own, slot == own && past.gaveUp);
         }
-        for (int slot = 0; slot < (busy ? ALOHA_GAP_SLOTS : 0); slot++) Step(hasPacket, ALOHA_IDLE);
-        return Step(hasPacket, ALOHA_IDLE);
+        for (int slot = 0; slot < (busy ? ALOHA_GAP_SLOTS : 0); slot++) Step(queue, ALOHA_IDLE);
+        return Step(queue, ALOHA_IDLE);
     }
 
-    bool Step(bool hasPacket, int heard, bool sent = false, bool onAir = false, bool gaveUp = false) {
+    bool Step(int queue, int heard, bool sent = false, bool onAir = false, bool gaveUp = false) {
         aloha_observation seen = {};
-        seen.queue = hasPacket ? ALOHA_BUFFER : 0;
+        seen.queue = std::min(queue, ALOHA_BUFFER);
         seen.heard = heard;
         seen.sent = sent;
         seen.on_air = onAir;
@@ -84,19 +84,32 @@ struct Totals {
     double waitIntegral = 0, secondsWithPacket = 0;
     long deliveries = 0;
     double WaitMs() const { return secondsWithPacket > 0 ? 1000 * waitIntegral / secondsWithPacket : 0; }
+    double AccessMs() const { return 1000 * secondsWithPacket / std::max(deliveries, 1L); }
     double Mbps(double seconds) const { return deliveries * 8e-6 * PAYLOAD_BYTES / seconds; }
 };
 
+struct Traffic {
+    double sessionSeconds;  // or 0 for no pauses
+    double arrivalsPerSecond;  // if above 0, in place of sessions
+};
+
+// RegisterListener takes a plain pointer in older versions of ns-3, and a shared one in newer.
+struct AnyPointer {
+    operator WifiPhyListener*() const { return shared.get(); }
+    operator std::shared_ptr<WifiPhyListener>() const { return shared; }
+    std::shared_ptr<WifiPhyListener> shared;
+};
+
 // Without a rule it leaves all to its MAC.
-class Station : public WifiPhyListener {
+class Station : public WifiPhyListener, public std::enable_shared_from_this<Station> {
   public:
-    Station(Ptr<WifiNetDevice> device, Address receiver, Rule* rule, double sessionSeconds, Totals& totals)
-        : device(device), receiver(receiver), rule(rule), sessionSeconds(sessionSeconds), totals(totals) {
+    Station(Ptr<WifiNetDevice> device, Address receiver, Rule* rule, Traffic traffic, Totals& totals)
+        : device(device), receiver(receiver), rule(rule), traffic(traffic), totals(totals) {
         Simulator::Schedule(Seconds(random->GetValue(0, LAST_START_SECONDS)), &Station::SwitchOn, this);
     }
 
     void EndWait() {
-        const double waited = hasPacket ? (Now() - waitingSince).GetSeconds() : 0;
+        const double waited = queue > 0 ? (Now() - waitingSince).GetSeconds() : 0;
         totals.waitIntegral += waited * waited / 2;
         totals.secondsWithPacket += waited;
         waitingSince = Now();
@@ -106,7 +119,7 @@ class Station : public WifiPhyListener {
     void SwitchOn() {
         device->GetPhy()->TraceConnectWithoutContext("MonitorSnifferRx", MakeCallback(&Station::Received, this));
         if (rule) {
-            device->GetPhy()->RegisterListener(this);
+            device->GetPhy()->RegisterListener(AnyPointer{shared_from_this()});
             lastChance = Now();
             chance = Simulator::Schedule(MicroSeconds(DIFS_US), &Station::Chance, this);
             if (!device->GetPhy()->IsStateIdle()) Busy(device->GetPhy()->GetDelayUntilIdle());
@@ -114,24 +127,51 @@ class Station : public WifiPhyListener {
             device->GetMac()->TraceConnectWithoutContext("AckedMpdu", MakeCallback(&Station::Left, this));
             device->GetMac()->TraceConnectWithoutContext("DroppedMpdu", MakeCallback(&Station::Dropped, this));
         }
-        BeginSession(sessionSeconds == 0 || random->GetValue() < 0.5);
+        if (traffic.arrivalsPerSecond > 0) {
+            AwaitArrival();
+        } else {
+            BeginSession(traffic.sessionSeconds == 0 || random->GetValue() < 0.5);
+        }
     }
+
+    Time Exponential(double meanSeconds) { return Seconds(-meanSeconds * std::log(1 - random->GetValue())); }
 
     void BeginSession(bool isOn) {
         EndWait();
-        hasPacket = isOn;
+        queue = isOn ? BUFFER : 0;
         if (!rule) FeedMac();
-        const Time length = Seconds(-sessionSeconds * std::log(1 - random->GetValue()));
-        if (sessionSeconds > 0) Simulator::Schedule(length, &Station::BeginSession, this, !isOn);
+        const Time length = Exponential(traffic.sessionSeconds);
+        if (traffic.sessionSeconds > 0) Simulator::Schedule(length, &Station::BeginSession, this, !isOn);
     }
 
-    // The MAC holds one packet during a session, and none after it.
-    void FeedMac() {
-        const auto queue = device->GetMac()->GetTxop()->GetWifiMacQueue();
-        if (!hasPacket) queue->Flush();
-        if (hasPacket && queue->IsEmpty()) device->Send(Create<Packet>(PAYLOAD_BYTES), receiver, 0x0800);
+    void AwaitArrival() { Simulator::Schedule(Exponential(1 / traffic.arrivalsPerSecond), &Station::Arrive, this); }
+
+    void Arrive() {
+        if (queue == 0) EndWait();
+        queue = std::min(queue + 1, BUFFER);
+        if (!rule) FeedMac();
+        AwaitArrival();
     }
-    void Left(Ptr<const WifiMpdu>) { Simulator::ScheduleNow(&Station::FeedMac, this); }
+
+    // The head packet was delivered or given up. In a session another takes its place.
+    void Remove() {
+        if (traffic.arrivalsPerSecond == 0) return;
+        if (queue == 1) EndWait();
+        queue = std::max(queue - 1, 0);
+    }
+
+    // The MAC holds the head packet alone.
+    void FeedMac() {
+        const auto held = device->GetMac()->GetTxop()->GetWifiMacQueue();
+        if (queue == 0) held->Flush();
+        if (queue > 0 && held->IsEmpty()) device->Send(Create<Packet>(PAYLOAD_BYTES), receiver, 0x0800);
+    }
+
+    void Left(Ptr<const WifiMpdu>) {
+        Simulator::ScheduleNow(&Station::Remove, this);
+        Simulator::ScheduleNow(&Station::FeedMac, this);
+    }
+
     void Dropped(WifiMacDropReason, Ptr<const WifiMpdu> mpdu) { Left(mpdu); }
 
     void Received(Ptr<const Packet> frame, uint16_t, WifiTxVector, MpduInfo, SignalNoiseDbm, uint16_t) {
@@ -142,6 +182,7 @@ class Station : public WifiPhyListener {
             EndWait();
             totals.deliveries++;
             past.succeeded = true;
+            if (rule) Remove();
         }
         past.heardAck = true;
         if (rule && busyUntil <= Now()) NextChanceAt(Now() + MicroSeconds(DIFS_US));
@@ -165,7 +206,8 @@ class Station : public WifiPhyListener {
         past.slots = std::lround((Now() - lastChance).GetSeconds() * 1e6 / SLOT_US);
         past.gaveUp = past.sent && !past.succeeded && ++tries == RETRY_LIMIT;
         if (past.succeeded || past.gaveUp) tries = 0;
-        const bool sends = rule->Sends(past, hasPacket);
+        if (past.gaveUp) Remove();
+        const bool sends = rule->Sends(past, queue);
         past = Past();
         past.sent = sends;
         lastChance = Now();
@@ -179,14 +221,19 @@ class Station : public WifiPhyListener {
         header.SetAddr2(device->GetMac()->GetAddress());
         header.SetDuration(MicroSeconds(SIFS_AND_ACK_US));
         const auto frame = Create<WifiPsdu>(Create<Packet>(PAYLOAD_BYTES + LLC_BYTES), header);
-        device->GetPhy()->Send(frame, WifiTxVector(OfdmPhy::GetOfdmRate54Mbps(), 0, WIFI_PREAMBLE_LONG, 800, 1, 1, 0, 20, false));
+        WifiTxVector how;
+        how.SetMode(OfdmPhy::GetOfdmRate54Mbps());
+        how.SetPreambleType(WIFI_PREAMBLE_LONG);
+        how.SetTxPowerLevel(device->GetRemoteStationManager()->GetDefaultTxPowerLevel());
+        device->GetPhy()->Send(frame, how);
     }
 
     void NotifyRxStart(Time duration) override { Busy(duration); }
     void NotifyTxStart(Time duration, double) override { Busy(duration); }
     void NotifyCcaBusyStart(Time duration, WifiChannelListType, const std::vector<Time>&) override { Busy(duration); }
     void NotifyRxEndOk() override {}
-    void NotifyRxEndError() override {}
+    void NotifyRxEndError() {}  // each version of ns-3 has one of these two
+    void NotifyRxEndError(const WifiTxVector&) {}
     void NotifySwitchingStart(Time) override {}
     void NotifySleep() override {}
     void NotifyOff() override {}
@@ -196,10 +243,10 @@ class Station : public WifiPhyListener {
     Ptr<WifiNetDevice> device;
     Address receiver;
     std::unique_ptr<Rule> rule;
-    double sessionSeconds;
+    Traffic traffic;
     Totals& totals;
     Ptr<UniformRandomVariable> random = CreateObject<UniformRandomVariable>();
-    bool hasPacket = false;
+    int queue = 0;
     int tries = 0;  // as in ns-3's MAC, this count outlasts a session
     Past past;
     EventId chance;
@@ -227,45 +274,74 @@ NetDeviceContainer MakeNetwork(int users, bool hidden) {
     mac.SetType("ns3::AdhocWifiMac");
     WifiHelper wifi;
     wifi.SetStandard(WIFI_STANDARD_80211a);
-    wifi.SetRemoteStationManager("ns3::ConstantRateWifiManager", "DataMode", StringValue("OfdmRate54Mbps"));
+    wifi.SetRemoteStationManager("ns3::ConstantRateWifiManager", "DataMode", StringValue("OfdmRate54Mbps"),
+                                 "ControlMode", StringValue("OfdmRate24Mbps"));
     return wifi.Install(phy, mac, nodes);
+}
+
+// The radio senses these frames, and cannot decode them.
+void LoseFrames(Ptr<WifiNetDevice> device, double share) {
+    if (share == 0) return;
+    const auto errors = CreateObject<RateErrorModel>();
+    errors->SetUnit(RateErrorModel::ERROR_UNIT_PACKET);
+    errors->SetRate(share);
+    device->GetPhy()->SetPostReceptionErrorModel(errors);
+}
+
+// Stock DCF and its variants need only settings of the MAC.
+Rule* Follow(const std::string& rule, Ptr<WifiNetDevice> device, int window) {
+    if (rule == "fixed") {
+        device->GetMac()->GetTxop()->SetMinCw(window - 1);
+        device->GetMac()->GetTxop()->SetMaxCw(window - 1);
+    }
+    if (rule == "rts") device->GetRemoteStationManager()->SetAttribute("RtsCtsThreshold", UintegerValue(0));
+    if (rule == "backoff") return new Backoff;
+    return rule == "exported" ? new Exported : nullptr;
 }
 
 int main(int argc, char** argv) {
     std::string rule = "exported";
     int users = 8, neighbours = 0, run = 1;
     bool hidden = false;
-    double seconds = 2, sessionMs = 95;
+    double seconds = 2, sessionMs = 95, loss = 0, missed = 0, load = 0;
     CommandLine options;
-    options.AddValue("rule", "stock, backoff or exported", rule);
+    options.AddValue("rule", "stock, fixed (a window of 32, or 64 from 13 stations), rts, backoff or exported", rule);
     options.AddValue("users", "how many stations follow that rule", users);
     options.AddValue("neighbours", "how many more follow stock DCF", neighbours);
     options.AddValue("hidden", "1 for two zones that cannot hear each other", hidden);
     options.AddValue("session", "the mean milliseconds of a session and of a pause, or 0 for no pauses", sessionMs);
+    options.AddValue("load", "in place of sessions: the Mb/s that all stations offer, as random arrivals", load);
+    options.AddValue("loss", "the share of frames that the receiver loses", loss);
+    options.AddValue("missed", "the share of frames that each station misses", missed);
     options.AddValue("run", "chooses the random numbers", run);
     options.AddValue("seconds", "of simulated time", seconds);
     options.Parse(argc, argv);
-    const bool isKnown = rule == "stock" || rule == "backoff" || rule == "exported";
-    if (!isKnown || users < 1 || neighbours < 0 || run < 0 || !(seconds > 0) || !(sessionMs >= 0)) {
-        std::fprintf(stderr, "--rule must be stock, backoff or exported, --users and --seconds above 0, and nothing negative.\n");
+    const bool isKnown = rule == "stock" || rule == "fixed" || rule == "rts" || rule == "backoff" || rule == "exported";
+    const bool areShares = loss >= 0 && loss <= 1 && missed >= 0 && missed <= 1;
+    if (!isKnown || !areShares || users < 1 || neighbours < 0 || run < 0 || !(seconds > 0 && sessionMs >= 0 && load >= 0)) {
+        std::fprintf(stderr, "--rule must be stock, fixed, rts, backoff or exported, --users and --seconds above 0, "
+                             "--loss and --missed from 0 to 1, and nothing negative.\n");
         return 2;
     }
-    RngSeedManager::SetRun(run);
 
-    const NetDeviceContainer devices = MakeNetwork(users + neighbours, hidden);
+    RngSeedManager::SetRun(run);
+    const int all = users + neighbours;
+    const NetDeviceContainer devices = MakeNetwork(all, hidden);
+    const Traffic traffic = {sessionMs / 1000, load * 1e6 / (8 * PAYLOAD_BYTES) / all};
+    LoseFrames(DynamicCast<WifiNetDevice>(devices.Get(0)), loss);
     Totals own, others;
-    std::vector<std::unique_ptr<Station>> stations;
-    for (int k = 1; k <= users + neighbours; k++) {
-        Rule* made = nullptr;
-        if (k <= users && rule == "backoff") made = new Backoff;
-        if (k <= users && rule == "exported") made = new Exported;
+    std::vector<std::shared_ptr<Station>> stations;
+    for (int k = 1; k <= all; k++) {
         const auto device = DynamicCast<WifiNetDevice>(devices.Get(k));
-        stations.emplace_back(new Station(device, devices.Get(0)->GetAddress(), made, sessionMs / 1000, k <= users ? own : others));
+        LoseFrames(device, missed);
+        Rule* made = Follow(k <= users ? rule : "stock", device, all <= 12 ? 32 : 64);
+        stations.emplace_back(new Station(device, devices.Get(0)->GetAddress(), made, traffic, k <= users ? own : others));
     }
+
     Simulator::Stop(Seconds(seconds));
     Simulator::Run();
     for (auto& station : stations) station->EndWait();
-    std::printf("{\"wait_ms\": %.4f, \"mbps\": %.4f", own.WaitMs(), own.Mbps(seconds));
+    std::printf("{\"wait_ms\": %.4f, \"access_ms\": %.4f, \"mbps\": %.4f", own.WaitMs(), own.AccessMs(), own.Mbps(seconds));
     if (neighbours) std::printf(", \"neighbours_wait_ms\": %.4f, \"neighbours_mbps\": %.4f", others.WaitMs(), others.Mbps(seconds));
     std::printf("}\n");
     Simulator::Destroy();

@@ -1,12 +1,13 @@
 """How many packets the bands can carry, and how they can be shared. It ignores the budget."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.objectives.base import Rates
-from aloha_env.objectives.bound import Bound
+from aloha_env.objectives.base import Bound, Rates
 from aloha_env.scenarios.legacy import Aloha, Tdma
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.settings import ONE_SLOT_PACKETS
@@ -45,31 +46,36 @@ class _Neighbours(NamedTuple):
         return float(max(self.silence - self.sole_attempts.sum(), 0.0))
 
 
+@dataclass(frozen=True)
 class Airtime:
     """What the bands of one network can carry."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    scenario: Scenario
+
+    @cached_property
+    def _most(self) -> FloatArray:
+        """(K,) packets a slot."""
+        scenario = self.scenario
         scenario.require_known("A bound", "one network")
         ONE_SLOT_PACKETS.require(scenario, "The bound on what the bands carry")
-        self._scenario = scenario
-        self._most = np.array([_most_packets(scenario, kind) for kind in scenario.kinds])[scenario.kind_of_user]
-        self._neighbours = _neighbours(scenario)
+        return np.array([_most_packets(scenario, kind) for kind in scenario.kinds])[scenario.kind_of_user]
 
     def most_throughput(self) -> Bound:
-        found = [Bound(_carried(self._scenario, self._most), AIRTIME)]
-        if self._neighbours:
-            found.append(Bound(_throughput_beside(self._neighbours, self._scenario.num_agents), BESIDE_LEGACY))
+        found = [Bound(_carried(self.scenario, self._most), AIRTIME)]
+        if bands := _neighbours(self.scenario):
+            found.append(Bound(_throughput_beside(bands, self.scenario.num_agents), BESIDE_LEGACY))
         return min(found)
 
     def evenest_rates(self) -> Rates:
         total = self.most_throughput()
         if not total:  # legacy users spoil every slot, but the figures of starved users are not 0 or infinite
-            total = Bound(_carried(self._scenario, self._most), AIRTIME)
+            total = Bound(_carried(self.scenario, self._most), AIRTIME)
         return Rates(_evenly(total, self._most), total.method)
 
     def fairest_rates(self) -> Rates:
         found = [self.evenest_rates()]
-        if len(self._neighbours) == 1 and (rates := _fairest(self._neighbours[0], self._scenario.num_agents)).all():
+        bands = _neighbours(self.scenario)
+        if len(bands) == 1 and (rates := _fairest(bands[0], self.scenario.num_agents)).all():
             found.append(Rates(rates, BESIDE_LEGACY))
         return min(found, key=lambda rates: np.log(rates.of_users).mean())
 

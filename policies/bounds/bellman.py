@@ -1,20 +1,130 @@
-"""The exact Bellman operator of the central scheduler, on values shaped (queue vectors, joint channel states)."""
+"""The joint queues of a small network, and the exact Bellman operator of its central scheduler."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from aloha_env.policies.bounds.queue_vectors import QueueVectors
+from aloha_env.policies.budget.calibration import water_filling
+from aloha_env.policies.paper.queue_mdp import solve_directly, water_level
 from aloha_env.scenarios import link
+from aloha_env.scenarios.link import service_rate
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.support.compiled import inlined, kernel
-from aloha_env.support.threads import thread_count
+from aloha_env.support.workers import thread_count
 
 _STATES_AT_ONCE = 100_000
 _service_rate = inlined(link.service_rate)
+
+
+def busy_users(scenario: Scenario) -> IntArray:
+    """The users who have traffic, sorted by kind. The others' queues stay empty."""
+    order = np.argsort(scenario.kind_of_user, kind="stable")
+    return order[[scenario.users[user].arrival_rate > 0 for user in order]]
+
+
+def count_vectors(scenario: Scenario) -> int:
+    counts = np.bincount(scenario.kind_of_user[busy_users(scenario)], minlength=1)
+    return math.prod(math.comb(scenario.buffer_size + count, count) for count in counts.tolist())
+
+
+class QueueVectors:
+    """A *rank* is a position in a sorted vector. Seats of one kind lie together, with rising queues."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.members = busy_users(scenario)
+        self.kinds = scenario.kind_of_user[self.members]
+        self.channels = [scenario.kinds[kind].channel for kind in self.kinds]
+        self.arrivals = scenario.arrivals[self.members]
+        self.levels = scenario.buffer_size + 1
+        counts = np.unique(self.kinds, return_counts=True)[1]
+        groups = [itertools.combinations_with_replacement(range(self.levels), count) for count in counts]
+        self.queues = np.array([sum(parts, ()) for parts in itertools.product(*groups)])
+        self.radix = self.levels ** np.arange(len(self.kinds))[::-1]
+        self.codes = self.queues @ self.radix  # rising
+        self._restart = self.arrivals.sum() * 1e-9
+        moves = [(np.arange(len(queues)), self.find(queues)[0], weight) for queues, weight in self.after_arrivals()]
+        rows, columns, weights = map(np.concatenate, zip(*moves, strict=True))
+        self._arriving = sparse.csr_array((weights, (rows, columns)))
+        shorter = [self.changed(rank, self.queues[:, rank] - 1) for rank in range(len(self.kinds))]
+        self.served = np.stack([self.find(queues)[0] for queues in shorter], axis=1)
+
+    def changed(self, rank: int, lengths: IntArray) -> IntArray:
+        queues = self.queues.copy()
+        queues[:, rank] = lengths.clip(0, self.levels - 1)
+        return queues
+
+    def find(self, queues: IntArray) -> tuple[IntArray, IntArray]:
+        """For unsorted vectors: the index of each once sorted, and which of its users has each rank there."""
+        order = np.argsort(self.kinds * self.levels + queues, axis=1, kind="stable")
+        return np.searchsorted(self.codes, np.take_along_axis(queues, order, axis=1) @ self.radix), order
+
+    def after_arrivals(self) -> Iterable[tuple[IntArray, FloatArray]]:
+        """For each set of users who get a packet: every vector's successor, and the probability."""
+        chance = self.arrivals * (self.queues < self.levels - 1)
+        for arrived in np.ndindex(*[2] * len(self.kinds)):
+            yield np.minimum(self.queues + arrived, self.levels - 1), np.where(arrived, chance, 1 - chance).prod(axis=1)
+
+    def evaluate(self, service: FloatArray, cost: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The stationary distribution and the relative values, for (vectors, ranks) departure probabilities."""
+        size = len(self.queues)
+        rows = np.arange(size).repeat(service.shape[1])
+        leaving = sparse.csr_array((service.ravel(), (rows, self.served.ravel())), (size, size))
+        matrix = sparse.diags_array(1 + self._restart + service.sum(axis=1)) - self._arriving - leaving
+        distribution, values = solve_directly(sparse.csr_array(matrix), cost)
+        return distribution, values - values[0]
+
+    def by_kind(self, per_rank: Array) -> FloatArray:
+        """Each rank gets the mean over the ranks of its kind."""
+        return (np.bincount(self.kinds, per_rank) / np.maximum(np.bincount(self.kinds), 1))[self.kinds]
+
+    def repriced(self, prices: FloatArray, power: FloatArray, step: float) -> FloatArray:
+        """A dual step from each rank's mean power. A budget that cannot be spent drives its price to almost nothing."""
+        budget = self.scenario.power_budget
+        excess = np.log(np.maximum(self.by_kind(power), 1e-3 * budget) / budget).clip(-1, 1)
+        return np.maximum(prices * np.exp(step * excess), 1e-9 / budget)
+
+    def solve_averaged(self) -> tuple[FloatArray, FloatArray]:
+        """Values and prices if channels were drawn anew in every slot. They are a start, and no bound."""
+        values = (self.queues**2 / (2 * self.arrivals)).sum(axis=1) / self.levels
+        prices = np.full(len(self.kinds), 0.3 / self.scenario.power_budget)
+        steps = np.ones(len(self.kinds))
+        before = 0.0
+        for _ in range(60):
+            for _ in range(2):
+                service, power = self._averaged_policy(values, prices)
+                distribution, values = self.evaluate(service, self.queues.sum(axis=1) + power @ prices)
+            move = np.log(self.repriced(prices, distribution @ power, 1.0) / prices)
+            steps = np.where(move * before < 0, steps / 2, np.minimum(steps * 1.2, 4.0))
+            if np.abs(move).max() < 1e-3:
+                break
+            prices = prices * np.exp((steps * move).clip(-2, 2))
+            before = move
+        return values, prices
+
+    def _averaged_policy(self, values: FloatArray, prices: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each rank's mean departure probability and power, when the slot goes to the largest gain."""
+        ranks = np.repeat(np.arange(len(self.kinds)), [channel.num_states for channel in self.channels])
+        gains = np.concatenate([channel.gains for channel in self.channels])
+        distribution = np.concatenate([channel.stationary for channel in self.channels])
+        worth = (values[:, None] - values[self.served])[:, ranks]
+        level = water_level(self.scenario, 1 / prices[ranks], worth, 1.0)
+        power = water_filling(level, gains, self.scenario.peak_power)
+        service = service_rate(power * gains, self.scenario.service_scale)
+        order = np.argsort(worth * service - prices[ranks] * power, axis=1, kind="stable")
+        wins = distribution[order]
+        for rank in range(len(self.kinds)):
+            own = ranks[order] == rank
+            wins = wins * np.where(own, 1.0, (distribution[order] * own).cumsum(axis=1))
+        wins = np.take_along_axis(wins, np.argsort(order, axis=1), axis=1)
+        of_rank = ranks[:, None] == np.arange(len(self.kinds))
+        return (wins * service) @ of_rank, (wins * power) @ of_rank
 
 
 def along_each_axis(matrices: Sequence[Array], blocks: Array) -> Array:
@@ -23,11 +133,8 @@ def along_each_axis(matrices: Sequence[Array], blocks: Array) -> Array:
     after = blocks.shape[1]
     for matrix in matrices:
         after //= len(matrix)
-        result = (
-            result.reshape(-1, len(matrix)) @ matrix.T
-            if after == 1
-            else matrix @ result.reshape(-1, len(matrix), after)
-        )
+        columns = result.reshape(-1, len(matrix), after)
+        result = columns[..., 0] @ matrix.T if after == 1 else matrix @ columns
     return result.reshape(blocks.shape)
 
 
@@ -35,7 +142,7 @@ class Bellman:
     """A *mixture* is a weighted sum of other queue vectors' values, each with its users back in this vector's ranks."""
 
     def __init__(self, vectors: QueueVectors) -> None:
-        self._vectors = vectors
+        self.vectors = vectors
         self.shape = [channel.num_states for channel in vectors.channels]
         self.strides = np.array([math.prod(self.shape[rank + 1 :]) for rank in range(len(self.shape))])
         self.distribution = np.ones(1)
@@ -54,7 +161,7 @@ class Bellman:
 
     def _mixture(self, terms: Iterable[tuple[IntArray, FloatArray]]) -> tuple[Array, Array, Array]:
         """(vectors, terms) sources and weights, and (vectors, terms, ranks) strides in the sources."""
-        found = [(*self._vectors.find(queues), weight) for queues, weight in terms]
+        found = [(*self.vectors.find(queues), weight) for queues, weight in terms]
         sources, orders, weights = (np.stack(part, axis=1) for part in zip(*found, strict=True))
         return sources, weights, self.strides[np.argsort(orders, axis=2)]
 
@@ -63,7 +170,7 @@ class Bellman:
 
         With W = (1 − λ)·F(Q) + λ·F(Q + 1) and W = F at a full buffer, F is a short series in W.
         """
-        vectors = self._vectors
+        vectors = self.vectors
         own = vectors.queues[:, rank]
         full = vectors.levels - 1
         ratio = -vectors.arrivals[rank] / (1 - vectors.arrivals[rank])
@@ -87,8 +194,8 @@ class Bellman:
 
         Returns each rank's departure probability and power under it, averaged over the channels.
         """
-        vectors = self._vectors
-        scenario = self._vectors.scenario
+        vectors = self.vectors
+        scenario = self.vectors.scenario
         service, power = np.zeros((2, *vectors.queues.shape))
         transitions = [channel.transitions for channel in vectors.channels]
         indices = np.arange(len(values))
@@ -158,6 +265,7 @@ def _serve(
     radio: Any,
     outputs: Any,
 ) -> None:
+    sources, weights, strides = worths
     offsets, worth, best = scratch
     states, gains, distribution, prices, scale, peak = radio
     residuals, winner, level, service, power = outputs
@@ -171,9 +279,7 @@ def _serve(
             backlog += queues[vector, rank]
             if queues[vector, rank] == 0:
                 continue
-            _mix(
-                worths[0][rank, vector], worths[1][rank, vector], worths[2][rank, vector], ahead, halves, offsets, worth
-            )
+            _mix(sources[rank, vector], weights[rank, vector], strides[rank, vector], ahead, halves, offsets, worth)
             price = prices[rank]
             to_level = scale / (price * np.log(2.0))
             for index in range(np.uint64(len(best))):

@@ -18,16 +18,16 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import stdtrit
 
-from aloha_env.dynamics.layout import STATE
+from aloha_env.dynamics.fields import STATE
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.envs.vector import AlohaVectorEnv
-from aloha_env.policies.bounds.queue_vectors import busy_users
+from aloha_env.policies.bounds.bellman import busy_users
 from aloha_env.scenarios.link import service_rate
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import progress
 from aloha_env.support.arrays import Array, FloatArray
 from aloha_env.support.compiled import kernel
-from aloha_env.support.threads import thread_count
+from aloha_env.support.workers import thread_count
 
 CONFIDENCE = 0.999
 _MOST_VECTORS = 100_000
@@ -41,10 +41,8 @@ def total_cap(scenario: Scenario, effort: float) -> int:
     users = len(busy_users(scenario))
     cap = 0
     effort = min(effort, effort**0.25)
-    while (
-        cap < users * scenario.buffer_size
-        and math.comb(users + cap + 1, users) * max(users, 10) <= 10 * _MOST_VECTORS * effort
-    ):
+    most = 10 * _MOST_VECTORS * effort
+    while cap < users * scenario.buffer_size and math.comb(users + cap + 1, users) * max(users, 10) <= most:
         cap += 1
     return cap
 
@@ -113,15 +111,8 @@ class _Programme:
         gains = np.stack([channel.gains[own] for channel, own in zip(self.channels, states.T, strict=True)], axis=1)
         peak = self.scenario.peak_power
         power = np.zeros(len(prices))
-        radio = (
-            1 / gains,
-            np.log(gains),
-            np.log1p(peak * gains),
-            to_level,
-            speed * prices,
-            peak,
-            speed * self.shared / (1 - self.rates.max()),
-        )
+        shared = speed * self.shared / (1 - self.rates.max())
+        radio = (1 / gains, np.log(gains), np.log1p(peak * gains), to_level, speed * prices, peak, shared)
         size = len(values)
         edges = len(self.edges[0])
         scratch = (np.empty(size), np.empty(size), np.empty(size, np.int64), np.empty((edges, 2)))
@@ -177,9 +168,8 @@ def _steps(
                 user = users[edge]
                 flow = arrivals[user] * best[lower[edge]]
                 if chosen[upper[edge]] == edge:
-                    spent = min(
-                        max((ahead[upper[edge]] - ahead[lower[edge]]) * to_level[user] - floors[slot, user], 0.0), peak
-                    )
+                    level = (ahead[upper[edge]] - ahead[lower[edge]]) * to_level[user]
+                    spent = min(max(level - floors[slot, user], 0.0), peak)
                     flow -= best[upper[edge]] * prices[user] * to_level[user] * np.log1p(spent / floors[slot, user])
                     power[user] += best[upper[edge]] * spent
                 distribution[upper[edge]] += flow
@@ -201,12 +191,9 @@ def _start(programme: _Programme, advance: Any) -> tuple[FloatArray, FloatArray,
     for round_, slowing in enumerate(speeds):
         # Stratified draws, so that each round sees every user's channel in its right shares.
         draws = [random.permutation((np.arange(_STRIDE) + random.random()) / _STRIDE) for _ in programme.channels]
-        states = np.stack(
-            [np.searchsorted(1 - c.tail[1:-1], d) for c, d in zip(programme.channels, draws, strict=True)], axis=1
-        )
-        power = programme.steps(
-            values, distribution, states, prices, max(fastest * slowing, min(fastest, 1.0)), forwards=True
-        )
+        states = [np.searchsorted(1 - c.tail[1:-1], d) for c, d in zip(programme.channels, draws, strict=True)]
+        speed = max(fastest * slowing, min(fastest, 1.0))
+        power = programme.steps(values, distribution, np.stack(states, axis=1), prices, speed, forwards=True)
         spent = (np.bincount(programme.kinds, power) / np.maximum(counts, 1))[programme.kinds]
         prices = prices * np.clip(spent / budget, 0.5, 2) ** (0.7 * slowing * (round_ > 1))
         advance(_STRIDE * 2)

@@ -14,18 +14,14 @@ from threadpoolctl import threadpool_limits
 
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.agents.scheduler import Scheduler
-from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.streams import derive_seed
-from aloha_env.loops.closed_loop import SILENT, PolicyState, play_slots
-from aloha_env.loops.statistics import Counters
-from aloha_env.policies.bounds.bellman import Bellman, along_each_axis
-from aloha_env.policies.bounds.queue_vectors import QueueVectors, busy_users, count_vectors
+from aloha_env.loops.closed_loop import SILENT, PolicyState, decider
+from aloha_env.policies.bounds.bellman import Bellman, QueueVectors, along_each_axis, busy_users, count_vectors
 from aloha_env.policies.bounds.relaxation import relaxed_bound
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.simulation import measure, settling_slots
+from aloha_env.simulation import measure
 from aloha_env.support import progress
 from aloha_env.support.arrays import Array, FloatArray
-from aloha_env.support.compiled import inlined, kernel
 
 MOST_STATES = 32_000_000  # of 29 bytes each
 _MOST_VECTORS = 20_000
@@ -47,9 +43,8 @@ def why_not_solvable(scenario: Scenario, effort: float = 1.0) -> str | None:
     most = int(MOST_STATES * effort)
     states = vectors * math.prod(user.channel.num_states for user in users)
     if states > most or vectors > _MOST_VECTORS or vectors * 2 ** len(users) > 1e6:
-        return (
-            f"it has {vectors:,} queue vectors and {states:,} states, and {_MOST_VECTORS:,} and {most:,} are the most"
-        )
+        most_text = f"{_MOST_VECTORS:,} and {most:,}"
+        return f"it has {vectors:,} queue vectors and {states:,} states, and the most are {most_text}"
     busiest = scenario.arrivals.max()
     if busiest > 0.5 and scenario.buffer_size * math.log(busiest / max(1 - busiest, 1e-300)) > 7:
         return "packets arrive in over half of the slots, which makes its arithmetic inexact"
@@ -71,9 +66,8 @@ class GreedyScheduler(Scheduler):
         floors = np.array([np.pad(1 / channel.gains, (0, most - channel.num_states)) for channel in vectors.channels])
         first, end = (np.searchsorted(vectors.kinds, vectors.kinds, side) for side in ("left", "right"))
         places = (vectors.members, first, end, vectors.radix, vectors.codes, self.strides)
-        return _play, _Rule(
-            *places, self.priority, self.power, floors, self.knobs[vectors.kinds], self.scenario.peak_power
-        )
+        knobs = self.knobs[vectors.kinds]
+        return _decide, _Rule(*places, self.priority, self.power, floors, knobs, self.scenario.peak_power)
 
     def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> Scheduler:
         if control is None:
@@ -96,7 +90,7 @@ class _Rule(NamedTuple):
     peak: float
 
 
-@inlined
+@decider
 def _decide(rule: _Rule, policy_state: PolicyState, users: Array) -> None:
     """Equal users with equal queues take turns at the first rank, so that they spend alike."""
     ranked = policy_state.memory
@@ -128,11 +122,6 @@ def _decide(rule: _Rule, policy_state: PolicyState, users: Array) -> None:
         served.power = min(max(power, 0.0), rule.peak)
 
 
-@kernel
-def _play(rule: _Rule, policy_state: PolicyState, batch: Batch, counts: Counters, slots: int) -> None:
-    play_slots(_decide, rule, policy_state, batch, counts, slots)
-
-
 class Optimum(NamedTuple):
     bound: float
     """On the mean queue. It holds whether or not the iteration converged."""
@@ -143,9 +132,8 @@ class Optimum(NamedTuple):
 
 @lru_cache(maxsize=2)
 def solve_optimum(scenario: Scenario) -> Optimum:
-    states = count_vectors(scenario) * math.prod(
-        scenario.users[user].channel.num_states for user in busy_users(scenario)
-    )
+    channels = [scenario.users[user].channel for user in busy_users(scenario)]
+    states = count_vectors(scenario) * math.prod(channel.num_states for channel in channels)
     expected = 2 + states * _SECONDS_PER_STATE
     # The work is split over our own threads, which those of BLAS would only get in the way of.
     with progress.task("Solving the centralised optimum", expected_seconds=expected), threadpool_limits(1, "blas"):
@@ -153,9 +141,8 @@ def solve_optimum(scenario: Scenario) -> Optimum:
         bellman = Bellman(vectors)
         (start, prices) = vectors.solve_averaged()
         values = np.repeat(start[:, None], len(bellman.distribution), axis=1)
-        greedy = GreedyScheduler(
-            scenario, bellman.winner, bellman.level, vectors, bellman.strides, np.ones(len(scenario.kinds))
-        )
+        knobs = np.ones(len(scenario.kinds))
+        greedy = GreedyScheduler(scenario, bellman.winner, bellman.level, vectors, bellman.strides, knobs)
         relaxation = max(channel.relaxation_slots for channel in vectors.channels)
         best = 0.0
         repricings = 4 if vectors.arrivals.sum() * relaxation > 0.2 else 0
@@ -170,7 +157,7 @@ def solve_optimum(scenario: Scenario) -> Optimum:
             gap = (distribution @ means - least) / max(abs(total), 1e-9)
             if not math.isfinite(gap) or (gap < _TOLERANCE and not repricings):
                 break
-            _correct(values, bellman, vectors, means, correction, service)
+            _correct(values, bellman, means, correction, service)
             if repricings and gap < 0.1 / (5 - repricings) ** 2:
                 # Where queues move as fast as channels the two are correlated, and the averaged chain's prices are off.
                 better = vectors.repriced(prices, _simulated_power(greedy, repricings), 2.2)
@@ -181,27 +168,20 @@ def solve_optimum(scenario: Scenario) -> Optimum:
 
 
 def _simulated_power(greedy: GreedyScheduler, attempt: int) -> FloatArray:
-    slots = min(max(20 * settling_slots(greedy.scenario), 50_000), 400_000)
+    slots = min(max(20 * greedy.scenario.warmup_slots, 50_000), 400_000)
     (totals,) = measure(greedy, greedy.scenario, 8, derive_seed("optimum prices", attempt), slots // 10, slots)
     return totals.energy.mean(axis=0)[greedy.vectors.members] / slots
 
 
-def _correct(
-    values: FloatArray,
-    bellman: Bellman,
-    vectors: QueueVectors,
-    means: FloatArray,
-    slow: FloatArray,
-    service: FloatArray,
-) -> None:
+def _correct(values: FloatArray, bellman: Bellman, means: FloatArray, slow: FloatArray, service: FloatArray) -> None:
     """Add the slow chain's correction, and for each queue vector the solution of a Poisson equation in the channels.
 
     That is the sum of (γT)^n applied to the residual, where γ is the probability that the queues stay as they are.
     It equals the product of 1 + (γT)^(2^i), and each of those powers is again a Kronecker product.
     """
-    staying = np.maximum(
-        (1 - vectors.arrivals * (vectors.queues < vectors.levels - 1)).prod(axis=1) - service.sum(axis=1), 0
-    )
+    vectors = bellman.vectors
+    no_arrival = (1 - vectors.arrivals * (vectors.queues < vectors.levels - 1)).prod(axis=1)
+    staying = np.maximum(no_arrival - service.sum(axis=1), 0)
     slowest = max(np.sort(np.abs([0, *np.linalg.eigvals(c.transitions)]))[-2] for c in vectors.channels) * staying.max()
     powers = [[channel.transitions for channel in vectors.channels]]
     while slowest**2 ** len(powers) > 0.02 and len(powers) < 20:

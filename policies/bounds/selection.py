@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from aloha_env.errors import AlohaError, NotApplicableError, choose, notice, positive_number
+from aloha_env.errors import AlohaError, NotApplicableError, choose, does_not_apply, notice, positive_number
 from aloha_env.objectives import objective_of
-from aloha_env.objectives.base import Rates
-from aloha_env.objectives.bound import Bound
-from aloha_env.policies.bounds import foresight, optimum, packets
+from aloha_env.objectives.base import Bound
+from aloha_env.policies.bounds import foresight, optimum, relaxation
 from aloha_env.policies.bounds.airtime import Airtime
-from aloha_env.policies.bounds.relaxation import relaxed_bound
+from aloha_env.policies.bounds.foresight import why_no_foresight
 from aloha_env.policies.shipped import FOLDER
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.settings import ANY, ONE_SLOT_PACKETS, PAPERS_MODEL
@@ -40,20 +39,18 @@ def _methods(scenario: Scenario, effort: float) -> dict[str, _Method]:
     if scenario.has_fixed_packets:
         return {
             RELAXATION: _Method(
-                packets.why_no_packet_relaxation(scenario), lambda: packets.relaxed_packet_bound(scenario)
+                relaxation.why_no_packet_relaxation(scenario), lambda: relaxation.relaxed_packet_bound(scenario)
             ),
-            POOLED: _Method(None, lambda: packets.pooled_bound(scenario)),
+            POOLED: _Method(None, lambda: relaxation.pooled_bound(scenario)),
         }
     if not scenario.has_bernoulli_traffic:
         raise NotApplicableError(
             f"No bound is known for {scenario.name}: with exponential packets, ours need Bernoulli traffic."
         )
     return {
-        RELAXATION: _Method(None, lambda: relaxed_bound(scenario)),
+        RELAXATION: _Method(None, lambda: relaxation.relaxed_bound(scenario)),
         OPTIMUM: _Method(optimum.why_not_solvable(scenario, effort), lambda: optimum.solve_optimum(scenario).bound),
-        FORESIGHT: _Method(
-            foresight.why_no_foresight(scenario, effort), lambda: foresight.foresight_bound(scenario, effort)
-        ),
+        FORESIGHT: _Method(why_no_foresight(scenario, effort), lambda: foresight.foresight_bound(scenario, effort)),
     }
 
 
@@ -94,9 +91,7 @@ def _computed(scenario: Scenario, wanted: str | None, effort: float) -> Bound:
     if wanted is not None:
         obstacle = methods[wanted].obstacle if wanted in methods else f"it is not for {scenario.packet_model} packets"
         if obstacle:
-            raise NotApplicableError(
-                f"The method {wanted} does not apply to {scenario.name}: {obstacle}. Leave the method open."
-            )
+            raise does_not_apply(f"The method {wanted}", scenario, f"{obstacle}. Leave the method open")
     names = [name for name, method in methods.items() if not method.obstacle and wanted in (None, name)]
     if OPTIMUM in names and optimum.solve_optimum(scenario).converged:
         names = [name for name in names if name != FORESIGHT]
@@ -126,25 +121,15 @@ def _quick_queue_bound(scenario: Scenario) -> Bound:
 
 
 @dataclass(frozen=True)
-class NetworkLimits:
+class NetworkLimits(Airtime):
     """All that an objective may build its bound from. Without an `effort`, only what takes a moment."""
 
-    scenario: Scenario
     effort: float | None = None
 
     def least_queue(self) -> Bound:
         if self.effort is None:
             return _quick_queue_bound(self.scenario)
         return lower_bound(self.scenario, effort=self.effort)
-
-    def most_throughput(self) -> Bound:
-        return Airtime(self.scenario).most_throughput()
-
-    def evenest_rates(self) -> Rates:
-        return Airtime(self.scenario).evenest_rates()
-
-    def fairest_rates(self) -> Rates:
-        return Airtime(self.scenario).fairest_rates()
 
 
 def quick_bound(scenario: Scenario) -> Bound | None:

@@ -1,31 +1,41 @@
-"""Tune a policy's power by simulation, until each user spends its budget."""
+"""Tune a policy's power by simulation until each user spends its budget, and keep the results for built-in ones."""
 
 import inspect
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from functools import wraps
+from inspect import signature
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
+from aloha_env.agents.interface import labels, made_for
+from aloha_env.agents.policy_files import policy_from_bytes, policy_to_bytes
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.sharing import labels
+from aloha_env.agents.python.policy import playable
 from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.dynamics.streams import derive_seed
-from aloha_env.errors import AlohaError, CalibrationWarning, notice, positive_number
+from aloha_env.errors import AlohaError, CalibrationWarning, check_calibrate, notice, positive_number
+from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.policies.budget.diagnosis import missed_budget, poor_delivery
+from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.simulation import AnyPolicy, measure, pace, settling_slots
+from aloha_env.scenarios.toml_files import ScenarioLike, load_task, scenario_key
+from aloha_env.simulation import AnyPolicy, measure, pace
 from aloha_env.support import progress
 from aloha_env.support.arrays import FloatArray, IntArray
+from aloha_env.support.cache import cached
 
 _P = TypeVar("_P", bound=AnyPolicy)
 
 _KNOB_RANGE = 12.0  # in powers of e
 _TARGET_ERROR = 0.001
-_EXCUSED = 0.01  # the share by which an evaluation lets a user pass the budget
+POWER_TOLERANCE = 0.01  # the share by which an evaluation lets a user pass the budget
 _THROTTLE_STEPS = 12
+_Arguments = ParamSpec("_Arguments")
 
 
 def _allowance(policy: AnyPolicy, scenario: Scenario, effort: float) -> tuple[int, float]:
@@ -63,24 +73,18 @@ def calibrated(
     fast = scenario.accelerated()
     with progress.task("Calibrating power", 4) as advance:
         runs, most_slots = _allowance(build(np.ones(count)), scenario, effort)
-
-        def overspending(
-            log_knobs: FloatArray, where: Scenario, slots: int, attempt: int
-        ) -> tuple[FloatArray, FloatArray, Totals]:
-            return _overspending(build(np.exp(log_knobs)), where, groups, runs, slots, attempt)
-
-        slots = int(min(max(20 * settling_slots(fast), 100_000), most_slots / 8)) + 1
+        slots = int(min(max(20 * fast.warmup_slots, 100_000), most_slots / 8)) + 1
 
         def roughly(log_knobs: FloatArray) -> FloatArray:
-            excess = overspending(log_knobs, fast, slots, 0)[0]
+            excess = _overspending(build(np.exp(log_knobs)), fast, groups, runs, slots, 0)[0]
             advance(0.25)
             return excess
 
         log_knobs, slopes = _search(roughly, count)
-        slots = int(min(4 * settling_slots(scenario), most_slots / 4)) + 1
+        slots = int(min(4 * scenario.warmup_slots, most_slots / 4)) + 1
         for attempt in range(1, 6):
             advance(1.5 / attempt**2)
-            excess, error, totals = overspending(log_knobs, scenario, slots, attempt)
+            excess, error, totals = _overspending(build(np.exp(log_knobs)), scenario, groups, runs, slots, attempt)
             stuck = (log_knobs >= _KNOB_RANGE) & (excess < 0)
             excess = np.where(stuck, 0.0, excess)
             error = np.where(stuck, 0.0, error)
@@ -91,7 +95,7 @@ def calibrated(
             slots = max(slots, wanted)
     if finding := poor_delivery(scenario, totals) or missed_budget(scenario, totals, groups, tolerance):
         notice(f"The policy {finding}", CalibrationWarning)
-    margin = np.maximum(errors_below * error - _EXCUSED, 0)
+    margin = np.maximum(errors_below * error - POWER_TOLERANCE, 0)
     return build(np.exp(_stepped(log_knobs, margin / slopes)))
 
 
@@ -164,7 +168,7 @@ def _overspending(
     policy: AnyPolicy, scenario: Scenario, groups: IntArray, runs: int, slots: int, attempt: int
 ) -> tuple[FloatArray, FloatArray, Totals]:
     """For each group of users, log(mean power / budget) and its standard error; and the totals behind them."""
-    warmup = min(settling_slots(scenario), 4 * slots)
+    warmup = min(scenario.warmup_slots, 4 * slots)
     (totals,) = measure(policy, scenario, runs, derive_seed("calibration", attempt), warmup, slots)
     share = np.stack([totals.mean(totals.energy, groups == group) for group in range(groups.max() + 1)], axis=1)
     share /= slots * scenario.power_budget
@@ -181,11 +185,6 @@ def _overspending(
     idle = [not scenario.kinds[kind].has_traffic and scenario.system == "actual" for kind in kinds]
     unlimited = [scenario.kinds[kind].legacy is not None for kind in kinds]
     return np.select([unlimited, idle], [-1.0, 0.0], excess), np.where(unlimited, 0.0, error), totals
-
-
-def scaled_to_budget(policy: TablePolicy, effort: float = 1.0) -> TablePolicy:
-    """The name of `scale_to_budget` in 0.1.0."""
-    return to_budget(policy.fitted, policy.scenario, effort, policy.behaviour)
 
 
 def to_budget(
@@ -215,3 +214,54 @@ def to_budget(
         if finding := missed_budget(scenario, excess(policy)[2], groups, 0.03):
             notice(f"The policy {finding}", CalibrationWarning)
     return policy
+
+
+class PowerPenalty(NamedTuple):
+    slope: float
+    """By how much the loss falls when the logarithm of the power rises by 1."""
+    pull: float = 0.0
+    """Of the square, which keeps a search near the budget."""
+
+    def of(self, excess: Any, least: Any = -np.inf) -> Any:
+        """`excess` is the logarithm of the power over the budget. Unspent power is credited down to `least`."""
+        counted = np.maximum(excess, least)
+        return self.slope * counted + self.pull * counted**2
+
+
+def room_to_gain(scenario: Scenario, totals: Totals) -> float:
+    """A factor on the penalty: power buys little where buffers are nearly full."""
+    ceiling = objective_of(scenario).worst_figure(scenario.buffer_size) + 1
+    return float(1 - totals.queue.mean() / totals.slots / ceiling)
+
+
+def water_filling(level: ArrayLike, gains: FloatArray, peak_power: float) -> FloatArray:
+    """The power that tops 1/H up to a water level, in units of the noise power. Arguments broadcast."""
+    return np.minimum(np.maximum(np.asarray(level) - 1.0 / gains, 0.0), peak_power)
+
+
+def scale_to_budget(policy: Any, scenario: ScenarioLike | None = None, effort: float = 1.0) -> Any:
+    """The same policy with its powers multiplied so that every user spends the budget, found by simulation.
+
+    `policy` is a table, a network, a scheduler or a Python factory. `scenario` defaults to the one that it was made
+    for, and may have another number of users, load or budget. Users who act differently get their own factors. With
+    fixed packets a policy within the budget is left alone, and one above it gives up its costliest attempts.
+    `effort` scales the simulation. A budget that is missed by over 3% gets a notice.
+    """
+    target = load_task((made_for(policy) or DEFAULT_SCENARIO) if scenario is None else scenario)
+    ready = playable(policy).ready_for(target, effort=effort)
+    return to_budget(ready.fitted, target, effort, ready.knob_groups(target))
+
+
+def remembered(build: Callable[_Arguments, TablePolicy]) -> Callable[_Arguments, TablePolicy]:
+    """Keep the results on disk. The first argument of `build` is `scenario`, and the others are plain values."""
+
+    @wraps(build)
+    def look_up(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> TablePolicy:
+        call = signature(build).bind(*args, **kwargs)
+        call.apply_defaults()
+        check_calibrate(call.arguments.get("calibrate"))
+        scenario = call.arguments["scenario"] = load_task(call.arguments["scenario"])
+        key = (build.__name__, scenario_key(scenario), call.args[1:])
+        return cached(key, lambda: cast(Any, build)(*call.args), policy_to_bytes, cast(Any, policy_from_bytes))
+
+    return look_up

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from aloha_env.agents.actors.encoder import Encoder
 from aloha_env.agents.actors.graphs import Graph
 from aloha_env.errors import AlohaError
-from aloha_env.policies.learned.distributions import branch_probabilities
 from aloha_env.support.arrays import Array, IntArray
 
 Player = Callable[[Array, IntArray], Array]
@@ -45,12 +45,8 @@ def answers(actor: Actor, features: Array, state: Array, width: int) -> Array:
     """(rows, width + state_size): the output and the next state side by side, once their shapes are right."""
     rows = len(features)
     result = actor.call(features.copy(), state.copy()) if actor.state_size else (actor.call(features.copy()), state)
-    if (
-        not isinstance(result, tuple)
-        or len(result) != 2
-        or isinstance(result[0], tuple)
-        or np.shape(result[1]) != state.shape
-    ):
+    is_a_pair = isinstance(result, tuple) and len(result) == 2 and not isinstance(result[0], tuple)
+    if not is_a_pair or np.shape(result[1]) != state.shape:
         if actor.state_size:
             raise AlohaError(
                 f"With a state_size the actor must return (output, state), with a state of shape {state.shape}."
@@ -67,14 +63,13 @@ def answers(actor: Actor, features: Array, state: Array, width: int) -> Array:
 
 
 def plain_player(actor: Actor) -> Player:
+    size = actor.state_size
     state: list[Array] = []
 
     def play(shown: Array, users: IntArray) -> Array:
         features = shown[:, users].reshape(len(shown) * len(users), -1).astype(np.float32)
-        if actor.state_size:
-            output, *state[:] = actor.call(
-                features, *state or [np.zeros((len(features), actor.state_size), np.float32)]
-            )
+        if size:
+            output, *state[:] = actor.call(features, *state or [np.zeros((len(features), size), np.float32)])
         else:
             output = actor.call(features)
         return np.reshape(output, (len(shown), len(users), -1))
@@ -118,3 +113,9 @@ def check_pure(actor: Actor, features: Array, encoder: Encoder) -> None:
 
 def close(first: Array, second: Array) -> bool:
     return bool(np.allclose(first, second, rtol=1e-4, atol=1e-6, equal_nan=True))
+
+
+def branch_probabilities(encoder: Encoder, output: str, outputs: Array) -> list[Array]:
+    parts = np.split(outputs.astype(np.float64), np.cumsum(encoder.branches)[:-1], axis=1)
+    with np.errstate(all="ignore"):  # what comes out as NaN is refused later
+        return [softmax(part, axis=1) if output == "logits" else part / part.sum(axis=1)[:, None] for part in parts]

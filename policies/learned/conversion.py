@@ -1,27 +1,40 @@
 """`as_policy`: a learner's actor, with the wrappers that it was trained behind, as a policy."""
 
+import importlib
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from aloha_env.agents.actors.encoder import Encoder
+from aloha_env.agents.actors.graphs import Graph
 from aloha_env.agents.actors.policy import OUTPUTS, NetworkPolicy
+from aloha_env.agents.interface import blamed_on_policy, labels, of_all_users
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.sharing import labels, of_all_users
 from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.agents.tables.table import can_be_a_table
 from aloha_env.errors import AlohaError, choose, notice, whole_number
-from aloha_env.policies.learned.actors import Actor, answers, check_pure
-from aloha_env.policies.learned.adapters import adapted, adapter
+from aloha_env.policies.learned.actors import Actor, answers, as_arrays, check_pure
+from aloha_env.policies.learned.distributions import actor_table, table_entries
 from aloha_env.policies.learned.probing import Probe
 from aloha_env.policies.learned.rehearsal import of_network, of_tables, rehearse
-from aloha_env.policies.learned.tabling import actor_table, table_entries
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support import limits, progress
 from aloha_env.support.arrays import Array, IntArray
+from aloha_env.support.files import read_bytes
 
 _MOST_ENTRIES_WITH_MEMORY = 8_000_000  # a larger table would take longer to prepare than it saves
 _SAMPLE_ROWS = 61
+# The module that adapts the classes of each package. It is imported only when such an actor is handed over.
+_ADAPTERS = {
+    "stable_baselines3": "aloha_env.training.sb3.actors",
+    "benchmarl": "aloha_env.training.torchrl_actors",
+    "tensordict": "aloha_env.training.torchrl_actors",
+    "torch": "aloha_env.policies.learned.torch_actors",
+}
 
 
 def as_policy(
@@ -64,14 +77,10 @@ def as_policy(
         made = {key: adapted(each, probe, output, state_size) for key, each in {id(a): a for a in given}.items()}
         listed = [one for each in given for one in made[id(each)]]
         if len(listed) not in (1, len(roles)):
-            raise AlohaError(
-                f"There are {len(listed)} actors for {len(roles)} users. Give one for all, or one for each."
-            )
+            raise AlohaError(f"There are {len(listed)} actors for {len(roles)} users. Give one, or one for each.")
         actors = list(dict.fromkeys(listed))
-        actor_of_user = of_all_users(
-            probe.scenario, np.broadcast_to([actors.index(each) for each in listed], roles.shape)
-        )
-        policy = _converted(probe, actors, actor_of_user)
+        actor_of_agent = np.broadcast_to([actors.index(each) for each in listed], roles.shape)
+        policy = _converted(probe, actors, of_all_users(probe.scenario, actor_of_agent))
     return policy if scenario is None else policy.fitted(load_scenario(scenario))
 
 
@@ -84,11 +93,8 @@ def _converted(probe: Probe, actors: list[Actor], actor_of_user: IntArray) -> Ta
     if any((each.output, each.state_size) != (output, state_size) for each in actors):
         raise AlohaError("The users' actors must all have the same kind of output and the same size of state.")
     if output not in (OUTPUTS[:3] if encoder.branches else OUTPUTS[2:]):
-        fix = (
-            'Use output="logits".'
-            if encoder.branches
-            else 'Use output="actions", or add the action wrapper that the actor was trained with.'
-        )
+        otherwise = 'Use output="actions", or add the action wrapper that the actor was trained with.'
+        fix = 'Use output="logits".' if encoder.branches else otherwise
         raise AlohaError(f"The actions of env are {probe.action_space}, which have no {output} output. {fix}")
     if state_size and probe.skips:
         raise AlohaError(
@@ -123,3 +129,46 @@ def _check_logits(actor: Actor, samples: Array, encoder: Encoder) -> None:
     sums = np.add.reduceat(logits, np.cumsum([0, *encoder.branches[:-1]]), axis=1)
     if logits.min() >= 0 and np.allclose(sums, 1, atol=1e-3):
         notice('The logits are never negative and sum to 1. If they are probabilities, use output="probabilities".')
+
+
+def adapter(actor: Any) -> Any:
+    packages = [cls.__module__.partition(".")[0] for cls in type(actor).__mro__]
+    return next((importlib.import_module(module) for name, module in _ADAPTERS.items() if name in packages), None)
+
+
+def adapted(actor: Any, probe: Any, output: str, state_size: int) -> list[Actor]:
+    """One actor for all users, or one for each."""
+    if module := adapter(actor):
+        return module.adapt(actor, probe, output, state_size)
+    if isinstance(actor, str | os.PathLike):
+        if os.fspath(actor).endswith((".pt", ".pth", ".zip", ".pkl")):
+            raise AlohaError(
+                f"{actor} is not an ONNX file, and loading it could run code. If you trust it, load it yourself and "
+                f"pass the model."
+            )
+        graph = Graph(read_bytes(actor, limits.GRAPH_BYTES))
+        return [Actor(graph, output, state_size, lambda features: graph)]
+    if not callable(actor):
+        raise AlohaError(
+            f"An actor is a torch module, a function, an ONNX file or a Stable-Baselines3 model, not {actor!r}."
+        )
+    space = probe.observation_space
+
+    def call(features: Array, *state: Array) -> Any:
+        with blamed_on_policy(f"being called on {space.dtype} observations of shape {(len(features), *space.shape)}"):
+            return as_arrays(actor(features.astype(space.dtype).reshape(-1, *space.shape), *state))
+
+    plain = Actor(call, output, state_size)
+    if "jax" in sys.modules and _answers_in_jax(actor, space, state_size):
+        from aloha_env.policies.learned.jax_actors import with_graph  # it brings in JAX
+
+        return [with_graph(plain, actor, space)]
+    return [plain]
+
+
+def _answers_in_jax(actor: Callable[..., Any], space: Any, state_size: int) -> bool:
+    jax = sys.modules["jax"]
+    state = [np.zeros((2, state_size), np.float32)] * bool(state_size)
+    with suppress(Exception):  # the checks that follow will tell what is wrong
+        return isinstance(jax.tree.leaves(actor(np.zeros((2, *space.shape), space.dtype), *state))[0], jax.Array)
+    return False

@@ -1,4 +1,4 @@
-"""What an actor's outputs mean: the probability of each threshold and power."""
+"""What an actor's outputs mean: the probability of each threshold and power, and a table of them all."""
 
 import math
 from typing import NamedTuple
@@ -6,16 +6,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from aloha_env.agents.actors.encoder import BAND_DIMENSION, CHANNEL_STATE, GAUSSIANS, Encoder
-from aloha_env.dynamics.fields import observation_fields
-from aloha_env.dynamics.layout import QUEUE
+from aloha_env.agents.actors.encoder import BAND_DIMENSION, CHANNEL_STATE, GAUSSIANS, Encoder, last_outcome
+from aloha_env.agents.tables.table import Table, compact_table
+from aloha_env.dynamics.fields import QUEUE, observation_fields
 from aloha_env.errors import AlohaError
+from aloha_env.policies.learned.actors import Actor, answers, branch_probabilities
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.user import User
 from aloha_env.support.arrays import Array, IntArray
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 _REACH = 4.0  # in standard deviations
+_VALUES_AT_ONCE = 2**20
 
 
 class Distribution(NamedTuple):
@@ -34,12 +36,6 @@ def count_choices(encoder: Encoder, output: str, scenario: Scenario, user: User)
     return 1 if output == "actions" else math.prod(encoder.branches)
 
 
-def branch_probabilities(encoder: Encoder, output: str, outputs: Array) -> list[Array]:
-    parts = np.split(outputs.astype(np.float64), np.cumsum(encoder.branches)[:-1], axis=1)
-    with np.errstate(all="ignore"):  # what comes out as NaN is refused later
-        return [softmax(part, axis=1) if output == "logits" else part / part.sum(axis=1)[:, None] for part in parts]
-
-
 def distribution_of(
     outputs: Array, output: str, rows: IntArray, encoder: Encoder, scenario: Scenario, user: User
 ) -> Distribution:
@@ -51,9 +47,8 @@ def distribution_of(
     probability = np.ones((len(rows), 1))
     if output in GAUSSIANS:
         least = [scenario.least_power(user)[rows[:, CHANNEL_STATE]]] if scenario.has_fixed_packets else []
-        probability, threshold, power, *band = _Gaussian(outputs, output, encoder, states).distribution(
-            threshold, least
-        )
+        gaussian = _Gaussian(outputs, output, encoder, states)
+        probability, threshold, power, *band = gaussian.distribution(threshold, least)
     elif not encoder.branches:
         threshold, power, *band = encoder.continuous(outputs[:, None], threshold, states)
     elif output == "actions":
@@ -62,9 +57,8 @@ def distribution_of(
     else:
         for part in branch_probabilities(encoder, output, outputs):
             probability = (probability[:, :, None] * part[:, None]).reshape(len(rows), -1)
-    played = Distribution(
-        probability, threshold.clip(0, states), np.minimum(power, scenario.peak_power), *band or [0 * power]
-    )
+    power = np.minimum(power, scenario.peak_power)
+    played = Distribution(probability, threshold.clip(0, states), power, *band or [0 * power])
     return waiting_without_a_packet(played, rows, scenario, states) if encoder.needs_a_packet else played
 
 
@@ -120,9 +114,8 @@ class _Gaussian:
         by_power, power = self._powers(least_powers)
         if self._encoder.dimensions == 1:
             return Distribution(by_power, np.broadcast_to(given_threshold, power.shape), power, 0 * power)
-        joint = (
-            self._masses(self._encoder.threshold_edges(self._states), 0)[:, :, None, None] * by_power[:, None, :, None]
-        )
+        by_threshold = self._masses(self._encoder.threshold_edges(self._states), 0)
+        joint = by_threshold[:, :, None, None] * by_power[:, None, :, None]
         if self._encoder.bands > 1:
             joint = joint * self._masses(self._encoder.band_edges(), BAND_DIMENSION)[:, None, None]
         threshold = np.arange(joint.shape[1])[:, None, None]
@@ -159,7 +152,54 @@ class _Gaussian:
         draws = draws.repeat(encoder.dimensions, axis=-1)
         actions = encoder.squashed(draws, self._states) if self._squashed else draws
         power = encoder.continuous(actions, ones, self._states)[1]
-        return (
-            np.hstack([masses[:, :1], weights.reshape(len(ones), -1), masses[:, -1:]]),
-            np.hstack([marks[:, :1], power, marks[:, -1:]]),
-        )
+        probability = np.hstack([masses[:, :1], weights.reshape(len(ones), -1), masses[:, -1:]])
+        return probability, np.hstack([marks[:, :1], power, marks[:, -1:]])
+
+
+def distinct_pasts(encoder: Encoder, role: int, states: int) -> tuple[IntArray, IntArray]:
+    """Group the values of (H_prev, γ_prev, Z_prev) that the wrappers do not tell apart.
+
+    Returns one observation of each group, and the group of each value as a (J, J + 1, 3) array.
+    """
+    pasts = np.pad(np.indices((states, states + 1, 3)).reshape(3, -1).T, ((0, 0), (1, 1)))
+    marks = [last_outcome(pasts) * bool(encoder.history_slots)]
+    for _, table in (*encoder.features.parts, *encoder.choices.parts):
+        own = np.moveaxis(table[min(role, len(table) - 1)], 0, 3)
+        found: dict[bytes, int] = {}
+        distinct = np.array([found.setdefault(own[past].tobytes(), len(found)) for past in np.ndindex(own.shape[:3])])
+        marks.append(distinct.reshape(own.shape[:3])[tuple(np.minimum(pasts[:, 1:4], np.array(own.shape[:3]) - 1).T)])
+    _, first, group = np.unique(np.stack(marks, axis=1), axis=0, return_index=True, return_inverse=True)
+    return pasts[first], group.reshape(states, states + 1, 3)
+
+
+def table_entries(encoder: Encoder, output: str, role: int, scenario: Scenario, user: User) -> int:
+    states = user.channel.num_states
+    contexts = len(distinct_pasts(encoder, role, states)[0]) * math.prod(encoder.memory_sizes)
+    return contexts * encoder.features.sizes[1] * states * count_choices(encoder, output, scenario, user)
+
+
+def actor_table(actor: Actor, encoder: Encoder, role: int, scenario: Scenario, user: User) -> Table:
+    """A context is a group of pasts together with a memory, which is a clock's phase and a record of outcomes."""
+    states = user.channel.num_states
+    choices = count_choices(encoder, actor.output, scenario, user)
+    pasts, group = distinct_pasts(encoder, role, states)
+    records = np.array(list(np.ndindex(*encoder.memory_sizes)))
+    shape = (len(records), len(pasts), encoder.features.sizes[1], states)
+    threshold, power, probability = np.empty((3, math.prod(shape), choices), np.float32)
+    stride = max(_VALUES_AT_ONCE // max(encoder.features.width, 2 * choices), 1)
+    width = encoder.output_width(actor.output)
+    for start in range(0, math.prod(shape), stride):
+        span = slice(start, min(start + stride, math.prod(shape)))
+        record, past, queue, state = np.unravel_index(np.arange(span.start, span.stop), shape)
+        rows = np.column_stack([np.full(len(past), role), queue, pasts[past, 1:4], state, records[record]])
+        outputs = answers(actor, encoder.features(rows), np.zeros((len(rows), 0), np.float32), width)
+        distribution = distribution_of(outputs, actor.output, rows, encoder, scenario, user)
+        probability[span] = distribution.probability
+        threshold[span] = distribution.threshold
+        power[span] = distribution.power
+    memories = np.repeat(records, len(pasts), axis=0)
+    seen = np.tile(pasts, (len(records), 1))
+    following = np.ravel_multi_index(tuple(encoder.next_memory(memories, seen).T), encoder.memory_sizes)
+    context = np.arange(len(records)).reshape(-1, 1, 1, 1) * len(pasts) + group
+    arrays = [each.reshape(following.size, *shape[2:], -1) for each in (threshold.astype(np.int32), power, probability)]
+    return compact_table(context, *arrays, following.reshape(-1, 1, 1, 1))

@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.envs.base import Networks
-from aloha_env.envs.settings import FIXED
+from aloha_env.envs.base import FIXED, Networks
 from aloha_env.support.code import is_namespace, plain_function
 from aloha_env.wrappers.base import Transform
 

@@ -64,9 +64,8 @@ def exported(function: Callable[..., Any], widths: Sequence[int], dtype: Any) ->
         builder.cast(builder.reshaped(_Tensor(name, (w,)), (1, w)), kind)
         for name, w, kind in zip(names, widths, kinds, strict=True)
     ]
-    builder.zeros = builder.node(
-        "Mul", (), builder.node("ReduceMax", (), _Tensor(names[0], ()), np.array([1]), keepdims=0), np.float32(0)
-    )
+    one_for_each_row = builder.node("ReduceMax", (), _Tensor(names[0], ()), np.array([1]), keepdims=0)
+    builder.zeros = builder.node("Mul", (), one_for_each_row, np.float32(0))
     results = [builder.by_row(each) for each in builder.run(traced, inputs)]
     outputs = [builder.cast(builder.reshaped(each, (math.prod(each.shape),)), np.float32).name for each in results]
     ends = ([helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in own] for own in (names, outputs))
@@ -216,9 +215,8 @@ class _Builder:
         if np.isnan(sources).any():
             raise AlohaError("It reads past the end of an array.")
         together = self.node("Concat", (count,), *parts, axis=1)
-        return self.reshaped(
-            self.node("Gather", (sources.size,), together, sources.astype(int).ravel(), axis=1), output.shape
-        )
+        gathered = self.node("Gather", (sources.size,), together, sources.astype(int).ravel(), axis=1)
+        return self.reshaped(gathered, output.shape)
 
     def _linear(self, equation: Any, inputs: list[Any]) -> _Tensor:
         """Run the operation on each unit vector, to get its matrix."""
@@ -270,11 +268,8 @@ class _Builder:
     def _broadcast_in_dim(self, output: Any, value: Any, broadcast_dimensions: Sequence[int], **_: Any) -> Any:
         sizes = dict(zip(broadcast_dimensions, value.shape, strict=True))
         placed = self.reshaped(value, [sizes.get(axis, 1) for axis in range(output.ndim)])
-        return (
-            placed
-            if placed.shape == output.shape
-            else self.node("Expand", output.shape, placed, np.array([1, *output.shape]))
-        )
+        is_whole = placed.shape == output.shape
+        return placed if is_whole else self.node("Expand", output.shape, placed, np.array([1, *output.shape]))
 
     def _slice(self, output: Any, value: Any, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
         return self.sliced(value, start_indices, limit_indices, strides)

@@ -1,6 +1,7 @@
 """Find out what an environment's wrappers do, by asking them, and write it down as an `Encoder`."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -10,22 +11,19 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
 from aloha_env.agents.actors.encoder import Encoder, Lookup, layout_of
-from aloha_env.agents.sharing import labels
+from aloha_env.agents.interface import labels
 from aloha_env.agents.tables.table import check_entries
-from aloha_env.dynamics.fields import observation_fields
-from aloha_env.dynamics.layout import POWER, STATE, THRESHOLD
-from aloha_env.dynamics.spaces import observation_sizes
+from aloha_env.dynamics.fields import POWER, STATE, THRESHOLD, observation_fields, observation_sizes
 from aloha_env.envs.base import Networks
 from aloha_env.envs.gymnasium_view import view_inside
 from aloha_env.errors import AlohaError
-from aloha_env.features.tables import all_tables
-from aloha_env.features.tracker import FeatureSet, Tracker
+from aloha_env.features.selection import FeatureSet, all_tables
+from aloha_env.features.tracker import Tracker
 from aloha_env.policies.learned.hidden_state import changing_input, inputs_of
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 from aloha_env.wrappers.base import Layer, Transform, transforms_of, user_spaces
-from aloha_env.wrappers.masks import MaskedObservations
-from aloha_env.wrappers.named_features import Features
-from aloha_env.wrappers.observations import Clock, History, Memory
+from aloha_env.wrappers.libraries import MaskedObservations
+from aloha_env.wrappers.observations import Clock, Features, History, Memory
 from aloha_env.wrappers.skipping import SkippingBatch, SkippingParallel
 
 _VALUES_AT_ONCE = 2**21
@@ -100,10 +98,8 @@ class Probe:
         self._user_sizes = np.array([[*observation_sizes(scenario, k), *memory] for k in scenario.agents])
         discrete = np.atleast_1d(getattr(self.action_space, "nvec", getattr(self.action_space, "n", [])))
         self._branches = [int(size) for size in discrete.ravel()]
-        per_network = scenario.num_agents * max(
-            math.prod(self.observation_space.shape), 2 * math.prod(self._branches), 8
-        )
-        self._networks = max(_VALUES_AT_ONCE // per_network, 1)
+        per_agent = max(math.prod(self.observation_space.shape), 2 * math.prod(self._branches), 8)
+        self._networks = max(_VALUES_AT_ONCE // (scenario.num_agents * per_agent), 1)
         self._episode: list[IntArray] = []
         self.encoder, self.roles = self._describe()
 
@@ -123,12 +119,8 @@ class Probe:
         record = np.zeros((*shape, len(self.encoder.memory_sizes)), np.int64)
         seeds = np.zeros((shape[0], 1), np.uint64)
         tracker = self._named and Tracker(self._named, self.scenario, self.scenario.agents, seeds)
-        for slot in range(2 * len(played)):
-            seen = (
-                played[slot]
-                if slot < len(played)
-                else self._random.integers(self._user_sizes[:, : self._width], size=(*shape, self._width))
-            )
+        made_up = (self._random.integers(self._user_sizes[:, : self._width], size=each.shape) for each in played)
+        for seen in itertools.chain(played, made_up):
             batch = np.dstack([seen, record])
             shown = self._features(batch)
             if tracker:
@@ -162,17 +154,13 @@ class Probe:
 
     def _features(self, batch: IntArray) -> Array:
         """(networks, agents, width) from (networks, agents, columns) observations with their records."""
-        values = batch[..., : self._width].copy()
+        values, phase, record = np.split(batch.copy(), [self._width, self._width + 1], axis=-1)
+        values = np.ascontiguousarray(values)
         for transform in reversed(self._transforms):
-            memory = (
-                batch[..., self._width : self._width + 1]
-                if isinstance(transform, Clock)
-                else batch[..., self._width + 1 :]
-            )
             if isinstance(transform, Features):
                 values = np.zeros((*batch.shape[:2], len(transform.chosen.names)), np.float32)
             elif isinstance(transform, Memory):
-                values = transform.appended(values, memory)
+                values = transform.appended(values, phase if isinstance(transform, Clock) else record)
             else:
                 values = transform.observations(values)
         return values.reshape(*batch.shape[:2], -1)
@@ -227,9 +215,8 @@ class Probe:
         # The columns before the record of outcomes.
         sizes = self._sizes
         head = self._width + 2
-        count = min(
-            _MOST_SAMPLES, max(8 * _VALUES_AT_ONCE // self._ask(function, np.zeros((1, len(sizes)), int)).size, 64)
-        )
+        width = self._ask(function, np.zeros((1, len(sizes)), int)).size
+        count = min(_MOST_SAMPLES, max(8 * _VALUES_AT_ONCE // width, 64))
         samples = self._random.integers(sizes, size=(count, len(sizes)))
         if (grid := math.prod(sizes[:head])) <= count:
             samples[:grid, :head] = np.indices(sizes[:head]).reshape(head, -1).T
@@ -292,23 +279,14 @@ class Probe:
                 actions = (unit * np.reshape(self._branches, space.shape)).astype(np.int64)
                 expected = choices[np.arange(len(flat)), encoder.choice_index(actions[some].reshape(len(flat), -1))]
             else:
-                actions = space.low + unit * (
-                    np.minimum(
-                        space.high, [silent.min(), np.inf, np.inf][: encoder.action_width][-encoder.dimensions :]
-                    )
-                    - space.low
-                )
+                highest = [silent.min(), np.inf, np.inf][: encoder.action_width][-encoder.dimensions :]
+                actions = space.low + unit * (np.minimum(space.high, highest) - space.low)
                 given = choices[:, 0, 0].reshape(rows.shape[:2])
                 expected = np.stack(encoder.continuous(actions[some], given, silent), axis=-1).reshape(len(flat), -1)
-            if not np.allclose(
-                expected, self._decoded(actions, seen)[some].reshape(len(flat), -1), rtol=1e-4, atol=1e-6
-            ):
-                raise AlohaError(
-                    _STATEFUL
-                    if self._branches
-                    else "Continuous actions must be the environment's own, or those of "
-                    "normalized_actions. Put your own mapping into the actor."
-                )
+            decoded = self._decoded(actions, seen)[some].reshape(len(flat), -1)
+            if not np.allclose(expected, decoded, rtol=1e-4, atol=1e-6):
+                cause = "Continuous actions must be the environment's own, or those of normalized_actions."
+                raise AlohaError(_STATEFUL if self._branches else f"{cause} Put your own mapping into the actor.")
             record = encoder.next_memory(record, seen) * env.unwrapped.switched_on[..., None]
             shown = env.step(dict(zip(names, actions[0], strict=False)) if names else actions)[0]
         if inputs_of(self._transforms) != first_inputs:

@@ -7,10 +7,9 @@ import numpy as np
 from aloha_env.agents.actors.encoder import CHANNEL_STATE
 from aloha_env.agents.actors.policy import NetworkPolicy
 from aloha_env.agents.actors.runner import NetworkRunner
-from aloha_env.agents.saved import SavedPolicy
+from aloha_env.agents.interface import SavedPolicy
 from aloha_env.agents.tables.policy import TablePolicy
-from aloha_env.dynamics.fields import observation_fields
-from aloha_env.dynamics.layout import NO_COLUMN, QUEUE, STATE, THRESHOLD
+from aloha_env.dynamics.fields import NO_COLUMN, QUEUE, STATE, THRESHOLD, observation_fields
 from aloha_env.errors import AlohaError
 from aloha_env.policies.learned.actors import Actor, plain_player
 from aloha_env.policies.learned.distributions import Distribution, distribution_of
@@ -124,9 +123,8 @@ def _differ(wanted: Distribution, got: Distribution, tolerance: float) -> Array:
     """(rows,). The tolerance is relative, because in a crowd all that matters is a rare attempt."""
     other_odds = ~np.isclose(got.probability, wanted.probability, rtol=tolerance, atol=1e-6)
     other_power = ~np.isclose(got.power, wanted.power, rtol=tolerance, atol=1e-5 * wanted.power.max())
-    other_action = ((got.threshold != wanted.threshold) | (got.band != wanted.band) | other_power) & (
-        wanted.probability > 1e-6
-    )
+    other_action = (got.threshold != wanted.threshold) | (got.band != wanted.band) | other_power
+    other_action &= wanted.probability > 1e-6
     return np.asarray((other_odds | other_action).any(axis=1))
 
 

@@ -59,9 +59,9 @@ class _Detaching(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def _copied(module: Any, replacements: dict[int, Any] | None = None) -> Any:
+def _copied(module: Any) -> Any:
     with _Detaching():
-        return copy.deepcopy(module, replacements)
+        return copy.deepcopy(module)
 
 
 def private_copy(module: Any) -> Any:
@@ -99,44 +99,9 @@ def from_module(module: Any, output: str, state_size: int, whole_numbers: bool =
     def graph(features: Array) -> Graph:
         kind = torch.float32 if floats.itemsize < 4 else floats  # a graph has no 16-bit numbers
         state = [np.zeros((len(features), state_size), np.float32)] * bool(state_size)
-        return Graph(_exported(_with_lean_cells(module).to(kind), tensors(kind, features, *state)))
+        return Graph(_exported(_copied(module).to(kind), tensors(kind, features, *state)))
 
     return Actor(call, output, state_size, graph, tolerance=max(Actor.tolerance, 16 * torch.finfo(floats).eps))
-
-
-class _LeanGruCell(torch.nn.Module):
-    """A `GRUCell` with a product for each gate. torch's own is exported with splits and sums, which cost time."""
-
-    def __init__(self, cell: torch.nn.GRUCell) -> None:
-        super().__init__()
-        self.input_size = cell.input_size
-        self.hidden_size = cell.hidden_size
-        self.bias = cell.bias
-        for name, parameter in cell.named_parameters():  # the module around it may read them
-            self.register_parameter(name, parameter)
-        from_input = cell.weight_ih.chunk(3)
-        from_state = cell.weight_hh.chunk(3)
-        weights = [torch.cat(pair, dim=1) for pair in zip(from_input[:2], from_state[:2], strict=True)]
-        biases = [*(cell.bias_ih + cell.bias_hh).chunk(3)[:2], cell.bias_ih.chunk(3)[2], cell.bias_hh.chunk(3)[2]]
-        self.weights = torch.nn.ParameterList(
-            each.detach().clone() for each in (*weights, from_input[2], from_state[2])
-        )
-        self.biases = torch.nn.ParameterList(each.detach().clone() for each in biases)
-
-    def forward(self, input: Any, hx: Any = None) -> Any:
-        state = input.new_zeros(input.shape[0], self.hidden_size) if hx is None else hx
-        both = torch.cat([input, state], dim=1)
-        reset, keep, from_input, from_state = map(
-            torch.nn.functional.linear, (both, both, input, state), self.weights, self.biases
-        )
-        new = torch.tanh(from_input + reset.sigmoid() * from_state)
-        return new + keep.sigmoid() * (state - new)
-
-
-def _with_lean_cells(module: Any) -> Any:
-    plain = [each for each in module.modules() if type(each) is torch.nn.GRUCell and each.bias]
-    cells = [cell for cell in plain if not (cell._forward_hooks or cell._forward_pre_hooks)]
-    return _copied(module, {id(cell): _LeanGruCell(_copied(cell)) for cell in cells})
 
 
 @contextmanager
@@ -156,8 +121,12 @@ def _exported(module: Any, inputs: tuple[Any, ...]) -> bytes:
     level = logging.root.manager.disable
     logging.disable(logging.ERROR)  # the exporter reports at length on torch's own insides
     try:
-        with warnings.catch_warnings(), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()), unvalidated():
-            warnings.simplefilter("ignore")
+        with (
+            warnings.catch_warnings(action="ignore"),
+            redirect_stdout(io.StringIO()),
+            redirect_stderr(io.StringIO()),
+            unvalidated(),
+        ):
             shapes = tuple({0: rows} for _ in inputs)
             program: Any = torch.onnx.export(
                 module, inputs, dynamo=True, dynamic_shapes=shapes, opset_version=20, verbose=False

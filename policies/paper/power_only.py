@@ -6,8 +6,8 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from aloha_env.agents.tables.table import require_table_fields
-from aloha_env.dynamics.layout import FEEDBACK, PREVIOUS_THRESHOLD
-from aloha_env.errors import AlohaError, NotApplicableError
+from aloha_env.dynamics.fields import FEEDBACK, PREVIOUS_THRESHOLD
+from aloha_env.errors import AlohaError, does_not_apply
 from aloha_env.policies.paper.thresholds import threshold_rule
 from aloha_env.support.arrays import Array, IntArray
 from aloha_env.wrappers import Transform, wrap
@@ -17,9 +17,7 @@ class _PowerOnly(Transform):
     def __init__(self, env: Any) -> None:
         super().__init__(env)
         if not self.scenario.is_symmetric_on_average:
-            raise NotApplicableError(
-                f"The power-only task does not apply to {self.scenario.name}: LCSIHP needs identical users."
-            )
+            raise does_not_apply("The power-only task", self.scenario, "LCSIHP needs identical users")
         self.scenario.require_known("The power-only task", "the number of users")
         require_table_fields(self.scenario)
         inner = self.action_spaces[0]

@@ -4,13 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from aloha_env.agents.tables.agent import TableAgent
-from aloha_env.agents.tables.policy import TablePolicy
+from aloha_env.agents.tables.policy import TableAgent, TablePolicy
 from aloha_env.agents.tables.table import Table
 from aloha_env.errors import notice
-from aloha_env.policies.budget.calibration import calibrated
-from aloha_env.policies.budget.remembering import remembered
-from aloha_env.policies.budget.water_filling import water_filling
+from aloha_env.policies.budget.calibration import calibrated, remembered, water_filling
 from aloha_env.policies.paper.reduced import Prediction, ReducedModel
 from aloha_env.policies.paper.thresholds import threshold_rule
 from aloha_env.scenarios.scenario import Scenario
@@ -81,9 +78,8 @@ def _table(scenario: Scenario, kind: int, levels: FloatArray) -> Table:
     rule = threshold_rule(scenario)
     channel = scenario.kinds[kind].channel
     states = channel.num_states
-    memory, previous_state, previous_threshold, heard = np.ogrid[
-        : 1 if scenario.is_symmetric else len(rule.thresholds), :states, : states + 1, :3
-    ]
+    memories = 1 if scenario.is_symmetric else len(rule.thresholds)
+    memory, previous_state, previous_threshold, heard = np.ogrid[:memories, :states, : states + 1, :3]
     # The rule never picks J, so γ_prev = J marks a new episode even if nobody cleared the memory.
     node = previous_threshold if scenario.is_symmetric else np.where(previous_threshold == states, rule.origin, memory)
     context = (node * 3 + heard) * 2 + (previous_state >= previous_threshold)

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from networks import (
     FOUR,
     REPLACED_CELLS,
@@ -29,12 +28,11 @@ from aloha_env.benchmark import agents_for, evaluate
 from aloha_env.benchmark.leaderboard.board import shipped_files
 from aloha_env.dynamics.streams import INCREMENT, derive_seed, start_counters
 from aloha_env.errors import NotApplicableError
-from aloha_env.features.frames import FRAME_INPUTS
-from aloha_env.features.tables import INPUTS, NEED_A_KNOWN_NETWORK
+from aloha_env.features.selection import FRAME_INPUTS, INPUTS, NEED_A_KNOWN_NETWORK
 from aloha_env.policies import evolved, scale_to_budget
 from aloha_env.simulation import simulator
-from aloha_env.support.archives import pack, unpack
 from aloha_env.support.compiled import generated_kernel
+from aloha_env.support.files import pack, unpack
 from aloha_env.training import cell_layout, cell_policy
 
 

@@ -6,8 +6,7 @@ import json
 import numpy as np
 import onnx
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from networks import SAMPLES
 from onnx import TensorProto, helper, numpy_helper
 

@@ -6,14 +6,13 @@ import zipfile
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from networks import THREE, TWO, busy, random_policy, scenarios
 
 from aloha_env import AlohaError, Table, TablePolicy, baselines, load_policy, save_policy, tabulate
 from aloha_env.agents.policy_files import policy_from_bytes, policy_to_bytes
 from aloha_env.benchmark import evaluate
-from aloha_env.dynamics.spaces import all_observations
+from aloha_env.dynamics.fields import all_observations
 from aloha_env.support import files, limits
 
 SCENARIO = busy([THREE] * 2)

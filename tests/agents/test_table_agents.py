@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from networks import THREE, busy, packets, queue_sums_in_a_step_loop, random_policy
 
 from aloha_env import AlohaError, Table, TablePolicy

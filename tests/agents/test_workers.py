@@ -9,7 +9,7 @@ import pytest
 from networks import ROOT, SAMPLES
 
 from aloha_env import AlohaError, AlohaWarning, load_policy
-from aloha_env.agents.actors import runs as network_runs
+from aloha_env.agents.actors import runner as network_runs
 from aloha_env.agents.actors.graphs import Graph
 from aloha_env.errors import notice, whole_number
 from aloha_env.simulation import simulator

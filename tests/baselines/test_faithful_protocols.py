@@ -8,7 +8,7 @@ import pytest
 from networks import SHARED, assert_close, shared
 
 from aloha_env import AlohaError, baselines, load_scenario
-from aloha_env.agents.protocols.rehearsal import rehearse
+from aloha_env.agents.protocols.in_python import rehearse
 from aloha_env.baselines import protocol
 from aloha_env.baselines.names import resolve_policy
 from aloha_env.benchmark import evaluate
@@ -163,7 +163,7 @@ def unseeded(slot, memory, settings):
     ],
 )
 def test_a_difference_from_python_names_its_line(make, cause, monkeypatch):
-    monkeypatch.setattr("aloha_env.agents.protocols.rehearsal._MOST_SECONDS", np.inf)
+    monkeypatch.setattr("aloha_env.agents.protocols.in_python._MOST_SECONDS", np.inf)
     with pytest.raises(AlohaError, match=cause) as caught:
         make()
     assert marked_line(caught.value)
@@ -189,8 +189,8 @@ BUILT_IN = {
 
 @pytest.mark.parametrize(("task", "name"), [(task, name) for task, own in BUILT_IN.items() for name in own.split()])
 def test_a_built_in_protocol_passes_the_rehearsal_that_it_is_spared(task, name, monkeypatch):
-    monkeypatch.setattr("aloha_env.agents.protocols.rehearsal._MOST_SECONDS", np.inf)
-    monkeypatch.setattr("aloha_env.agents.protocols.rehearsal._USERS_IN_A_SLOT", 4)
+    monkeypatch.setattr("aloha_env.agents.protocols.in_python._MOST_SECONDS", np.inf)
+    monkeypatch.setattr("aloha_env.agents.protocols.in_python._USERS_IN_A_SLOT", 4)
     assert rehearse(resolve_policy(name, load_scenario(task), calibrate=False)) > 400
 
 

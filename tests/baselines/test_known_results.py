@@ -110,7 +110,7 @@ def test_agents_of_their_own_do_what_the_simulator_does(protocol):
 @pytest.mark.parametrize("protocol", [baselines.backoff, baselines.aloha_q])
 def test_tuning_beats_the_textbook_settings(protocol):
     tuned, plain = (evaluate(protocol("unequal-10", calibrate, 0.1), effort=0.02) for calibrate in (True, False))
-    assert tuned.queue_difference(plain).high < 0
+    assert tuned.difference(plain).high < 0
 
 
 def test_tuned_backoff_would_recover_from_a_jam():

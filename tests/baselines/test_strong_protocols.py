@@ -9,7 +9,8 @@ from networks import assert_close, packets, queue_sums_in_a_step_loop
 from aloha_env import AlohaError, baselines, load_scenario
 from aloha_env.baselines.protocols import belief
 from aloha_env.benchmark import evaluate
-from aloha_env.benchmark.leaderboard import SUITES, Board
+from aloha_env.benchmark.leaderboard import Board
+from aloha_env.benchmark.leaderboard.rules import SUITES
 from aloha_env.simulation import measure, simulator
 
 HAND_MADE = [

@@ -11,7 +11,7 @@ from aloha_env import load_scenario
 from aloha_env.baselines.names import POLICIES
 from aloha_env.benchmark.cli.console import working
 from aloha_env.benchmark.comparison import default_policies
-from aloha_env.benchmark.evaluation import METRICS
+from aloha_env.benchmark.evaluation.metrics import METRICS
 from aloha_env.scenarios.builtin import PACKET_SCENARIOS, PAPER_SCENARIOS
 from aloha_env.support import progress
 
@@ -68,7 +68,7 @@ def test_solve_bound_and_evaluate(cli):
     assert "2.36118" in cli("solve", "--snr-db", 20).stdout
     assert "0.13644" in cli("bound", "--snr-db", 20, "--method", "relaxation").stdout
     assert not cli.json("evaluate", "--policy", "reference", "--no-calibrate", "--effort", 0.1)["feasible"]
-    assert "user_4" in cli("evaluate", "--policy", "TDMA", "--system", "dominant", "--effort", 0.02).stdout
+    assert "user_0 to 4" in cli("evaluate", "--policy", "TDMA", "--system", "dominant", "--effort", 0.02).stdout
 
 
 def test_json_stays_alone_on_standard_output(tmp_path, python):

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from networks import ANY_OBJECTIVE, packets, random_policy, scenarios, shared, shared_scenarios, unslotted_scenarios
 
 from aloha_env import AlohaError, AlohaWarning, aloha_v0, load_scenario, wrappers

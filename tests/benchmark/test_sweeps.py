@@ -10,8 +10,7 @@ from networks import FOUR, PAPER, SAMPLES, THREE, busy
 
 from aloha_env import AlohaError, Table, TablePolicy, baselines, load_policy, save_policy
 from aloha_env.benchmark import LearningCurve, evaluate, grid, sweep
-from aloha_env.benchmark.sweeps import reproduction
-from aloha_env.benchmark.sweeps import running as sweeps
+from aloha_env.benchmark.sweeps import reproduction, running as sweeps
 from aloha_env.scenarios.toml_files import scenario_to_toml
 
 SAME, UNEQUAL = busy([THREE] * 2, 1.0), busy([THREE, FOUR], 1.0)
@@ -78,15 +77,15 @@ with ray_session(1) as ray:
 
 def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
     cells = grid([SAME, UNEQUAL], ["tdma", "variable-rate"], [0, 10], effort=0.01)
-    run_cell, calls = sweeps.run_cell, []
+    run_point, calls = sweeps.run_point, []
 
     def counting(cell):
         calls.append(cell)
         if len(calls) == 4:
             raise KeyboardInterrupt
-        return run_cell(cell)
+        return run_point(cell)
 
-    monkeypatch.setattr(sweeps, "run_cell", counting)
+    monkeypatch.setattr(sweeps, "run_point", counting)
     with pytest.raises(KeyboardInterrupt):
         sweep(cells, tmp_path / "a", workers=1)
     records = sweep(cells, tmp_path / "a", workers=1)
@@ -103,7 +102,7 @@ def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
 def test_a_failing_cell_does_not_cost_the_others(tmp_path):
     huge = busy([PAPER] * 2, 1.0, 10_000)
     cells = grid([huge], ["reference"]) + grid([SAME], ["tdma"], effort=0.01)
-    with pytest.raises(AlohaError, match=r"1 cell.* failed.*solver states"):
+    with pytest.raises(AlohaError, match=r"1 point.* failed.*solver states"):
         sweep(cells, tmp_path, workers=1)
     assert len(list(tmp_path.glob("cells/*.json"))) == 1
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from networks import fit_channel
 
 from aloha_env import AlohaError, AlohaWarning, Channel, load_scenario
-from aloha_env.channels.fitting import fit_channel
 from aloha_env.channels.table_files import read_channel
 from aloha_env.channels.traces import load_trace
 

@@ -9,12 +9,11 @@ import tomllib
 import numpy as np
 import pandas
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from networks import FOUR
+from hypothesis import given, strategies as st
+from networks import FOUR, fit_channel
 
 from aloha_env import AlohaError, AlohaWarning
-from aloha_env.channels.fitting import autocorrelation, fit_channel, rescaled
+from aloha_env.channels.fitting import autocorrelation, rescaled
 from aloha_env.channels.specs import channel_from_spec
 from aloha_env.channels.traces import load_trace
 

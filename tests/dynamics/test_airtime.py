@@ -5,13 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from networks import FLAT, ROOT, assert_close, packets, shared
+from networks import FLAT, ROOT, assert_close, packets, scheduled_totals, shared
 
 from aloha_env import AlohaError, AlohaWarning, Family, Scenario, User, aloha_v0, baselines, load_scenario
 from aloha_env.benchmark import evaluate, record
 from aloha_env.errors import NotApplicableError
 from aloha_env.policies import max_weight, objective_bound
-from aloha_env.policies.bounds.longest_wait import scheduled_totals
 from aloha_env.scenarios.toml_files import scenario_to_toml
 from aloha_env.simulation import simulator
 

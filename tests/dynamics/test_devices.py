@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from networks import FLAT, ROOT, assert_close, packets, shared
+from networks import FLAT, assert_close, packets, scheduled_totals, shared
 
 from aloha_env import AlohaError, Family, Scenario, User, aloha_v0, baselines, load_scenario, wrappers
 from aloha_env.benchmark import evaluate, record
 from aloha_env.errors import NotApplicableError
 from aloha_env.policies import objective_bound
-from aloha_env.policies.bounds.longest_wait import scheduled_totals
 from aloha_env.scenarios.toml_files import scenario_to_toml
 
 BRIEF = {"runs": 16, "warmup": 10_000, "slots": 20_000}
@@ -47,7 +46,7 @@ def test_timely_throughput_is_that_of_deng_and_others(deadline, always, never):
     [(4, False, 30.13), (10, False, 28.20), (20, False, 25.74), (4, True, 17.11), (10, True, 9.40), (20, True, 4.21)],
 )
 def test_saturated_802_11a_is_within_five_percent_of_ns3(users, hidden, ns3):
-    scenario = load_scenario(ROOT / "examples" / "sensing" / "wifi.toml").resized(users)
+    scenario = Scenario([User(traffic="saturated")] * users, 1, radio="802.11a", objective="throughput")
     if hidden:
         placed = [replace(user, zone="ab"[k % 2]) for k, user in enumerate(scenario.users)]
         scenario = scenario.replace(users=placed, hidden=[("a", "b")])

@@ -2,8 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from networks import (
     ANY_OBJECTIVE,
     FLAT,
@@ -16,6 +15,7 @@ from networks import (
     busy,
     random_policy,
     scenarios,
+    seen_in,
 )
 from plain import PlainNetwork, birth_death
 from scipy import stats
@@ -53,7 +53,7 @@ def check_trajectories(scenario, seed, slots):
     for _ in range(slots):
         assert plain.observations == seen[0].tolist() == [o.tolist() for o in observations.values()]
         assert plain.observations == [turns.observe(name).tolist() for name in turns.agents]
-        assert np.array_equal(fused.raw_observations(), seen)
+        assert np.array_equal(seen_in(fused), seen)
         actions = np.stack([agent.act(seen[:, user]) for user, agent in enumerate(agents)], axis=1)
         costs, expected = plain.step(actions[0])
         totals = fused.run(1)
@@ -106,7 +106,7 @@ def test_a_large_batch_follows_a_small_one_and_the_fused_simulator(scenario, see
         assert np.array_equal(rewards[: BLOCK - 1], own_rewards)
         assert all(np.array_equal(infos[key][: BLOCK - 1], own_infos[key]) for key in infos)
     fused.run(30)
-    assert np.array_equal(fused.raw_observations(), seen)
+    assert np.array_equal(seen_in(fused), seen)
     actions[-1, -1, 1] = np.nan
     with pytest.raises(AlohaError):
         large.step(actions)
@@ -136,7 +136,7 @@ def test_delays_and_ages_equal_those_of_a_list_of_packets(scenario, seed):
 def test_packets_are_conserved(scenario, seed):
     fused = simulator(random_policy(scenario, seed), scenario, 4, seed)
     totals = fused.run(3000)
-    assert np.array_equal(totals.arrivals - totals.drops - totals.departures, fused.raw_observations()[..., 0])
+    assert np.array_equal(totals.arrivals - totals.drops - totals.departures, seen_in(fused)[..., 0])
 
 
 @given(any_scenarios() | scenarios(), st.integers(0, 1000))
@@ -174,7 +174,7 @@ def test_fading_and_traffic_ignore_the_policy():
     arrivals = first.run(5000).arrivals
     assert np.array_equal(arrivals, second.run(5000).arrivals)
     assert np.array_equal(arrivals, simulator(max_weight(scenario, calibrate=False), scenario, 5, 3).run(5000).arrivals)
-    assert np.array_equal(first.raw_observations()[..., 4], second.raw_observations()[..., 4])
+    assert np.array_equal(seen_in(first)[..., 4], seen_in(second)[..., 4])
 
 
 def test_draws_follow_their_distributions_and_are_independent():

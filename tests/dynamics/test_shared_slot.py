@@ -4,8 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from networks import ANY_OBJECTIVE, device_scenarios, shared_scenarios, unslotted_scenarios
 from plain import PlainNetwork
 

@@ -31,7 +31,7 @@ from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import NotApplicableError
 from aloha_env.policies import as_policy
 from aloha_env.policies.bounds.cold_start import yardsticks
-from aloha_env.scenarios.builtin_families import FAMILIES
+from aloha_env.scenarios.builtin import FAMILIES
 from aloha_env.simulation import simulator
 
 
@@ -53,6 +53,7 @@ def test_pettingzoo_accepts_a_family(name):
 
 def test_the_draws_are_frozen():
     assert {name: load_scenario(name).digest[:6] for name in FAMILIES} == {
+        "wifi-anywhere": "58176d",
         "strangers": "e20976",
         "four-bands": "0620cd",
         "neighbours": "22bd46",

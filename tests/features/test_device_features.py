@@ -8,7 +8,7 @@ from networks import packets, shared
 
 from aloha_env import aloha_v0, baselines, load_scenario, wrappers
 from aloha_env.benchmark import evaluate, record
-from aloha_env.dynamics.airtime import TRUSTING
+from aloha_env.dynamics.chances import TRUSTING
 from aloha_env.scenarios.variants import with_short_turns
 
 TURN = 7

@@ -7,13 +7,12 @@ import pickle
 import gymnasium
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from networks import any_scenarios, packets, shared, shared_scenarios, unslotted_scenarios
 from plain import outcome_of
 
 from aloha_env import AlohaError, aloha_v0, wrappers
-from aloha_env.features.tables import all_tables
+from aloha_env.features.selection import all_tables
 from aloha_env.training import cell_layout
 
 OUTCOMES = ("idle", "ack", "collision", "succeeded", "failed")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aloha_env import AlohaWarning
-from aloha_env.benchmark.sweeps.marl_eval import Run, marl_eval_document
+from aloha_env.benchmark.sweeps.curves import Run, marl_eval_document
 
 pytestmark = pytest.mark.frameworks
 

@@ -43,7 +43,7 @@ def test_a_recurrent_benchmarl_experiment(algorithm, tmp_path):
     from benchmarl.experiment import Experiment, ExperimentConfig
     from benchmarl.models import GruConfig, MlpConfig
 
-    from aloha_env.training.torchrl.task import AlohaTask
+    from aloha_env.training.benchmarl_task import AlohaTask
 
     config, model = ExperimentConfig.get_from_yaml(), GruConfig.get_from_yaml()
     config.evaluation, config.loggers, config.save_folder, model.hidden_size = False, [], str(tmp_path), 8
@@ -62,7 +62,7 @@ def test_benchmarl_learns_on_a_family_and_masks_the_absent(tmp_path):
 
     from aloha_env.benchmark import evaluate
     from aloha_env.errors import AlohaWarning
-    from aloha_env.training.torchrl.task import AlohaTask
+    from aloha_env.training.benchmarl_task import AlohaTask
 
     config, model = ExperimentConfig.get_from_yaml(), MlpConfig.get_from_yaml()
     config.max_n_frames, config.on_policy_collected_frames_per_batch, config.on_policy_n_envs_per_worker = 256, 128, 8
@@ -86,7 +86,7 @@ def test_benchmarl_learns_on_a_family_and_masks_the_absent(tmp_path):
 def test_torchrl_masks_those_who_may_not_start():
     from torchrl.envs import check_env_specs
 
-    from aloha_env.training.torchrl.task import AlohaTask
+    from aloha_env.training.benchmarl_task import AlohaTask
 
     env = AlohaTask(shared(3, feedback="sense", packet_slots=2), max_steps=10).get_env_fun(4, False, 0, "cpu")()
     check_env_specs(env)
@@ -103,7 +103,7 @@ def test_benchmarl_learns_on_a_family_and_absent_agents_stay_out_of_each_agents_
     from benchmarl.experiment import Experiment, ExperimentConfig
     from benchmarl.models import MlpConfig
 
-    from aloha_env.training.torchrl.task import AlohaTask
+    from aloha_env.training.benchmarl_task import AlohaTask
 
     config = ExperimentConfig.get_from_yaml()
     config.max_n_frames, config.evaluation, config.loggers, config.save_folder = 64, False, [], str(tmp_path)

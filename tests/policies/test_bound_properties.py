@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from exact import joint_optimum, packet_optimum
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from networks import FLAT, TWO, busy, random_channel
 
 from aloha_env import AlohaWarning, Channel, Scenario, User

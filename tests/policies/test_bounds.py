@@ -8,7 +8,6 @@ from networks import FLAT, FOUR, PAPER, THREE, TWO, busy, packets
 from aloha_env import AlohaError, AlohaWarning, Channel, Scenario, User, load_scenario
 from aloha_env.benchmark import evaluate
 from aloha_env.benchmark.evaluation.scoring import SteadyState
-from aloha_env.benchmark.leaderboard import Board, standings
 from aloha_env.policies import lower_bound
 from aloha_env.policies.bounds import foresight
 from aloha_env.policies.bounds.selection import shipped_bounds
@@ -129,8 +128,8 @@ def test_sizes_are_checked_first_and_an_invalid_bound_is_never_given(cli, tmp_pa
     assert cli.json("bound")["method"] == "centralised-optimum"
 
 
-def test_protocol_1_keeps_its_bounds():
-    assert standings(Board(protocol=1))["symmetric-5"]["lower_bound"] == pytest.approx(0.37762, rel=1e-4)
+def test_the_relaxed_bound_of_the_default_scenario():
+    assert lower_bound("symmetric-5", "relaxation") == pytest.approx(0.37762, rel=1e-4)
 
 
 def test_foresight_holds_where_its_values_are_far_from_settled():

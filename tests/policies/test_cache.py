@@ -5,7 +5,8 @@ from networks import THREE, busy
 
 from aloha_env import AlohaWarning, baselines
 from aloha_env.agents.policy_files import policy_to_bytes
-from aloha_env.baselines import classic, power
+from aloha_env.baselines import tables
+from aloha_env.baselines.protocols import tuning
 from aloha_env.support.cache import cached
 
 SMALL = busy([THREE] * 2, 1.0)
@@ -19,7 +20,7 @@ def folder(tmp_path, monkeypatch):
 
 def test_a_policy_is_calibrated_once_for_each_scenario(folder, monkeypatch):
     first = baselines.tdma(SMALL, effort=0.01)
-    monkeypatch.setattr(classic, "on_budget", None)
+    monkeypatch.setattr(tables, "on_budget", None)
     assert policy_to_bytes(baselines.tdma(SMALL, True, 0.01)) == policy_to_bytes(first)
     for scenario, effort in ((SMALL.replace(snr_db=11), 0.01), (SMALL, 0.02)):
         with pytest.raises(TypeError, match="not callable"):
@@ -28,7 +29,7 @@ def test_a_policy_is_calibrated_once_for_each_scenario(folder, monkeypatch):
 
 def test_a_protocol_is_tuned_once(folder, monkeypatch):
     first = baselines.backoff(SMALL, effort=0.01)
-    monkeypatch.setattr(power, "calibrated", None)
+    monkeypatch.setattr(tuning, "calibrated", None)
     baselines.backoff.__self__._made.clear()  # so that only the disk remembers
     again = baselines.backoff(SMALL, effort=0.01)
     assert again.content() == first.content()

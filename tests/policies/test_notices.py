@@ -6,7 +6,7 @@ from networks import THREE, busy
 
 from aloha_env import AlohaError, AlohaWarning, Channel, Scenario, User, baselines, load_scenario
 from aloha_env.baselines.protocols import holding
-from aloha_env.baselines.protocols.holding_tables import HoldingFamily
+from aloha_env.baselines.protocols.holding import HoldingFamily
 from aloha_env.benchmark import evaluate
 from aloha_env.channels.fading import iid_rayleigh_channel
 from aloha_env.errors import NotApplicableError
@@ -39,7 +39,7 @@ def test_holding_does_not_jam_where_the_budget_cannot_be_spent():
     with pytest.warns(AlohaWarning, match="peak power of 10"):
         tuned = channel_holding(scenario, effort=0.2)
     result, start = (evaluate(policy, effort=0.1) for policy in (tuned, family.policy(np.zeros(family.size))))
-    assert result.queue_difference(start).high < -0.05
+    assert result.difference(start).high < -0.05
 
 
 def test_a_misled_search_returns_its_start(monkeypatch):

@@ -12,11 +12,10 @@ from scipy import optimize, sparse
 from aloha_env import AlohaError, Channel, User, aloha_v0, load_scenario
 from aloha_env.benchmark import evaluate
 from aloha_env.channels.fading import iid_channel, iid_rayleigh_channel, rayleigh_channel
-from aloha_env.dynamics.spaces import all_observations
+from aloha_env.dynamics.fields import all_observations
 from aloha_env.policies import ReferenceAgent, lcsihp_thresholds, lower_bound, reference_policy, solve
 from aloha_env.policies.paper import queue_mdp
-from aloha_env.policies.paper.phases import others_kernel, recurrent_classes
-from aloha_env.policies.paper.reduced import ReducedModel
+from aloha_env.policies.paper.reduced import ReducedModel, others_kernel, recurrent_classes
 from aloha_env.policies.paper.reference import reduced_models
 from aloha_env.policies.paper.thresholds import (
     ThresholdRule,

@@ -40,7 +40,6 @@ COMMANDS = {
     "leaderboard verify": ["leaderboard", "verify", "mine"],
     "benchmark on packets": ["benchmark", "--scenario", "unequal-10", "--policy", "tree", *SHORT],
     "trace": ["trace", str(SAMPLES / "0.2.0" / "log.csv"), "--mean-gain", "1"],
-    "leaderboard list 1": ["leaderboard", "list", "--protocol", "1"],
     "benchmark on a family": ["benchmark", "--scenario", "churn", "--policy", "long-turns", *SHORT],
     "evaluate on a family": ["evaluate", "--scenario", "freshness", "--policy", "census", *SHORT],
     "evaluate on a shared network": ["evaluate", "--scenario", BANDS, "--policy", "backoff", *SHORT],
@@ -134,8 +133,10 @@ def trajectories(name, system):
     return {"parallel": _digest(alone), "batched": _digest(together), "fused": _digest(fused)}
 
 
-def _totals_digest(totals):
-    sums = [totals.queue, totals.energy, totals.arrivals, totals.drops, totals.departures, totals.age]
+def _totals_digest(totals, name=""):
+    """Up to 0.5.0, the totals of fresh traffic counted an arrival in each slot of an absent user. No metric did."""
+    arrivals = totals.arrivals + (name == "freshness") * totals.slots * ~totals.present
+    sums = [totals.queue, totals.energy, arrivals, totals.drops, totals.departures, totals.age]
     return _digest([*sums, totals.delays])
 
 
@@ -206,7 +207,7 @@ def shared_trajectories(name):
             continue  # 0.3.0 let it learn from slots that it never heard
         with suppress(NotApplicableError):
             runs = simulator(resolve_policy(policy, scenario, calibrate=False), scenario, 32, seed=5)
-            found[policy] = _totals_digest(runs.run(400) + runs.run(1100))
+            found[policy] = _totals_digest(runs.run(400) + runs.run(1100), name)
     return found
 
 
@@ -226,7 +227,7 @@ def waits_and_cells(name):
         runs = simulator(policy, scenario, 32, seed=5)
         totals = runs.run(400) + runs.run(1100)
         more = [totals.wait, totals.backlogged] * has_same_waits + [totals.busy, totals.lone, totals.airtime]
-        found[key] = _totals_digest(totals) + _digest(more)
+        found[key] = _totals_digest(totals, name) + _digest(more)
     table = record(policies["cell"], scenario, slots=300, seed=2)
     columns = ["user", "queue", *["wait"] * has_same_waits, "attempt", "heard", "departure"]
     found["recording"] = _digest(table[columns].to_numpy(float))
@@ -268,5 +269,5 @@ def features_and_skipping(name):
             continue  # 0.5.0 let it starve a user with a backlog
         with suppress(NotApplicableError):
             runs = simulator(resolve_policy(policy, scenario, calibrate=False), scenario, 32, seed=5)
-            found[policy] = _totals_digest(runs.run(400) + runs.run(1100))
+            found[policy] = _totals_digest(runs.run(400) + runs.run(1100), name)
     return found

@@ -6,19 +6,11 @@ import re
 import tomllib
 
 import pytest
-from manual import PAGES, blocks, unparsed
+from manual import PAGES, blocks, shortened, unparsed
 from networks import RELEASES, ROOT, SAMPLES
 
 DOCUMENTED = tomllib.loads((SAMPLES / RELEASES[-1] / "programs.toml").read_text())
 FRAMEWORKS = ("with_benchmarl.py", "with_rllib.py", "with_torchrl.py", "with_jax.py", "with_skrl.py")
-
-
-def shortened(code):
-    """With the same calls, and less training, unless the program itself asserts what it has learned."""
-    if "assert gain" in code:
-        return code
-    code = re.sub(r"\.learn\([\d_]+\)", ".learn(20_000)", code)
-    return re.sub(r"(UPDATES = .*)\b120\n", r"\g<1>20\n", code)
 
 
 def distinct_programs():
@@ -34,7 +26,8 @@ def distinct_programs():
 
 @pytest.mark.parametrize("code", list(distinct_programs()))
 def test_a_program_still_runs_to_its_end(code, python, tmp_path):
-    (tmp_path / "program.py").write_text(f"{shortened(code)}\nprint('done')")
+    short = code if "assert gain" in code else shortened(code)  # such a program asserts what it has learned
+    (tmp_path / "program.py").write_text(f"{short}\nprint('done')")
     assert python("program.py", env={**os.environ, "HOME": str(tmp_path)}).endswith("done\n")
 
 

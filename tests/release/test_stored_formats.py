@@ -2,6 +2,7 @@
 
 import csv
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ from networks import SAMPLES, THREE, TWO, busy
 
 from aloha_env import AlohaWarning, load_policy, load_scenario
 from aloha_env.benchmark import draw_curves, evaluate
-from aloha_env.benchmark.leaderboard import Board, standings, verify
+from aloha_env.benchmark.leaderboard import Board, migrate, standings, verify
+from aloha_env.benchmark.leaderboard.rules import TASKS
+from aloha_env.features.counts import CYCLES
 from aloha_env.scenarios.toml_files import scenario_from_dict, scenario_to_toml
 from aloha_env.simulation import simulator
 from aloha_env.support.files import read_json
@@ -62,12 +65,15 @@ def test_an_unfinished_run_resumes(tmp_path):
     assert after.tolist()[: len(before)] == before.tolist() != after.tolist()
 
 
-def test_a_board_lists_and_verifies():
+def test_a_board_of_the_first_rules_is_read_and_migrates(tmp_path, monkeypatch):
     board = Board(FIRST / "board")
-    (row,) = standings(board)["symmetric-5-fast"]["rows"]
+    ((result,),) = (entry.results for entry in board.entries())
     (stored,) = read_json(FIRST / "leaderboard.json", "leaderboard")["tasks"]["symmetric-5-fast"]["rows"]
-    assert (row["name"], row["score"]["value"]) == ("sample", pytest.approx(stored["score"]["value"]))
-    assert [check.outcome for check in verify(board, "sample")] == ["identical"]
+    assert np.mean(result.run_queues) == pytest.approx(stored["mean_queue"]["value"])
+    monkeypatch.setitem(TASKS, result.task, replace(TASKS[result.task], warmup=1600, slots=6400))
+    (moved,) = migrate(board, tmp_path).entry("sample").results
+    assert moved.policy_sha256 == result.policy_sha256
+    assert np.mean(moved.run_queues) == pytest.approx(np.mean(result.run_queues), rel=0.02)
 
 
 def test_a_scenario_beyond_the_papers_model_with_its_policy_and_results():
@@ -204,7 +210,7 @@ def test_a_scenario_with_real_devices_opens_as_it_was_written():
 
 def test_a_cell_in_whole_turns_plays_as_it_did():
     policy = load_policy(SAMPLES / "v5" / "cell.npz")
-    assert (policy.layout.whole_turns, policy.layout.has_more_inputs) == (True, True)
+    assert (policy.layout.whole_turns, policy.layout.tier) == (True, CYCLES)
     assert simulator(policy, policy.scenario, 2, 0).run(10_000).departures[:, :4].tolist() == [
         [5, 10, 2, 38],
         [0, 16, 29, 11],

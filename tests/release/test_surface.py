@@ -10,7 +10,7 @@ import pytest
 import surface
 from networks import RELEASES, SAMPLES
 
-from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
+from aloha_env.benchmark.leaderboard.rules import TASKS
 
 PINNED = {release: json.loads((SAMPLES / release / "surface.json").read_text()) for release in RELEASES}
 LAST = PINNED[RELEASES[-1]]

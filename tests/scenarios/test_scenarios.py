@@ -6,12 +6,11 @@ import pickle
 import numpy as np
 import pytest
 from hypothesis import given
-from networks import PAPER, TWO, any_scenarios, busy, scenarios
+from networks import PAPER, TWO, any_scenarios, busy, fit_channel, scenarios
 from scipy import integrate, special
 
 from aloha_env import AlohaError, AlohaWarning, Channel, Scenario, User, load_scenario
 from aloha_env.channels.fading import iid_channel, iid_rayleigh_channel, rayleigh_channel
-from aloha_env.channels.fitting import fit_channel
 from aloha_env.scenarios.builtin import BUILTIN_SCENARIOS
 from aloha_env.scenarios.toml_files import scenario_from_dict, scenario_to_dict, scenario_to_toml
 from aloha_env.support import limits

@@ -23,8 +23,7 @@ from aloha_env.benchmark import evaluate
 from aloha_env.policies import power_only
 from aloha_env.scenarios.toml_files import scenario_to_toml
 from aloha_env.training import AlohaVecEnv, export_policy, load_recipe, resume, train
-from aloha_env.training.trainers.checkpoints import load_checkpoint, save_checkpoint
-from aloha_env.training.trainers.imitation import imitate
+from aloha_env.training.trainers.gradients import imitate, load_checkpoint, save_checkpoint
 from aloha_env.training.trainers.models import make_env, make_model
 from aloha_env.training.trainers.run_folder import RunConfig, RunFolder
 
@@ -143,7 +142,7 @@ def test_a_short_training_beats_the_reference_and_fills_its_folder(tmp_path):
     )
     result, reference = (evaluate(p, scenario, effort=0.1) for p in (tmp_path / "policy.npz", "reference"))
     assert result.feasible
-    assert result.queue_difference(reference).high < 0
+    assert result.difference(reference).high < 0
     config = json.loads((tmp_path / "config.json").read_text())
     assert config["command"] == policy.metadata["command"] == "a command"
     assert config["versions"]["torch"] == torch.__version__
@@ -233,7 +232,7 @@ def test_training_without_tensorboard_says_so_and_nothing_else(tmp_path, cli, mo
 
 
 def test_a_network_copies_a_protocol_on_a_family(monkeypatch):
-    monkeypatch.setattr("aloha_env.training.trainers.imitation._SLOTS", 300)
+    monkeypatch.setattr("aloha_env.training.trainers.gradients._SLOTS", 300)
     family = load_scenario("strangers")
     recipe = load_recipe("ppo", family, agents=256, episode=100)
     model = make_model(recipe, make_env(recipe, family), 0)

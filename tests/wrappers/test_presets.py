@@ -13,8 +13,7 @@ from aloha_env import AlohaError, aloha_v0, load_scenario, wrappers
 from aloha_env.benchmark import record
 from aloha_env.envs.parallel import AlohaParallelEnv
 from aloha_env.policies import as_policy
-from aloha_env.scenarios.builtin import BUILTIN_SCENARIOS
-from aloha_env.scenarios.builtin_families import FAMILIES
+from aloha_env.scenarios.builtin import BUILTIN_SCENARIOS, FAMILIES
 from aloha_env.wrappers.presets import default_preset
 
 ACTIONS = (np.random.default_rng(0).random((300, 5)) < 0.2) * 4

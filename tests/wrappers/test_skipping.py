@@ -2,13 +2,13 @@
 
 import pickle
 import tracemalloc
+from functools import partial
 
 import gymnasium
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from networks import packets, shared, shared_scenarios, unslotted_scenarios
+from hypothesis import given, settings, strategies as st
+from networks import packets, quiet_scenarios, shared, shared_scenarios, unslotted_scenarios
 
 from aloha_env import AlohaError, aloha_v0, wrappers
 from aloha_env.policies import as_policy
@@ -67,6 +67,22 @@ def assert_both_forms_play_as_the_plain_loop(scenario, seed, slots):
 @given(st.one_of(shared_scenarios(), unslotted_scenarios()), st.integers(0, 99))
 def test_any_network(scenario, seed):
     assert_both_forms_play_as_the_plain_loop(scenario.replace(system="actual"), seed, 60)
+
+
+@settings(max_examples=20)
+@given(quiet_scenarios(), st.integers(0, 99))
+def test_networks_with_quiet_slots(scenario, seed):
+    assert_both_forms_play_as_the_plain_loop(scenario, seed, 150)
+
+
+@pytest.mark.parametrize("form", [aloha_v0.parallel_env, partial(aloha_v0.vector_env, 1)])
+def test_a_long_packet_takes_a_few_rows_and_a_reward_that_grows_is_summed_in_full(form):
+    scenario = shared(1, feedback="sense", packet_slots=200, objective="wait")
+    env = wrappers.skip_to_decisions(form(scenario))
+    env.reset(seed=0)
+    rewards = env.step({"user_0": (0, 1)} if form is aloha_v0.parallel_env else [[(0, 1)]])[1]
+    assert np.ravel(list(rewards.values()) if isinstance(rewards, dict) else rewards) == -(sum(range(201)) + 1)
+    assert env._log.spans[: env._log.progress[1]].tolist() == [1, 1, 197, 1, 1]
 
 
 @pytest.mark.parametrize("scenario", ["wifi-neighbours", "freshness", packets([0.004] * 2)], ids=str)

@@ -1,6 +1,6 @@
 """Score many candidates on the same networks, with the same luck."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,25 +8,25 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aloha_env.agents.cells.decisions import play_networks
+from aloha_env.accelerators import quiet_slots
+from aloha_env.agents.cells.decisions import Setup, decide_in_loop, new_states, setup_of, tables_of
 from aloha_env.agents.cells.layout import Layout, layout_for
 from aloha_env.agents.cells.policy import checked_weights
-from aloha_env.agents.cells.setup import Setup, new_states, setup_of, table_of
 from aloha_env.agents.power_control import PowerControl
 from aloha_env.dynamics.batches import networks_of, start_batch
 from aloha_env.dynamics.records import open_records
-from aloha_env.dynamics.state import ARRIVALS, Batch
+from aloha_env.dynamics.state import Batch
 from aloha_env.dynamics.streams import derive_seed, start_counters
 from aloha_env.errors import whole_number
-from aloha_env.loops.closed_loop import PolicyState
+from aloha_env.loops.closed_loop import deciding
 from aloha_env.loops.statistics import Pooling, Statistics
-from aloha_env.objectives.totals import Totals
-from aloha_env.policies.budget.penalty import PowerPenalty
+from aloha_env.objectives.totals import ARRIVALS, Totals
+from aloha_env.policies.budget.calibration import PowerPenalty
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
-from aloha_env.support.arrays import Array, FloatArray, aligned, apart
-from aloha_env.support.compiled import entry_point
-from aloha_env.support.threads import thread_count
+from aloha_env.support.arrays import Array, FloatArray, padded_copy
+from aloha_env.support.compiled import Binder
+from aloha_env.support.workers import thread_count
 
 _CALLS_FOR_A_CORE = 2  # so that all cores end at about the same time
 _MOST_SLOTS = 10**9  # so that no sum of waits overflows
@@ -104,22 +104,26 @@ def scores_on(runs: Runs, weights: ArrayLike, layout: Layout, threads: int | Non
     task = runs.scenario
     networks = runs.networks
     candidates = checked_weights(weights, layout, dimensions=2)
-    start, first_states = _start(task, layout, networks, runs.stream)
-    start = start.with_access(layout.access(task))
+    start = start_batch(task, networks, runs.stream).with_access(layout.access(task))
+    first_states = new_states(task, layout, networks)
+    first_counters = start_counters(derive_seed("policy", runs.stream), networks)
     if runs.full_queues:
         _fill_queues(start)
-    setup, play = _player(task, layout)
+    setup, binder = _prepared(task, layout)
+    play = quiet_slots.loop_for(task, networks, runs.stream)
 
     def losses_of(some: Array) -> list[float]:
         """One call plays them all. Python holds the GIL, so a call for each would keep other threads waiting."""
         candidate_of_run, copies = np.divmod(np.arange(len(some) * networks), networks)
-        batch = start.part(copies, apart)
-        states = PolicyState(*(apart(each[copies]) for each in first_states))
-        statistics = Statistics(batch, Pooling(len(some), candidate_of_run))
-        own_setup = setup._replace(table=aligned(setup.table))
-        tables = table_of(task, layout, some)
+        batch = start.part(copies, padded_copy)
+        states = padded_copy(first_states[copies])
+        states["cell"] = candidate_of_run[:, None]
+        counters = first_counters[copies]
+        own_setup = setup._replace(tables=tables_of(task, layout, some))
+        decide = deciding(binder, own_setup, states, counters, batch)
+        statistics = Statistics(batch, Pooling(len(some), candidate_of_run), task.own_objective is not None)
         for slots in filter(None, (runs.warmup, runs.slots)):
-            play(own_setup, tables, candidate_of_run, states, batch, statistics.of_all_runs, slots)
+            play(decide, batch, statistics.of_all_runs, candidate_of_run, slots)
             totals = statistics.close(slots)
         return [task.loss(own) + _power_charge(task, own) for own in totals.split(len(some))]
 
@@ -131,24 +135,11 @@ def scores_on(runs: Runs, weights: ArrayLike, layout: Layout, threads: int | Non
     return Scores(losses, len(candidates) * runs.agent_steps())
 
 
-def _start(task: Scenario, layout: Layout, networks: int, stream: int) -> tuple[Batch, PolicyState]:
-    batch = start_batch(task, networks, stream)
-    states = PolicyState(
-        memory=new_states(task, layout, networks),
-        counter=start_counters(derive_seed("policy", stream), networks),
-        now=np.zeros(networks, np.int64),
-    )
-    return batch, states
-
-
 @lru_cache(maxsize=8)
-def _player(task: Scenario, layout: Layout) -> tuple[Setup, Callable[..., None]]:
-    """Finding the compiled kernel takes as long as a short generation, so it is kept."""
-    setup = setup_of(task, layout, layout.first_weights(), PowerControl(np.ones(task.num_users)))
-    batch, states = _start(task, layout, 1, 0)
-    pooling = Pooling(1, np.arange(1))
-    example = (setup, setup.table[None], np.arange(1), states, batch, Statistics(batch, pooling).of_all_runs, 1)
-    return setup, entry_point(play_networks, *example)
+def _prepared(task: Scenario, layout: Layout) -> tuple[Setup, Binder]:
+    """Working these out takes as long as a short generation, so they are kept."""
+    setup = setup_of(task, layout, layout.first_weights()[None], PowerControl(np.ones(task.num_users)))
+    return setup, Binder(decide_in_loop)
 
 
 def _fill_queues(batch: Batch) -> None:

@@ -1,20 +1,27 @@
-"""CMA-ES over a cell's weights, from several starts."""
+"""CMA-ES over a cell's weights from several starts, with its curve and checkpoints in a run folder."""
 
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from cmaes import SepCMA
 
 from aloha_env.agents.cells.layout import layout_for
+from aloha_env.agents.cells.policy import CellPolicy, cell_policy
 from aloha_env.dynamics.streams import derive_seed
+from aloha_env.errors import notice, whole_number
 from aloha_env.scenarios.family import GROUP
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.variants import with_short_turns
+from aloha_env.support import progress
 from aloha_env.support.arrays import Array, FloatArray
+from aloha_env.support.files import pack, write_atomically
 from aloha_env.training.evolution.scoring import Runs, scores_on
-from aloha_env.training.evolution.settings import EvolutionRecipe
+from aloha_env.training.evolution.settings import EvolutionRecipe, start_cell
+from aloha_env.training.trainers.curve import CurveFiles, curve_point
+from aloha_env.training.trainers.run_folder import RunFolder, Trained, opened_checkpoint
 
 _JAMMED = math.log(2)  # a loss that rises by this much is a figure that is twice as bad
 _FIRST_LENGTH = 1 / 4  # of a run, as a share of the last
@@ -29,6 +36,7 @@ _RACE_MEMORY = 10  # generations
 _LARGEST_GENERATION = 0.15
 _END_OF_SEARCH = 1.05
 _END_OF_TRIAL = 1.1
+_FINALISTS = 5
 
 
 class Choice(NamedTuple):
@@ -46,14 +54,19 @@ class Search:
         self._recipe = recipe
         self._seed = seed
         scenario = with_short_turns(scenario) if recipe.whole_turns else scenario
-        self._stages = [
-            _accelerated(scenario, recipe.arrivals_per_slot * share) for share in np.geomspace(1, _LAST_STAGE, _STAGES)
-        ]
+        shares = np.geomspace(1, _LAST_STAGE, _STAGES)
+        self._stages = [_accelerated(scenario, recipe.arrivals_per_slot * share) for share in shares]
         self._origin = self.layout.first_weights(seed)
         self._scales = self.layout.scales()
-        self._optimisers = [_new_optimiser(self.layout.size, recipe) for _ in range(recipe.starts)]
+        self._optimisers = [_new_optimiser(int((self._scales > 0).sum()), recipe) for _ in range(recipe.starts)]
         self._recent_losses = np.zeros(recipe.starts)
         """Each start's median loss in its last generations. All play the same runs, so these compare."""
+
+    def begin(self) -> None:
+        """In place of `restore`."""
+        if self._recipe.start:
+            cell = start_cell(self._recipe.start)
+            self._origin = self.layout.weights_like(cell.layout, cell.weights)
 
     @property
     def fewest_steps(self) -> int:
@@ -88,7 +101,7 @@ class Search:
             optimiser.reseed_rng(derive_seed(f"start {start} in generation {generation}", self._seed) % 2**32)
             _set_spread(optimiser, recipe.step_size / recipe.narrowing**progress)
             moves = np.array([optimiser.ask() for _ in range(optimiser.population_size)])
-            candidates = self._origin + self._scales * moves
+            candidates = self._moved(moves)
             losses = self._losses(candidates, all_runs)
             decay = recipe.weight_decay * np.square(moves).mean(axis=1)
             optimiser.tell(list(zip(moves, (losses + decay).tolist(), strict=True)))
@@ -100,7 +113,13 @@ class Search:
 
     def weights(self) -> FloatArray:
         """The centre of the leading start's candidates."""
-        return self._origin + self._scales * self._optimisers[self._recent_losses.argmin()].mean
+        return self._moved(self._optimisers[self._recent_losses.argmin()].mean)
+
+    def _moved(self, moves: Array) -> FloatArray:
+        """`moves` has a number for each weight whose scale is not 0."""
+        of_all = np.zeros((*moves.shape[:-1], self.layout.size))
+        of_all[..., self._scales > 0] = moves
+        return self._origin + self._scales * of_all
 
     def choose(self, finalists: Sequence[Array]) -> Choice:
         """The best on fresh runs, of those that do not jam late in long runs from full queues. If all do, the least.
@@ -128,7 +147,7 @@ class Search:
 
     def state(self) -> dict[str, Array]:
         """All numbers of the optimisers. The library's own way to save them is a pickle."""
-        return {"recent_losses": self._recent_losses} | {
+        return {"recent_losses": self._recent_losses, "origin": self._origin} | {
             f"{start}/{name}": np.asarray(value)
             for start, optimiser in enumerate(self._optimisers)
             for name, value in _numbers_of(optimiser).items()
@@ -137,6 +156,7 @@ class Search:
     def restore(self, steps: int, state: Mapping[str, Array]) -> None:
         """Raises `KeyError` or `ValueError` if the state is another search's."""
         self.steps = steps
+        self._origin = state.get("origin", self._origin).reshape(self.layout.size)
         del self._optimisers[max(state["recent_losses"].size, 1) :]
         self._recent_losses = state["recent_losses"].astype(float).reshape(len(self._optimisers))
         for start, optimiser in enumerate(self._optimisers):
@@ -192,3 +212,71 @@ def _numbers_of(optimiser: SepCMA) -> dict[str, Any]:
     """Without its record of past losses, which starts as uninitialised memory and only serves `should_stop`."""
     numbers = {name: value for name, value in vars(optimiser).items() if isinstance(value, int | float | np.ndarray)}
     return {name: value for name, value in numbers.items() if name != "_funhist_values"}
+
+
+class Evolution:
+    def __init__(self, scenario: Scenario, recipe: EvolutionRecipe, seed: int) -> None:
+        scenario.check_objective()
+        self._scenario = scenario
+        self._recipe = recipe
+        self._search = Search(scenario, recipe, seed)
+        self._effort = min(recipe.calibration_effort, 1.0) / 16
+        self._curve: list[dict[str, float]] = []
+        self._centres: list[Array] = []  # the weights at each point of the curve
+
+    def learn(self, folder: RunFolder) -> Trained:
+        search = self._search
+        recipe = self._recipe
+        if checkpoint := folder.latest_checkpoint():
+            self._load(checkpoint)
+        else:
+            search.begin()
+        if recipe.steps < search.fewest_steps:
+            notice(
+                f"This search needs at least {search.fewest_steps:,} steps to keep within 10% of its budget, and has "
+                f"{recipe.steps:,}. Raise steps, or lower the settings population, networks or slots."
+            )
+        files = CurveFiles(folder.path, self._scenario, "evolved", self._effort)
+        interval = recipe.steps / recipe.checkpoints
+        with progress.task("Evolving", recipe.steps) as advance:
+            advance(search.steps)
+            while not search.is_over:
+                before = search.steps
+                search.step()
+                advance(search.steps - before)
+                if search.steps // interval > before // interval or search.is_over:
+                    self._record(folder)
+                    files.write(self._curve)
+        files.write(self._curve, is_final=True)
+        best = self._best()
+        return Trained(best, search.steps, shaped_reward=False)
+
+    def _policy(self, weights: Array) -> CellPolicy:
+        return cell_policy(weights, self._scenario, self._search.layout)
+
+    def _best(self) -> CellPolicy:
+        """The search wanders about its optimum, so the mean of its last centres is a finalist too."""
+        finalists = [*self._centres[-_FINALISTS:], np.mean(self._centres[-3:], axis=0)]
+        choice = self._search.choose(finalists)
+        if choice.jams:
+            notice(
+                f"Every policy that the search found for {self._scenario.name} does over twice as badly in long runs "
+                "from full queues. Train again with more steps, or raise the setting full_queues."
+            )
+        return self._policy(finalists[choice.finalist])
+
+    def _record(self, folder: RunFolder) -> None:
+        search = self._search
+        self._centres.append(search.weights())
+        with progress.muted():
+            point = curve_point(self._policy(self._centres[-1]), self._scenario, self._effort)
+        self._curve.append({"steps": search.steps, **point})
+        header = {"format_version": 4, "steps": search.steps, "curve": self._curve}
+        arrays = {"centres": np.array(self._centres), **search.state()}
+        write_atomically(folder.checkpoint(search.steps), pack("checkpoint", header, arrays))
+
+    def _load(self, path: Path) -> None:
+        with opened_checkpoint(path) as (header, arrays):
+            self._curve = [{key: float(value) for key, value in point.items()} for point in header["curve"]]
+            self._centres = list(arrays["centres"].reshape(len(self._curve), self._search.layout.size))
+            self._search.restore(whole_number("steps", header["steps"], 0), arrays)

@@ -3,11 +3,15 @@
 import math
 from typing import Any, ClassVar, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field
 
-from aloha_env.agents.cells.layout import layout_for
-from aloha_env.errors import invalid, unknown
-from aloha_env.features.tables import INPUTS, has_arrivals
+from aloha_env.agents.cells.layout import Layout, layout_for
+from aloha_env.agents.cells.policy import CellPolicy
+from aloha_env.agents.policy_files import load_policy
+from aloha_env.errors import AlohaError, unknown, validated
+from aloha_env.features.selection import FRAME_INPUTS, INPUTS, has_arrivals
+from aloha_env.policies.shipped import evolved
+from aloha_env.scenarios.builtin import BUILTIN_SCENARIOS, FAMILIES
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.variants import with_short_turns
 
@@ -15,6 +19,7 @@ _AGENTS_IN_A_SCORE = 50
 _CROWD = 50  # agents
 _LONG_PACKETS_IN_A_RUN = 1200
 _FEWEST_GENERATIONS = 50
+_STEPS_FOR_A_SLOT_OF_A_TURN = 900_000_000
 _MOST_SHORTENING = 0.35
 _COUNTS_OF_CYCLES = ["acks_over_cycle", "turns_over_cycle", "idle_run", "failures"]
 
@@ -32,6 +37,8 @@ class EvolutionRecipe(BaseModel):
     """With so many turns in a frame, the cell also recalls its last two frames. 0 leaves that out."""
     whole_turns: bool = False
     """Whether it decides only when a turn begins."""
+    start: str | None = None
+    """A cell to go on from: a policy file, or the name of a task that has an `evolved` one."""
     population: int = Field(default=48, ge=4, le=4096)
     step_size: float = Field(default=0.5, gt=0, le=100)
     """The first spread of the candidates' weights."""
@@ -56,11 +63,13 @@ class EvolutionRecipe(BaseModel):
 
     @property
     def format_version(self) -> int:
+        if self.start or "situation" in str(self.inputs):
+            return 6
         return 5 if self.whole_turns or set(self.inputs or ()) - set(INPUTS) else 4
 
     def to_dict(self) -> dict[str, Any]:
-        """Without the setting that older releases do not know, if it is unused."""
-        return self.model_dump(exclude=set() if self.whole_turns else {"whole_turns"})
+        """Without those settings that older releases do not know, if they are unused."""
+        return self.model_dump(exclude={key for key in ("whole_turns", "start") if not getattr(self, key)})
 
     def settings(self) -> list[str]:
         """What `changed` accepts."""
@@ -69,14 +78,7 @@ class EvolutionRecipe(BaseModel):
     def changed(self, **changes: Any) -> "EvolutionRecipe":
         for key in changes.keys() - self.settings():
             raise unknown("training setting", key, self.settings())
-        return checked_evolution_recipe(self.model_dump() | changes)
-
-
-def checked_evolution_recipe(values: object) -> EvolutionRecipe:
-    try:
-        return EvolutionRecipe.model_validate(values)
-    except ValidationError as error:
-        raise invalid("Bad training setting", error) from error
+        return validated(EvolutionRecipe, self.model_dump() | changes, "Bad training setting")
 
 
 def evolution_recipe(scenario: Scenario | None, **changes: Any) -> EvolutionRecipe:
@@ -85,10 +87,26 @@ def evolution_recipe(scenario: Scenario | None, **changes: Any) -> EvolutionReci
     Fewer `steps` also make the runs fewer and shorter, so that enough generations are left.
     """
     usual = EvolutionRecipe() if scenario is None else _for_its_size(scenario, changes.get("whole_turns"))
+    if scenario is not None and (start := usual.changed(**changes).start):
+        usual = _going_on_from(start_cell(start).layout, usual)
     share = usual.changed(**changes).steps / usual.steps
     factor = min(max(math.sqrt(share), _MOST_SHORTENING), 1.0)
     shortened = {"networks": math.ceil(factor * usual.networks), "slots": max(round(factor * usual.slots), 16)}
     return usual.changed(**shortened | changes)
+
+
+def start_cell(start: str) -> CellPolicy:
+    cell = evolved(start) if start in (*FAMILIES, *BUILTIN_SCENARIOS) else load_policy(start)
+    if not isinstance(cell, CellPolicy):
+        raise AlohaError(f"The setting start takes a cell, and {start} is none. Name a policy that evolve has made.")
+    return cell
+
+
+def _going_on_from(layout: Layout, recipe: EvolutionRecipe) -> EvolutionRecipe:
+    """The search keeps the cell's own way of counting, and stays near it."""
+    more = [name for name in recipe.inputs or () if layout.frame or name not in FRAME_INPUTS]
+    kept = {"frame": layout.frame, "whole_turns": layout.whole_turns}
+    return recipe.changed(inputs=[*dict.fromkeys([*layout.inputs, *more])], starts=1, step_size=0.2, **kept)
 
 
 def _for_its_size(scenario: Scenario, whole_turns: bool | None) -> EvolutionRecipe:
@@ -97,8 +115,8 @@ def _for_its_size(scenario: Scenario, whole_turns: bool | None) -> EvolutionReci
     scenario = with_short_turns(scenario) if layout.whole_turns else scenario
     recipe = _for_its_kind(scenario).changed(inputs=list(layout.inputs), whole_turns=layout.whole_turns)
     recipe = _with_more_inputs(recipe, scenario)
-    if scenario.packet_slots > 1:
-        slots = max(_LONG_PACKETS_IN_A_RUN * scenario.packet_slots, EvolutionRecipe().slots)
+    if scenario.longest_packet > 1:
+        slots = max(_LONG_PACKETS_IN_A_RUN * scenario.longest_packet, EvolutionRecipe().slots)
         recipe = recipe.changed(slots=slots if scenario.is_known else min(slots, recipe.slots))
     mean_slots = recipe.slots // 2
     generation = recipe.population * recipe.networks * scenario.num_agents * mean_slots
@@ -106,8 +124,14 @@ def _for_its_size(scenario: Scenario, whole_turns: bool | None) -> EvolutionReci
 
 
 def _with_more_inputs(recipe: EvolutionRecipe, scenario: Scenario) -> EvolutionRecipe:
-    """They leave less to discover, so one start does, in fewer steps."""
-    if "deadline_slots" in scenario.device_keys:
+    """They leave less to discover, so one start does."""
+    if recipe.whole_turns and recipe.frame and scenario.keeps_time_by_acks and has_arrivals(scenario):
+        more = [*_COUNTS_OF_CYCLES, "situation"]
+        steps = _STEPS_FOR_A_SLOT_OF_A_TURN * min(scenario.turn_slots, 36) // (4 if scenario.is_known else 1)
+        recipe = recipe.changed(start="wifi-54", steps=steps)  # from nothing, a search settles on a fixed frame
+        if not scenario.is_known:
+            recipe = recipe.changed(networks=12, slots=min(recipe.slots, 600 * scenario.turn_slots), full_queues=0.0)
+    elif "deadline_slots" in scenario.device_keys:
         more = ["slots_left"]
         recipe = recipe.changed(steps=1_000_000_000)
     elif recipe.whole_turns and recipe.frame:

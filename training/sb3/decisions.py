@@ -13,7 +13,7 @@ from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import ActorCriticPolicy
 
-from aloha_env.dynamics.layout import QUEUE
+from aloha_env.dynamics.fields import QUEUE
 from aloha_env.objectives import objective_of
 from aloha_env.support.arrays import Array, FloatArray
 

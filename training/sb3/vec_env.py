@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from aloha_env.envs.draws import typical_total
-from aloha_env.envs.settings import forward_settings
+from aloha_env.envs.base import forward_settings, typical_total
 from aloha_env.errors import AlohaError, notice
+from aloha_env.policies import as_policy, scale_to_budget
+from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import Array
 from aloha_env.wrappers.forms import is_our_mask
 
@@ -122,3 +123,16 @@ class AlohaVecEnv(VecEnv):
 
 
 forward_settings(AlohaVecEnv, "env")
+
+
+def export_policy(
+    model: Any, env: Any = None, scenario: Scenario | None = None, calibrate: bool = True, effort: float = 1.0
+) -> Any:
+    """`as_policy`, followed by `scale_to_budget` if `calibrate`.
+
+    `env` is the wrapped environment that the model was trained on, and defaults to the model's own. The model's
+    `VecNormalize` and `VecFrameStack` apply either way. `scenario` is what the policy is for, if that differs from the
+    one that the environment was made with.
+    """
+    policy = as_policy(model, env, scenario=scenario)
+    return scale_to_budget(policy, effort=effort) if calibrate else policy

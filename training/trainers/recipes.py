@@ -6,15 +6,15 @@ import tomllib
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field
 
-from aloha_env.errors import AlohaError, MissingExtraError, choose, invalid, unknown
+from aloha_env.errors import AlohaError, MissingExtraError, choose, unknown, validated
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.legacy import Tdma
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
-from aloha_env.training.evolution.settings import EvolutionRecipe, checked_evolution_recipe, evolution_recipe
-from aloha_env.training.trainers.feature_recipes import feature_layers
+from aloha_env.scenarios.variants import with_short_turns
+from aloha_env.training.evolution.settings import EvolutionRecipe, evolution_recipe
 from aloha_env.wrappers.presets import default_preset
 
 _TEACHERS_OF_VERSION_3 = ("", "channel-holding", "channel-holding-memory", "tdma")
@@ -42,15 +42,7 @@ _MODEL_SETTINGS = {
         *("exploration_fraction", "exploration_initial_eps", "exploration_final_eps"),
     ),
 }
-_COUNTS = (
-    "n_steps",
-    "batch_size",
-    "n_epochs",
-    "buffer_size",
-    "train_freq",
-    "gradient_steps",
-    "target_update_interval",
-)
+_COUNTS = ("n_steps", "batch_size", "n_epochs", "buffer_size", "train_freq", "gradient_steps", "target_update_interval")
 
 
 class Recipe(BaseModel):
@@ -118,16 +110,13 @@ class Recipe(BaseModel):
     def to_dict(self) -> dict[str, Any]:
         """Without the settings that it leaves alone and older releases do not know."""
         unused = [] if self.is_of_version_3 else ["episode", "skip_repeats"]
-        return self.model_dump(
-            exclude={*unused, *(key for key in ("features", "whole_turns", "habit") if not getattr(self, key))}
-        )
+        unused += [key for key in ("features", "whole_turns", "habit") if not getattr(self, key)]
+        return self.model_dump(exclude=set(unused))
 
     def settings(self) -> list[str]:
         """What `changed` accepts."""
-        return [
-            *(key for key in type(self).model_fields if key not in ("algorithm", "model")),
-            *_MODEL_SETTINGS[self.algorithm],
-        ]
+        own = [key for key in type(self).model_fields if key not in ("algorithm", "model")]
+        return [*own, *_MODEL_SETTINGS[self.algorithm]]
 
     def changed(self, **changes: Any) -> "Recipe":
         """A copy in which each change sets a field, or else a setting of the model."""
@@ -141,7 +130,7 @@ class Recipe(BaseModel):
 
 def recipe_from_dict(values: object) -> Recipe | EvolutionRecipe:
     is_evolution = isinstance(values, dict) and values.get("algorithm") == "evolve"
-    return checked_evolution_recipe(values) if is_evolution else checked_recipe(values)
+    return validated(EvolutionRecipe, values, "Bad training setting") if is_evolution else checked_recipe(values)
 
 
 def require_stable_baselines() -> None:
@@ -150,10 +139,7 @@ def require_stable_baselines() -> None:
 
 
 def checked_recipe(values: object) -> Recipe:
-    try:
-        recipe = Recipe.model_validate(values)
-    except ValidationError as error:
-        raise invalid("Bad training setting", error) from error
+    recipe: Recipe = validated(Recipe, values, "Bad training setting")
     for key, value in recipe.model.items():
         if key in _COUNTS and not (isinstance(value, int) and 1 <= value <= 10**8):
             raise AlohaError(f"Bad training setting {key}: it must be a whole number from 1 to 100,000,000.")
@@ -162,9 +148,8 @@ def checked_recipe(values: object) -> Recipe:
         choose(f"{recipe.algorithm} setting", key, _MODEL_SETTINGS[recipe.algorithm])
         if value < 0:
             raise AlohaError(f"Bad training setting {key}: it must not be negative.")
-    if recipe.queue_baseline and (
-        recipe.algorithm == "dqn" or recipe.reward != "raw" or recipe.model.get("gamma") == 1
-    ):
+    suits_a_baseline = recipe.algorithm != "dqn" and recipe.reward == "raw" and recipe.model.get("gamma") != 1
+    if recipe.queue_baseline and not suits_a_baseline:
         raise AlohaError("Bad training setting queue_baseline: it needs ppo or a2c, the raw reward, and gamma below 1.")
     if recipe.imitate and (recipe.algorithm == "dqn" or recipe.task != "full"):
         raise AlohaError("Bad training setting imitate: it needs ppo or a2c, and the full task.")
@@ -185,6 +170,11 @@ def _check_for_decisions(recipe: Recipe) -> None:
     for key in ("imitate", "queue_baseline", "local_ratio"):
         if getattr(recipe, key):
             raise AlohaError(f"Bad training setting {key}: it does not go with features. Leave one of them out.")
+
+
+def default_algorithm(scenario: Scenario) -> str:
+    """What `train` uses unless told. Where groups have their own airtime, PPO may starve some of them."""
+    return "evolve" if scenario.has_own_packets or scenario.has_duty_cycles else "ppo"
 
 
 def load_recipe(algorithm: str = "ppo", scenario: ScenarioLike | None = None, **changes: Any) -> Any:
@@ -261,3 +251,31 @@ def _for_known_neighbours(scenario: Scenario) -> dict[str, Any]:
     period = period if period <= _LONGEST_CLOCK else max(frames)
     history = 0 if takes_turns or scenario.num_agents == 1 else 3
     return {"clock": period * (period > 1), "user_id": takes_turns, "history": history}
+
+
+def feature_layers(tuned: dict[str, Any], scenario: Scenario | None, whole_turns: bool) -> list[dict[str, Any]]:
+    """Later ones override earlier ones. `episode` and `steps` are tuned for packets of one slot."""
+    if scenario is None or not scenario.has_fixed_packets:
+        return [tuned["common"], tuned["exponential"]]
+    settings = {key: value for table in ("common", *_tables_for(scenario)) for key, value in tuned[table].items()}
+    played = with_short_turns(scenario) if whole_turns else scenario
+    settings["whole_turns"] = whole_turns
+    longer = {key: settings[key] * played.longest_packet for key in ("episode", "steps")}
+    return [settings, longer]
+
+
+def _tables_for(scenario: Scenario) -> list[str]:
+    objective = objective_of(scenario)
+    if objective.weighs_queues:
+        return ["queues"]
+    if objective.keeps_ages:
+        return ["ages"]
+    if not objective.wants_regular_service:
+        if any(isinstance(kind.legacy, Tdma) for kind in scenario.drawn_kinds):
+            return ["throughput", "beside-tdma"]
+        if scenario.bands > 1:
+            return ["throughput", "bands"]
+        return ["throughput", "unheard"] if scenario.feedback == "ack" else ["throughput"]
+    if scenario.senses and not scenario.hidden:
+        return ["beside-legacy" if scenario.has_legacy_users else "sensing"]
+    return ["slotted" if scenario.is_slotted else "waits"]

@@ -15,9 +15,8 @@ from aloha_env.errors import AlohaError, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import scenario_from_dict, scenario_to_dict
 from aloha_env.support import limits
-from aloha_env.support.archives import unpack
 from aloha_env.support.arrays import Array
-from aloha_env.support.files import PathLike, make_folder, read_bytes, read_json, write_json
+from aloha_env.support.files import PathLike, make_folder, read_bytes, read_json, unpack, write_json
 from aloha_env.training.evolution.settings import EvolutionRecipe
 from aloha_env.training.trainers.recipes import Recipe, recipe_from_dict
 from aloha_env.version import ENVIRONMENT_VERSION, __version__
@@ -47,9 +46,7 @@ def opened_checkpoint(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str
     try:
         yield header, arrays
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        raise AlohaError(
-            f"{path} does not fit this run's settings. Remove it to resume from an earlier one."
-        ) from error
+        raise AlohaError(f"{path} does not fit this run's settings. Remove it, and an earlier one resumes.") from error
 
 
 class RunFolder:
@@ -76,20 +73,14 @@ class RunFolder:
         try:
             lock.acquire(timeout=0)
         except Timeout as error:
-            raise AlohaError(
-                f"Another process is training in {self.path}. Wait for it, or choose another folder."
-            ) from error
+            raise AlohaError(f"Another process is training in {self.path}. Wait, or choose another folder.") from error
         try:
             yield
         finally:
             lock.release()
 
     def write_config(self, config: RunConfig) -> None:
-        versions = {
-            "aloha-env": __version__,
-            "environment": ENVIRONMENT_VERSION,
-            "python": platform.python_version(),
-        }
+        versions = {"aloha-env": __version__, "environment": ENVIRONMENT_VERSION, "python": platform.python_version()}
         scenario = scenario_to_dict(config.scenario)
         content = {
             "format_version": max(scenario["format_version"], config.recipe.format_version),

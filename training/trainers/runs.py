@@ -1,26 +1,21 @@
 """A training run from start to exported policy."""
 
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 from aloha_env.agents.policy_files import load_policy, save_policy
 from aloha_env.baselines.names import policy_kind
 from aloha_env.errors import AlohaError, whole_number
 from aloha_env.policies import scale_to_budget
-from aloha_env.policies.budget.starvation import check_service
+from aloha_env.policies.budget.diagnosis import check_service
 from aloha_env.scenarios.builtin import DEFAULT_SCENARIO
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_scenario
 from aloha_env.support.files import PathLike
-from aloha_env.training.evolution.learner import Evolution
+from aloha_env.training.evolution.search import Evolution
 from aloha_env.training.evolution.settings import EvolutionRecipe
-from aloha_env.training.trainers.recipes import Recipe, load_recipe, require_stable_baselines
-from aloha_env.training.trainers.run_folder import RunConfig, RunFolder, Trained
-
-
-class Learner(Protocol):
-    def learn(self, folder: RunFolder) -> Trained:
-        """Go on from the folder's last checkpoint, if it has one, to the end."""
+from aloha_env.training.trainers.recipes import Recipe, default_algorithm, load_recipe, require_stable_baselines
+from aloha_env.training.trainers.run_folder import RunConfig, RunFolder
 
 
 def train(
@@ -35,12 +30,13 @@ def train(
     `command` is recorded as the way to repeat the run.
     """
     loaded = load_scenario(scenario)
-    config = RunConfig(loaded, recipe or load_recipe(scenario=loaded), whole_number("seed", seed, 0), command)
+    recipe = recipe or load_recipe(default_algorithm(loaded), loaded)
+    config = RunConfig(loaded, recipe, whole_number("seed", seed, 0), command)
     folder = RunFolder(out)
     folder.require_unused()
     learner = _learner(config)  # bad settings fail here, before anything is written
     if teacher := _teacher(config):
-        from aloha_env.training.trainers.imitation import teacher_for
+        from aloha_env.training.trainers.gradients import teacher_for
 
         teacher_for(teacher, loaded)
     with folder.locked():
@@ -70,7 +66,8 @@ def _teacher(config: RunConfig) -> str:
     return config.recipe.imitate if isinstance(config.recipe, Recipe) else ""
 
 
-def _learner(config: RunConfig) -> Learner:
+def _learner(config: RunConfig) -> Any:
+    """Its `learn(folder)` goes on from the last checkpoint, if there is one, and returns what is `Trained`."""
     if isinstance(config.recipe, EvolutionRecipe):
         return Evolution(config.scenario, config.recipe, config.seed)
     require_stable_baselines()
@@ -79,7 +76,7 @@ def _learner(config: RunConfig) -> Learner:
     return GradientLearner(config.scenario, config.recipe, config.seed)
 
 
-def _finish(folder: RunFolder, config: RunConfig, learner: Learner) -> Any:
+def _finish(folder: RunFolder, config: RunConfig, learner: Any) -> Any:
     trained = learner.learn(folder)
     metadata = {
         "command": config.command,

@@ -12,20 +12,45 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.agents.actors import history
-from aloha_env.dynamics.fields import action_fields, observation_fields
-from aloha_env.dynamics.layout import ACTION_WIDTH, OBSERVATION_WIDTH, POWER, PREVIOUS_THRESHOLD, STATE, THRESHOLD
-from aloha_env.dynamics.spaces import ROUNDING
+from aloha_env.dynamics import fields
+from aloha_env.dynamics.fields import ROUNDING
 from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import limits
 from aloha_env.support.arrays import Array, FloatArray, IntArray
 
-if TYPE_CHECKING:
-    from aloha_env.features.tracker import FeatureSet
+OUTCOME_NAMES = ("idle", "heard_ack", "own_ack", "heard_collision", "own_collision")
+OUTCOMES = len(OUTCOME_NAMES)
+LONGEST = 32
 
-CHANNEL_STATE = 1 + STATE
-BAND_DIMENSION = ACTION_WIDTH  # of a continuous action
+
+def outcome(heard: Any, passed: Any) -> Any:
+    """0 idle; 1 an ACK and 3 a collision below the user's threshold; 2 and 4 if it `passed` that."""
+    return (heard != fields.IDLE) * (2 * heard - 1 + passed)
+
+
+def last_outcome(observations: IntArray) -> IntArray:
+    passed = observations[..., fields.PREVIOUS_STATE] >= observations[..., fields.PREVIOUS_THRESHOLD]
+    return outcome(observations[..., fields.FEEDBACK], passed)
+
+
+def is_a_repeat(newest: Any, before: Any) -> Any:
+    """Of an ACK."""
+    return (newest == before) & ((newest == 1) | (newest == 2))
+
+
+def remembered(record: IntArray, observations: IntArray, skip_repeats: bool) -> IntArray:
+    """The (..., slots) record, newest first, once the outcome that `observations` shows has joined it."""
+    newest = last_outcome(observations)[..., None]
+    longer = np.concatenate([newest, record[..., :-1]], axis=-1)
+    return np.where(is_a_repeat(newest, record[..., :1]), record, longer) if skip_repeats else longer
+
+
+if TYPE_CHECKING:
+    from aloha_env.features.selection import FeatureSet
+
+CHANNEL_STATE = 1 + fields.STATE
+BAND_DIMENSION = fields.ACTION_WIDTH  # of a continuous action
 GAUSSIANS = ("gaussian", "tanh-gaussian")
 
 
@@ -105,9 +130,9 @@ class Lookup:
 def from_unit_box(actions: Array, silent: Any, peak_power: float, curve: float, bands: int = 1) -> list[Array]:
     """The thresholds, powers and perhaps bands that actions in [-1, 1] stand for."""
     unit = (np.clip(actions, -1.0, 1.0) + 1.0) / 2
-    threshold = np.minimum(np.floor(unit[..., THRESHOLD] * (silent + 1)), silent)
+    threshold = np.minimum(np.floor(unit[..., fields.THRESHOLD] * (silent + 1)), silent)
     band = [np.minimum(np.floor(unit[..., BAND_DIMENSION] * bands), bands - 1)] if bands > 1 else []
-    return [threshold, peak_power * unit[..., min(POWER, unit.shape[-1] - 1)] ** curve, *band]
+    return [threshold, peak_power * unit[..., min(fields.POWER, unit.shape[-1] - 1)] ** curve, *band]
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +150,8 @@ class Encoder:
     peak_power: float = 0.0
     skip_repeats: bool = False
     bands: int = 1
-    observation_width: int = OBSERVATION_WIDTH
-    action_width: int = ACTION_WIDTH
+    observation_width: int = fields.OBSERVATION_WIDTH
+    action_width: int = fields.ACTION_WIDTH
     named: "FeatureSet | None" = None
     """Those of `wrappers.features`. They come first in what the network sees, where `features` gives zeros."""
     needs_a_packet: bool = False
@@ -136,14 +161,14 @@ class Encoder:
     """
 
     def __post_init__(self) -> None:
-        is_power_alone = self.dimensions == 1 and self.action_width == ACTION_WIDTH
+        is_power_alone = self.dimensions == 1 and self.action_width == fields.ACTION_WIDTH
         is_continuous = is_power_alone or self.dimensions == self.action_width
         if is_continuous == bool(self.branches) or min(self.branches, default=1) < 1:
             raise AlohaError("The wrappers' description must give either discrete or continuous actions.")
         outcomes = set(self.memory_sizes[1:])
         fits = (
             self.choices.width == self.action_width * math.prod(self.branches)
-            and outcomes <= {history.OUTCOMES}
+            and outcomes <= {OUTCOMES}
             and self.history_slots >= 0
             and self.named_width <= self.features.width
         )
@@ -160,7 +185,8 @@ class Encoder:
     def shows_empty_actions(self) -> bool:
         """Whether the action of a user without a packet can change what it sees or does later."""
         tables = [table for lookup in (self.features, self.choices) for _, table in lookup.parts]
-        reads_its_threshold = self.history_slots or any(table.shape[1 + PREVIOUS_THRESHOLD] > 1 for table in tables)
+        thresholds = (table.shape[1 + fields.PREVIOUS_THRESHOLD] for table in tables)
+        reads_its_threshold = self.history_slots or any(count > 1 for count in thresholds)
         return bool(reads_its_threshold) or self.bands > 1
 
     def examples(self, count: int) -> FloatArray:
@@ -182,7 +208,7 @@ class Encoder:
 
     @property
     def power_dimension(self) -> int:
-        return min(POWER, self.dimensions - 1)
+        return min(fields.POWER, self.dimensions - 1)
 
     @property
     def history_slots(self) -> int:
@@ -196,7 +222,7 @@ class Encoder:
     def next_memory(self, memory: IntArray, observations: IntArray) -> IntArray:
         """The (..., phase and record) that follow these observations."""
         record = memory[..., 1:]
-        record = history.remembered(record, observations, self.skip_repeats) if self.history_slots else record
+        record = remembered(record, observations, self.skip_repeats) if self.history_slots else record
         return np.concatenate([(memory[..., :1] + 1) % self.memory_sizes[0], record], axis=-1)
 
     def output_width(self, output: str) -> int:
@@ -241,7 +267,7 @@ class Encoder:
     def continuous(self, actions: Array, given_threshold: Array, silent: Any) -> list[Array]:
         """Thresholds, powers and perhaps bands from (..., dimensions) actions, which are clipped to their space."""
         if self.curve is None:
-            threshold = np.ceil(actions[..., THRESHOLD]).clip(0, silent)
+            threshold = np.ceil(actions[..., fields.THRESHOLD]).clip(0, silent)
             power = actions[..., self.power_dimension].clip(0, self.peak_power)
             band = [np.floor(actions[..., BAND_DIMENSION]).clip(0, self.bands - 1)] if self.bands > 1 else []
         else:
@@ -251,5 +277,8 @@ class Encoder:
 
 def layout_of(scenario: Scenario) -> dict[str, Any]:
     """The arguments of an `Encoder` that the scenario tells, and a policy file therefore leaves out."""
-    widths = {"observation_width": len(observation_fields(scenario)), "action_width": len(action_fields(scenario))}
+    widths = {
+        "observation_width": len(fields.observation_fields(scenario)),
+        "action_width": len(fields.action_fields(scenario)),
+    }
     return {"bands": scenario.bands, **widths}

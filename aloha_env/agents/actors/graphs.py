@@ -72,9 +72,7 @@ class Graph:
             raise AlohaError(f"onnxruntime refuses the graph: {error}") from error
 
         def call(*inputs: Array) -> list[Array]:
-            feed = {
-                name: array.astype(kind, copy=False) for (name, kind), array in zip(types.items(), inputs, strict=True)
-            }
+            feed = {name: array.astype(types[name], copy=False) for name, array in zip(types, inputs, strict=True)}
             try:
                 return session.run(None, feed)
             except Exception as error:

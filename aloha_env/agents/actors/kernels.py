@@ -4,29 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.agents.actors import history
+from aloha_env.agents.actors import encoder
 from aloha_env.agents.actors.encoder import FlatLookup
-from aloha_env.agents.compiled_control import controlled_power, is_admitted
+from aloha_env.agents.compiled_agent import controlled_power, is_admitted
 from aloha_env.agents.power_control import PowerLimits
-from aloha_env.dynamics.airtime import is_free
-from aloha_env.dynamics.layout import (
-    FEEDBACK,
-    NO_COLUMN,
-    POWER,
-    PREVIOUS_STATE,
-    PREVIOUS_THRESHOLD,
-    QUEUE,
-    STATE,
-    THRESHOLD,
-)
+from aloha_env.dynamics import fields
+from aloha_env.dynamics.chances import is_free
 from aloha_env.dynamics.streams import INCREMENT, RESOLUTION, high_half, scramble
 from aloha_env.features.tracker import observe, write_features
 from aloha_env.loops.stepped import Stage, step_run
 from aloha_env.support.arrays import Array
 from aloha_env.support.compiled import inlined, kernel, unsigned
 
-_outcome = inlined(history.outcome)
-_is_a_repeat = inlined(history.is_a_repeat)
+_outcome = inlined(encoder.outcome)
+_is_a_repeat = inlined(encoder.is_a_repeat)
 
 
 class Rules(NamedTuple):
@@ -41,7 +32,7 @@ class Rules(NamedTuple):
     skip_repeats: bool
 
 
-class Coding(NamedTuple):
+class LookupCache(NamedTuple):
     """A `Lookup` at work. Most of its parts stay as they were in the last slot."""
 
     table: FlatLookup
@@ -70,7 +61,7 @@ class Answers(NamedTuple):
     key_of_row: Array
 
 
-class Parts(NamedTuple):
+class RunnerArrays(NamedTuple):
     """A runner's arrays. A row is one user in one run."""
 
     order: Array
@@ -86,8 +77,8 @@ class Parts(NamedTuple):
     running_sums: Array
     """Of the weights of each branch's actions."""
     picked: Array
-    encoding: Coding
-    decoding: Coding
+    encoding: LookupCache
+    decoding: LookupCache
     calls: Calls
     answers: Answers
     limits: PowerLimits
@@ -95,7 +86,7 @@ class Parts(NamedTuple):
 
 
 @kernel
-def play_until_calls(parts: Parts, tracking: Any, stage: Stage, slots_left: Array, is_encoded: Array) -> int:
+def play_until_calls(parts: RunnerArrays, tracking: Any, stage: Stage, slots_left: Array, is_encoded: Array) -> int:
     """Each run plays on by itself, until it needs an answer from an actor. Returns a bad action's index, or -1."""
     for run in range(unsigned(len(slots_left))):
         while slots_left[run]:
@@ -113,19 +104,19 @@ def play_until_calls(parts: Parts, tracking: Any, stage: Stage, slots_left: Arra
 
 
 @kernel
-def encode(parts: Parts, tracking: Any, observations: Array) -> None:
+def encode(parts: RunnerArrays, tracking: Any, observations: Array) -> None:
     for run in range(unsigned(len(observations))):
         _encode_run(parts, tracking, run, observations[run])
 
 
 @kernel
-def decode(parts: Parts, actions: Array, samples: bool) -> None:
+def decode(parts: RunnerArrays, actions: Array, samples: bool) -> None:
     for run in range(unsigned(len(actions))):
         _decode_run(parts, run, actions[run], samples)
 
 
 @inlined
-def _encode_run(parts: Parts, tracking: Any, run: int, observations: Array) -> bool:
+def _encode_run(parts: RunnerArrays, tracking: Any, run: int, observations: Array) -> bool:
     """Returns whether an actor must be called."""
     must_call = False
     for user in range(unsigned(len(parts.order))):
@@ -149,7 +140,7 @@ def _encode_run(parts: Parts, tracking: Any, run: int, observations: Array) -> b
                 _look_up(parts.encoding, own, row)
                 place = _add_call(parts, user, row)
                 if tracking is not None:
-                    write_features(tracking.users[row], tracking.plan, tracking.counts, parts.calls.inputs[place])
+                    write_features(tracking.users[row], tracking.plan, parts.calls.inputs[place])
                 must_call = True
         if is_on:
             _remember(own, 1 + len(seen), parts.rules)
@@ -159,9 +150,9 @@ def _encode_run(parts: Parts, tracking: Any, run: int, observations: Array) -> b
 
 @inlined
 def _has_a_decision(seen: Array, rules: Rules) -> bool:
-    on_air = 0 if rules.on_air_column == NO_COLUMN else seen[unsigned(rules.on_air_column)]
-    may_start = is_free(on_air, seen[FEEDBACK], rules.senses)
-    return rules.asks_all | (may_start & (rules.asks_the_empty | (seen[QUEUE] > 0)))
+    on_air = 0 if rules.on_air_column == fields.NO_COLUMN else seen[unsigned(rules.on_air_column)]
+    may_start = is_free(on_air, seen[fields.FEEDBACK], rules.senses)
+    return rules.asks_all | (may_start & (rules.asks_the_empty | (seen[fields.QUEUE] > 0)))
 
 
 @inlined
@@ -202,7 +193,7 @@ def _place_of(key: int, answers: Answers) -> int:
 
 
 @inlined
-def _look_up(coding: Coding, own: Array, row: int) -> None:
+def _look_up(coding: LookupCache, own: Array, row: int) -> None:
     table = coding.table
     for part in range(unsigned(coding.shown.shape[1])):
         following = part + unsigned(1)
@@ -217,7 +208,7 @@ def _look_up(coding: Coding, own: Array, row: int) -> None:
 
 
 @inlined
-def _add_call(parts: Parts, user: int, row: int) -> int:
+def _add_call(parts: RunnerArrays, user: int, row: int) -> int:
     """Returns its place. Where all are asked each keeps its own, as its hidden state does."""
     calls = parts.calls
     actor = calls.actor_of_user[user]
@@ -236,10 +227,16 @@ def _remember(own: Array, phase_column: int, rules: Rules) -> None:
     own[unsigned(phase_column)] = phase if phase < rules.period else 0
     record = own[phase_column + 1 :]
     if len(record):
-        outcome = _outcome(own[1 + FEEDBACK], own[1 + PREVIOUS_STATE] >= own[1 + PREVIOUS_THRESHOLD])
-        if not (rules.skip_repeats and _is_a_repeat(outcome, record[0])):
-            for place in range(unsigned(len(record))):
-                record[place], outcome = outcome, record[place]
+        remember_outcome(record, own[1:], rules.skip_repeats)
+
+
+@inlined
+def remember_outcome(record: Array, seen: Array, skip_repeats: bool) -> None:
+    """As `encoder.remembered`, in place."""
+    outcome = _outcome(seen[fields.FEEDBACK], seen[fields.PREVIOUS_STATE] >= seen[fields.PREVIOUS_THRESHOLD])
+    if not (skip_repeats and _is_a_repeat(outcome, record[0])):
+        for place in range(unsigned(len(record))):
+            record[place], outcome = outcome, record[place]
 
 
 @kernel
@@ -276,23 +273,23 @@ def _sample(running_sums: Array, branches: Array, draws: Array) -> int:
 
 
 @inlined
-def _decode_run(parts: Parts, run: int, actions: Array, samples: bool) -> None:
+def _decode_run(parts: RunnerArrays, run: int, actions: Array, samples: bool) -> None:
     """A user who has no decision stays silent on its band."""
     rules = parts.rules
     for user in range(unsigned(len(parts.order))):
         row = user * unsigned(len(parts.counters)) + run
-        state = parts.rows[row, 1 + STATE]
+        state = parts.rows[row, 1 + fields.STATE]
         action = actions[parts.order[user]]
-        action[THRESHOLD] = state + 1
-        action[POWER] = 0.0
-        if rules.chosen_band != NO_COLUMN:
+        action[fields.THRESHOLD] = state + 1
+        action[fields.POWER] = 0.0
+        if rules.chosen_band != fields.NO_COLUMN:
             action[rules.chosen_band] = parts.rows[row, 1 + rules.band_column]
         if parts.acts[row]:
             draws = parts.draws[row]
             picked = _sample(parts.running_sums[row], parts.branches, draws) if samples else parts.picked[row]
             choice = parts.decoding.outputs[row, unsigned(len(action)) * picked :]
             if is_admitted(parts.limits, user, state, draws[0]):
-                action[THRESHOLD] = choice[THRESHOLD]
-                action[POWER] = controlled_power(parts.limits, user, state, choice[POWER])
-            if rules.chosen_band != NO_COLUMN:
+                action[fields.THRESHOLD] = choice[fields.THRESHOLD]
+                action[fields.POWER] = controlled_power(parts.limits, user, state, choice[fields.POWER])
+            if rules.chosen_band != fields.NO_COLUMN:
                 action[rules.chosen_band] = choice[rules.chosen_band]

@@ -10,12 +10,9 @@ from numpy.typing import ArrayLike
 
 from aloha_env.agents.actors.encoder import GAUSSIANS, Encoder, layout_of
 from aloha_env.agents.actors.graphs import Graph
-from aloha_env.agents.interface import Simulator
+from aloha_env.agents.interface import SavedPolicy, Simulator, checked_agent, donors, labels, require_same_users
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.saved import SavedPolicy
-from aloha_env.agents.sharing import checked_agent, donors, labels, require_same_users
-from aloha_env.dynamics.fields import OF_GIVING_UP, observation_fields
-from aloha_env.dynamics.spaces import checked_observations, observation_sizes
+from aloha_env.dynamics.fields import OF_GIVING_UP, checked_observations, observation_fields, observation_sizes
 from aloha_env.errors import AlohaError, NotApplicableError, choose, whole_number
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import format_version_of
@@ -46,15 +43,14 @@ class NetworkPolicy(SavedPolicy):
         users = self.scenario.num_users
         sizes = self.coding.features.sizes
         for values, count in ((self.actor_of_user, len(self.actors)), (self.role_of_user, sizes[0])):
-            if (
-                values.shape != (users,)
-                or values.dtype.kind not in "iu"
-                or not 0 <= values.min() <= values.max() < count
-            ):
+            has_one_each = values.shape == (users,) and values.dtype.kind in "iu"
+            if not (has_one_each and 0 <= values.min() <= values.max() < count):
                 raise AlohaError("Each user needs one of the actors, and one of the roles.")
         self.control.check(users)
         if self.coding.named:
-            self.coding.named.check(self.scenario)
+            from aloha_env.features.selection import check_features  # it brings in Numba
+
+            check_features(self.coding.named, self.scenario)
         if tuple(sizes[self.coding.observed]) != _largest_sizes(self.scenario):
             raise NotApplicableError(
                 f"The network's observations do not fit the buffer and the channel states or bands of {self.scenario}."
@@ -79,11 +75,9 @@ class NetworkPolicy(SavedPolicy):
     def fitted(self, scenario: Scenario, control: PowerControl | None = None) -> "NetworkPolicy":
         """This policy for a scenario with another number of users, load or budget. Powers stop at its peak."""
         users = donors(self.scenario, scenario, self.behaviour)
-        for mine, theirs in zip(scenario.users, users, strict=True):
-            if not mine.legacy and mine.channel.num_states != self.scenario.users[theirs].channel.num_states:
-                raise NotApplicableError(
-                    f"The network was made for other numbers of channel states than {scenario} has."
-                )
+        pairs = [(scenario.users[k].channel, self.scenario.users[users[k]].channel) for k in scenario.agents]
+        if any(mine.num_states != theirs.num_states for mine, theirs in pairs):
+            raise NotApplicableError(f"The network was made for other numbers of channel states than {scenario} has.")
         own = self.control.of_users(users)
         parts: dict[str, Any] = {"actor_of_user": self.actor_of_user[users], "role_of_user": self.role_of_user[users]}
         return replace(self, scenario=scenario, control=own.then(control), coding=self._coding_for(scenario), **parts)
@@ -104,7 +98,7 @@ class NetworkPolicy(SavedPolicy):
         return replace(coding, features=features, choices=choices, **layout_of(scenario))
 
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
-        from aloha_env.agents.actors.runs import NetworkSimulator  # it brings in Numba
+        from aloha_env.agents.actors.runner import NetworkSimulator  # it brings in Numba
 
         self.check(scenario)
         return NetworkSimulator(self.fitted(scenario), runs, seed, threads)
@@ -127,13 +121,10 @@ class NetworkPolicy(SavedPolicy):
         for name in lookups:
             for index, (positions, table) in enumerate(getattr(encoder, name).parts):
                 arrays |= {f"{name}_positions_{index}": positions, f"{name}_{index}": table}
-        wrappers = {
-            **vars(encoder),
-            **{name: len(getattr(encoder, name).parts) for name in lookups},
-            "sizes": list(map(int, encoder.features.sizes)),
-        }
         left_out = (*layout_of(self.scenario), "named", "needs_a_packet")
-        wrappers = {key: value for key, value in wrappers.items() if key not in left_out}
+        wrappers = {key: value for key, value in vars(encoder).items() if key not in left_out}
+        wrappers |= {name: len(getattr(encoder, name).parts) for name in lookups}
+        wrappers["sizes"] = list(map(int, encoder.features.sizes))
         network = {"graphs": len(self.actors), "output": self.output, "state_size": self.state_size}
         version = max(3 if self.output == "tanh-gaussian" else 2, format_version_of(self.scenario))
         if encoder.named:

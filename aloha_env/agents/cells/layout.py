@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from aloha_env.dynamics.airtime import access_of
 from aloha_env.dynamics.state import Access
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError, NotApplicableError, choose, whole_number
-from aloha_env.features.frames import FRAME_INPUTS, LONGEST_FRAME, usual_frame
-from aloha_env.features.tables import INPUTS, MORE_INPUTS, NEED_A_KNOWN_NETWORK, device_features, telling_inputs
+from aloha_env.features import selection
+from aloha_env.features.counts import BASIC, FRAMES, LONGEST_FRAME, SITUATIONS
 from aloha_env.objectives import objective_of
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.turns import TurnRule
@@ -54,29 +54,35 @@ class Layout:
     """That of the scenario which it was made for, if it has moved to one with another."""
 
     def __post_init__(self) -> None:
-        for kind, names, known in (
-            ("input", self.inputs, INPUTS + MORE_INPUTS),
-            ("output", self.outputs, Outputs._fields),
-        ):
+        known = {"input": selection.INPUTS + selection.MORE_INPUTS, "output": Outputs._fields}
+        for kind, names in zip(known, (self.inputs, self.outputs), strict=True):
             for name in names:
-                if choose(f"cell {kind}", name, known) != name or names.count(name) > 1:
+                if choose(f"cell {kind}", name, known[kind]) != name or names.count(name) > 1:
                     raise AlohaError(f"Name the cell {kind} {name!r} once, and in lower case.")
         if "bias" not in self.inputs:
             raise AlohaError("A cell needs the input bias. Add it.")
-        recalled = [name for name in self.inputs if name in FRAME_INPUTS]
+        recalled = [name for name in self.inputs if name in selection.FRAME_INPUTS]
         whole_number("frame", self.frame, 0, LONGEST_FRAME)
         if self.frame == 1 or (recalled and not self.frame):
-            raise AlohaError(
-                f"To recall earlier frames, a cell needs a frame of 2 to {LONGEST_FRAME} turns. Set frame."
-            )
+            raise AlohaError(f"A cell that recalls frames needs a frame of 2 to {LONGEST_FRAME} turns. Set frame.")
 
     @property
-    def has_more_inputs(self) -> bool:
-        return any(name in MORE_INPUTS for name in self.inputs)
+    def features(self) -> selection.FeatureSet:
+        return selection.FeatureSet(self.inputs, self.frame, self.whole_turns, self.turn_rule)
+
+    @property
+    def tier(self) -> int:
+        """The highest of the counts that it adds up."""
+        of_inputs = [selection.TIER_OF_FEATURE.get(name, BASIC) for name in self.inputs]
+        return max(FRAMES if self.frame else BASIC, *of_inputs)
+
+    @property
+    def _situations(self) -> Array:
+        """(inputs,). Those are many, so a search lets them act only on the decision to send."""
+        return np.array([selection.TIER_OF_FEATURE.get(name) == SITUATIONS for name in self.inputs])
 
     def access(self, scenario: Scenario) -> Access:
-        reads_place = any(name.startswith("turn_place") for name in self.inputs)
-        return access_of(scenario, self.whole_turns, reads_place, self.turn_rule)
+        return self.features.count_rules(scenario).access
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -95,18 +101,30 @@ class Layout:
         weights = np.zeros(self.shape)
         random = np.random.default_rng(derive_seed("first weights", seed))
         weights[UNITS:, UNITS : 2 * UNITS] = random.normal(size=(len(self.inputs), UNITS))
+        weights[UNITS:][self._situations] = 0.0
         biases = weights[UNITS + self.inputs.index("bias")]
         biases[:UNITS] = _GATE_BIASES
         biases[UNITS : 2 * UNITS] = 0.0
         biases[2 * UNITS :] = [0.0 if name == "level" else _RARELY for name in self.outputs]
         return weights.ravel()
 
+    def weights_like(self, other: "Layout", weights: Array) -> FloatArray:
+        """(size,): those of another cell, with 0 for the inputs and outputs that it lacks."""
+        rows = other.rows(weights)
+        matrix = np.concatenate([rows.get(name, np.zeros((1, COLUMNS))) for name in ("units", *self.inputs)])
+        return matrix[:, self._columns].ravel()
+
+    @property
+    def _columns(self) -> list[int]:
+        return [*range(2 * UNITS), *(2 * UNITS + Outputs._fields.index(name) for name in self.outputs)]
+
     def scales(self) -> FloatArray:
         """(size,): how far a search should move each weight, against the others. A sharp decision needs large ones."""
         scales = np.ones(self.shape)
+        scales[UNITS:][self._situations] = 0.0
         send = scales[:, 2 * UNITS + self.outputs.index("send")]
         send[:] = 2.0
-        send[UNITS:][np.isin(self.inputs, _DECISIVE)] = 6.0
+        send[UNITS:][np.isin(self.inputs, _DECISIVE) | self._situations] = 6.0
         return scales.ravel()
 
     def rows(self, weights: Array) -> dict[str, Array]:
@@ -114,15 +132,14 @@ class Layout:
 
         Each is (..., rows, `COLUMNS`), for `weights` of the shape (..., size).
         """
-        columns = [*range(2 * UNITS), *(2 * UNITS + Outputs._fields.index(name) for name in self.outputs)]
         cells = weights.shape[:-1]
         matrix = np.zeros((*cells, self.shape[0], COLUMNS))
-        matrix[..., columns] = weights.reshape(*cells, *self.shape)
+        matrix[..., self._columns] = weights.reshape(*cells, *self.shape)
         of_inputs = {name: matrix[..., row : row + 1, :] for row, name in enumerate(self.inputs, UNITS)}
         return {"units": matrix[..., :UNITS, :], **of_inputs}
 
     def check(self, scenario: Scenario) -> None:
-        if told := [name for name in self.inputs if name in NEED_A_KNOWN_NETWORK]:
+        if told := [name for name in self.inputs if name in selection.NEED_A_KNOWN_NETWORK]:
             scenario.require_known("The cell", f"the input {told[0]}")
         if missing := [name for name in _outputs_for(scenario) if name not in self.outputs]:
             raise NotApplicableError(f"{scenario.name} needs a cell with the output {missing[0]}. Evolve one for it.")
@@ -138,23 +155,24 @@ def layout_for(
     """
     if whole_turns is None:
         whole_turns = scenario.keeps_time_by_acks and scenario.common_turn > 1
-    telling = [name for name in telling_inputs(scenario) if not (whole_turns and name == "mid_turn")]
-    usual = [name for name in telling if name not in FRAME_INPUTS]
-    usual += [name for name in device_features(scenario) if name == "time_left"]
+    telling = [name for name in selection.telling_inputs(scenario) if not (whole_turns and name == "mid_turn")]
+    usual = [name for name in telling if name not in selection.FRAME_INPUTS]
+    usual += [name for name in selection.device_features(scenario) if name == "time_left"]
     chosen = [each for name in (usual if inputs is None else inputs) for each in _meant_by(name)]
-    recalls = any(name in FRAME_INPUTS for name in chosen)
+    recalls = any(name in selection.FRAME_INPUTS for name in chosen)
     if frame is None:
         wants_a_frame = objective_of(scenario).wants_regular_service if inputs is None else recalls
-        frame = usual_frame(scenario) if wants_a_frame else 0
+        frame = selection.usual_frame(scenario) if wants_a_frame else 0
     if frame and not recalls:
-        chosen += [name for name in telling if name in FRAME_INPUTS]
+        chosen += [name for name in telling if name in selection.FRAME_INPUTS]
     layout = Layout(tuple(chosen), _outputs_for(scenario), frame, whole_turns)
     layout.check(scenario)
     return layout
 
 
+@cache
 def _meant_by(name: str) -> list[str]:
-    return [each for each in MORE_INPUTS if each.partition("=")[0] == name] or [name]
+    return [each for each in selection.MORE_INPUTS if each.partition("=")[0] == name] or [name]
 
 
 def _outputs_for(scenario: Scenario) -> tuple[str, ...]:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aloha_env.agents.cells.decisions import decide, play
+from aloha_env.accelerators import quiet_slots
+from aloha_env.agents.cells.decisions import Setup, decide, decide_in_loop, new_states, setup_of
 from aloha_env.agents.cells.layout import Layout, layout_for
-from aloha_env.agents.cells.setup import Setup, new_states, setup_of
 from aloha_env.agents.compiled_agent import CompiledAgent
+from aloha_env.agents.interface import SavedPolicy, checked_agent, donors, labels, require_same_users
 from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.saved import SavedPolicy
-from aloha_env.agents.sharing import checked_agent, donors, labels, require_same_users
 from aloha_env.errors import AlohaError
+from aloha_env.features.counts import CYCLES, FRAMES
 from aloha_env.loops.closed_loop import ClosedLoop
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, format_version_of, load_task
@@ -35,19 +35,13 @@ class CellPolicy(SavedPolicy):
     control: PowerControl
     metadata: Mapping[str, Any] = field(default_factory=dict)
     powers_follow_the_budget = True
+    has_memory = True
+    sees = "features"
 
     def __post_init__(self) -> None:
         vars(self)["weights"] = frozen(checked_weights(self.weights, self.layout, dimensions=1))
         self.layout.check(self.scenario)
         self.control.check(self.scenario.num_users)
-
-    @property
-    def sees(self) -> str:
-        return "features"
-
-    @property
-    def has_memory(self) -> bool:
-        return True
 
     @property
     def behaviour(self) -> IntArray:
@@ -65,13 +59,15 @@ class CellPolicy(SavedPolicy):
         return replace(self, scenario=scenario, layout=layout, control=own.then(control))
 
     def setup(self) -> Setup:
-        return setup_of(self.scenario, self.layout, self.weights, self.control)
+        return setup_of(self.scenario, self.layout, self.weights[None], self.control)
 
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> ClosedLoop:
         self.check(scenario)
         moved = self.fitted(scenario)
         states = new_states(scenario, moved.layout, runs)
-        return ClosedLoop(play, moved.setup(), states, scenario, seed, threads, access=moved.layout.access(scenario))
+        setup = moved.setup()
+        play = quiet_slots.loop_for(scenario, runs, seed)
+        return ClosedLoop(decide_in_loop, setup, states, scenario, seed, threads, access=setup.rules.access, play=play)
 
     def _file_parts(self) -> tuple[dict[str, Any], dict[str, Array]]:
         cell: dict[str, Any] = {"inputs": self.layout.inputs, "outputs": self.layout.outputs}
@@ -79,10 +75,10 @@ class CellPolicy(SavedPolicy):
             cell["frame"] = self.layout.frame
         if self.layout.whole_turns:
             cell["whole_turns"] = True
-        is_new = self.layout.whole_turns or self.layout.has_more_inputs
-        version = 5 if is_new else 4
+        version = 5 if self.layout.whole_turns or self.layout.tier > FRAMES else 4
         if self.layout.turn_rule:
             cell["turn_rule"] = self.layout.turn_rule._asdict()
+        if self.layout.turn_rule or self.layout.tier > CYCLES:
             version = 6
         arrays = {"weights": self.weights.reshape(self.layout.shape), **self.control.file_arrays()}
         return {"format_version": max(version, format_version_of(self.scenario)), "cell": cell}, arrays

@@ -1,26 +1,108 @@
-"""An access protocol with its settings and powers for one scenario."""
+"""An access protocol with its settings and powers for one scenario, and the agents who share each band."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
+from aloha_env.accelerators import quiet_slots
 from aloha_env.agents.compiled_agent import CompiledAgent
-from aloha_env.agents.interface import Playable
+from aloha_env.agents.interface import Playable, checked_agent
 from aloha_env.agents.power_control import PowerControl, controlled_power
 from aloha_env.agents.protocols.code import ProtocolCode
-from aloha_env.agents.protocols.decisions import Setup
+from aloha_env.agents.protocols.decisions import CHOSEN, DEALT, DRAWN_EACH_TIME, DRAWN_ONCE, Setup
 from aloha_env.agents.protocols.in_python import explain
-from aloha_env.agents.sharing import checked_agent
-from aloha_env.dynamics.airtime import access_of
+from aloha_env.dynamics.chances import access_of
 from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.loops.closed_loop import ClosedLoop, PolicyState
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.scenarios.zones import zones_unchecked
 from aloha_env.support import limits
-from aloha_env.support.arrays import Array, FloatArray, frozen
+from aloha_env.support.arrays import Array, Flag, FloatArray, IntArray, Long, Short, frozen, record_type
 
 _MUST_MATCH = ("users", "bands", "is_known")
+
+
+class Member:
+    """One agent of a band group."""
+
+    kind: Short  # its row of the powers
+    band: Short  # if it is dealt one
+    user: Long  # its index in its group
+    users: Long
+    listens: Flag  # whether it keeps up the common memory that it reads
+    common_start: Long
+    common_end: Long
+    prepared_start: Long
+    prepared_end: Long
+
+
+class BandGroup(NamedTuple):
+    """Agents who run one copy of a protocol."""
+
+    users: IntArray
+    network: Scenario
+    """Of them alone."""
+
+
+def band_mode(scenario: Scenario, wanted: object) -> int:
+    """For the `bands` of a `@protocol`. Dealing agents out needs their indices."""
+    if scenario.bands == 1:
+        return DEALT
+    if wanted == "split":
+        return DEALT if scenario.is_known else DRAWN_ONCE
+    return DRAWN_EACH_TIME if wanted == "random" else CHOSEN
+
+
+def band_groups(scenario: Scenario, mode: int) -> list[BandGroup]:
+    """Dealt agents go to the bands in turn, and form a group on each. No group is larger than the first."""
+    is_one_group_already = scenario.bands == 1 and not scenario.has_legacy_users
+    if is_one_group_already or not scenario.is_known:
+        return [BandGroup(scenario.agents, scenario)]
+    return _split(scenario, mode)
+
+
+@lru_cache(maxsize=16)
+def _split(scenario: Scenario, mode: int) -> list[BandGroup]:
+    count = min(scenario.bands, scenario.num_agents) if mode == DEALT else 1
+    settings = {"bands": 1 if mode == DEALT else scenario.bands, "peak_power": scenario.peak_power}
+    groups = [scenario.agents[band::count] for band in range(count)]
+    with zones_unchecked():
+        return [BandGroup(own, scenario.replace(users=[scenario.users[k] for k in own], **settings)) for own in groups]
+
+
+def members_of(scenario: Scenario, mode: int, common_sizes: Sequence[int], prepared: Sequence[FloatArray]) -> Array:
+    """(K,) of `Member`. The last two arguments are by group, and the groups' prepared numbers lie end to end."""
+    members = np.zeros(scenario.num_users, record_type(Member))
+    members["kind"] = scenario.kind_of_user
+    shares_common_memory = hear_the_same(scenario, mode)
+    common_start = prepared_start = 0
+    for band, group in enumerate(band_groups(scenario, mode)):
+        indices = np.arange(len(group.users))
+        copy_of_member = np.zeros_like(indices) if shares_common_memory else indices
+        starts = common_start + common_sizes[band] * copy_of_member
+        columns = {
+            "band": band,
+            "user": indices if scenario.is_known else 0,
+            "users": len(indices) if scenario.is_known else 1,
+            "listens": indices == copy_of_member,
+            "common_start": starts,
+            "common_end": starts + common_sizes[band],
+            "prepared_start": prepared_start,
+            "prepared_end": prepared_start + len(prepared[band]),
+        }
+        for name, values in columns.items():
+            members[name][group.users] = values
+        common_start = int(starts[-1]) + common_sizes[band]
+        prepared_start += len(prepared[band])
+    return members
+
+
+def hear_the_same(scenario: Scenario, mode: int) -> bool:
+    """Whether a group needs only one copy of its common memory."""
+    return scenario.has_common_feedback and mode == DEALT
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +137,12 @@ class CompiledProtocol(Playable):
         fix = "Keep fewer for each user, or use fewer runs."
         limits.require("numbers in the memory of all runs", runs * setup.memory_size, limits.STATE_OF_ALL_RUNS, fix)
         memory = np.zeros((runs, setup.memory_size))
-        return ClosedLoop(self.code.play, setup, memory, scenario, seed, threads, partial(explain, self.code))
+        play = quiet_slots.loop_for(scenario, runs, seed)
+        explaining = partial(explain, self.code)
+        loop = ClosedLoop(self.code.decider, setup, memory, scenario, seed, threads, explaining, play=play)
+        with self.code.compiling():
+            loop.compile()
+        return loop
 
     def content(self) -> bytes:
         setup = self.setup(self.scenario)
@@ -140,7 +227,8 @@ def _shared_setup(protocol: CompiledProtocol, task: Scenario) -> Setup:
 def _decide_or_explain(code: ProtocolCode, setup: Setup, policy_state: PolicyState, users: Array) -> None:
     before = PolicyState(*map(np.copy, policy_state))
     try:
-        code.decide(setup, policy_state, users)
+        with code.compiling():
+            code.decide(setup, policy_state, users)
     except AlohaError:
         raise
     except Exception as error:

@@ -5,13 +5,69 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aloha_env.agents.protocols.band_groups import CHOSEN, DEALT, DRAWN_EACH_TIME
-from aloha_env.agents.protocols.views import Broadcast, Slot
-from aloha_env.dynamics.airtime import has_given_up, since_last_chance
+from aloha_env.dynamics.chances import gave_up_since_chance, heard_since_chance, sent_since_chance
 from aloha_env.dynamics.streams import INCREMENT, RESOLUTION, high_half, low_half, scramble, uniform
 from aloha_env.loops.closed_loop import SILENT, PolicyState
 from aloha_env.support.arrays import Array, FloatArray
 from aloha_env.support.compiled import inlined, read_only, signed
+
+# How an agent comes by its band.
+DEALT, DRAWN_ONCE, DRAWN_EACH_TIME, CHOSEN = range(4)
+
+
+class Slot(NamedTuple):
+    """What one user knows when it decides.
+
+    It decides only when it may start. With long packets or carrier sense, "the last slot" is all since it last did.
+    """
+
+    now: int
+    """How often it has decided so far."""
+    user: int
+    """Its index among the agents who share its copy of the protocol."""
+    users: int
+    """How many those are."""
+    queue: int
+    state: int
+    """Of its channel."""
+    ready: bool
+    """Whether it has a packet, and its budget lets it use this channel state."""
+    sent: bool
+    """In the last slot."""
+    heard: int
+    """Of the last slot: 0 idle, 1 an ACK, 2 a collision."""
+    random: float
+    """Uniform in [0, 1), and new for each user and slot."""
+    common: FloatArray
+    """What `listen` keeps."""
+    prepared: FloatArray
+    """What `prepare` gave."""
+    band: int = 0
+    """Of the last slot."""
+    bands: int = 1
+    clock: int = 0
+    """The number of slots since it was switched on. In a slotted network that is `now`."""
+    turn_clock: int = 0
+    """The same, except under carrier sense without a common clock. Each ACK then sets it, so that turns line up."""
+    gave_up: bool = False
+    """Whether its last attempt reached the retry limit."""
+    slots_left: int = 0
+    """In which its head packet may still start, or 0 without a deadline."""
+
+
+class Broadcast(NamedTuple):
+    """What `listen` knows."""
+
+    now: int
+    users: int
+    heard: int
+    prepared: FloatArray
+
+
+@inlined
+def second_draw(slot: Slot) -> float:
+    """Another uniform number, from the low bits of `slot.random`."""
+    return slot.random * 4096 % 1
 
 
 class Setup(NamedTuple):
@@ -108,7 +164,8 @@ def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[
                 continue
             clock = policy_state.now[0] - user.start
             now = clock if setup.is_slotted else user.chances
-            sent, heard = since_last_chance(user, setup.is_slotted)
+            sent = sent_since_chance(user, setup.is_slotted)
+            heard = heard_since_chance(user, setup.is_slotted)
             memory = policy_state.memory[setup.own_size * k : setup.own_size * (k + 1)]
             common = commons[member.common_start : member.common_end]
             prepared = setup.prepared[member.prepared_start : member.prepared_end]
@@ -135,7 +192,7 @@ def deciding(rule: Any, listen: Any, choose_band: Any, named: Any) -> Callable[[
                 setup.bands,
                 clock,
                 user.turn_clock if setup.follows_acks else clock,
-                has_given_up(user, setup.is_slotted),
+                gave_up_since_chance(user, setup.is_slotted),
                 signed(user.slots_left),
             )
             sends = _wants_to_send(rule(slot, memory, settings)) & slot.ready

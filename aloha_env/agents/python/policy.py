@@ -1,4 +1,4 @@
-"""Policies that are Python code."""
+"""Policies that are Python code, as they are and under a `PowerControl`."""
 
 import hashlib
 import inspect
@@ -14,23 +14,53 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from aloha_env.agents.interface import Playable, Policy, Simulator, blamed_on_policy, make_agent
-from aloha_env.agents.power_control import PowerControl
-from aloha_env.agents.python.controlled import ControlledAgent, ControlledBatchedAgent
-from aloha_env.agents.python.hidden_index import WatchedIndex
-from aloha_env.agents.python.pool import AgentPool, parts_of
-from aloha_env.agents.python.simulator import PythonSimulator
+from aloha_env.agents.interface import Playable, Policy, Simulator, blamed_on_policy, make_agent, reset_agent
+from aloha_env.agents.power_control import PowerControl, controlled_power, is_admitted
+from aloha_env.agents.python.pool import AgentPool, PythonSimulator, batch_answers, parts_of
 from aloha_env.dynamics.batches import start_batch
-from aloha_env.dynamics.spaces import observation_sizes
+from aloha_env.dynamics.fields import POWER, STATE, THRESHOLD, action_error, action_fields, observation_sizes
 from aloha_env.dynamics.streams import derive_seed
-from aloha_env.errors import AlohaError
+from aloha_env.errors import AlohaError, notice
 from aloha_env.loops.stepped import SteppedRuns
 from aloha_env.scenarios.scenario import Scenario
-from aloha_env.support.arrays import IntArray
+from aloha_env.support.arrays import Array, IntArray
 from aloha_env.support.files import PathLike
 
+_NOTICE = (
+    "The policy chooses by the user's index, but a family gives every agent the index 0. So all take the same branch. "
+    "To give agents different policies, use aloha_env.policies.mixed."
+)
+_OURS = ("aloha_env.", "numpy.")
 _SIGNATURE_RUNS = 4
 _SIGNATURE_USER_SLOTS = 10_000
+
+
+class WatchedIndex(int):
+    """It gives a notice when a user's code compares it, or takes a remainder or a quotient."""
+
+    is_a_key = False
+    """Of a cache or a set, which compares it without choosing anything."""
+
+    def __hash__(self) -> int:
+        self.is_a_key = True
+        return int.__hash__(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return int, (int(self),)
+
+
+def _watching(operator: str) -> Any:
+    def apply(index: WatchedIndex, *others: Any) -> Any:
+        is_ours = sys._getframe(1).f_globals.get("__name__", "").startswith(_OURS)
+        if not (is_ours or index.is_a_key):
+            notice(_NOTICE)
+        return getattr(int, operator)(index, *others)
+
+    return apply
+
+
+for _name in ("eq", "ne", "lt", "le", "gt", "ge", "mod", "floordiv", "and", "bool"):
+    setattr(WatchedIndex, f"__{_name}__", _watching(f"__{_name}__"))
 
 
 def playable(policy: object) -> Playable:
@@ -49,9 +79,7 @@ def playable(policy: object) -> Playable:
 class PythonPolicy(Playable):
     policy: Policy
 
-    @property
-    def policy_class(self) -> None:
-        return None
+    policy_class = None
 
     def simulator(self, scenario: Scenario, runs: int, seed: int, threads: int | None) -> Simulator:
         return PythonSimulator(self, scenario, runs, seed)
@@ -130,3 +158,48 @@ class ControlledPolicy(PythonPolicy):
         agent = make_agent(self.policy, *self.scenario.told(user))
         kind = ControlledBatchedAgent if hasattr(agent, "act_batch") else ControlledAgent
         return kind(agent, self.scenario, self.control, user)
+
+
+class ControlledAgent:
+    def __init__(self, agent: Any, scenario: Scenario, control: PowerControl, user: int) -> None:
+        self._agent = agent
+        self._scenario = scenario
+        self._user = user
+        self._action_width = len(action_fields(scenario))
+        self._limits = control.limits(scenario, np.array([user]))
+        self._withholds = self._limits.admission.min() < 1
+        self._silent = scenario.users[user].channel.num_states
+        self._random = np.random.default_rng()
+
+    def reset(self, seed: int) -> None:
+        reset_agent(self._agent, seed)
+        self._random = np.random.default_rng(None if seed is None else [seed, 1])
+
+    def act(self, observation: Array) -> Any:
+        state = int(observation[STATE])
+        action = self._agent.act(observation)
+        try:
+            threshold, power, *others = action
+            power = controlled_power(self._limits, 0, state, float(power))
+        except (TypeError, ValueError, RuntimeError) as fault:
+            raise action_error(self._scenario, self._user, action) or fault from None
+        if self._withholds and not is_admitted(self._limits, 0, state, self._random.random()):
+            return self._silent, 0.0, *others
+        return threshold, power, *others
+
+
+class ControlledBatchedAgent(ControlledAgent):
+    def act(self, observation: Array) -> Any:
+        return super().act(observation) if hasattr(self._agent, "act") else self.act_batch(np.array([observation]))[0]
+
+    def act_batch(self, observations: Array) -> Array:
+        states = observations[:, STATE].copy()
+        actions = np.array(batch_answers(self._agent, observations), np.float64)
+        if actions.shape != (len(states), self._action_width):
+            return actions  # the simulator names the fault
+        actions[:, POWER] = controlled_power(self._limits, 0, states, actions[:, POWER])
+        if self._withholds:
+            is_withheld = ~is_admitted(self._limits, 0, states, self._random.random(len(states)))
+            actions[is_withheld, THRESHOLD] = self._silent
+            actions[is_withheld, POWER] = 0.0
+        return actions

@@ -1,4 +1,4 @@
-"""The Python agents that play the users of many runs."""
+"""The Python agents that play the users of many runs, and their simulator."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aloha_env.agents.interface import Playable, Policy, blamed_on_policy, make_agent, reset_agent
-from aloha_env.dynamics.fields import action_fields
-from aloha_env.dynamics.spaces import action_error, tensor_error
+from aloha_env.dynamics.batches import start_batch
+from aloha_env.dynamics.fields import action_error, action_fields, tensor_error
 from aloha_env.dynamics.streams import derive_seed
 from aloha_env.errors import AlohaError
+from aloha_env.loops.statistics import traced
+from aloha_env.loops.stepped import SteppedRuns
+from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.scenario import Scenario
+from aloha_env.support import progress
 from aloha_env.support.arrays import Array, IntArray
 
 
@@ -121,3 +125,25 @@ class Team:
 def _pool_of(policy: Policy, scenario: Scenario, present: Array, starts: Array, seed: int) -> AgentPool:
     is_ours = isinstance(policy, Playable) and policy.policy_class is not None
     return AgentPool(policy, scenario, parts_of(scenario, present, starts, keeps_rows_apart=is_ours), seed)
+
+
+class PythonSimulator:
+    def __init__(self, policy: Policy, scenario: Scenario, runs: int, seed: int) -> None:
+        self._runs = SteppedRuns(scenario, start_batch(scenario, runs, seed))
+        self._team = Team(policy, scenario, self._runs.present, self._runs.starts, seed)
+
+    def run(self, slots: int) -> Totals:
+        with progress.task("Simulating", slots) as advance, blamed_on_policy("acting"):
+            for done in range(slots):
+                self._step()
+                if done % 100 == 99:
+                    advance(100)
+        return self._runs.close(slots)
+
+    def trace(self, slots: int) -> Array:
+        with blamed_on_policy("acting"):
+            return traced(self._step, self._runs.stage.batch, slots)[:, 0]
+
+    def _step(self) -> None:
+        self._team.act(self._runs.observations, self._runs.actions)
+        self._runs.step()

@@ -10,8 +10,7 @@ from aloha_env.agents.interface import Simulator
 from aloha_env.agents.tables.table import Table
 from aloha_env.dynamics.batches import start_batch
 from aloha_env.dynamics.streams import RESOLUTION
-from aloha_env.loops.closed_loop import ClosedLoop
-from aloha_env.loops.table_loop import ENTRY, Automaton, play_tables
+from aloha_env.loops.closed_loop import ENTRY, Automaton, ClosedLoop, decide_by_tables
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import IntArray
 
@@ -35,9 +34,8 @@ def table_simulator(roles: Sequence[Role], scenario: Scenario, runs: int, seed: 
         count = scenario.users[alike[0]].channel.num_states
         context, *arrays = table.expanded(scenario.buffer_size, count)
         order = np.argsort(-arrays[2], axis=-1, kind="stable")
-        threshold, power, probability, next_memory = (
-            np.moveaxis(np.take_along_axis(array, order, -1), -1, 0) for array in arrays
-        )
+        likeliest_first = (np.moveaxis(np.take_along_axis(array, order, -1), -1, 0) for array in arrays)
+        threshold, power, probability, next_memory = likeliest_first
         block = np.zeros(threshold.shape, ENTRY)
         edges = probability.cumsum(axis=0, dtype=np.float64)
         block["threshold"] = threshold
@@ -66,4 +64,4 @@ def table_simulator(roles: Sequence[Role], scenario: Scenario, runs: int, seed: 
     last_entries = (offset + which.reshape(users.shape)).astype(np.uint64)
     if paper_tables.takes(scenario):
         return paper_tables.TableSimulator(tables, last_entries, scenario, seed, threads)
-    return ClosedLoop(play_tables, tables, last_entries, scenario, seed, threads)
+    return ClosedLoop(decide_by_tables, tables, last_entries, scenario, seed, threads)

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aloha_env.agents.power_control import PowerControl, controlled_power
-from aloha_env.dynamics.fields import action_fields, observation_fields
-from aloha_env.dynamics.layout import ACTION_WIDTH, OBSERVATION_WIDTH
+from aloha_env.dynamics.fields import ACTION_WIDTH, OBSERVATION_WIDTH, action_fields, observation_fields
 from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support import limits
@@ -166,10 +165,9 @@ def require_table_fields(scenario: Scenario, ignored: Collection[str] = ()) -> N
         return
     if scenario.bands > 1:
         obstacle = f"A table chooses no band, and {scenario.name} has bands = {scenario.bands}."
-    elif scenario.packet_slots > 1:
-        obstacle = (
-            f"A table is for packets of one slot, and {scenario.name} has packet_slots = {scenario.packet_slots}."
-        )
+    elif scenario.longest_packet > 1:
+        length = scenario.longest_packet
+        obstacle = f"A table is for packets of one slot, and {scenario.name} has packet_slots = {length}."
     else:
         obstacle = f"A table has no place for {further[0]}, which the users of {scenario.name} observe."
     raise NotApplicableError(f"{obstacle} Use a @protocol, a Python agent, or a network from as_policy.")

@@ -80,13 +80,13 @@ def test_ratios_without_a_denominator():
 
 
 def test_tuning_never_sees_the_seeds_of_evaluation(monkeypatch):
-    seeds = set()
+    seeds, simulator = set(), simulation.simulator
 
     def recording(policy, scenario, runs, seed, threads=None):
         seeds.add(seed)
-        return simulation.simulator(policy, scenario, runs, seed, threads)
+        return simulator(policy, scenario, runs, seed, threads)
 
-    monkeypatch.setattr(simulation.simulators, "simulator", recording)
+    monkeypatch.setattr(simulation, "simulator", recording)
     channel_holding(SMALL, effort=0.003)
     assert len(seeds) > 4
     assert seeds.isdisjoint(derive_seed("evaluation", seed) for seed in range(2000))
@@ -166,7 +166,7 @@ def test_tdma_takes_turns_by_index():
 def test_a_search_on_a_new_scenario_beats_the_reference():
     scenario = busy([PAPER] * 4, 1.5, 4)
     result, reference = (evaluate(name, scenario, effort=0.1) for name in ("channel-holding", "reference"))
-    assert result.queue_difference(reference).high < 0
+    assert result.difference(reference).high < 0
     assert not channel_holding(scenario, effort=0.1).has_memory
 
 
@@ -176,7 +176,7 @@ def test_the_shipped_policies_are_feasible_and_beat_the_reference(scenario):
     for name in ("ppo", "channel-holding", "channel-holding-memory"):
         result = evaluate(name, scenario, effort=0.1)
         assert result.feasible or evaluate(name, scenario).feasible  # the short runs may not tell
-        assert result.queue_difference(reference).high < 0
+        assert result.difference(reference).high < 0
         assert POLICIES[name](load_scenario(scenario), True, 1.0).metadata["command"]
 
 

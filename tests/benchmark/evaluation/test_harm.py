@@ -1,12 +1,15 @@
 """Attempts to win a default objective by harm, and what is told of those who suffer."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from networks import FLAT, assert_close, packets
 
-from aloha_env import AlohaWarning, Scenario, Table, TablePolicy, User, aloha_v0, load_policy, save_policy
+from aloha_env import AlohaWarning, Family, Scenario, Table, TablePolicy, User, aloha_v0, load_policy, save_policy
 from aloha_env.baselines import protocol
 from aloha_env.benchmark import evaluate, export
+from aloha_env.policies.budget.diagnosis import starvation
 from aloha_env.scenarios.toml_files import scenario_to_toml
 from aloha_env.scenarios.traffic import Sessions
 
@@ -126,3 +129,11 @@ def test_tables_show_the_share_lost(command, cli, tmp_path):
     (tmp_path / "cell.toml").write_text('buffer_size = 5\npacket_model = "fixed"\n' + users)
     printed = cli(command, "--scenario", tmp_path / "cell.toml", "--policy", "p-persistent", "--effort", 0.02).stdout
     assert "lost" in printed
+
+
+@pytest.mark.parametrize(("struck", "finding"), [(1, None), (2, "leaves 25% of the agents with nothing")])
+def test_on_a_family_one_user_who_gets_nothing_is_chance(struck, finding):
+    family = Family.of([packets([None] * 4, traffic="saturated", objective="throughput")])
+    departures = (np.arange(8) >= struck).reshape(2, 4)
+    totals = SimpleNamespace(departures=departures, backlogged=np.full((2, 4), 1000), present=np.ones((2, 4)))
+    assert starvation(family, totals) == finding

@@ -8,8 +8,7 @@ from scipy import stats
 from aloha_env import AlohaError, AlohaWarning, Family, Scenario, User, aloha_v0, baselines, load_scenario
 from aloha_env.benchmark import compare, evaluate, grid
 from aloha_env.benchmark.cli.console import figure_text
-from aloha_env.benchmark.evaluation import checked_against
-from aloha_env.benchmark.evaluation.plans import plan_of_long_runs
+from aloha_env.benchmark.evaluation.scoring import checked_against, scoring_of
 from aloha_env.scenarios.toml_files import scenario_from_dict, scenario_to_dict
 
 
@@ -44,10 +43,9 @@ def test_a_small_batch_spreads_over_the_family():
 def test_runs_on_other_networks_are_not_paired():
     policy = baselines.backoff("any-load", False)
     few, some, group, more = (evaluate(policy, runs=runs, slots=200) for runs in (8, 16, 32, 40))
-    assert few.queue_difference(some).standard_error == group.queue_difference(more).standard_error == 0
-    apart = few.queue_difference(more)
-    assert apart.value == pytest.approx(few.mean_queue.value - more.mean_queue.value)
-    assert apart.standard_error > few.mean_queue.standard_error
+    assert few.difference(some).standard_error == group.difference(more).standard_error == 0
+    with pytest.raises(AlohaError, match="different networks"):
+        few.difference(more)
 
 
 class Rush:
@@ -96,7 +94,7 @@ def test_a_crowd_gets_runs_that_are_long_enough():
     network, exact = crowd(200), (1 - 1 / 200) ** 199 / 200
     result = evaluate("p-persistent", network)
     assert result.objective.low < exact < result.objective.high < 1.015 * result.objective.low
-    assert plan_of_long_runs(baselines.backoff(crowd(2000), False), crowd(2000)).slots > 200 * np.e * 2000
+    assert scoring_of(crowd(2000)).plan(baselines.backoff(crowd(2000), False)).slots > 200 * np.e * 2000
     with pytest.warns(AlohaWarning, match="too short.*about [3-5]% too low"):
         short = evaluate("p-persistent", network, runs=8, slots=10_000)
     assert not short.settled

@@ -4,8 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from networks import TWO, busy, random_policy, shared, shared_scenarios, unslotted_scenarios
 
 from aloha_env import baselines, load_scenario

@@ -70,8 +70,6 @@ def test_a_difference_is_in_the_objective():
     difference = first.difference(second)
     assert_close(difference, slotted_throughput(10, 0.1) - slotted_throughput(10, 0.11))
     assert 0 < difference.standard_error < np.hypot(first.objective.standard_error, second.objective.standard_error)
-    with pytest.warns(AlohaWarning, match="use difference"):
-        first.queue_difference(second)
 
 
 def test_on_a_family_it_is_in_the_ratio():

@@ -6,8 +6,9 @@ from networks import FLAT
 from aloha_env import AlohaWarning, Family, Scenario, User, aloha_v0, load_scenario
 from aloha_env.baselines import p_persistent
 from aloha_env.benchmark import evaluate
-from aloha_env.benchmark.leaderboard import Board
-from aloha_env.support.numbers import with_interval
+from aloha_env.benchmark.leaderboard.rules import SUITES
+from aloha_env.benchmark.leaderboard.tables import caption
+from aloha_env.support.text import with_interval
 
 
 def test_a_curriculum_is_evaluated_on_the_networks_that_it_now_draws():
@@ -51,9 +52,8 @@ def test_a_lopsided_interval_shows_both_ends(figures, text):
 
 
 def test_the_caption_of_a_suite_counts_its_tasks():
-    rules = Board().rules
-    assert rules.caption("overall-field", {}).startswith(f"Over the suite's {len(rules.suites['field'])} tasks")
-    assert "Legacy wait are the highest" in rules.caption("overall-field", {})
+    assert caption("overall-field", {}).startswith(f"Over the suite's {len(SUITES['field'])} tasks")
+    assert "Legacy wait are the highest" in caption("overall-field", {})
 
 
 def test_a_loss_that_never_happens_leaves_the_ratio_alone():

@@ -10,9 +10,9 @@ import pytest
 from aloha_env import AlohaError, AlohaWarning
 from aloha_env.baselines import protocol
 from aloha_env.benchmark.evaluation.code_files import code_of
-from aloha_env.benchmark.leaderboard import Board, add, fair_play, standings, verify
+from aloha_env.benchmark.leaderboard import Board, add, standings, verification, verify
 from aloha_env.benchmark.leaderboard.entries import Entry, Result
-from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
+from aloha_env.benchmark.leaderboard.rules import TASKS
 
 TASK = "noisy-10"
 CODE = {
@@ -92,7 +92,7 @@ def test_agents_that_share_a_dict_are_centralised(board):
 
 
 def test_replaying_the_known_seed_earns_no_rank(board, monkeypatch):
-    monkeypatch.setattr(fair_play, "agents_talk", lambda *arguments: False)  # to save time
+    monkeypatch.setattr(verification, "agents_talk", lambda *arguments: False)  # to save time
     with pytest.warns(AlohaWarning, match="not ranked"):
         entry = add(board, "mine", ["cheats:Replaying"], [TASK])
     assert standings(board)[TASK]["rows"][-1]["status"] == row(board, "mine")["status"] == "failed on a fresh seed"

@@ -10,7 +10,7 @@ from aloha_env.baselines import protocol
 from aloha_env.benchmark import evaluate
 from aloha_env.benchmark.leaderboard import Board, add, standings, verify
 from aloha_env.benchmark.leaderboard.entries import Entry
-from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
+from aloha_env.benchmark.leaderboard.rules import SUITES, TASKS
 
 
 @pytest.fixture
@@ -33,7 +33,7 @@ def test_an_entry_is_ranked_by_the_geometric_mean_and_verifies_on_new_networks(b
     assert row["rank"] > 3
     assert [check.outcome for check in verify(board, "steady", [steady])] == ["identical"]
     (check,) = verify(board, "steady", [steady], seed=5)
-    assert (check.outcome, check.measured_queue != check.recorded_queue) == ("consistent", True)
+    assert (check.outcome, check.measured != check.recorded) == ("consistent", True)
 
 
 def test_a_policy_that_needs_an_index_is_refused(board):
@@ -60,7 +60,7 @@ def test_agents_that_number_themselves_are_centralised(board, monkeypatch):
 
 def test_the_shipped_suite_is_neither_solved_nor_hopeless():
     tables = standings(Board())
-    for task in Board().rules.suites["unknown"]:
+    for task in SUITES["unknown"]:
         rows = {row["name"]: row for row in tables[task]["rows"]}
         best = rows["best-classic"]["ratio"]
         assert 1.05 < best["ci95"][0] < best["ci95"][1] < min(2.5, 1.03 * best["value"])
@@ -68,7 +68,7 @@ def test_the_shipped_suite_is_neither_solved_nor_hopeless():
 
 
 def test_the_suite_dynamic_is_frozen_and_has_narrow_intervals():
-    tasks = [TASKS[name] for name in Board().rules.suites["dynamic"]]
+    tasks = [TASKS[name] for name in SUITES["dynamic"]]
     assert [(task.networks // 512, task.seed - 2019, task.slots // 2000) for task in tasks] == [
         (size, place, 5 if place else 1) for place, size in enumerate([2, 4, 1, 4, 6, 4])
     ]
@@ -82,7 +82,7 @@ def test_the_suite_dynamic_is_frozen_and_has_narrow_intervals():
 
 
 def test_the_suite_field_is_frozen():
-    tasks = [TASKS[name] for name in Board().rules.suites["field"]]
+    tasks = [TASKS[name] for name in SUITES["field"]]
     assert [(task.networks, task.seed, task.slots) for task in tasks] == [
         (2048, 2025, 10_000),
         (1024, 2026, 4000),
@@ -105,7 +105,7 @@ def test_every_shipped_result_on_a_family_has_its_wait():
 
 
 def test_the_suite_is_frozen():
-    tasks = [TASKS[name] for name in Board().rules.suites["unknown"]]
+    tasks = [TASKS[name] for name in SUITES["unknown"]]
     assert [(task.networks // 512, task.seed - 2013, task.slots) for task in tasks] == [
         (size, place, 4000) for place, size in enumerate([1, 1, 2, 1, 1, 4])
     ]

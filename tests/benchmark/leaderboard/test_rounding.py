@@ -9,7 +9,7 @@ from networks import SAMPLES
 from aloha_env.agents.actors.graphs import Graph
 from aloha_env.benchmark.leaderboard import Board, add, verify
 from aloha_env.benchmark.leaderboard.entries import Entry
-from aloha_env.benchmark.leaderboard.protocol_2 import TASKS
+from aloha_env.benchmark.leaderboard.rules import TASKS
 
 
 @pytest.fixture
@@ -25,16 +25,18 @@ def disturb(monkeypatch, change):
 
     def for_rows(graph, rows, *widths):
         call = plain(graph, rows, *widths)
-        return lambda inputs: [call(inputs)[0] + np.outer(change(rows), [0, 1]).astype(np.float32)]
+        return lambda inputs: [call(inputs)[0] + np.outer(change(inputs), [0, 1]).astype(np.float32)]
 
     monkeypatch.setattr(Graph, "for_rows", for_rows)
     monkeypatch.setenv("ALOHA_ENV_THREADS", "1")
 
 
 def test_outputs_that_tip_a_rare_decision_pass(board, monkeypatch):
-    """These runs are so short that it takes more than the runtime's 1e-5 to tip one."""
-    random = np.random.default_rng(0)
-    disturb(monkeypatch, lambda rows: random.uniform(-5e-4, 5e-4, rows))
+    """These runs are so short that it takes more than the runtime's 1e-5 to tip one.
+
+    The error follows from the inputs. Draws from one generator would depend on how long `verify` times the policy.
+    """
+    disturb(monkeypatch, lambda inputs: 2e-3 * np.sin(1e4 * inputs @ np.sqrt(np.arange(inputs.shape[1]))))
     assert [check.outcome for check in verify(board, "sample")] == ["consistent"]
 
 

@@ -10,6 +10,7 @@ from networks import ROOT
 from aloha_env.baselines.names import LEARNED, POLICIES
 from aloha_env.benchmark.leaderboard import Board, standings
 from aloha_env.benchmark.leaderboard.board import shipped_files
+from aloha_env.benchmark.leaderboard.rules import SUITES
 from aloha_env.errors import AlohaError, NotApplicableError
 from aloha_env.policies import evolved
 from aloha_env.policies.shipped import FOLDER
@@ -23,7 +24,8 @@ LONG_TUNED = sorted({name for name, _ in STORED})
 @pytest.mark.parametrize("name", LONG_TUNED)
 def test_a_protocol_with_ranges_is_on_every_task_that_it_has_settings_for(name):
     on_board = {result.task: result.settings for result in SHIPPED.entry(name).results}
-    assert on_board == {task: POLICIES[name](task, False, 1.0).settings for own, task in STORED if own == name}
+    tasks = [task for own, task in STORED if own == name and task != "wifi-anywhere"]  # which is in no suite
+    assert on_board == {task: POLICIES[name](task, False, 1.0).settings for task in tasks}
 
 
 @pytest.mark.parametrize("name", [name for name in PROTOCOLS if name not in LONG_TUNED])
@@ -46,13 +48,12 @@ def test_the_package_keeps_every_file_that_a_board_may_refer_to_and_each_only_on
     assert stored == sorted(shipped_files()) == (ROOT / "tests" / "release" / "policy-files.txt").read_text().split()
 
 
-@pytest.mark.parametrize("protocol", [1, 2])
-def test_a_new_board_copies_no_policy_and_finds_them_all(protocol, tmp_path):
-    board = Board(tmp_path, protocol)
+def test_a_new_board_copies_no_policy_and_finds_them_all(tmp_path):
+    board = Board(tmp_path)
     board.create()
     assert sum(path.stat().st_size for path in tmp_path.rglob("*")) < 5e6
     files = {result.policy_sha256 for entry in board.entries() for result in entry.results if result.source == "file"}
-    assert files == {hashlib.sha256(board.policy_file(name)).hexdigest() for name in files} != set()
+    assert files == {hashlib.sha256(board.stored_file(f"{name}.npz")).hexdigest() for name in files} != set()
 
 
 def test_each_seed_of_evolved_is_the_boards():
@@ -67,11 +68,11 @@ def test_the_readme_gives_the_best_entries_of_each_suite():
     rows = re.findall(r"(?m)^\| \[`(\w+)`\].*\| ([\d.]+) \| ([\d.]+) \|$", (ROOT / "README.md").read_text())
 
     def best(suite, names):
-        ranked = [[row for row in tables[task]["rows"] if row["rank"]] for task in SHIPPED.rules.suites[suite]]
+        ranked = [[row for row in tables[task]["rows"] if row["rank"]] for task in SUITES[suite]]
         ratios = [[row["ratio"]["value"] for row in own if row["name"] in names] for own in ranked]
         return f"{statistics.geometric_mean(map(min, ratios)):.2f}"
 
-    assert rows == [(suite, best(suite, PROTOCOLS), best(suite, LEARNED)) for suite in SHIPPED.rules.suites]
+    assert rows == [(suite, best(suite, PROTOCOLS), best(suite, LEARNED)) for suite in SUITES]
 
 
 def test_billions_of_agent_steps_are_printed_in_full(cli):

@@ -10,10 +10,10 @@ from networks import ROOT
 from aloha_env import AlohaError, AlohaWarning
 from aloha_env.benchmark import executors
 from aloha_env.benchmark.leaderboard import Board, add
+from aloha_env.benchmark.leaderboard.measurement import Spread
 from aloha_env.benchmark.leaderboard.sources import Source
-from aloha_env.benchmark.leaderboard.spreading import Spread
 from aloha_env.errors import NotApplicableError, notice
-from aloha_env.support.threads import thread_count
+from aloha_env.support.workers import thread_count
 
 pytestmark = pytest.mark.slow
 

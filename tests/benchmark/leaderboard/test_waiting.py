@@ -7,8 +7,8 @@ import pytest
 
 from aloha_env import AlohaError
 from aloha_env.baselines.names import import_factory
-from aloha_env.benchmark.leaderboard import Board, add, standings
-from aloha_env.benchmark.leaderboard.protocol_2 import TASKS, Protocol2
+from aloha_env.benchmark.leaderboard import Board, add, rules, standings
+from aloha_env.benchmark.leaderboard.rules import TASKS
 
 
 def test_a_preview_agrees_with_the_full_result_within_its_wider_interval(cli, tmp_path):
@@ -24,17 +24,17 @@ def test_a_preview_agrees_with_the_full_result_within_its_wider_interval(cli, tm
 
 
 def test_a_stopped_scoring_goes_on_after_its_last_task(tmp_path, monkeypatch):
-    tasks, played, measure = ["noisy-10", "unequal-10"], [], Protocol2.measure
+    tasks, played, measure = ["noisy-10", "unequal-10"], [], rules.measure
     for task in tasks:
         monkeypatch.setitem(TASKS, task, replace(TASKS[task], warmup=160, slots=320))
 
-    def stopping_once(rules, policy, task, *more):
+    def stopping_once(policy, task, *more):
         played.append(task)
         if len(played) == 2:
             raise KeyboardInterrupt
-        return measure(rules, policy, task, *more)
+        return measure(policy, task, *more)
 
-    monkeypatch.setattr(Protocol2, "measure", stopping_once)
+    monkeypatch.setattr(rules, "measure", stopping_once)
     board = Board(tmp_path / "board")
     with pytest.raises(KeyboardInterrupt):
         add(board, "turns", ["tdma"], tasks)
@@ -61,21 +61,22 @@ def stopping(tmp_path, monkeypatch):
     """Runs `add` on two tasks of the module `reader`. `between` is called before the second measurement of all."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setattr("aloha_env.benchmark.leaderboard.measurement._checked", lambda board, source, result: result)
+    for check in ("worse_on_a_fresh_seed", "agents_talk"):
+        monkeypatch.setattr(f"aloha_env.benchmark.leaderboard.verification.{check}", lambda *arguments: False)
     (tmp_path / "reader.py").write_text(READS_A_FILE)
     (tmp_path / "weights.txt").write_text("20")
-    tasks, played, measure = ["noisy-10", "unequal-10"], [], Protocol2.measure
+    tasks, played, measure = ["noisy-10", "unequal-10"], [], rules.measure
     for task in tasks:
         monkeypatch.setitem(TASKS, task, replace(TASKS[task], warmup=16, slots=32))
 
     def run(between=None):
-        def measured(rules, policy, task, *more):
+        def measured(policy, task, *more):
             played.append(task)
             if len(played) == 2:
                 between()
-            return measure(rules, policy, task, *more)
+            return measure(policy, task, *more)
 
-        monkeypatch.setattr(Protocol2, "measure", measured)
+        monkeypatch.setattr(rules, "measure", measured)
         add(Board(tmp_path / "board"), "mine", ["reader:Agent"], tasks)
         return played
 

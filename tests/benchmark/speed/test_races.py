@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from networks import ROOT
 
 from aloha_env.benchmark.speed import races
 from aloha_env.policies import reference_policy
@@ -24,8 +25,11 @@ def test_speed_measures_every_row_beside_its_peer(cli, monkeypatch):
         return [6.0, 2.0]
 
     monkeypatch.setattr(races, "median_rates", six_and_two)
+    has_ns3 = (ROOT / "examples" / "ns3" / "wifi").exists()
     document = cli.json("speed", "--repeats", 1, "--no-scaling")
-    assert [(row["rate"], row["peer_rate"], row["ratio"]) for row in document["rows"]] == [(6, 2, 3)] * 26
+    assert [(row["rate"], row["peer_rate"], row["ratio"]) for row in document["rows"]] == [(6, 2, 3)] * (
+        24 + 2 * has_ns3
+    )
     assert [reason.split()[-3] for reason in document["skipped"]] == ["jaxmarl", "benchmarl", "flax"]
 
 

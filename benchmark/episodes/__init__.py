@@ -1,1 +1,0 @@
-"""Single episodes of any policy: as a table, as a picture, or in a step loop."""
