@@ -50,7 +50,6 @@ def load_trace(
     Gaps are the markers in `missing`, and the readings outside the range `valid`.
     """
     from aloha_env.channels import log_columns as cells  # it brings in pandas
-    from aloha_env.channels.log_columns import check_links
 
     missing = _listed("missing", missing)
     if not isinstance(where or {}, Mapping):
@@ -117,7 +116,7 @@ def load_trace(
             f"{path}: left out the {len(footer)} line(s) from line {footer[0].line} on, which look like a footer. "
             f"Remove them to be sure."
         )
-    check_links(data, layout, position, values, {position, timed_by, *filters})
+    cells.check_links(data, layout, position, values, {position, timed_by, *filters})
     if counts[cells.OTHER_SENDER] or counts[cells.EMPTY_LINE]:
         kept = status < cells.OTHER_SENDER
         values = values[kept]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aloha_env.errors import AlohaError, NotApplicableError, positive_number, real_number, whole_number
+from aloha_env.errors import AlohaError, does_not_apply, positive_number, real_number, whole_number
 from aloha_env.objectives import objective_of
 from aloha_env.objectives.totals import Totals
 from aloha_env.scenarios.draws import Derived, Draw, Drawing, Missing, Mixture, Steered, digest_of, drawn_by
@@ -257,10 +257,8 @@ class Family(Scenario):
         return self.outline, 0
 
     def require_known(self, wanted_by: str, need: str) -> None:
-        raise NotApplicableError(
-            f"{wanted_by} does not apply to {self.name}: it needs {need}, and a family tells its agents nothing of the "
-            "network that was drawn."
-        )
+        reason = f"it needs {need}, and a family tells its agents nothing of the network that was drawn"
+        raise does_not_apply(wanted_by, self, reason)
 
     def replace(self, **changes: Any) -> "Family":
         """A copy with some settings changed in every draw, or with another number of `slots`."""

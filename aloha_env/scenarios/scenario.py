@@ -12,8 +12,8 @@ import numpy as np
 
 from aloha_env.errors import (
     AlohaError,
-    NotApplicableError,
     choose,
+    does_not_apply,
     notice,
     positive_number,
     real_number,
@@ -537,10 +537,9 @@ class Scenario:
 
     def require_service_law(self, wanted_by: str) -> None:
         if self.has_fixed_packets:
-            raise NotApplicableError(
-                f"{wanted_by} does not apply to {self.name}: it trades power for rate by the paper's service law, "
-                f'and with packet_model = "fixed" a packet just gets through or not.'
-            )
+            need = "it trades power for rate by the paper's service law"
+            reason = f'{need}, and with packet_model = "fixed" a packet just gets through or not'
+            raise does_not_apply(wanted_by, self, reason)
 
     @property
     def is_symmetric_on_average(self) -> bool:

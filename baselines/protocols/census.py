@@ -11,7 +11,7 @@ from aloha_env.agents.protocols.compiled import CompiledProtocol
 from aloha_env.agents.protocols.decisions import Slot
 from aloha_env.baselines.protocols.definition import Grid, protocol, require_small_and_saturated
 from aloha_env.dynamics.fields import ACK, COLLISION, IDLE
-from aloha_env.errors import NotApplicableError
+from aloha_env.errors import does_not_apply
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.scenarios.toml_files import ScenarioLike, load_task
 from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
@@ -45,10 +45,8 @@ def census(scenario: ScenarioLike, calibrate: bool = True, effort: float = 1.0, 
     require_small_and_saturated(loaded, "census")
     can_listen = loaded.feedback != "ack" and loaded.bands == 1
     if loaded.has_legacy_users or (loaded.feedback_error and not can_listen):
-        raise NotApplicableError(
-            f"census does not apply to {loaded.name}: it cannot count beside legacy users, nor under feedback errors "
-            "unless all hear one band."
-        )
+        reason = "it cannot count beside legacy users, nor under feedback errors unless all hear one band"
+        raise does_not_apply("census", loaded, reason)
     return (by_listening if can_listen else by_colliding).tuned(loaded, calibrate, effort, **settings)
 
 

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from aloha_env.agents.tables.policy import TablePolicy
 from aloha_env.agents.tables.table import Table
 from aloha_env.dynamics.streams import derive_seed
-from aloha_env.errors import CalibrationWarning, NotApplicableError, positive_number
+from aloha_env.errors import CalibrationWarning, does_not_apply, positive_number
 from aloha_env.objectives.totals import Totals, group_means
 from aloha_env.policies.budget.calibration import PowerPenalty, calibrated, remembered, room_to_gain, water_filling
 from aloha_env.policies.shipped import find_shipped
@@ -86,10 +86,9 @@ class HoldingFamily:
         self._situations = WITH_MEMORY if memory else MEMORYLESS
         states = sum(kind.channel.num_states for kind in scenario.kinds)
         if (entries := 2 * len(self._situations) * (scenario.buffer_size + 1) * states) > _MOST_ENTRIES:
-            raise NotApplicableError(
-                f"channel-holding does not apply to {scenario.name}: its search tries thousands of tables, each would "
-                f"have {entries:,} entries, and the limit is {_MOST_ENTRIES:,}. Use a smaller buffer or fewer states."
-            )
+            size = f"each would have {entries:,} entries, and the limit is {_MOST_ENTRIES:,}"
+            reason = f"its search tries thousands of tables, {size}. Use a smaller buffer or fewer states"
+            raise does_not_apply("channel-holding", scenario, reason)
         self.size = 5 * len(self._situations) + 3 + 2 * len(scenario.kinds)
         index = {name: position for position, name in enumerate(self._situations)}
         # An attempt that was followed by an idle slot had no packet behind it, so it counts as silence.

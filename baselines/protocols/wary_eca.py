@@ -10,7 +10,7 @@ from aloha_env.agents.protocols.decisions import Slot, second_draw
 from aloha_env.baselines.protocols.definition import Grid, protocol, with_stored_settings
 from aloha_env.baselines.protocols.tuning import between
 from aloha_env.dynamics.fields import ACK, IDLE
-from aloha_env.errors import NotApplicableError, does_not_apply
+from aloha_env.errors import does_not_apply
 from aloha_env.scenarios.scenario import Scenario
 from aloha_env.support.arrays import FloatArray, Real, field_count, record_type
 from aloha_env.support.compiled import inlined, records
@@ -39,10 +39,8 @@ def _grid(scenario: Scenario) -> Grid:
     if not scenario.senses:
         raise does_not_apply("wary-eca", scenario, "it needs carrier sense")
     if len({*map(scenario.packet_slots_of, scenario.drawn_kinds)}) > 1:
-        raise NotApplicableError(
-            f"wary-eca does not apply to {scenario.name}: to tell hidden users by the time, it needs packets that are "
-            "equally long."
-        )
+        reason = "to tell hidden users by the time, it needs packets that are equally long"
+        raise does_not_apply("wary-eca", scenario, reason)
     return {
         "turn": scenario.turn_slots,
         "suspicion": between(0.04, 0.14),  # the share of unheard packets from which it takes whole turns

@@ -160,10 +160,9 @@ def sweep(
     with working():
         from aloha_env.benchmark.evaluation.scoring import scoring_of
         from aloha_env.benchmark.sweeps import running
-        from aloha_env.benchmark.sweeps.running import grid
 
         axes = (scenario or [DEFAULT_SCENARIO], policy or ["reference"], snr_db or (None,), system or (None,))
-        points = grid(
+        points = running.grid(
             *axes,
             training_seed or [0],
             seed=seed,

@@ -11,7 +11,7 @@ import numpy as np
 from aloha_env.agents.scheduler import Scheduler
 from aloha_env.agents.tables.table import check_entries
 from aloha_env.dynamics.streams import derive_seed
-from aloha_env.errors import CalibrationWarning, NotApplicableError, positive_number
+from aloha_env.errors import CalibrationWarning, does_not_apply, positive_number
 from aloha_env.policies.bounds.optimum import solve_optimum, why_not_solvable
 from aloha_env.policies.bounds.selection import seen_centrally
 from aloha_env.policies.budget.calibration import PowerPenalty, calibrated, throttled, water_filling
@@ -86,10 +86,8 @@ def weighted_scheduler(scenario: Scenario, weight: FloatArray, calibrate: bool, 
     scenario.require_known("A central scheduler", "every user's queue")
     ONE_SLOT_PACKETS.plus(packet_model=ANY).require(scenario, "A central scheduler")
     for key in {"legacy", "objective"}.intersection(dict(scenario.settings_in_use)):
-        raise NotApplicableError(
-            f"A central scheduler does not apply to {scenario.name}: it commands all users and shortens their queues, "
-            f"so it cannot follow the key {key}. `aloha-env bound` tells what is possible."
-        )
+        reason = f"it commands all users and shortens their queues, so it cannot follow the key {key}"
+        raise does_not_apply("A central scheduler", scenario, f"{reason}. `aloha-env bound` tells what is possible")
     states = max(kind.channel.num_states for kind in scenario.kinds)
     ones = np.ones(len(scenario.kinds))
     check_entries(len(scenario.kinds) * weight.size * states)

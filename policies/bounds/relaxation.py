@@ -110,7 +110,7 @@ def pooled_bound(scenario: Scenario) -> float:
         rows = [np.convolve(binomial(n, 1 - ending), binomial(count - n, starting))[-phases:] for n in on]
         distributions = [np.convolve(earlier, binomial(n, while_on)) for earlier in arrivals for n in on]
         moves = np.kron(moves, rows)
-        arrivals = np.array([[*distribution[:size], distribution[size:].sum()] for distribution in distributions])
+        arrivals = np.array([_capped(distribution, size) for distribution in distributions])
         start = np.kron(start, binomial(count, starting / (starting + ending))[-phases:])
     queue = np.arange(size + 1)
     following = np.minimum(np.maximum(queue - scenario.bands, 0)[:, None] + queue, size).ravel()
